@@ -1,0 +1,76 @@
+//! Which back end serves a dial string.
+
+use std::str::FromStr;
+use std::sync::Arc;
+
+use crate::backend::Backend;
+use crate::ussd::{CodeClass, DialString};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Pattern {
+    /// A code without its last `#`.
+    Stem(String),
+    Class(CodeClass),
+    Default,
+}
+
+impl FromStr for Pattern {
+    type Err = &'static str;
+
+    fn from_str(code: &str) -> Result<Self, Self::Err> {
+        let is_code =
+            code.bytes().any(|b| b.is_ascii_digit()) && code.bytes().all(|b| b"0123456789*#".contains(&b));
+        match code {
+            "default" => Ok(Self::Default),
+            "hplmn" => Ok(Self::Class(CodeClass::Home)),
+            "vplmn" => Ok(Self::Class(CodeClass::Visited)),
+            _ if is_code => Ok(Self::Stem(code.trim_end_matches(['#', '*']).to_owned())),
+            _ => Err("write a code such as \"*135#\", or \"hplmn\", \"vplmn\" or \"default\""),
+        }
+    }
+}
+
+/// What a dialogue gets while its route's back end is known to be down.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum WhenDown {
+    #[default]
+    Error,
+    /// The handset then tries the circuit-switched network (TS 24.390 4.5.4.1).
+    NotFound,
+}
+
+#[derive(Clone, Debug)]
+pub struct Route {
+    pub pattern: Pattern,
+    pub backend: Arc<Backend>,
+    pub when_down: WhenDown,
+}
+
+impl Route {
+    /// How well it matches: any code beats a class, and a class beats the default.
+    fn rank(&self, dialled: DialString<'_>) -> Option<usize> {
+        match &self.pattern {
+            Pattern::Stem(stem) => dialled.is_under(stem).then_some(2 + stem.len()),
+            Pattern::Class(class) => (dialled.class() == *class).then_some(1),
+            Pattern::Default => Some(0),
+        }
+    }
+
+    /// The start of `dialled` that this route accounts for.
+    pub fn stem<'a>(&'a self, dialled: DialString<'a>) -> &'a str {
+        if let Pattern::Stem(stem) = &self.pattern { stem } else { dialled.stem() }
+    }
+
+    /// What may be logged of `dialled`. A configured code is known to be one, however long it is.
+    pub fn service_code(&self, dialled: DialString<'_>) -> String {
+        match &self.pattern {
+            Pattern::Stem(stem) if stem.starts_with(['*', '#']) => [DialString(stem).stem(), "#"].concat(),
+            _ => dialled.service_code(),
+        }
+    }
+}
+
+pub fn best<'a>(routes: &'a [Route], dialled: DialString<'_>) -> Option<&'a Route> {
+    let ranked = routes.iter().filter_map(|route| Some((route.rank(dialled)?, route)));
+    ranked.max_by_key(|(rank, _)| *rank).map(|(_, route)| route)
+}

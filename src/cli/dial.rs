@@ -1,0 +1,164 @@
+//! `ussid dial`.
+
+use std::collections::VecDeque;
+use std::net::ToSocketAddrs;
+use std::time::{Duration, Instant};
+
+use clap::Args;
+use serde_json::json;
+
+use super::Error;
+use super::terminal::{self, Keyboard};
+use crate::lab::handset::Screen;
+use crate::lab::phone::Phone;
+use crate::sip::{Endpoint, SessionId, Transport, syntax};
+use crate::ussd::{Language, Msisdn, Text};
+
+#[derive(Args)]
+pub struct Arguments {
+    /// The code, such as '*135#'
+    code: String,
+    /// Answers to the prompts, in order. Further answers are read from standard input
+    #[arg(allow_negative_numbers = true)]
+    input: Vec<String>,
+    #[command(flatten)]
+    line: Line,
+    /// The language to send with the code and the answers
+    #[arg(long)]
+    language: Option<Language>,
+    /// How long to wait for each screen
+    #[arg(long, default_value = "40s", value_parser = humantime::parse_duration)]
+    timeout: Duration,
+    /// Print one JSON object for each screen
+    #[arg(long)]
+    json: bool,
+}
+
+/// Whose handset it is, and where it is connected.
+#[derive(Args)]
+pub struct Line {
+    /// Where to send: udp:// or tcp://, a host and a port
+    #[arg(long, default_value = "udp://127.0.0.1:5060", value_parser = server)]
+    pub server: Endpoint,
+    /// The subscriber's number
+    #[arg(long, default_value = "+15550100001", value_name = "NUMBER")]
+    pub from: Msisdn,
+    /// The home network's domain
+    #[arg(long, default_value = "ims.example.org", value_parser = domain)]
+    pub domain: String,
+}
+
+fn server(text: &str) -> Result<Endpoint, String> {
+    let (scheme, authority) = text.split_once("://").unwrap_or(("udp", text));
+    let (Some(transport), Some((host, port))) =
+        (Transport::from_name(scheme), syntax::host_and_port(authority))
+    else {
+        return Err("write it like udp://127.0.0.1:5060".to_owned());
+    };
+    let addresses = (host.trim_matches(['[', ']']), port.unwrap_or(5060))
+        .to_socket_addrs()
+        .map_err(|error| error.to_string())?;
+    let address = addresses.min_by_key(std::net::SocketAddr::is_ipv6).ok_or("the host has no address")?;
+    Ok(Endpoint { transport, address })
+}
+
+fn domain(text: &str) -> Result<String, &'static str> {
+    syntax::host_and_port(text).map(|(host, _)| host.to_owned()).ok_or("write a domain name")
+}
+
+pub async fn run(arguments: Arguments) -> Result<(), Error> {
+    let Arguments { code, input, line, language, timeout, json } = arguments;
+    let stop = terminal::stop_signal()?;
+    let phone = Phone::new(line.server, &line.domain)?;
+    let mut caller =
+        Caller { phone, keyboard: Keyboard::default(), from: line.from, language, timeout, json };
+    let session = caller.dial(&code);
+    let outcome = tokio::select! {
+        outcome = caller.converse(session, input.into()) => outcome,
+        () = stop => Ok(()),
+    };
+    caller.hang_up(session).await;
+    outcome
+}
+
+/// Someone at a terminal with a handset.
+pub struct Caller {
+    pub phone: Phone,
+    pub keyboard: Keyboard,
+    pub from: Msisdn,
+    pub language: Option<Language>,
+    pub timeout: Duration,
+    pub json: bool,
+}
+
+impl Caller {
+    pub fn dial(&mut self, code: &str) -> SessionId {
+        self.phone.handsets.dial(Instant::now(), self.from, Text::new(code, self.language))
+    }
+
+    pub async fn hang_up(&mut self, session: SessionId) {
+        self.phone.handsets.hang_up(Instant::now(), session);
+        self.phone.finish().await;
+    }
+
+    /// Shows screens and answers them, until the last screen or the last input.
+    pub async fn converse(&mut self, session: SessionId, mut inputs: VecDeque<String>) -> Result<(), Error> {
+        let mut is_prompted = false;
+        loop {
+            let input =
+                async { if inputs.is_empty() { self.keyboard.line().await } else { inputs.pop_front() } };
+            let screen = tokio::select! {
+                (_, screen) = self.phone.next_screen() => screen,
+                () = tokio::time::sleep(self.timeout), if !is_prompted => Screen::NoResponse,
+                input = input, if is_prompted => {
+                    let Some(input) = input else {
+                        eprintln!("ussid: no more input, so hanging up");
+                        return Ok(());
+                    };
+                    self.phone.handsets.answer(Instant::now(), session, Text::new(input, self.language));
+                    is_prompted = false;
+                    continue;
+                }
+            };
+            show(&screen, self.json)?;
+            is_prompted = matches!(screen, Screen::Prompt(_));
+            if !is_prompted {
+                return Ok(());
+            }
+        }
+    }
+}
+
+/// Prints a screen. One that reports a failure is returned as the error.
+fn show(screen: &Screen, as_json: bool) -> Result<(), Error> {
+    let of_text = |kind, text: &Text| json!({"kind": kind, "text": text.string, "language": text.language.as_ref().map(Language::as_str)});
+    let (object, words) = match screen {
+        Screen::Prompt(text) => (of_text("prompt", text), Ok(&text.string)),
+        Screen::Final(text) => (of_text("final", text), Ok(&text.string)),
+        Screen::Error(failure) => (
+            json!({"kind": "error", "error_code": failure.error_code()}),
+            Err(format!(
+                "the network ended the dialogue with error-code {}: {}",
+                failure.error_code(),
+                failure.meaning()
+            )),
+        ),
+        Screen::Refused(status, warning) => (
+            json!({"kind": "refused", "sip_status": status, "warning": warning}),
+            Err(format!(
+                "refused with SIP status {status}: {}",
+                warning.as_deref().unwrap_or("no reason given")
+            )),
+        ),
+        Screen::NoResponse => (
+            json!({"kind": "no-response"}),
+            Err("no response: is the server running at that address?".to_owned()),
+        ),
+    };
+    match (as_json, &words) {
+        (true, _) => terminal::print(&object.to_string())?,
+        (false, Ok(text)) => terminal::print(text)?,
+        (false, Err(_)) => {}
+    }
+    words.map(drop).map_err(Error::Failed)
+}

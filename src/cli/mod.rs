@@ -1,0 +1,106 @@
+//! The commands.
+
+mod demo;
+mod dial;
+mod serve;
+mod terminal;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::config::{self, Config};
+
+/// USSD over IMS: an application server that bridges VoLTE handsets to existing USSD services.
+#[derive(Parser)]
+#[command(name = "ussid", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// How much to log on standard error: off, error, warn, info or debug
+    #[arg(long, global = true, env = "USSID_LOG", value_name = "LEVEL")]
+    log: Option<LevelFilter>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Play a dialogue through a server, a legacy node and a handset, all on loopback
+    Demo,
+    /// Run the application server
+    Serve(ConfigFile),
+    /// Print a commented configuration to start from
+    Init,
+    /// Check a configuration, and exit 2 if it is wrong
+    Check(ConfigFile),
+    /// Dial a code as a handset would, and print each screen
+    Dial(dial::Arguments),
+    /// Run a legacy USSD node with a small menu behind MAP
+    Node(ConfigFile),
+}
+
+#[derive(Args)]
+struct ConfigFile {
+    /// The configuration, in TOML
+    #[arg(long, short, env = "USSID_CONFIG", value_name = "FILE")]
+    config: PathBuf,
+}
+
+impl ConfigFile {
+    fn load(&self) -> Result<Config, Error> {
+        Ok(Config::load(&self.config)?)
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Error {
+    #[error(transparent)]
+    Config(#[from] config::Error),
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+    #[error("{0}")]
+    Failed(String),
+}
+
+/// Runs the command named on the command line.
+pub fn run() -> ExitCode {
+    let cli = Cli::parse();
+    let is_daemon = matches!(cli.command, Command::Serve(_) | Command::Node(_));
+    start_logging(cli.log.unwrap_or(if is_daemon { LevelFilter::INFO } else { LevelFilter::WARN }));
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    match runtime.map_err(Error::from).and_then(|runtime| runtime.block_on(execute(cli.command))) {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever was reading our output has all that they wanted.
+        Err(Error::Io(error)) if error.kind() == std::io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("ussid: {}", crate::trace::ladder::printable(&error.to_string()));
+            ExitCode::from(if matches!(error, Error::Config(_)) { 2 } else { 1 })
+        }
+    }
+}
+
+async fn execute(command: Command) -> Result<(), Error> {
+    match command {
+        Command::Demo => demo::run().await,
+        Command::Serve(file) => serve::server(file.load()?).await,
+        Command::Init => terminal::print(config::TEMPLATE.trim_end()),
+        Command::Check(file) => {
+            file.load().and_then(|_| terminal::print(&format!("{} is valid", file.config.display())))
+        }
+        Command::Dial(arguments) => dial::run(arguments).await,
+        Command::Node(file) => serve::node(file.load()?).await,
+    }
+}
+
+/// Libraries are held to errors whatever the level, because they may log what passes through them.
+fn start_logging(level: LevelFilter) {
+    let filter = Targets::new().with_target("ussid", level).with_default(level.min(LevelFilter::ERROR));
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false);
+    let _ = tracing_subscriber::registry().with(lines).with(filter).try_init();
+}

@@ -1,0 +1,68 @@
+//! Reads the configuration file into the settings that each module defines.
+
+mod backend;
+mod bridge;
+mod reader;
+mod sip;
+mod source;
+mod ss7;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use toml::de::DeTable;
+
+use self::reader::{Fault, Section};
+pub use self::source::Error;
+use crate::backend::menu::Menu;
+use crate::lab::node;
+
+/// What `ussid init` prints.
+pub const TEMPLATE: &str = include_str!("template.toml");
+
+const SECTIONS: &[&str] = &["sip", "timers", "limits", "texts", "route", "backend", "ss7", "node"];
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub sip: crate::sip::Settings,
+    pub bridge: crate::bridge::Settings,
+    pub ss7: Option<crate::ss7::Settings>,
+    pub node: node::Settings,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        Self::parse(path, &source::read(path)?)
+    }
+
+    /// `path` is where the text came from, for error messages.
+    pub fn parse(path: &Path, text: &str) -> Result<Self, Error> {
+        let syntax =
+            |error: toml::de::Error| Fault::syntax(text, error.span().unwrap_or_default(), error.message());
+        let config = DeTable::parse(text)
+            .map_err(syntax)
+            .and_then(|root| assemble(&Section::root(root.get_ref(), SECTIONS)?));
+        config.map_err(|fault| Error::at(path, text, fault))
+    }
+}
+
+fn assemble(root: &Section<'_>) -> Result<Config, Fault> {
+    let ss7 = ss7::settings(root)?;
+    let backends = backend::all(root, ss7.is_some())?;
+    Ok(Config {
+        sip: sip::settings(root)?,
+        bridge: bridge::settings(root, &backends)?,
+        node: ss7::node(root, ss7.as_ref(), &backends, self_care)?,
+        ss7,
+    })
+}
+
+/// The menu that `ussid node` serves unless it is given another.
+fn self_care() -> Result<Arc<Menu>, Fault> {
+    let text = include_str!("self_care.toml");
+    let table = DeTable::parse(text).map_err(|error| Fault::syntax(text, 0..0, error.message()))?;
+    backend::menu(&Section::root(table.get_ref(), backend::MENU_KEYS)?)
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,72 @@
+//! `[sip]`.
+
+use std::net::{IpAddr, SocketAddr};
+
+use ipnet::IpNet;
+
+use super::reader::{Fault, Section, Value};
+use crate::sip::{Endpoint, Settings, syntax};
+
+const KEYS: &[&str] = &["listen", "domain", "advertise", "trusted_peers", "ioi", "dns_servers"];
+
+pub fn settings(root: &Section<'_>) -> Result<Settings, Fault> {
+    let section = root.section("sip", KEYS)?;
+    let mut settings =
+        Settings { advertise: section.optional("advertise", host_and_port)?, ..Settings::default() };
+    let is_advertised = settings.advertise.is_some();
+    section.set("listen", &mut settings.listen, |value| listeners(value, is_advertised))?;
+    section.set("domain", &mut settings.domain, domain)?;
+    section.set("trusted_peers", &mut settings.trusted_peers, |value| value.each(network))?;
+    section.set("dns_servers", &mut settings.dns_servers, |value| value.each(name_server))?;
+    let ioi = section.optional("ioi", Value::string)?;
+    settings.ioi =
+        ioi.map(|ioi| if syntax::is_token(ioi) { ioi.to_owned() } else { syntax::Quoted(ioi).to_string() });
+    Ok(settings)
+}
+
+fn listeners(value: &Value<'_>, is_advertised: bool) -> Result<Vec<Endpoint>, Fault> {
+    let mut listeners = Vec::new();
+    for member in value.members() {
+        let listener: Endpoint = member.parse()?;
+        if listener.address.ip().is_unspecified() && !is_advertised {
+            return Err(member
+                .fault("this address cannot stand in Contact: listen on one address, or set sip.advertise"));
+        }
+        if listeners.contains(&listener) {
+            return Err(member.fault(format_args!("{listener} is listed twice: keep one")));
+        }
+        listeners.push(listener);
+    }
+    if listeners.is_empty() {
+        Err(value.fault("list at least one, such as \"udp://127.0.0.1:5060\""))
+    } else {
+        Ok(listeners)
+    }
+}
+
+fn host_and_port(value: &Value<'_>) -> Result<String, Fault> {
+    let text = value.string()?;
+    let is_valid = !text.contains(char::is_whitespace) && syntax::host_and_port(text).is_some();
+    let remedy = "write a host and an optional port, such as \"ussi.ims.example.org:5060\"";
+    if is_valid { Ok(text.to_owned()) } else { Err(value.fault(remedy)) }
+}
+
+fn domain(value: &Value<'_>) -> Result<String, Fault> {
+    let text = value.string()?;
+    match syntax::host_and_port(text) {
+        Some((host, None)) if host == text => Ok(host.to_ascii_lowercase()),
+        _ => Err(value.fault("write a domain name, such as \"ims.example.org\"")),
+    }
+}
+
+pub fn network(value: &Value<'_>) -> Result<IpNet, Fault> {
+    let text = value.string()?.trim();
+    let network = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+    network.ok_or_else(|| value.fault("write an IP address or a network, such as \"192.0.2.0/24\""))
+}
+
+fn name_server(value: &Value<'_>) -> Result<SocketAddr, Fault> {
+    let text = value.string()?.trim();
+    let address = text.parse().ok().or_else(|| text.parse().ok().map(|ip| SocketAddr::new(ip, 53)));
+    address.ok_or_else(|| value.fault("write an IP address and an optional port, such as \"192.0.2.53\""))
+}

@@ -1,0 +1,25 @@
+//! USSD over IMS (3GPP TS 24.390): an application server that bridges VoLTE handsets to existing
+//! USSD services.
+//!
+//! The supported interface is the `ussid` command and its configuration. This library offers only
+//! [`run`], which is that command.
+
+mod alarm;
+mod backend;
+mod bridge;
+mod cli;
+mod config;
+mod lab;
+mod server;
+mod sip;
+mod ss7;
+mod table;
+mod tap;
+mod trace;
+mod ussd;
+mod ussi;
+
+#[cfg(test)]
+mod sim;
+
+pub use cli::run;

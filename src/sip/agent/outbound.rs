@@ -1,0 +1,160 @@
+//! The requests that we send in a session, and what becomes of them.
+
+use std::time::Instant;
+
+use super::session::{Session, State};
+use super::{Agent, End, Event, SessionId};
+use crate::sip::compose::{Envelope, Unsent};
+use crate::sip::local::Label;
+use crate::sip::sdp::Media;
+use crate::sip::transaction::{ClientKey, Outcome, Outgoing, T4};
+use crate::sip::{Draft, Header, Query, Uri, body, charging};
+
+pub struct Invitation<'a> {
+    pub from: &'a str,
+    /// Also the Request-URI.
+    pub to: &'a str,
+    /// A proxy to go through, by loose routing.
+    pub proxy: Option<&'a str>,
+    pub headers: Draft,
+    /// Travels beside the SDP offer.
+    pub part: Draft,
+}
+
+impl<T> Agent<T> {
+    pub fn invite(&mut self, now: Instant, invitation: Invitation<'_>, data: T) -> SessionId {
+        let Invitation { from, to, proxy, headers, part } = invitation;
+        let next_hop = Query::for_uri(proxy.unwrap_or(to));
+        let listener = self.local.listener_towards(next_hop.as_ref());
+        let session = Session::new(&mut self.local, State::Gone, listener, None, Media::offer(), data);
+        let draft = self.capabilities(headers.with(Header::Contact, self.local.contact(listener)));
+        let draft =
+            charging::on_request(draft.with(Header::Supported, "100rel"), &session.icid, self.local.ioi());
+        let draft = body::with_parts(draft, &[session.with_sdp(&self.local, Draft::default()), part]);
+        let secret = session.secret;
+        let id = self.sessions.insert(session);
+        let envelope = Envelope {
+            method: "INVITE",
+            uri: to,
+            route: &proxy.map(loose_route).unwrap_or_default(),
+            from: &format!("<{from}>;tag={}", Label::new(secret, id)),
+            to: &format!("<{to}>"),
+            call_id: &self.local.unique(),
+            cseq: 1,
+        };
+        let outgoing = Outgoing { request: Unsent::new(envelope, &draft), next_hop, prefer: None };
+        let invite = self.clients.send(now, &mut self.local, outgoing, Some(id));
+        if let Some(session) = self.sessions.get_mut(id) {
+            session.state = State::AwaitingAnswer { invite };
+        }
+        id
+    }
+
+    pub(super) fn send_in_session(
+        &mut self,
+        now: Instant,
+        id: SessionId,
+        method: &'static str,
+        draft: Draft,
+    ) -> Option<ClientKey> {
+        let session = self.sessions.get_mut(id)?;
+        let draft = charging::on_request(draft, &session.icid, self.local.ioi());
+        let outgoing = session.dialog.as_mut()?.next_request(method, &draft);
+        Some(self.clients.send(now, &mut self.local, outgoing, Some(id)))
+    }
+
+    pub fn send_info(&mut self, now: Instant, id: SessionId, content: Draft) {
+        self.settle_info(id);
+        let draft = content.with(Header::InfoPackage, self.profile.info_package);
+        let info =
+            self.send_in_session(now, id, "INFO", draft.with(Header::ContentDisposition, "Info-Package"));
+        if let Some(session) = self.sessions.get_mut(id) {
+            session.info = info;
+        }
+    }
+
+    /// The peer has acted on our last INFO, so the 200 to it, which may be lost, no longer matters.
+    pub fn settle_info(&mut self, id: SessionId) {
+        if let Some(info) = self.sessions.get_mut(id).and_then(|session| session.info.take()) {
+            self.clients.abandon(info);
+        }
+    }
+
+    /// The peer is about to send a BYE of its own, which is to get 200 even if ours is through first.
+    pub fn expect_bye(&mut self, id: SessionId) {
+        if let Some(session) = self.sessions.get_mut(id) {
+            session.expects_bye = true;
+        }
+    }
+
+    /// Ends the session with whatever its state calls for: a CANCEL, a BYE with `bye`, or nothing.
+    pub fn hang_up(&mut self, now: Instant, id: SessionId, bye: Draft) {
+        self.settle_info(id);
+        self.sessions.set_deadline(id, None);
+        let Some(session) = self.sessions.get_mut(id) else { return };
+        session.data = None;
+        match &mut session.state {
+            State::AwaitingAnswer { invite } => {
+                self.clients.cancel(now, &mut self.local, *invite);
+                self.sessions.remove(id);
+            }
+            State::AwaitingAck { bye: waiting } => *waiting = Some(Box::new(bye)),
+            State::Established => {
+                session.state = State::Closing;
+                self.send_in_session(now, id, "BYE", bye);
+            }
+            State::Gone => drop(self.sessions.remove(id)),
+            State::Closing => {}
+        }
+    }
+
+    pub(super) fn request_finished(&mut self, now: Instant, id: SessionId, key: ClientKey, outcome: Outcome) {
+        let session = self.sessions.get_mut(id);
+        let (response, hop) = match outcome {
+            Outcome::Answered(mut dialog, response) => {
+                if let Some(session) =
+                    session.filter(|session| matches!(session.state, State::AwaitingAnswer { .. }))
+                {
+                    (session.state, session.dialog) = (State::Established, Some(*dialog));
+                    return self.events.push_back(Event::Established(id));
+                }
+                // A second fork, or a 200 that crossed our CANCEL (RFC 3261 13.2.2.4).
+                let icid = response.icid().map_or_else(|| self.icid(id).to_owned(), str::to_owned);
+                let icid = if icid.is_empty() { self.local.unique() } else { icid };
+                let bye = dialog
+                    .next_request("BYE", &charging::on_request(Draft::default(), &icid, self.local.ioi()));
+                self.clients.send(now, &mut self.local, bye, None);
+                return;
+            }
+            Outcome::Final(response, hop) => (Some(response), Some(hop)),
+            Outcome::Unreachable => (None, None),
+        };
+        let Some(session) = session else { return };
+        if let Some(dialog) = &mut session.dialog {
+            dialog.last_hop = hop.or(dialog.last_hop);
+        }
+        let was_refresh = session.refresh.take_if(|refresh| *refresh == key).is_some();
+        session.info.take_if(|info| *info == key);
+        let status = response.as_ref().and_then(|response| response.status());
+        match (&session.state, status, response) {
+            (State::Closing, ..) if was_refresh => {}
+            (State::Closing, ..) if session.expects_bye => self.sessions.set_deadline(id, now + T4),
+            (State::Closing, ..) => drop(self.sessions.remove(id)),
+            (State::AwaitingAnswer { .. }, _, response) | (_, Some(481), response) => {
+                self.peer_gone(id, response.map_or(End::Unreachable, End::Refused));
+            }
+            (_, Some(status), Some(response)) if was_refresh && status != 408 => {
+                self.refreshed(now, id, &response)
+            }
+            (_, Some(..300), _) => {}
+            (_, _, response) => {
+                self.events.push_back(Event::Ended(id, response.map_or(End::Unreachable, End::Refused)))
+            }
+        }
+    }
+}
+
+fn loose_route(proxy: &str) -> String {
+    let is_loose = Uri::parse(proxy).is_some_and(|uri| uri.params.has("lr"));
+    format!("<{proxy}{}>", if is_loose { "" } else { ";lr" })
+}

@@ -1,0 +1,208 @@
+//! Writes messages.
+
+use std::borrow::Cow;
+use std::fmt::{Display, Write};
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use super::syntax::ip_of;
+use super::{Header, Message, syntax};
+
+/// The header fields and the body that a sender chooses. Transactions and dialogs add their own.
+#[derive(Clone, Default)]
+pub struct Draft {
+    pub(super) headers: String,
+    pub(super) body: String,
+}
+
+impl Draft {
+    pub fn with(mut self, header: Header, value: impl Display) -> Self {
+        self.headers.reserve(256);
+        push_header(&mut self.headers, header, value);
+        self
+    }
+
+    pub fn with_body(self, media_type: &str, body: String) -> Self {
+        Self { body, ..self.with(Header::ContentType, media_type) }
+    }
+
+    fn finish(&self, text: &mut String) {
+        text.push_str(&self.headers);
+        let _ = write!(text, "Content-Length: {}\r\n\r\n", self.body.len());
+        text.push_str(&self.body);
+    }
+}
+
+/// Line breaks in `value` become spaces, so no text can add a header field.
+fn push_header(text: &mut String, header: Header, value: impl Display) {
+    text.extend([header.name(), ": "]);
+    let start = text.len();
+    let _ = write!(text, "{value}");
+    if memchr::memchr2(b'\r', b'\n', &text.as_bytes()[start..]).is_some() {
+        let value = text.split_off(start);
+        text.push_str(&value.replace(['\r', '\n'], " "));
+    }
+    text.push_str("\r\n");
+}
+
+/// A failure response. Its cause goes into a Warning and the log, so it never quotes the request.
+#[derive(Clone)]
+pub struct Refusal {
+    pub status: u16,
+    pub cause: Cow<'static, str>,
+    pub(super) draft: Draft,
+}
+
+impl Refusal {
+    pub fn new(status: u16, cause: impl Into<Cow<'static, str>>) -> Self {
+        Self { status, cause: cause.into(), draft: Draft::default() }
+    }
+
+    pub fn with(self, header: Header, value: impl Display) -> Self {
+        Self { draft: self.draft.with(header, value), ..self }
+    }
+}
+
+impl std::fmt::Debug for Refusal {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} ({})", self.status, self.cause)
+    }
+}
+
+/// RFC 3261 8.2.6. `tag` is added where To has none.
+pub fn response(
+    request: &Message,
+    peer: SocketAddr,
+    status: u16,
+    tag: impl Display,
+    draft: &Draft,
+) -> Arc<[u8]> {
+    let mut text = String::with_capacity(1024 + draft.body.len());
+    let _ = write!(text, "SIP/2.0 {status} {}\r\n", reason_phrase(status));
+    let mut vias = request.headers(Header::Via).filter(|line| !line.is_empty());
+    if let (Some(first_line), Some(top)) = (vias.next(), request.top_via()) {
+        // RFC 3261 18.2.1 and RFC 3581.
+        let wants_port = top.params.has("rport");
+        if wants_port || ip_of(top.host) != Some(peer.ip()) {
+            text.extend(["Via: ", top.sent]);
+            let is_ours =
+                |name: &str| ["rport", "received"].iter().any(|ours| ours.eq_ignore_ascii_case(name));
+            for (name, value) in top.params.iter().filter(|(name, _)| !is_ours(name)) {
+                text.extend([";", name, if value.is_empty() { "" } else { "=" }, value]);
+            }
+            let _ = write!(text, ";received={}", peer.ip());
+            if wants_port {
+                let _ = write!(text, ";rport={}", peer.port());
+            }
+            text.extend(syntax::list(first_line).skip(1).flat_map(|via| [", ", via]));
+            text.push_str("\r\n");
+        } else {
+            text.extend(["Via: ", first_line, "\r\n"]);
+        }
+    }
+    text.extend(vias.flat_map(|via| ["Via: ", via, "\r\n"]));
+    let creates_dialog = status < 300 && request.method() == "INVITE";
+    for route in request.headers(Header::RecordRoute).filter(|_| creates_dialog) {
+        text.extend(["Record-Route: ", route, "\r\n"]);
+    }
+    for header in [Header::From, Header::To, Header::CallId, Header::CSeq] {
+        let Some(value) = request.header(header) else { continue };
+        text.extend([header.name(), ": ", value]);
+        if header == Header::To && request.recipient_tag().is_empty() {
+            let _ = write!(text, ";tag={tag}");
+        }
+        text.push_str("\r\n");
+    }
+    draft.finish(&mut text);
+    text.as_bytes().into()
+}
+
+/// What identifies a request and where it goes.
+#[derive(Clone, Copy)]
+pub struct Envelope<'a> {
+    pub method: &'static str,
+    pub uri: &'a str,
+    /// The value of Route; empty for none.
+    pub route: &'a str,
+    pub from: &'a str,
+    pub to: &'a str,
+    pub call_id: &'a str,
+    pub cseq: u32,
+}
+
+/// A request that lacks only its Via, which depends on the hop.
+pub struct Unsent {
+    pub method: &'static str,
+    pub in_dialog: bool,
+    text: String,
+    via_at: usize,
+}
+
+impl Unsent {
+    pub fn new(envelope: Envelope<'_>, draft: &Draft) -> Self {
+        let Envelope { method, uri, route, from, to, call_id, cseq } = envelope;
+        let mut text = String::with_capacity(512 + draft.headers.len() + draft.body.len());
+        text.extend([method, " ", uri, " SIP/2.0\r\n"]);
+        let via_at = text.len();
+        push_header(&mut text, Header::MaxForwards, "70");
+        if !route.is_empty() {
+            push_header(&mut text, Header::Route, route);
+        }
+        for (header, value) in [(Header::From, from), (Header::To, to), (Header::CallId, call_id)] {
+            push_header(&mut text, header, value);
+        }
+        push_header(&mut text, Header::CSeq, format_args!("{cseq} {method}"));
+        draft.finish(&mut text);
+        let in_dialog = syntax::value_and_params(to).1.has("tag");
+        Self { method, in_dialog, text, via_at }
+    }
+
+    pub fn with_via(&self, via: impl Display) -> Arc<[u8]> {
+        let mut text = String::with_capacity(self.text.len() + 160);
+        text.push_str(&self.text[..self.via_at]);
+        push_header(&mut text, Header::Via, via);
+        text.push_str(&self.text[self.via_at..]);
+        text.as_bytes().into()
+    }
+
+    /// The CANCEL or ACK that goes with this INVITE (RFC 3261 9.1 and 17.1.1.3).
+    pub fn companion(&self, method: &'static str, to: Option<&str>) -> Option<Self> {
+        let invite = Message::parse(self.text.as_bytes())?;
+        let envelope = Envelope {
+            method,
+            uri: invite.uri(),
+            route: invite.header(Header::Route).unwrap_or_default(),
+            from: invite.header(Header::From)?,
+            to: to.or(invite.header(Header::To))?,
+            call_id: invite.call_id(),
+            cseq: invite.cseq(),
+        };
+        Some(Self::new(envelope, &Draft::default()))
+    }
+}
+
+fn reason_phrase(status: u16) -> &'static str {
+    match status {
+        200 => "OK",
+        400 => "Bad Request",
+        403 => "Forbidden",
+        404 => "Not Found",
+        405 => "Method Not Allowed",
+        415 => "Unsupported Media Type",
+        416 => "Unsupported URI Scheme",
+        420 => "Bad Extension",
+        422 => "Session Interval Too Small",
+        469 => "Bad Info Package",
+        481 => "Call/Transaction Does Not Exist",
+        482 => "Loop Detected",
+        486 => "Busy Here",
+        488 => "Not Acceptable Here",
+        489 => "Bad Event",
+        491 => "Request Pending",
+        501 => "Not Implemented",
+        503 => "Service Unavailable",
+        505 => "Version Not Supported",
+        513 => "Message Too Large",
+        _ => "Server Internal Error",
+    }
+}

@@ -1,0 +1,57 @@
+macro_rules! headers {
+    ($($variant:ident = $name:literal $(| $compact:literal)?,)*) => {
+        /// The header fields that we read or write. Others are skipped.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Header {
+            $($variant,)*
+        }
+
+        impl Header {
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+
+            pub fn from_name(name: &str) -> Option<Self> {
+                $(if name.eq_ignore_ascii_case($name) $(|| name.eq_ignore_ascii_case($compact))? {
+                    return Some(Self::$variant);
+                })*
+                None
+            }
+        }
+    };
+}
+
+headers! {
+    Via = "Via" | "v",
+    From = "From" | "f",
+    To = "To" | "t",
+    CallId = "Call-ID" | "i",
+    CSeq = "CSeq",
+    ContentLength = "Content-Length" | "l",
+    ContentType = "Content-Type" | "c",
+    MaxForwards = "Max-Forwards",
+    Contact = "Contact" | "m",
+    RecordRoute = "Record-Route",
+    Route = "Route",
+    Accept = "Accept",
+    AcceptEncoding = "Accept-Encoding",
+    Allow = "Allow",
+    ContentDisposition = "Content-Disposition",
+    ContentEncoding = "Content-Encoding" | "e",
+    InfoPackage = "Info-Package",
+    MinSe = "Min-SE",
+    PAssertedIdentity = "P-Asserted-Identity",
+    PChargingVector = "P-Charging-Vector",
+    PServedUser = "P-Served-User",
+    RAck = "RAck",
+    RecvInfo = "Recv-Info",
+    Require = "Require",
+    RetryAfter = "Retry-After",
+    RSeq = "RSeq",
+    SessionExpires = "Session-Expires" | "x",
+    Supported = "Supported" | "k",
+    Unsupported = "Unsupported",
+    Warning = "Warning",
+}

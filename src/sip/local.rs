@@ -1,0 +1,150 @@
+//! Our own side: settings, the names we go by, and the randomness behind tags and branches.
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use ipnet::IpNet;
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+use slotmap::{Key, KeyData};
+
+use super::{Endpoint, Hop, Output, Query, Transport};
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub listen: Vec<Endpoint>,
+    pub domain: String,
+    /// Host and optional port for Via and Contact, in place of the listening address.
+    pub advertise: Option<String>,
+    /// Requests are taken from these and sent to these, and no others.
+    pub trusted_peers: Vec<IpNet>,
+    /// Our inter-operator identifier in P-Charging-Vector, in place of the domain.
+    pub ioi: Option<String>,
+    /// Name servers to use in place of the system's.
+    pub dns_servers: Vec<SocketAddr>,
+    /// Where every request goes, whatever its URI says. Only a handset has one.
+    pub outbound_proxy: Option<Endpoint>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        let address = (Ipv4Addr::LOCALHOST, super::hop::DEFAULT_PORT).into();
+        Self {
+            listen: [Transport::Udp, Transport::Tcp].map(|transport| Endpoint { transport, address }).into(),
+            domain: "localhost".to_owned(),
+            advertise: None,
+            trusted_peers: vec![
+                IpNet::new_assert(Ipv4Addr::LOCALHOST.into(), 8).trunc(),
+                IpAddr::from(Ipv6Addr::LOCALHOST).into(),
+            ],
+            ioi: None,
+            dns_servers: Vec::new(),
+            outbound_proxy: None,
+        }
+    }
+}
+
+impl Settings {
+    pub fn trusts(&self, address: IpAddr) -> bool {
+        self.trusted_peers.iter().any(|network| network.contains(&address.to_canonical()))
+    }
+}
+
+/// A tag or a branch: a random number that proves it is ours, and the key of what it names.
+/// So matching a message to its session or transaction takes no search.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Label {
+    pub secret: u64,
+    key: u64,
+}
+
+impl Label {
+    pub fn new(secret: u64, key: impl Key) -> Self {
+        Self { secret, key: key.data().as_ffi() }
+    }
+
+    pub fn unkeyed(secret: u64) -> Self {
+        Self { secret, key: 0 }
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        let (secret, key) = text.split_at_checked(16)?;
+        Some(Self { secret: u64::from_str_radix(secret, 16).ok()?, key: u64::from_str_radix(key, 16).ok()? })
+    }
+
+    pub fn key<K: Key>(self) -> K {
+        KeyData::from_ffi(self.key).into()
+    }
+}
+
+impl fmt::Display for Label {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}{:x}", self.secret, self.key)
+    }
+}
+
+/// What every part of the user agent shares.
+pub struct Local {
+    pub settings: Settings,
+    /// Drained by the driver after each input, which is its bound.
+    pub outputs: VecDeque<Output>,
+    sent_by: Vec<String>,
+    rng: StdRng,
+}
+
+impl Local {
+    pub fn new(settings: Settings, seed: &mut impl Rng) -> Self {
+        let name =
+            |listener: &Endpoint| settings.advertise.clone().unwrap_or_else(|| listener.address.to_string());
+        let sent_by = settings.listen.iter().map(name).collect();
+        Self { settings, outputs: VecDeque::new(), sent_by, rng: StdRng::from_rng(seed) }
+    }
+
+    pub fn random(&mut self) -> u64 {
+        self.rng.next_u64()
+    }
+
+    /// For Call-IDs and icid-values.
+    pub fn unique(&mut self) -> String {
+        format!("{:016x}{:016x}", self.random(), self.random())
+    }
+
+    pub fn ioi(&self) -> &str {
+        self.settings.ioi.as_deref().unwrap_or(&self.settings.domain)
+    }
+
+    pub fn sent_by(&self, listener: usize) -> &str {
+        &self.sent_by[listener]
+    }
+
+    pub fn address(&self, listener: usize) -> IpAddr {
+        self.settings.listen[listener].address.ip()
+    }
+
+    pub fn contact(&self, listener: usize) -> String {
+        let transport = match self.settings.listen[listener].transport {
+            Transport::Udp => "",
+            Transport::Tcp => ";transport=tcp",
+        };
+        ["<sip:", self.sent_by(listener), transport, ">"].concat()
+    }
+
+    /// The listener to name in the Contact of a request that goes to `next_hop`.
+    pub fn listener_towards(&self, next_hop: Option<&Query>) -> usize {
+        let target = self.settings.outbound_proxy.or_else(|| next_hop?.numeric());
+        target.and_then(|target| self.hop_to(target, None)).map_or(0, |hop| hop.listener)
+    }
+
+    /// How to reach `target`: from a listener of its address family, on the same IP address as
+    /// `near` if possible. Where only TCP listens, UDP could get no answer, so TCP is used.
+    pub fn hop_to(&self, target: Endpoint, near: Option<usize>) -> Option<Hop> {
+        let near = near.map(|listener| self.address(listener));
+        let listeners = self.settings.listen.iter().enumerate();
+        let (listener, own) = listeners
+            .filter(|(_, own)| own.address.is_ipv4() == target.address.is_ipv4())
+            .min_by_key(|(_, own)| (own.transport != target.transport, Some(own.address.ip()) != near))?;
+        let transport = if target.transport.is_reliable() { target.transport } else { own.transport };
+        Some(Hop { transport, listener, address: target.address, connection: None })
+    }
+}

@@ -1,0 +1,120 @@
+//! The pieces of RFC 3261 clause 25 that header fields share: lists, parameters, quoting and hosts.
+
+use std::fmt;
+use std::net::IpAddr;
+
+/// The first `wanted` outside quoted strings and angle brackets.
+pub fn find_unquoted(text: &str, wanted: u8) -> Option<usize> {
+    let bytes = text.as_bytes();
+    let mut at = 0;
+    loop {
+        at += memchr::memchr3(wanted, b'"', b'<', bytes.get(at..)?)?;
+        match bytes[at] {
+            byte if byte == wanted => return Some(at),
+            b'<' => at += memchr::memchr(b'>', &bytes[at..])?,
+            _ => {
+                at += 1;
+                while *bytes.get(at)? != b'"' {
+                    at += if bytes[at] == b'\\' { 2 } else { 1 };
+                }
+            }
+        }
+        at += 1;
+    }
+}
+
+fn split(text: &str, separator: u8) -> impl Iterator<Item = &str> {
+    let mut rest = text;
+    std::iter::from_fn(move || {
+        if rest.is_empty() {
+            return None;
+        }
+        let (item, after) =
+            find_unquoted(rest, separator).map_or((rest, ""), |at| (&rest[..at], &rest[at + 1..]));
+        rest = after;
+        Some(item.trim_ascii())
+    })
+    .filter(|item| !item.is_empty())
+}
+
+/// The members of a comma-separated list.
+pub fn list(text: &str) -> impl Iterator<Item = &str> {
+    split(text, b',')
+}
+
+/// What comes before the parameters, and the parameters.
+pub fn value_and_params(text: &str) -> (&str, Params<'_>) {
+    let (value, params) = text.split_at(find_unquoted(text, b';').unwrap_or(text.len()));
+    (value.trim_ascii(), Params(params))
+}
+
+/// `name=value` pairs between semicolons.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Params<'a>(pub &'a str);
+
+impl<'a> Params<'a> {
+    /// Values keep their quotes. A parameter without one has the empty value.
+    pub fn iter(self) -> impl Iterator<Item = (&'a str, &'a str)> {
+        split(self.0, b';').map(|param| {
+            let (name, value) = param.split_once('=').unwrap_or((param, ""));
+            (name.trim_ascii_end(), value.trim_ascii_start())
+        })
+    }
+
+    pub fn raw(self, name: &str) -> Option<&'a str> {
+        self.iter().find(|(found, _)| found.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+    }
+
+    pub fn get(self, name: &str) -> Option<&'a str> {
+        self.raw(name).map(unquote)
+    }
+
+    pub fn has(self, name: &str) -> bool {
+        self.raw(name).is_some()
+    }
+
+    pub fn is(self, name: &str, value: &str) -> bool {
+        self.get(name).is_some_and(|found| found.eq_ignore_ascii_case(value))
+    }
+}
+
+pub fn unquote(text: &str) -> &str {
+    text.strip_prefix('"').and_then(|inner| inner.strip_suffix('"')).unwrap_or(text)
+}
+
+pub fn is_token(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"-.!%*_+`'~".contains(&b))
+}
+
+/// Digits only: `str::parse` would also take a sign.
+pub fn number<T: std::str::FromStr>(text: &str) -> Option<T> {
+    text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.parse().ok())?
+}
+
+/// Displays as a quoted string.
+pub struct Quoted<'a>(pub &'a str);
+
+impl fmt::Display for Quoted<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "\"{}\"", self.0.replace('\\', "\\\\").replace('"', "\\\""))
+    }
+}
+
+/// An IPv6 reference keeps its brackets.
+pub fn host_and_port(text: &str) -> Option<(&str, Option<u16>)> {
+    let host_end =
+        if text.starts_with('[') { text.find(']')? + 1 } else { text.find(':').unwrap_or(text.len()) };
+    let (host, port) = (text[..host_end].trim_ascii_end(), text[host_end..].trim_ascii_start());
+    let is_name = !host.is_empty() && host.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._".contains(&b));
+    if host.len() > 255 || !(is_name || ip_of(host).is_some()) {
+        return None;
+    }
+    match port {
+        "" => Some((host, None)),
+        port => Some((host, Some(number(port.strip_prefix(':')?.trim_ascii())?))),
+    }
+}
+
+pub fn ip_of(host: &str) -> Option<IpAddr> {
+    host.strip_prefix('[').and_then(|inner| inner.strip_suffix(']')).unwrap_or(host).parse().ok()
+}

@@ -1,0 +1,169 @@
+//! Application contexts and MAP-DialoguePDU (TS 29.002 17.3 and 17.4).
+
+use rasn::types::{Any, Oid};
+use tcap::{
+    AbortReason, AbortSource, AssociateResult, AssociateSourceDiagnostic, DialoguePdu, DialoguePortion,
+    External, ExternalEncoding, ProtocolVersion,
+};
+
+use super::{Reference, ber};
+use crate::ussd::Msisdn;
+
+const MAP_DIALOGUE: &Oid = Oid::const_new(&[0, 4, 0, 0, 1, 1, 1, 1]);
+const NETWORK_USSD_V2: &Oid = Oid::const_new(&[0, 4, 0, 0, 1, 0, 19, 2]);
+
+const OPEN: u8 = 0xa0;
+const REFUSE: u8 = 0xa3;
+const USER_ABORT: u8 = 0xa4;
+const PROVIDER_ABORT: u8 = 0xa5;
+const DESTINATION: u8 = 0x80;
+const ORIGIN: u8 = 0x81;
+const ERICSSON_MSISDN: u8 = 0x82;
+const ENUMERATED: u8 = 0x0a;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Context {
+    /// networkUnstructuredSsContext-v2.
+    Ussd,
+}
+
+impl Context {
+    fn name(self) -> &'static Oid {
+        match self {
+            Self::Ussd => NETWORK_USSD_V2,
+        }
+    }
+
+    pub fn from_name(name: &Oid) -> Option<Self> {
+        [Self::Ussd].into_iter().find(|context| context.name() == name)
+    }
+}
+
+/// MAP-OpenInfo.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Open {
+    pub destination: Option<Reference>,
+    pub origin: Option<Reference>,
+    /// Ericsson's addition, which goes with a bare IMSI.
+    pub msisdn: Option<Msisdn>,
+}
+
+impl Open {
+    pub fn read(user_information: Option<&[External]>) -> Self {
+        let Some((OPEN, content)) = map_pdu(user_information) else { return Self::default() };
+        let members = ber::elements(content).unwrap_or_default();
+        let reference = |tag| ber::find(&members, tag).and_then(Reference::decode);
+        let msisdn = reference(ERICSSON_MSISDN).and_then(Reference::number);
+        // A bare IMSI's first octet can look like a type octet, so the addition decides. It has 8
+        // octets at most, while 15 digits with a type octet take 9.
+        let bare = ber::find(&members, DESTINATION).and_then(Reference::decode_bare);
+        let destination = bare.filter(|_| msisdn.is_some()).or(reference(DESTINATION)).or(bare);
+        Self { destination, origin: reference(ORIGIN), msisdn }
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        let members = [
+            (DESTINATION, self.destination),
+            (ORIGIN, self.origin),
+            (ERICSSON_MSISDN, self.msisdn.map(Reference::Number)),
+        ];
+        let encode =
+            |(tag, reference): (u8, Option<Reference>)| Some(ber::element(tag, &reference?.encode()));
+        members.into_iter().filter_map(encode).flatten().collect()
+    }
+}
+
+/// Why we do not accept a dialogue.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    ContextNotSupported,
+    NoReasonGiven,
+}
+
+fn user_information(tag: u8, content: &[u8]) -> Option<Vec<External>> {
+    Some(vec![External::single_asn1_type(MAP_DIALOGUE, Any::new(ber::element(tag, content)))])
+}
+
+fn map_pdu(user_information: Option<&[External]>) -> Option<ber::Element<'_>> {
+    let ours = user_information?
+        .iter()
+        .find(|external| external.direct_reference.as_deref() == Some(MAP_DIALOGUE))?;
+    match &ours.encoding {
+        ExternalEncoding::SingleAsn1Type(value) => ber::first(value.as_bytes()),
+        ExternalEncoding::OctetAligned(octets) => ber::first(octets),
+        ExternalEncoding::Arbitrary { .. } => None,
+    }
+}
+
+pub fn request(context: Context, open: &Open) -> DialoguePortion {
+    DialoguePortion::from_pdu(&DialoguePdu::Aarq {
+        protocol_version: ProtocolVersion::Version1,
+        application_context_name: context.name().into(),
+        user_information: user_information(OPEN, &open.encode()).filter(|_| *open != Open::default()),
+    })
+}
+
+pub fn accept(context: Context) -> DialoguePortion {
+    DialoguePortion::aare_accept(context.name())
+}
+
+pub fn refuse(context: Context, refusal: Refusal) -> DialoguePortion {
+    let (diagnostic, user_information) = match refusal {
+        Refusal::ContextNotSupported => {
+            (AssociateSourceDiagnostic::USER_APPLICATION_CONTEXT_NAME_NOT_SUPPORTED, None)
+        }
+        Refusal::NoReasonGiven => {
+            (AssociateSourceDiagnostic::USER_NULL, user_information(REFUSE, &[ENUMERATED, 1, 0]))
+        }
+    };
+    DialoguePortion::from_pdu(&DialoguePdu::Aare {
+        protocol_version: ProtocolVersion::Version1,
+        application_context_name: context.name().into(),
+        result: AssociateResult::RejectedPermanent,
+        result_source_diagnostic: diagnostic,
+        user_information,
+    })
+}
+
+/// MAP-U-ABORT with applicationProcedureCancellation, callRelease.
+pub fn user_abort() -> DialoguePortion {
+    DialoguePortion::from_pdu(&DialoguePdu::Abrt {
+        abort_source: AbortSource::DialogueServiceUser,
+        user_information: user_information(USER_ABORT, &[0x83, 1, 3]),
+    })
+}
+
+/// Why the peer aborted, in the specifications' words.
+pub fn abort_reason(reason: Option<&AbortReason>) -> String {
+    let portion = match reason {
+        None => return "TC-U-ABORT".to_owned(),
+        Some(AbortReason::PAbort(cause)) => {
+            return format!("TC-P-ABORT {}", cause.name().unwrap_or("unknown"));
+        }
+        Some(AbortReason::UAbort(portion)) => portion.dialogue_pdu().ok().flatten(),
+    };
+    let information = match &portion {
+        Some(DialoguePdu::Aare {
+            result_source_diagnostic: AssociateSourceDiagnostic::USER_APPLICATION_CONTEXT_NAME_NOT_SUPPORTED,
+            application_context_name,
+            ..
+        }) => return format!("application context refused, {application_context_name} offered"),
+        Some(DialoguePdu::Aare { user_information, .. } | DialoguePdu::Abrt { user_information, .. }) => {
+            map_pdu(user_information.as_deref())
+        }
+        _ => None,
+    };
+    let words = match information.map(|(pdu, content)| (pdu, ber::first(content))) {
+        Some((REFUSE, Some((_, [1])))) => "MAP-REFUSE invalidDestinationReference",
+        Some((REFUSE, Some((_, [2])))) => "MAP-REFUSE invalidOriginatingReference",
+        Some((REFUSE, _)) => "MAP-REFUSE noReasonGiven",
+        Some((USER_ABORT, Some((0x81, _)))) => "MAP-U-ABORT userResourceLimitation",
+        Some((USER_ABORT, Some((0x82, _)))) => "MAP-U-ABORT resourceUnavailable",
+        Some((USER_ABORT, Some((0x83, _)))) => "MAP-U-ABORT applicationProcedureCancellation",
+        Some((USER_ABORT, _)) => "MAP-U-ABORT userSpecificReason",
+        Some((PROVIDER_ABORT, Some((_, [0])))) => "MAP-P-ABORT abnormalDialogue",
+        Some((PROVIDER_ABORT, _)) => "MAP-P-ABORT invalidPDU",
+        _ => "TC-U-ABORT",
+    };
+    words.to_owned()
+}

@@ -1,0 +1,16 @@
+//! ITU SS7 over IP: M3UA, connectionless SCCP, TCAP, and the USSD part of MAP.
+//!
+//! Everything but [`net`] is free of I/O and clocks.
+
+pub mod m3ua;
+pub mod map;
+pub mod net;
+mod provider;
+pub mod sccp;
+mod settings;
+
+pub use provider::{Ending, Event, Provider, TransactionId};
+pub use settings::{GlobalTitle, LinkAddress, LinkSettings, PointCode, Settings};
+
+#[cfg(test)]
+pub mod vectors;

@@ -1,0 +1,175 @@
+//! Connectionless SCCP (Q.713, Q.714): unit data, in segments where one message is too small.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use sccp::{ExtendedUnitData, SccpAddress, SccpMessage, SubsystemNumber, UnitData};
+
+use super::PointCode;
+use crate::table::Table;
+
+/// A narrowband link's 272 octets less the routing label: any path can carry this much.
+const MAX_MESSAGE: usize = 268;
+/// Protocol class 1 keeps a dialogue's messages in order.
+const IN_SEQUENCE: u8 = 1;
+const RETURN_ON_ERROR: u8 = 8;
+const SEGMENTATION: u8 = 0x10;
+/// Type, class, hop counter, four pointers, three lengths, and the optional part.
+const XUDT_OVERHEAD: usize = 17;
+/// T(reassembly), Q.714 annex C.
+const REASSEMBLY_TIMER: Duration = Duration::from_secs(10);
+const MAX_REASSEMBLIES: usize = 4096;
+
+pub type Address = SccpAddress;
+
+/// Routed on an international E.164 global title.
+pub fn address(digits: &str, ssn: u8) -> Address {
+    let title = sccp::GlobalTitle::Gt0100 {
+        translation_type: 0,
+        numbering_plan: 1,
+        encoding_scheme: if digits.len() % 2 == 1 { 1 } else { 2 },
+        nature_of_address: 4,
+        digits: digits.to_owned(),
+    };
+    SccpAddress::with_gt(title, Some(SubsystemNumber::from_u8(ssn)))
+}
+
+/// Routed on point code and subsystem number.
+pub fn address_of_point(point_code: PointCode, ssn: u8) -> Address {
+    SccpAddress::with_ssn(SubsystemNumber::from_u8(ssn), Some(point_code.0 as u16))
+}
+
+/// One UDT, or XUDT segments that share `reference`. `None` if the addresses or the size cannot be sent.
+pub fn encode(called: &Address, calling: &Address, data: &[u8], reference: u32) -> Option<Vec<Vec<u8>>> {
+    let whole = UnitData {
+        protocol_class: IN_SEQUENCE,
+        message_handling: RETURN_ON_ERROR,
+        ..UnitData::new(called.clone(), calling.clone(), data.to_vec())
+    };
+    if let Some(message) = whole.encode().ok().filter(|message| message.len() <= MAX_MESSAGE) {
+        return Some(vec![message]);
+    }
+    let addresses = called.encode().ok()?.len() + calling.encode().ok()?.len();
+    let room = MAX_MESSAGE.checked_sub(XUDT_OVERHEAD + addresses).filter(|room| *room > 0)?;
+    let count = Some(data.len().div_ceil(room)).filter(|count| (1..=16).contains(count))?;
+    let [a, b, c, _] = reference.to_le_bytes();
+    let segment = |(index, piece): (usize, &[u8])| {
+        // Q.713 3.17: first segment, class 1, and how many remain.
+        let flags = if index == 0 { 0xc0 } else { 0x40 } | (count - 1 - index) as u8;
+        let segment = ExtendedUnitData {
+            protocol_class: IN_SEQUENCE,
+            message_handling: if index == 0 { RETURN_ON_ERROR } else { 0 },
+            optional_part: vec![SEGMENTATION, 4, flags, a, b, c, 0],
+            ..ExtendedUnitData::new(called.clone(), calling.clone(), piece.to_vec())
+        };
+        segment.encode().ok()
+    };
+    // Segments of equal size, so that the first is never the smallest (Q.714 4.1.1.2.2).
+    data.chunks(data.len().div_ceil(count)).enumerate().map(segment).collect()
+}
+
+pub struct Unit {
+    pub called: Address,
+    pub calling: Address,
+    pub data: Vec<u8>,
+    /// Set where this is a message of ours that could not be delivered (Q.713 3.12).
+    pub return_cause: Option<u8>,
+}
+
+slotmap::new_key_type! { struct PartialKey; }
+
+/// Origin, calling address and local reference.
+type Sender = (PointCode, Vec<u8>, [u8; 3]);
+
+struct Partial {
+    sender: Sender,
+    remaining: u8,
+    data: Vec<u8>,
+}
+
+#[derive(Default)]
+pub struct Reassembler {
+    partials: Table<PartialKey, Partial>,
+    by_sender: HashMap<Sender, PartialKey>,
+}
+
+impl Reassembler {
+    /// `Ok(None)` while segments are missing.
+    pub fn receive(
+        &mut self,
+        now: Instant,
+        origin: PointCode,
+        data: &[u8],
+    ) -> Result<Option<Unit>, &'static str> {
+        let message = SccpMessage::decode(data).map_err(|_| "malformed or connection-oriented SCCP")?;
+        let (optional_part, return_cause) = match &message {
+            SccpMessage::Udt(_) => (&[][..], None),
+            SccpMessage::Xudt(unit) => (&unit.optional_part[..], None),
+            SccpMessage::Ludt(unit) => (&unit.optional_part[..], None),
+            SccpMessage::Udts(unit) => (&[][..], Some(unit.return_cause.value())),
+            SccpMessage::Xudts(unit) => (&[][..], Some(unit.return_cause.value())),
+            SccpMessage::Ludts(unit) => (&[][..], Some(unit.return_cause.value())),
+        };
+        let data = match segmentation(optional_part) {
+            None => Some(message.data().to_vec()),
+            Some([flags, reference @ ..]) => {
+                let calling = message.calling_party().encode().map_err(|_| "malformed calling address")?;
+                self.add_segment(now, (origin, calling, reference), flags, message.data())?
+            }
+        };
+        let (called, calling) = (message.called_party(), message.calling_party());
+        Ok(data.map(|data| Unit { called: called.clone(), calling: calling.clone(), data, return_cause }))
+    }
+
+    fn add_segment(
+        &mut self,
+        now: Instant,
+        sender: Sender,
+        flags: u8,
+        piece: &[u8],
+    ) -> Result<Option<Vec<u8>>, &'static str> {
+        let (is_first, remaining) = (flags & 0x80 != 0, flags & 0x0f);
+        let earlier = self.by_sender.remove(&sender).and_then(|key| self.partials.remove(key));
+        let mut data = match earlier {
+            _ if is_first => Vec::new(),
+            Some(partial) if partial.remaining == remaining + 1 => partial.data,
+            _ => return Err("an SCCP segment is out of sequence"),
+        };
+        data.extend(piece);
+        if remaining == 0 {
+            return Ok(Some(data));
+        }
+        if self.partials.len() >= MAX_REASSEMBLIES || data.len() > 16 * 255 {
+            return Err("no room to reassemble SCCP segments");
+        }
+        let key = self.partials.insert(Partial { sender: sender.clone(), remaining, data });
+        self.partials.set_deadline(key, now + REASSEMBLY_TIMER);
+        self.by_sender.insert(sender, key);
+        Ok(None)
+    }
+
+    /// Returns how many messages were given up.
+    pub fn handle_timeout(&mut self, now: Instant) -> u64 {
+        let mut expired = 0;
+        while let Some(partial) = self.partials.pop_due(now).and_then(|key| self.partials.remove(key)) {
+            self.by_sender.remove(&partial.sender);
+            expired += 1;
+        }
+        expired
+    }
+
+    pub fn next_deadline(&self) -> Option<Instant> {
+        self.partials.next_deadline()
+    }
+}
+
+fn segmentation(mut optional_part: &[u8]) -> Option<[u8; 4]> {
+    while let [name @ 1..=255, length, rest @ ..] = optional_part {
+        let (value, rest) = rest.split_at_checked(usize::from(*length))?;
+        if *name == SEGMENTATION {
+            return value.try_into().ok();
+        }
+        optional_part = rest;
+    }
+    None
+}

@@ -1,0 +1,4 @@
+//! Shows captured messages to people.
+
+mod describe;
+pub mod ladder;

@@ -1,0 +1,13 @@
+//! The vocabulary that both legs of a dialogue are translated into.
+
+pub mod dcs;
+mod dial_string;
+pub mod gsm7;
+mod identity;
+mod step;
+mod text;
+
+pub use dial_string::{CodeClass, DialString};
+pub use identity::{Imsi, Msisdn, Subscriber};
+pub use step::{DialogueId, Failure, FromApplication, FromSubscriber};
+pub use text::{Language, Text};

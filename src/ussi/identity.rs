@@ -1,0 +1,150 @@
+//! Who the subscriber is: whom the core asserts, never whom From claims.
+
+use crate::sip::{Header, Message, Refusal, Uri};
+use crate::ussd::{Imsi, Msisdn, Subscriber};
+
+const MAX_IDENTITY: usize = 256;
+
+/// What one public identity says of its owner. `None` if it names no user.
+pub fn of_uri(uri: &Uri<'_>) -> Option<Subscriber> {
+    let user = uri.bare_user();
+    if user.is_empty() || uri.user.len() + uri.host.len() > MAX_IDENTITY {
+        return None;
+    }
+    let host = uri.host.to_ascii_lowercase();
+    let imsi = derived_imsi(&user, &host);
+    let msisdn = number(uri, &user).filter(|_| imsi.is_none());
+    let canonical = match (uri.is_tel(), msisdn) {
+        (true, Some(msisdn)) => format!("tel:{msisdn}"),
+        (true, None) => format!("tel:{}", uri.user),
+        (false, _) => ["sip:", uri.user.split([';', ':']).next().unwrap_or_default(), "@", &host].concat(),
+    };
+    Some(Subscriber { uri: canonical, msisdn, imsi })
+}
+
+/// TS 23.003 13.4B: the IMSI at a domain made of its own MNC and MCC.
+fn derived_imsi(user: &str, host: &str) -> Option<Imsi> {
+    let (mnc, mcc) = host.strip_prefix("ims.mnc")?.strip_suffix(".3gppnetwork.org")?.split_once(".mcc")?;
+    let after_country = user.strip_prefix(mcc).filter(|_| user.len() >= 14)?;
+    let is_home = after_country.starts_with(mnc)
+        || mnc.strip_prefix('0').is_some_and(|mnc| after_country.starts_with(mnc));
+    Imsi::from_digits(user).filter(|_| is_home)
+}
+
+fn number(uri: &Uri<'_>, user: &str) -> Option<Msisdn> {
+    let digits = user.replace(['-', '.', '(', ')'], "");
+    if let Some(global) = digits.strip_prefix('+') {
+        return Msisdn::from_digits(global);
+    }
+    // Digits alone are a number only where the URI says so, and never where they may be an IMSI.
+    let may_be_imsi = digits.len() >= 14 && uri.host.to_ascii_lowercase().ends_with(".3gppnetwork.org");
+    let is_number = uri.is_tel() || (uri.params.is("user", "phone") && !may_be_imsi);
+    // With a context it is a local number, and only the operator's dial plan could complete it.
+    Msisdn::from_digits(&digits).filter(|_| is_number && !uri.user_params().has("phone-context"))
+}
+
+/// P-Served-User comes first (RFC 5502), and P-Asserted-Identity adds what that leaves unknown.
+pub fn asserted(request: &Message) -> Result<Subscriber, Refusal> {
+    let served = request.addresses(Header::PServedUser).next();
+    if served.is_some_and(|served| served.params.is("sescase", "term") || served.params.has("orig-cdiv")) {
+        // Someone else is calling the served user, and must not act on that user's account.
+        return Err(Refusal::new(403, "USSD is served only to the originating user"));
+    }
+    let read = |header| request.addresses(header).filter_map(|address| of_uri(&address.uri()?));
+    let mut identities: Vec<Subscriber> = read(Header::PAssertedIdentity).take(4).collect();
+    if let Some(served) = read(Header::PServedUser).next() {
+        let is_alias = |other: &Subscriber| {
+            other.uri == served.uri || (other.msisdn.is_some() && other.msisdn == served.msisdn)
+        };
+        let is_stranger = |other: &Subscriber| match (other.msisdn, served.msisdn) {
+            (Some(theirs), Some(ours)) => theirs != ours,
+            _ => {
+                other.uri.starts_with("sip:")
+                    && served.uri.starts_with("sip:")
+                    && other.imsi.or(served.imsi).is_none()
+            }
+        };
+        if !identities.iter().any(is_alias) && identities.iter().any(is_stranger) {
+            identities.clear();
+        }
+        identities.insert(0, served);
+    }
+    let merged = identities.into_iter().reduce(|first, other| Subscriber {
+        msisdn: first.msisdn.or(other.msisdn),
+        imsi: first.imsi.or(other.imsi),
+        ..first
+    });
+    merged.ok_or(Refusal::new(403, "no usable P-Served-User or P-Asserted-Identity"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn who(headers: &str) -> Result<(String, Option<String>), u16> {
+        let text = format!("INVITE sip:a SIP/2.0\r\nFrom: <tel:+15550199999>\r\n{headers}\r\n\r\n");
+        let subscriber =
+            asserted(&Message::parse(text.as_bytes()).unwrap()).map_err(|refusal| refusal.status)?;
+        Ok((subscriber.name(), subscriber.imsi.map(|imsi| imsi.digits().to_owned())))
+    }
+
+    #[test]
+    fn the_identity_that_parses_is_used() {
+        for (asserted, name) in [
+            ("<sip:+15550100001@home1.net>", "+15550100001"),
+            ("\"A, B\" <sip:alice@HOME1.net>, <tel:+1-555-010-0001>", "+15550100001"),
+            ("<sip:04955501@<null>>, <tel:15550100001>", "+15550100001"),
+            ("<sip:039855501>\r\nP-Asserted-Identity: tel:+15550100001", "+15550100001"),
+            ("<sip:15550100001@home1.net;user=phone>", "+15550100001"),
+            ("<sip:15550100001@home1.net>", "sip:15550100001@home1.net"),
+            ("<sip:alice@HOME1.net:5060;x=y>", "sip:alice@home1.net"),
+            ("<tel:05550100001>", "tel:05550100001"),
+            ("<tel:5550100;phone-context=+1>", "tel:5550100;phone-context=+1"),
+        ] {
+            assert_eq!(
+                who(&format!("P-Asserted-Identity: {asserted}")),
+                Ok((name.to_owned(), None)),
+                "{asserted}"
+            );
+        }
+    }
+
+    #[test]
+    fn an_imsi_is_never_taken_for_a_number() {
+        let home = "sip:262011234567890@ims.mnc001.mcc262.3gppnetwork.org";
+        let imsi = Some("262011234567890".to_owned());
+        assert_eq!(
+            who(&format!("P-Asserted-Identity: <{home};user=phone>")),
+            Ok((home.to_owned(), imsi.clone()))
+        );
+        let both = format!("P-Served-User: <{home}>\r\nP-Asserted-Identity: <sip:+15550100001@home1.net>");
+        assert_eq!(who(&both), Ok(("+15550100001".to_owned(), imsi)));
+        let shared = "sip:262031234567890@ims.mnc001.mcc262.3gppnetwork.org";
+        assert_eq!(
+            who(&format!("P-Asserted-Identity: <{shared};user=phone>")),
+            Ok((shared.to_owned(), None))
+        );
+    }
+
+    #[test]
+    fn the_served_user_wins_and_borrows_no_strangers_number() {
+        for (served, asserted, name) in [
+            ("<tel:+15550100001>", "<tel:+15550100002>", "+15550100001"),
+            ("<sip:alice@h>;sescase=orig", "<sip:alice@h>, <tel:+15550100001>", "+15550100001"),
+            ("<sip:alice@h>", "<tel:+15550100001>", "+15550100001"),
+            ("<sip:alice@h>", "<sip:bob@h>, <tel:+15550100002>", "sip:alice@h"),
+        ] {
+            assert_eq!(
+                who(&format!("P-Served-User: {served}\r\nP-Asserted-Identity: {asserted}")).unwrap().0,
+                name
+            );
+        }
+    }
+
+    #[test]
+    fn from_alone_or_a_terminating_request_is_refused() {
+        assert_eq!(who("Subject: none"), Err(403));
+        assert_eq!(who("P-Asserted-Identity: <sip:039855501>"), Err(403));
+        assert_eq!(who("P-Served-User: <tel:+15550100001>;sescase=term"), Err(403));
+    }
+}

@@ -1,0 +1,6 @@
+//! The `ussid` binary, over real sockets on loopback.
+#![allow(clippy::unwrap_used)]
+
+mod dialling;
+mod sockets;
+mod support;
