@@ -1,0 +1,48 @@
+"""Child processes whose output goes to a file."""
+
+import subprocess
+import time
+
+PATIENCE = 20
+
+
+def wait_until(condition, what, seconds=PATIENCE):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting for {what() if callable(what) else what}"
+        time.sleep(0.02)
+    return result
+
+
+def output_of(*command, **options):
+    done = subprocess.run([*map(str, command)], capture_output=True, text=True, timeout=120, **options)
+    assert done.returncode == 0, f"{command} exited {done.returncode}:\n{done.stdout}\n{done.stderr}"
+    return done.stdout
+
+
+class Process:
+    def __init__(self, log, command, **options):
+        self.log_path = log
+        with log.open("w") as file:
+            self.popen = subprocess.Popen(
+                [*map(str, command)], cwd=log.parent, stdin=subprocess.DEVNULL, stdout=file, stderr=file, **options
+            )
+
+    @property
+    def log(self):
+        return self.log_path.read_text(errors="replace")
+
+    def await_log(self, words, count=1):
+        wait_until(lambda: self.log.count(words) >= count, lambda: f"{words!r} in:\n{self.log}")
+        return self
+
+    def wait(self, seconds=PATIENCE):
+        return self.popen.wait(seconds)
+
+    def stop(self):
+        self.popen.terminate()
+        try:
+            return self.popen.wait(10)
+        except subprocess.TimeoutExpired:
+            self.popen.kill()
+            return self.popen.wait()

@@ -1,0 +1,39 @@
+"""RFC 3263 against dnsmasq."""
+
+import pytest
+
+from lab import CORE, assert_succeeds
+
+DNS, DEAD = "127.0.0.63", "127.0.0.64"
+MENU = """
+[[route]]
+code = "*135#"
+backend = "credit"
+
+[backend.credit]
+kind = "menu"
+start = "credit"
+screen.credit.text = "Your credit is 175.50"
+"""
+RECORDS = [
+    f"--host-record=live.core.test,{CORE}",
+    f"--host-record=dead.core.test,{DEAD}",
+    "--naptr-record=naptr.core.test,10,1,s,SIP+D2T,,_sip._tcp.pool.core.test",
+    "--srv-host=_sip._tcp.pool.core.test,dead.core.test,5070,10",
+    "--srv-host=_sip._tcp.pool.core.test,live.core.test,5070,20",
+    "--srv-host=_sip._udp.srv.core.test,live.core.test,5070,10",
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "transport", "failures"),
+    [("live.core.test:5070", "udp", 0), ("srv.core.test", "udp", 0), ("naptr.core.test", "tcp", 1)],
+)
+def test_the_next_hop_is_found_by_name(lab, name, transport, failures):
+    alone = ["--no-daemon", "--conf-file=/dev/null", "--no-resolv", "--no-hosts", "--local=/test/", "--bind-interfaces"]
+    lab.start("dnsmasq", *alone, f"--listen-address={DNS}", "--port=5353", *RECORDS).await_log("started")
+    server = lab.serve(MENU, sip=f'dns_servers = ["{DNS}:5353"]')
+    # The address in Via is tried first if DNS lists it, which would leave nothing to fail over from.
+    sipp = lab.sipp("a1.xml", transport, next_hop=f"sip:{name}", via_port=5071 if failures else 5070)
+    assert_succeeds(sipp)
+    assert server.log.count(f"peer={DEAD}:5070") == failures
