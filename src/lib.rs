@@ -5,14 +5,18 @@
 //! [`run`], which is that command.
 
 mod alarm;
+mod api;
 mod backend;
 mod bridge;
 mod cli;
+mod clock;
 mod config;
 mod lab;
+mod listen;
 mod server;
 mod sip;
 mod ss7;
+mod store;
 mod table;
 mod tap;
 mod trace;

@@ -10,7 +10,7 @@ use std::time::Instant;
 use rand::Rng;
 
 use crate::ss7;
-use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Subscriber, Text};
+use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Screen, Subscriber, Text};
 
 #[derive(Debug)]
 pub struct Backend {
@@ -22,6 +22,12 @@ pub struct Backend {
 pub enum Kind {
     Menu(Arc<menu::Menu>),
     Map(map::Settings),
+}
+
+impl Kind {
+    pub fn global_title(&self) -> Option<&ss7::GlobalTitle> {
+        if let Self::Map(settings) = self { Some(&settings.global_title) } else { None }
+    }
 }
 
 /// What a subscriber dialled.
@@ -41,8 +47,36 @@ pub enum Leg {
     Map(ss7::TransactionId),
 }
 
-/// The applications' turns, drained after each input, which is the bound.
-type Turns = VecDeque<(DialogueId, FromApplication)>;
+/// An application's wish to start a dialogue. It is owed [`Backends::adopt`] before the next poll.
+pub struct Push {
+    pub origin: Arc<str>,
+    pub to: Subscriber,
+    /// One or more, to be shown in this order.
+    pub screens: Vec<Screen>,
+    pub leg: Leg,
+}
+
+pub enum Said {
+    Turn(DialogueId, FromApplication),
+    Push(Push),
+}
+
+/// What applications have said, drained after each input, which is the bound.
+#[derive(Default)]
+struct Turns(VecDeque<Said>);
+
+impl Turns {
+    fn push(&mut self, dialogue: DialogueId, turn: FromApplication) {
+        self.0.push_back(Said::Turn(dialogue, turn));
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Settings {
+    pub ss7: Option<ss7::Settings>,
+    /// The global titles that may start dialogues, each with the name to record.
+    pub push_from: Vec<(ss7::GlobalTitle, Arc<str>)>,
+}
 
 pub struct Backends {
     pub map: Option<map::Legs>,
@@ -50,8 +84,9 @@ pub struct Backends {
 }
 
 impl Backends {
-    pub fn new(ss7: Option<&ss7::Settings>, seed: &mut impl Rng) -> Self {
-        Self { map: ss7.map(|settings| map::Legs::new(settings, seed)), turns: Turns::new() }
+    pub fn new(settings: &Settings, seed: &mut impl Rng) -> Self {
+        let map = settings.ss7.as_ref().map(|ss7| map::Legs::new(ss7, settings.push_from.clone(), seed));
+        Self { map, turns: Turns::default() }
     }
 
     pub fn provider(&mut self) -> Option<&mut ss7::Provider<map::Leg>> {
@@ -70,14 +105,14 @@ impl Backends {
             (Kind::Menu(menu), _) => {
                 let (visit, turn) =
                     menu::Visit::start(menu.clone(), dialled.subscriber, &dialled.text.string, dialled.stem);
-                self.turns.push_back((dialled.dialogue, turn));
+                self.turns.push(dialled.dialogue, turn);
                 Ok(Leg::Menu(visit))
             }
             (Kind::Map(settings), Some(map)) => map.dial(settings, dialled).map(Leg::Map),
             (Kind::Map(_), None) => Err(FromApplication::failed("SS7 is not configured")),
         };
         opened.unwrap_or_else(|failure| {
-            self.turns.push_back((dialled.dialogue, failure));
+            self.turns.push(dialled.dialogue, failure);
             Leg::Ended
         })
     }
@@ -86,25 +121,32 @@ impl Backends {
     pub fn tell(&mut self, dialogue: DialogueId, leg: &mut Leg, turn: FromSubscriber) {
         match (leg, &mut self.map, turn) {
             (Leg::Menu(visit), _, FromSubscriber::Answer(text)) => {
-                self.turns.push_back((dialogue, visit.answer(&text.string)))
+                self.turns.push(dialogue, visit.answer(&text.string))
             }
             (Leg::Map(id), Some(map), turn) => map.tell(*id, dialogue, turn, &mut self.turns),
             _ => {}
         }
     }
 
-    pub fn poll_turn(&mut self) -> Option<(DialogueId, FromApplication)> {
-        if let Some(map) = &mut self.map {
-            map.collect(&mut self.turns);
+    /// Ties a pushed leg to its dialogue. One that is refused is told so under the default identifier.
+    pub fn adopt(&mut self, leg: &Leg, dialogue: DialogueId) {
+        if let (Leg::Map(id), Some(map)) = (leg, &mut self.map) {
+            map.adopt(*id, dialogue);
         }
-        self.turns.pop_front()
+    }
+
+    pub fn poll(&mut self, now: Instant) -> Option<Said> {
+        if let Some(map) = &mut self.map {
+            map.collect(now, &mut self.turns);
+        }
+        self.turns.0.pop_front()
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
-        self.provider().into_iter().for_each(|provider| provider.handle_timeout(now));
+        self.map.iter_mut().for_each(|map| map.handle_timeout(now));
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
-        self.map.as_ref()?.provider.next_deadline()
+        self.map.as_ref()?.next_deadline()
     }
 }

@@ -2,8 +2,10 @@
 
 use super::Texts;
 use crate::ussd::{Failure, FromSubscriber, Text};
+use crate::ussi::registration::Unreachable;
 use crate::ussi::{Farewell, Lost};
 
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Cause {
     Completed(Text),
     /// The application closed without a final text.
@@ -13,13 +15,20 @@ pub enum Cause {
     HungUp,
     Rejected(Failure),
     Lost(Lost),
+    /// Our INVITE got no 2xx: the failure status, or `None` for no final response in time.
+    Unanswered(Option<u16>),
     /// The subscriber dialled again.
     Superseded,
+    /// The application or an operator withdrew it.
+    Cancelled,
     UserTimeout,
     BackendTimeout,
     DialogueTimeout,
     Shutdown,
-    // These three refuse a dialogue before it has a leg.
+    // The rest refuse a dialogue before it has a leg, though data can also go off during one.
+    Unreachable(Unreachable),
+    Busy,
+    Invalid(String),
     NoRoute,
     BackendDown,
     Overloaded,
@@ -33,49 +42,75 @@ impl Cause {
             Self::BackendFailed(..) => "backend-failed",
             Self::InputTooLong => "input-too-long",
             Self::HungUp => "released",
-            Self::Rejected(_) | Self::Lost(Lost::Refused(_)) => "rejected",
+            Self::Unreachable(Unreachable::NotRegistered) => "not-registered",
+            Self::Unreachable(Unreachable::NotCapable) | Self::Unanswered(Some(415)) => "not-capable",
+            Self::Unreachable(Unreachable::DataOff) => "data-off",
+            Self::Busy | Self::Rejected(Failure::Busy) | Self::Unanswered(Some(486 | 600)) => "busy",
+            Self::Unanswered(None | Some(408)) => "no-answer",
+            Self::Rejected(_) | Self::Lost(Lost::Refused(_)) | Self::Unanswered(_) => "rejected",
             Self::Lost(_) => "unreachable",
             Self::Superseded => "superseded",
+            Self::Cancelled => "cancelled",
             Self::UserTimeout => "user-timeout",
             Self::BackendTimeout => "backend-timeout",
             Self::DialogueTimeout => "dialogue-timeout",
             Self::Shutdown => "shutdown",
+            Self::Invalid(_) => "invalid",
             Self::NoRoute => "no-route",
             Self::BackendDown => "backend-down",
             Self::Overloaded => "overloaded",
         }
     }
 
+    pub fn sip_status(&self) -> Option<u16> {
+        if let Self::Lost(Lost::Refused(status)) | Self::Unanswered(Some(status)) = self {
+            Some(*status)
+        } else {
+            None
+        }
+    }
+
     /// What the operator needs beyond the outcome.
     pub fn detail(&self) -> Option<String> {
         match self {
-            Self::BackendFailed(_, reason) => Some(reason.clone()),
+            Self::BackendFailed(_, reason) | Self::Invalid(reason) => Some(reason.clone()),
             Self::Rejected(failure) => Some(format!("error-code {}", failure.error_code())),
-            Self::Lost(Lost::Refused(status)) => Some(format!("SIP status {status}")),
             Self::Lost(Lost::NoAck) => Some("no ACK for the 200".to_owned()),
             Self::Lost(Lost::Unreachable) => Some("no SIP response".to_owned()),
             Self::Lost(Lost::SessionExpired) => Some("the SIP session timer ran out".to_owned()),
-            _ => None,
+            _ => self.sip_status().map(|status| format!("SIP status {status}")),
         }
     }
 
     /// Whether something is wrong, as against subscribers doing what they do.
-    pub fn is_fault(&self) -> bool {
+    pub(super) fn is_fault(&self) -> bool {
         matches!(self, Self::BackendFailed(..) | Self::BackendTimeout | Self::BackendDown | Self::Lost(_))
     }
 
-    pub fn for_application(&self) -> FromSubscriber {
-        if let Self::Rejected(failure) = self {
-            FromSubscriber::Failed(*failure)
-        } else {
-            FromSubscriber::Released
+    /// A push that never got through is told apart from one that failed later: it may be tried another way.
+    pub(super) fn for_push(self, was_answered: bool) -> Self {
+        match self {
+            Self::Lost(_) | Self::UserTimeout | Self::DialogueTimeout if !was_answered => {
+                Self::Unanswered(self.sip_status())
+            }
+            cause => cause,
         }
     }
 
-    pub fn for_subscriber(self, texts: &Texts) -> Farewell {
+    pub(super) fn for_application(&self) -> FromSubscriber {
+        match self {
+            Self::Rejected(failure) => FromSubscriber::Failed(*failure),
+            Self::Busy | Self::Unanswered(Some(486 | 600)) => FromSubscriber::Failed(Failure::Busy),
+            Self::Unreachable(_) | Self::Unanswered(_) => FromSubscriber::Absent,
+            Self::Overloaded => FromSubscriber::Failed(Failure::Unspecified),
+            _ => FromSubscriber::Released,
+        }
+    }
+
+    pub(super) fn for_dialler(&self, texts: &Texts) -> Farewell {
         let (words, failure) = match self {
-            Self::Completed(text) => return Farewell::Text(text),
-            Self::BackendFailed(failure, _) => (&texts.backend_failed, failure),
+            Self::Completed(text) => return Farewell::Text(text.clone()),
+            Self::BackendFailed(failure, _) => (&texts.backend_failed, *failure),
             Self::BackendTimeout | Self::BackendReleased | Self::Shutdown => {
                 (&texts.backend_failed, Failure::Unspecified)
             }

@@ -1,7 +1,9 @@
 //! Joins the subscriber's leg to the application's. It alone owns routing, the dialogue's timers,
 //! and the one path by which a dialogue ends: [`Bridge::finish`].
 
+mod caller;
 mod cause;
+mod network_initiated;
 mod rate;
 mod record;
 mod route;
@@ -14,24 +16,39 @@ use std::time::Instant;
 
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
+use uuid::Uuid;
 
-use self::cause::Cause;
+use self::caller::Caller;
+pub use self::caller::{Failed, Message, Outcome, Reply};
+pub use self::cause::Cause;
+use self::network_initiated::Pushed;
 use self::rate::RateLimit;
-pub use self::record::{Clock, Record};
+pub use self::record::{Direction, Record};
 pub use self::route::{Pattern, Route, WhenDown};
 pub use self::settings::{Limits, Settings, Texts, Timers};
 use self::user_initiated::Notices;
-use crate::backend::{self, Backends};
-use crate::sip::{self, SessionId};
-use crate::ss7;
+use crate::backend::{self, Backends, Said};
+use crate::sip::SessionId;
 use crate::table::{Table, earliest};
-use crate::ussd::{DialogueId, FromApplication, FromSubscriber};
+use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Subscriber};
 use crate::ussi::{Heard, LegEvent, Legs};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Party {
+pub enum Party {
     Subscriber,
     Application,
+}
+
+/// The application's leg.
+enum Application {
+    Backend(backend::Leg),
+    Caller(Caller),
+}
+
+/// Who began the dialogue, and what only that kind needs.
+enum Initiative {
+    User(Notices),
+    Network(Box<Pushed>),
 }
 
 struct Dialogue {
@@ -39,8 +56,8 @@ struct Dialogue {
     started: Instant,
     awaiting: Party,
     session: SessionId,
-    application: backend::Leg,
-    notices: Notices,
+    application: Application,
+    initiative: Initiative,
 }
 
 /// The whole server without its sockets. Inputs go to `legs` and `backends`, then [`Self::settle`]
@@ -48,10 +65,10 @@ struct Dialogue {
 pub struct Bridge {
     pub legs: Legs,
     pub backends: Backends,
-    pub clock: Clock,
     settings: Arc<Settings>,
     dialogues: Table<DialogueId, Dialogue>,
     by_subscriber: HashMap<Arc<str>, DialogueId>,
+    by_public_id: HashMap<Uuid, DialogueId>,
     rate: RateLimit,
     is_stopping: bool,
     /// Drained by the driver after each input, which is its bound.
@@ -60,20 +77,14 @@ pub struct Bridge {
 }
 
 impl Bridge {
-    pub fn new(
-        settings: Settings,
-        sip: sip::Settings,
-        ss7: Option<&ss7::Settings>,
-        clock: Clock,
-        seed: &mut impl Rng,
-    ) -> Self {
+    pub fn new(settings: Settings, legs: Legs, backends: Backends, seed: &mut impl Rng) -> Self {
         Self {
-            legs: Legs::new(sip, settings.texts.language, seed),
-            backends: Backends::new(ss7, seed),
-            clock,
+            legs,
+            backends,
             settings: Arc::new(settings),
             dialogues: Table::default(),
             by_subscriber: HashMap::new(),
+            by_public_id: HashMap::new(),
             rate: RateLimit::default(),
             is_stopping: false,
             records: VecDeque::new(),
@@ -84,34 +95,49 @@ impl Bridge {
     /// Passes turns between the legs until neither has anything more to say.
     pub fn settle(&mut self, now: Instant) {
         loop {
-            if let Some((id, turn)) = self.backends.poll_turn() {
-                self.application_said(now, id, turn);
-                continue;
-            }
-            match self.legs.poll_event(now) {
-                Some(LegEvent::Dialled(invite, dial)) => self.dialled(now, &invite, dial),
-                Some(LegEvent::Heard(id, heard)) => self.subscriber_said(now, id, heard),
-                None => return,
+            match self.backends.poll(now) {
+                Some(Said::Turn(id, turn)) => self.application_said(now, id, turn),
+                Some(Said::Push(push)) => {
+                    self.push(now, push.origin, &push.to, push.screens, Application::Backend(push.leg));
+                }
+                None => match self.legs.poll_event(now) {
+                    Some(LegEvent::Dialled(invite, subscriber, dial)) => {
+                        self.dialled(now, &invite, &subscriber, dial)
+                    }
+                    Some(LegEvent::Heard(id, heard)) => self.subscriber_said(now, id, heard),
+                    Some(LegEvent::DataOff(subscribers)) => {
+                        subscribers.iter().for_each(|off| self.data_went_off(now, off))
+                    }
+                    None => return,
+                },
             }
         }
     }
 
     fn application_said(&mut self, now: Instant, id: DialogueId, turn: FromApplication) {
-        match turn {
-            FromApplication::Prompt(text) => self.prompt(now, id, text),
-            FromApplication::Notify(text) => self.notify(now, id, &text),
-            FromApplication::Final(text) => self.finish(now, id, Cause::Completed(text)),
-            FromApplication::Failed { failure, reason } => {
+        let Some(dialogue) = self.dialogues.get(id) else { return };
+        match (turn, &dialogue.initiative) {
+            (FromApplication::Failed { failure, reason }, _) => {
                 self.finish(now, id, Cause::BackendFailed(failure, reason))
             }
-            FromApplication::InputTooLong => self.finish(now, id, Cause::InputTooLong),
-            FromApplication::Released => self.finish(now, id, Cause::BackendReleased),
+            (FromApplication::InputTooLong, _) => self.finish(now, id, Cause::InputTooLong),
+            (FromApplication::Show(screen), Initiative::User(_)) => self.show_to_dialler(now, id, screen),
+            (FromApplication::Final(text), Initiative::User(_)) => {
+                self.finish(now, id, Cause::Completed(text))
+            }
+            (FromApplication::Released, Initiative::User(_)) => self.finish(now, id, Cause::BackendReleased),
+            (FromApplication::Show(screen), Initiative::Network(_)) => self.show_pushed(now, id, screen),
+            (FromApplication::Final(text), Initiative::Network(_)) => {
+                self.conclude_pushed(now, id, Some(text))
+            }
+            (FromApplication::Released, Initiative::Network(_)) => self.conclude_pushed(now, id, None),
         }
     }
 
     fn subscriber_said(&mut self, now: Instant, id: DialogueId, heard: Heard) {
         match heard {
             Heard::Answer(text) => self.tell_application(now, id, FromSubscriber::Answer(text)),
+            Heard::Acknowledged => self.tell_application(now, id, FromSubscriber::Acknowledged),
             Heard::Error(failure) => self.finish(now, id, Cause::Rejected(failure)),
             Heard::HungUp => self.finish(now, id, Cause::HungUp),
             Heard::Lost(how) => self.finish(now, id, Cause::Lost(how)),
@@ -119,9 +145,19 @@ impl Bridge {
     }
 
     fn tell_application(&mut self, now: Instant, id: DialogueId, turn: FromSubscriber) {
-        let Some(dialogue) = self.dialogues.get_mut(id) else { return };
-        self.backends.tell(id, &mut dialogue.application, turn);
         self.await_turn(now, id, Party::Application);
+        let Some(dialogue) = self.dialogues.get_mut(id) else { return };
+        let ending = match &mut dialogue.application {
+            Application::Backend(leg) => {
+                self.backends.tell(id, leg, turn);
+                None
+            }
+            Application::Caller(caller) => caller.tell(dialogue.record.id, turn),
+        };
+        match ending {
+            Some(cause) => self.finish(now, id, cause),
+            None => self.advance_pushed(now, id),
+        }
     }
 
     fn await_turn(&mut self, now: Instant, id: DialogueId, party: Party) {
@@ -138,22 +174,68 @@ impl Bridge {
         !self.is_stopping && self.dialogues.len() < limits.dialogues && self.rate.admit(now, limits.rate)
     }
 
+    fn open_record(&mut self, now: Instant, direction: Direction, subscriber: &Subscriber) -> Record {
+        Record::open(
+            self.legs.registrar.clock.micros_at(now),
+            direction,
+            subscriber.name().into(),
+            &mut self.rng,
+        )
+    }
+
+    /// Makes a dialogue that has just been inserted findable, and starts its timer.
+    fn enter(&mut self, now: Instant, id: DialogueId) {
+        let Some(dialogue) = self.dialogues.get_mut(id) else { return };
+        self.legs.agent.icid(dialogue.session).clone_into(&mut dialogue.record.icid);
+        self.by_subscriber.insert(dialogue.record.subscriber.clone(), id);
+        self.by_public_id.insert(dialogue.record.id, id);
+        let awaiting = dialogue.awaiting;
+        self.await_turn(now, id, awaiting);
+    }
+
     /// Releases both legs and writes the record. For a dialogue that has ended it does nothing,
     /// which is what drops a late reply.
-    fn finish(&mut self, now: Instant, id: DialogueId, cause: Cause) {
-        let Some(mut dialogue) = self.dialogues.remove(id) else { return };
-        self.by_subscriber.remove(&dialogue.record.subscriber);
-        self.backends.tell(id, &mut dialogue.application, cause.for_application());
-        let cause = dialogue.notices.conclude(cause);
-        dialogue.record.steps += u32::from(matches!(cause, Cause::Completed(_)));
-        dialogue.record.duration_ms = now.duration_since(dialogue.started).as_millis() as i64;
-        self.write_record(dialogue.record, &cause);
-        let farewell = dialogue.notices.above_farewell(cause.for_subscriber(&self.settings.texts));
-        self.legs.release(now, dialogue.session, farewell);
+    fn finish(&mut self, now: Instant, id: DialogueId, mut cause: Cause) {
+        let Some(Dialogue { mut record, started, session, application, initiative, .. }) =
+            self.dialogues.remove(id)
+        else {
+            return;
+        };
+        self.by_subscriber.remove(&record.subscriber);
+        self.by_public_id.remove(&record.id);
+        let was_answered = self.legs.agent.remote_target(session).is_some();
+        let farewell = match initiative {
+            Initiative::User(mut notices) => {
+                cause = notices.conclude(cause);
+                record.steps += u32::from(matches!(cause, Cause::Completed(_)));
+                notices.above_farewell(cause.for_dialler(&self.settings.texts))
+            }
+            Initiative::Network(pushed) => {
+                cause = cause.for_push(was_answered);
+                self.pushed_farewell(now, &pushed, session)
+            }
+        };
+        self.legs.release(now, session, farewell);
+        record.duration_ms = now.duration_since(started).as_millis() as i64;
+        self.release_application(id, application, record, &cause);
+    }
+
+    fn release_application(
+        &mut self,
+        id: DialogueId,
+        application: Application,
+        record: Record,
+        cause: &Cause,
+    ) {
+        match application {
+            Application::Backend(mut leg) => self.backends.tell(id, &mut leg, cause.for_application()),
+            Application::Caller(caller) => caller.fail(record.id, cause),
+        }
+        self.write_record(record, cause);
     }
 
     fn write_record(&mut self, record: Record, cause: &Cause) {
-        let record = Record { outcome: cause.outcome(), detail: cause.detail(), ..record };
+        let record = Record { outcome: cause.outcome().into(), detail: cause.detail(), ..record };
         record.log(cause.is_fault());
         self.records.push_back(record);
     }
@@ -162,8 +244,34 @@ impl Bridge {
         self.records.pop_front()
     }
 
+    pub fn open_count(&self) -> usize {
+        self.dialogues.len()
+    }
+
+    /// Each open dialogue's record so far, and whose turn it is.
+    pub fn open_dialogues(&self) -> impl Iterator<Item = (&Record, Party)> {
+        self.dialogues.iter().map(|(_, dialogue)| (&dialogue.record, dialogue.awaiting))
+    }
+
+    pub fn open_dialogue(&self, id: Uuid) -> Option<(&Record, Party)> {
+        self.dialogues.get(*self.by_public_id.get(&id)?).map(|dialogue| (&dialogue.record, dialogue.awaiting))
+    }
+
+    /// Ends a dialogue from outside. False if it is not open.
+    pub fn release(&mut self, now: Instant, id: Uuid) -> bool {
+        let Some(&id) = self.by_public_id.get(&id) else { return false };
+        match self.dialogues.get(id).map(|dialogue| (&dialogue.application, dialogue.awaiting)) {
+            // This is how a caller closes a dialogue that it kept open.
+            Some((Application::Caller(_), Party::Application)) => {
+                self.finish(now, id, Cause::Completed(Default::default()))
+            }
+            _ => self.finish(now, id, Cause::Cancelled),
+        }
+        true
+    }
+
     pub fn handle_timeout(&mut self, now: Instant) {
-        self.legs.agent.handle_timeout(now);
+        self.legs.handle_timeout(now);
         self.backends.handle_timeout(now);
         self.settle(now);
         while let Some(id) = self.dialogues.pop_due(now) {
@@ -179,11 +287,7 @@ impl Bridge {
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
-        earliest([
-            self.legs.agent.next_deadline(),
-            self.backends.next_deadline(),
-            self.dialogues.next_deadline(),
-        ])
+        earliest([self.legs.next_deadline(), self.backends.next_deadline(), self.dialogues.next_deadline()])
     }
 
     /// Releases every dialogue, and admits no more.
@@ -193,10 +297,14 @@ impl Bridge {
         open.into_iter().for_each(|id| self.finish(now, id, Cause::Shutdown));
     }
 
-    /// Zero when nothing at all is remembered.
+    /// Zero when nothing but registrations is remembered.
     #[cfg(test)]
     pub fn footprint(&self) -> usize {
         let map = self.backends.map.as_ref().map_or(0, |map| map.provider.footprint());
-        self.dialogues.len() + self.by_subscriber.len() + self.legs.agent.footprint() + map
+        self.dialogues.len()
+            + self.by_subscriber.len()
+            + self.by_public_id.len()
+            + self.legs.agent.footprint()
+            + map
     }
 }

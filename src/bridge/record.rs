@@ -1,61 +1,74 @@
-//! What is left of a dialogue. It holds nothing that the subscriber typed.
+//! What is left of a dialogue. It holds nothing that the subscriber typed, and no screen.
 
+use std::borrow::Cow;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
 
 use rand::Rng;
+use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-/// Tells the time of day from an instant, for machines that read no clock.
-#[derive(Clone, Copy)]
-pub struct Clock {
-    pub instant: Instant,
-    pub wall: SystemTime,
+/// Who began the dialogue.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Direction {
+    #[serde(rename = "user-initiated")]
+    User,
+    #[serde(rename = "network-initiated")]
+    Network,
 }
 
-impl Clock {
-    pub fn now() -> Self {
-        Self { instant: Instant::now(), wall: SystemTime::now() }
-    }
-
-    /// Milliseconds since 1970.
-    pub fn millis_at(self, now: Instant) -> i64 {
-        let wall = self.wall + now.saturating_duration_since(self.instant);
-        wall.duration_since(SystemTime::UNIX_EPOCH).unwrap_or(Duration::ZERO).as_millis() as i64
+impl Direction {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::User => "user-initiated",
+            Self::Network => "network-initiated",
+        }
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// The spool stores it under these field names.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
     /// UUID version 7, so that the order of identifiers is the order of starting.
     pub id: Uuid,
+    pub direction: Direction,
     pub subscriber: Arc<str>,
     pub service_code: Option<String>,
     pub backend: Option<Arc<str>>,
+    /// Microseconds since 1970.
+    pub started_at: i64,
+    pub duration_ms: i64,
     /// Screens sent to the subscriber.
     pub steps: u32,
-    pub outcome: &'static str,
+    pub outcome: Cow<'static, str>,
     pub detail: Option<String>,
     pub call_id: String,
     pub icid: String,
-    pub duration_ms: i64,
 }
 
 impl Record {
-    pub fn open(started_at: i64, subscriber: Arc<str>, rng: &mut impl Rng) -> Self {
-        let mut random = [0; 10];
-        rng.fill_bytes(&mut random);
+    /// The identifier of a dialogue that starts at `micros`, with the fraction of a millisecond in
+    /// its first random bits (RFC 9562 6.2, method 3).
+    pub fn id_at(micros: i64, random: u64) -> Uuid {
+        let (micros, mut rest) = (micros.max(0) as u64, [0; 10]);
+        rest[..2].copy_from_slice(&((micros % 1000 * 4096 / 1000) as u16).to_be_bytes());
+        rest[2..].copy_from_slice(&random.to_be_bytes());
+        uuid::Builder::from_unix_timestamp_millis(micros / 1000, &rest).into_uuid()
+    }
+
+    pub fn open(started_at: i64, direction: Direction, subscriber: Arc<str>, rng: &mut impl Rng) -> Self {
         Self {
-            id: uuid::Builder::from_unix_timestamp_millis(started_at as u64, &random).into_uuid(),
+            id: Self::id_at(started_at, rng.next_u64()),
+            direction,
             subscriber,
             service_code: None,
             backend: None,
+            started_at,
+            duration_ms: 0,
             steps: 0,
-            outcome: "",
+            outcome: Cow::Borrowed(""),
             detail: None,
             call_id: String::new(),
             icid: String::new(),
-            duration_ms: 0,
         }
     }
 
@@ -64,10 +77,11 @@ impl Record {
             ($level:ident) => {
                 tracing::$level!(
                     dialogue = %self.id,
+                    direction = self.direction.name(),
                     subscriber = masked(&self.subscriber),
                     code = self.service_code,
                     backend = self.backend.as_deref(),
-                    outcome = self.outcome,
+                    outcome = &*self.outcome,
                     detail = self.detail,
                     steps = self.steps,
                     duration_ms = self.duration_ms,

@@ -2,10 +2,10 @@
 
 use std::time::Instant;
 
-use super::{Bridge, Cause, Dialogue, Party, Record, WhenDown, route};
+use super::{Application, Bridge, Cause, Dialogue, Direction, Initiative, Party, Record, WhenDown, route};
 use crate::backend::Dialled;
 use crate::sip::{Header, Refusal, Request};
-use crate::ussd::{DialString, DialogueId, Failure, FromSubscriber, Text};
+use crate::ussd::{DialString, DialogueId, Failure, FromSubscriber, Screen, ScreenKind, Subscriber, Text};
 use crate::ussi::{Dial, Farewell};
 
 const MAX_NOTICES: usize = 16;
@@ -45,92 +45,98 @@ impl Notices {
 }
 
 impl Bridge {
-    pub(super) fn dialled(&mut self, now: Instant, invite: &Request, mut dial: Dial) {
-        let settings = self.settings.clone();
-        let text = std::mem::take(&mut dial.text);
-        let dialled = DialString(text.string.trim());
-        let route = route::best(&settings.routes, dialled);
+    pub(super) fn dialled(
+        &mut self,
+        now: Instant,
+        invite: &Request,
+        subscriber: &Subscriber,
+        dial: Result<Dial, Refusal>,
+    ) {
         let mut record = Record {
-            service_code: Some(
-                route.map_or_else(|| dialled.service_code(), |route| route.service_code(dialled)),
-            ),
-            backend: route.map(|route| route.backend.name.clone()),
             call_id: invite.call_id().to_owned(),
             icid: invite.icid().unwrap_or_default().to_owned(),
-            ..Record::open(self.clock.millis_at(now), dial.subscriber.name().into(), &mut self.rng)
+            ..self.open_record(now, Direction::User, subscriber)
         };
+        let mut dial = match dial {
+            Ok(dial) => dial,
+            Err(refusal) => {
+                return self.refuse(now, invite, record, &Cause::Invalid(refusal.cause.to_string()), refusal);
+            }
+        };
+        let (settings, text) = (self.settings.clone(), std::mem::take(&mut dial.text));
+        let dialled = DialString(text.string.trim());
+        let route = route::best(&settings.routes, dialled);
+        record.service_code =
+            Some(route.map_or_else(|| dialled.service_code(), |route| route.service_code(dialled)));
+        record.backend = route.map(|route| route.backend.name.clone());
         // Whatever becomes of this one, the handset has given up the last.
         if let Some(stale) = self.by_subscriber.get(&record.subscriber) {
             self.finish(now, *stale, Cause::Superseded);
         }
-        let admitted = match route {
-            None => Err((Cause::NoRoute, Refusal::new(404, "no route for this code"))),
-            Some(route) if route.when_down == WhenDown::NotFound && self.backends.is_down(&route.backend) => {
-                Err((Cause::BackendDown, Refusal::new(404, "the back end for this code is down")))
-            }
-            Some(_) if !self.admit(now) => Err((
-                Cause::Overloaded,
-                Refusal::new(503, "no room for another dialogue").with(Header::RetryAfter, 1),
-            )),
-            Some(route) => Ok(route),
+        let Some(route) = route else {
+            return self.refuse(
+                now,
+                invite,
+                record,
+                &Cause::NoRoute,
+                Refusal::new(404, "no route for this code"),
+            );
         };
-        let route = match admitted {
-            Ok(route) => route,
-            Err((cause, refusal)) => {
-                self.legs.refuse(now, invite, refusal);
-                return self.write_record(record, &cause);
-            }
-        };
+        if route.when_down == WhenDown::NotFound && self.backends.is_down(&route.backend) {
+            let refusal = Refusal::new(404, "the back end for this code is down");
+            return self.refuse(now, invite, record, &Cause::BackendDown, refusal);
+        }
+        if !self.admit(now) {
+            let refusal = Refusal::new(503, "no room for another dialogue").with(Header::RetryAfter, 1);
+            return self.refuse(now, invite, record, &Cause::Overloaded, refusal);
+        }
         let id = self.dialogues.insert_with_key(|id| {
             let session = self.legs.accept(now, invite, &mut dial, id);
-            record.icid = self.legs.agent.icid(session).to_owned();
-            self.by_subscriber.insert(record.subscriber.clone(), id);
-            let dialled = Dialled {
-                dialogue: id,
-                subscriber: &dial.subscriber,
-                text: &text,
-                stem: route.stem(dialled),
-            };
-            let application = self.backends.dial(&route.backend, dialled);
-            Dialogue {
-                record,
-                started: now,
-                awaiting: Party::Application,
-                session,
-                application,
-                notices: Notices::default(),
-            }
+            let dialled = Dialled { dialogue: id, subscriber, text: &text, stem: route.stem(dialled) };
+            let application = Application::Backend(self.backends.dial(&route.backend, dialled));
+            let initiative = Initiative::User(Notices::default());
+            Dialogue { record, started: now, awaiting: Party::Application, session, application, initiative }
         });
-        self.await_turn(now, id, Party::Application);
+        self.enter(now, id);
     }
 
-    pub(super) fn prompt(&mut self, now: Instant, id: DialogueId, text: Text) {
-        let Some(dialogue) = self.dialogues.get_mut(id) else { return };
-        if dialogue.awaiting == Party::Subscriber {
+    fn refuse(&mut self, now: Instant, invite: &Request, record: Record, cause: &Cause, refusal: Refusal) {
+        self.legs.refuse(now, invite, refusal);
+        self.write_record(record, cause);
+    }
+
+    pub(super) fn show_to_dialler(&mut self, now: Instant, id: DialogueId, screen: Screen) {
+        let Some(Dialogue {
+            initiative: Initiative::User(notices),
+            awaiting: Party::Application,
+            record,
+            session,
+            ..
+        }) = self.dialogues.get_mut(id)
+        else {
             return self.finish(
                 now,
                 id,
-                Cause::BackendFailed(Failure::Unspecified, "a prompt out of turn".to_owned()),
+                Cause::BackendFailed(Failure::Unspecified, "a screen out of turn".to_owned()),
             );
-        }
-        dialogue.record.steps += 1;
-        self.legs.prompt(now, dialogue.session, dialogue.notices.above(text));
-        self.await_turn(now, id, Party::Subscriber);
-    }
-
-    pub(super) fn notify(&mut self, now: Instant, id: DialogueId, text: &Text) {
-        let Some(dialogue) = self.dialogues.get_mut(id) else { return };
-        if dialogue.notices.0.len() == MAX_NOTICES {
-            return self.finish(
-                now,
-                id,
-                Cause::BackendFailed(Failure::Unspecified, "endless notifications".to_owned()),
-            );
-        }
-        dialogue.notices.0.push(text.clone());
-        self.backends.tell(id, &mut dialogue.application, FromSubscriber::Acknowledged);
-        if dialogue.awaiting == Party::Application {
-            self.await_turn(now, id, Party::Application);
+        };
+        match screen.kind {
+            ScreenKind::Request => {
+                record.steps += 1;
+                self.legs.show(now, *session, Screen::request(notices.above(screen.text)));
+                self.await_turn(now, id, Party::Subscriber);
+            }
+            ScreenKind::Notify if notices.0.len() == MAX_NOTICES => {
+                self.finish(
+                    now,
+                    id,
+                    Cause::BackendFailed(Failure::Unspecified, "endless notifications".to_owned()),
+                );
+            }
+            ScreenKind::Notify => {
+                notices.0.push(screen.text);
+                self.tell_application(now, id, FromSubscriber::Acknowledged);
+            }
         }
     }
 }

@@ -6,13 +6,17 @@ use std::path::Path;
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use super::Error;
+use serde_json::{Value, json};
+use tokio::sync::oneshot;
+
 use super::dial::Caller;
-use super::terminal::{Keyboard, print};
+use super::terminal::{Keyboard, print, stop_signal};
+use super::{Error, push};
 use crate::config::Config;
 use crate::lab::handset::Screen;
 use crate::lab::node;
 use crate::lab::phone::Phone;
+use crate::lab::registration::Registration;
 use crate::server::Server;
 use crate::ss7::LinkAddress;
 use crate::tap::{Packet, Protocol, Tap};
@@ -27,31 +31,44 @@ struct Demo {
     packets: mpsc::Receiver<Packet>,
     server: SocketAddr,
     node: LinkAddress,
+    api: String,
 }
 
 pub async fn run() -> Result<(), Error> {
-    let mut demo = Demo::start().await?;
-    print(&format!("{} dials *135# and chooses 1.\n", demo.caller.from))?;
-    tokio::time::timeout(PATIENCE, demo.play()).await.map_err(io::Error::from)??;
-    demo.print_ladder().await?;
-    if io::stdin().is_terminal() {
-        demo.be_a_handset().await?;
-    }
-    Ok(())
+    let interrupted = stop_signal()?;
+    let (stop, stopped) = oneshot::channel::<()>();
+    let (mut demo, server) = Demo::start().await?;
+    let show = async {
+        let shown = tokio::select! {
+            shown = demo.show() => shown,
+            () = interrupted => Ok(()),
+        };
+        drop(stop);
+        shown
+    };
+    tokio::join!(show, server.run(async { drop(stopped.await) })).0
 }
 
 impl Demo {
-    async fn start() -> Result<Self, Error> {
+    async fn start() -> Result<(Self, Server), Error> {
         let mut config = Config::parse(Path::new("demo.toml"), include_str!("demo.toml"))?;
         tokio::spawn(node::start(&mut config.node).await?);
         let (node, domain) = (config.node.listen.clone(), config.sip.domain.clone());
-        config.ss7.iter_mut().flat_map(|ss7| &mut ss7.links).for_each(|link| link.address = node.clone());
+        config
+            .backends
+            .ss7
+            .iter_mut()
+            .flat_map(|ss7| &mut ss7.links)
+            .for_each(|link| link.address = node.clone());
         let (observer, packets) = mpsc::sync_channel(MAX_PACKETS);
-        let mut server = Server::bind(config, Tap::new(move |packet| drop(observer.try_send(packet))))?;
+        let mut server =
+            Server::start(config, Tap::new(move |packet| drop(observer.try_send(packet)))).await?;
         tokio::time::timeout(PATIENCE, server.await_link()).await.map_err(io::Error::from)?;
         let listener = server.listeners()[0];
-        tokio::spawn(server.run(std::future::pending()));
-        print(&format!("ussid listens for SIP on {listener}, and reaches a MAP node on {node}."))?;
+        let api = server.http_address().map(|address| format!("http://{address}")).unwrap_or_default();
+        print(&format!(
+            "ussid takes SIP on {listener} and HTTP on {api}, and reaches a MAP node on {node}."
+        ))?;
         let caller = Caller {
             phone: Phone::new(listener, &domain)?,
             keyboard: Keyboard::default(),
@@ -60,11 +77,37 @@ impl Demo {
             timeout: PATIENCE,
             json: false,
         };
-        Ok(Self { caller, packets, server: listener.address, node })
+        Ok((Self { caller, packets, server: listener.address, node, api }, server))
     }
 
-    async fn play(&mut self) -> Result<(), Error> {
+    async fn show(&mut self) -> Result<(), Error> {
+        print(&format!("\n{} dials *135# and chooses 1.\n", self.caller.from))?;
+        tokio::time::timeout(PATIENCE, self.play_dial()).await.map_err(io::Error::from)??;
+        self.print_ladder().await?;
+        print("The handset registers, and a bank asks it a question through the HTTP API.\n")?;
+        let reply = tokio::time::timeout(PATIENCE, self.play_push()).await.map_err(io::Error::from)??;
+        self.print_ladder().await?;
+        print(&format!("The bank gets {reply}\n"))?;
+        if io::stdin().is_terminal() { self.be_a_handset().await } else { Ok(()) }
+    }
+
+    async fn play_push(&mut self) -> Result<Value, Error> {
+        self.caller.phone.register(&Registration::new(self.caller.from)).await?;
+        let body =
+            json!({"to": self.caller.from.to_string(), "kind": "request", "text": "Pay 5.00? 1 Yes 2 No"});
+        let api = self.api.clone();
+        let bank = async {
+            push::post(&api, None, &body).await.and_then(|reply| push::failure_in(&reply).map(|()| reply))
+        };
+        Ok(tokio::try_join!(bank, self.answer_with_1())?.0)
+    }
+
+    async fn play_dial(&mut self) -> Result<(), Error> {
         self.caller.dial("*135#");
+        self.answer_with_1().await
+    }
+
+    async fn answer_with_1(&mut self) -> Result<(), Error> {
         loop {
             match self.caller.phone.next_screen().await {
                 (session, Screen::Prompt(_)) => {
@@ -89,14 +132,26 @@ impl Demo {
     }
 
     async fn be_a_handset(&mut self) -> Result<(), Error> {
+        self.caller
+            .phone
+            .register(&Registration { seconds: 86400, ..Registration::new(self.caller.from) })
+            .await?;
+        print(&format!(
+            "To push from another terminal: ussid push {} 'Hello?' --server {}",
+            self.caller.from, self.api
+        ))?;
+        self.packets.try_iter().for_each(drop);
         loop {
             print("You are the handset. Dial a code such as *135#, or press Ctrl-D to stop.")?;
-            let Some(code) = self.caller.keyboard.line().await else { return Ok(()) };
-            if code.trim().is_empty() {
-                continue;
-            }
-            let session = self.caller.dial(code.trim());
-            if let Err(failure) = self.caller.converse(session, [].into()).await {
+            let (session, first) = tokio::select! {
+                code = self.caller.keyboard.line() => match code.as_deref().map(str::trim) {
+                    None => return Ok(()),
+                    Some("") => continue,
+                    Some(code) => (self.caller.dial(code), None),
+                },
+                (session, pushed) = self.caller.phone.next_screen() => (session, Some(pushed)),
+            };
+            if let Err(failure) = self.caller.converse(session, first, [].into()).await {
                 print(&failure.to_string())?;
             }
             self.caller.hang_up(session).await;

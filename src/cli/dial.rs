@@ -74,7 +74,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Error> {
         Caller { phone, keyboard: Keyboard::default(), from: line.from, language, timeout, json };
     let session = caller.dial(&code);
     let outcome = tokio::select! {
-        outcome = caller.converse(session, input.into()) => outcome,
+        outcome = caller.converse(session, None, input.into()) => outcome,
         () = stop => Ok(()),
     };
     caller.hang_up(session).await;
@@ -102,38 +102,45 @@ impl Caller {
     }
 
     /// Shows screens and answers them, until the last screen or the last input.
-    pub async fn converse(&mut self, session: SessionId, mut inputs: VecDeque<String>) -> Result<(), Error> {
-        let mut is_prompted = false;
+    pub async fn converse(
+        &mut self,
+        session: SessionId,
+        mut next: Option<Screen>,
+        mut inputs: VecDeque<String>,
+    ) -> Result<(), Error> {
         loop {
-            let input =
-                async { if inputs.is_empty() { self.keyboard.line().await } else { inputs.pop_front() } };
-            let screen = tokio::select! {
-                (_, screen) = self.phone.next_screen() => screen,
-                () = tokio::time::sleep(self.timeout), if !is_prompted => Screen::NoResponse,
-                input = input, if is_prompted => {
+            let screen = match next.take() {
+                Some(screen) => screen,
+                None => tokio::time::timeout(self.timeout, self.phone.next_screen())
+                    .await
+                    .map_or(Screen::NoResponse, |(_, screen)| screen),
+            };
+            show(&screen, self.json)?;
+            match screen {
+                Screen::Prompt(_) => {}
+                Screen::Notice(_) => continue,
+                _ => return Ok(()),
+            }
+            tokio::select! {
+                (_, screen) = self.phone.next_screen() => next = Some(screen),
+                input = self.keyboard.after(&mut inputs) => {
                     let Some(input) = input else {
                         eprintln!("ussid: no more input, so hanging up");
                         return Ok(());
                     };
                     self.phone.handsets.answer(Instant::now(), session, Text::new(input, self.language));
-                    is_prompted = false;
-                    continue;
                 }
-            };
-            show(&screen, self.json)?;
-            is_prompted = matches!(screen, Screen::Prompt(_));
-            if !is_prompted {
-                return Ok(());
             }
         }
     }
 }
 
 /// Prints a screen. One that reports a failure is returned as the error.
-fn show(screen: &Screen, as_json: bool) -> Result<(), Error> {
+pub fn show(screen: &Screen, as_json: bool) -> Result<(), Error> {
     let of_text = |kind, text: &Text| json!({"kind": kind, "text": text.string, "language": text.language.as_ref().map(Language::as_str)});
     let (object, words) = match screen {
         Screen::Prompt(text) => (of_text("prompt", text), Ok(&text.string)),
+        Screen::Notice(text) => (of_text("notify", text), Ok(&text.string)),
         Screen::Final(text) => (of_text("final", text), Ok(&text.string)),
         Screen::Error(failure) => (
             json!({"kind": "error", "error_code": failure.error_code()}),

@@ -2,6 +2,9 @@
 
 mod demo;
 mod dial;
+mod handset;
+mod push;
+mod records;
 mod serve;
 mod terminal;
 
@@ -38,6 +41,12 @@ enum Command {
     Check(ConfigFile),
     /// Dial a code as a handset would, and print each screen
     Dial(dial::Arguments),
+    /// Register as a handset would, and wait for pushes
+    Handset(handset::Arguments),
+    /// Send a request or a notification to a subscriber through the HTTP API
+    Push(push::Arguments),
+    /// Export dialogue records, newest first
+    Records(records::Arguments),
     /// Run a legacy USSD node with a small menu behind MAP
     Node(ConfigFile),
 }
@@ -61,6 +70,8 @@ enum Error {
     Config(#[from] config::Error),
     #[error(transparent)]
     Io(#[from] std::io::Error),
+    #[error(transparent)]
+    Store(#[from] crate::store::Error),
     #[error("{0}")]
     Failed(String),
 }
@@ -70,6 +81,8 @@ pub fn run() -> ExitCode {
     let cli = Cli::parse();
     let is_daemon = matches!(cli.command, Command::Serve(_) | Command::Node(_));
     start_logging(cli.log.unwrap_or(if is_daemon { LevelFilter::INFO } else { LevelFilter::WARN }));
+    #[allow(deprecated, reason = "the other provider, aws-lc, is a large C library to build")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     match runtime.map_err(Error::from).and_then(|runtime| runtime.block_on(execute(cli.command))) {
         Ok(()) => ExitCode::SUCCESS,
@@ -91,6 +104,9 @@ async fn execute(command: Command) -> Result<(), Error> {
             file.load().and_then(|_| terminal::print(&format!("{} is valid", file.config.display())))
         }
         Command::Dial(arguments) => dial::run(arguments).await,
+        Command::Handset(arguments) => handset::run(arguments).await,
+        Command::Push(arguments) => push::run(arguments).await,
+        Command::Records(arguments) => records::run(arguments).await,
         Command::Node(file) => serve::node(file.load()?).await,
     }
 }

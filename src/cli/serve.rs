@@ -12,9 +12,12 @@ pub async fn server(config: Config) -> Result<(), Error> {
     if config.bridge.routes.is_empty() {
         tracing::warn!("there is no [[route]], so every code gets 404");
     }
-    let server = Server::bind(config, Tap::default())?;
+    let server = Server::start(config, Tap::default()).await?;
     for listener in server.listeners() {
         tracing::info!("listening for SIP on {listener}");
+    }
+    if let Some(address) = server.http_address() {
+        tracing::info!("listening for HTTP on http://{address}");
     }
     server.run(stop).await;
     tracing::info!("stopped");

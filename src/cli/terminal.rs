@@ -1,5 +1,6 @@
 //! Standard input and output, and the signals that stop a command.
 
+use std::collections::VecDeque;
 use std::io::{self, BufRead, Read, Write};
 
 use tokio::signal::unix::{SignalKind, signal};
@@ -23,6 +24,11 @@ impl Keyboard {
     /// `None` at the end of input. Cancelling it loses nothing.
     pub async fn line(&mut self) -> Option<String> {
         self.0.get_or_insert_with(read_lines).recv().await
+    }
+
+    /// The next of `given`, and a typed line once those are used up.
+    pub async fn after(&mut self, given: &mut VecDeque<String>) -> Option<String> {
+        if given.is_empty() { self.line().await } else { given.pop_front() }
     }
 }
 

@@ -26,7 +26,8 @@ fn timers(root: &Section<'_>) -> Result<Timers, Fault> {
 }
 
 fn limits(root: &Section<'_>) -> Result<Limits, Fault> {
-    let (section, mut limits) = (root.section("limits", &["dialogues", "rate"])?, Limits::default());
+    let (section, mut limits) =
+        (root.section("limits", &["dialogues", "rate", "registrations"])?, Limits::default());
     section.set("dialogues", &mut limits.dialogues, |value| value.number(1..=100_000_000))?;
     section.set("rate", &mut limits.rate, |value| value.number(1..=100_000_000))?;
     Ok(limits)

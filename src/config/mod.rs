@@ -2,6 +2,8 @@
 
 mod backend;
 mod bridge;
+mod network_initiated;
+mod office;
 mod reader;
 mod sip;
 mod source;
@@ -20,40 +22,60 @@ use crate::lab::node;
 /// What `ussid init` prints.
 pub const TEMPLATE: &str = include_str!("template.toml");
 
-const SECTIONS: &[&str] = &["sip", "timers", "limits", "texts", "route", "backend", "ss7", "node"];
+const SECTIONS: &[&str] = &[
+    "sip",
+    "http",
+    "store",
+    "network_initiated",
+    "data_off",
+    "timers",
+    "limits",
+    "texts",
+    "route",
+    "backend",
+    "ss7",
+    "node",
+];
 
 #[derive(Clone, Debug)]
 pub struct Config {
     pub sip: crate::sip::Settings,
     pub bridge: crate::bridge::Settings,
-    pub ss7: Option<crate::ss7::Settings>,
+    pub backends: crate::backend::Settings,
+    pub policy: crate::ussi::registration::Policy,
+    pub http: Option<crate::api::Settings>,
+    pub store: crate::store::Settings,
     pub node: node::Settings,
 }
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, Error> {
-        Self::parse(path, &source::read(path)?)
+        Self::parse(path, &source::read_text(path)?)
     }
 
-    /// `path` is where the text came from, for error messages.
+    /// `path` is where the text came from, for error messages and relative paths.
     pub fn parse(path: &Path, text: &str) -> Result<Self, Error> {
         let syntax =
             |error: toml::de::Error| Fault::syntax(text, error.span().unwrap_or_default(), error.message());
-        let config = DeTable::parse(text)
-            .map_err(syntax)
-            .and_then(|root| assemble(&Section::root(root.get_ref(), SECTIONS)?));
+        let config = DeTable::parse(text).map_err(syntax).and_then(|root| {
+            assemble(&Section::root(root.get_ref(), SECTIONS)?, path.parent().unwrap_or(path))
+        });
         config.map_err(|fault| Error::at(path, text, fault))
     }
 }
 
-fn assemble(root: &Section<'_>) -> Result<Config, Fault> {
+fn assemble(root: &Section<'_>, folder: &Path) -> Result<Config, Fault> {
     let ss7 = ss7::settings(root)?;
     let backends = backend::all(root, ss7.is_some())?;
+    let sip = sip::settings(root)?;
     Ok(Config {
-        sip: sip::settings(root)?,
+        policy: network_initiated::policy(root, &sip.domain)?,
+        sip,
+        http: office::http(root, folder)?,
+        store: office::store(root, folder)?,
         bridge: bridge::settings(root, &backends)?,
         node: ss7::node(root, ss7.as_ref(), &backends, self_care)?,
-        ss7,
+        backends: crate::backend::Settings { ss7, push_from: ss7::push_from(root, &backends)? },
     })
 }
 

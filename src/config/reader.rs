@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::ops::{Range, RangeInclusive};
+use std::path::Path;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -19,7 +20,7 @@ pub struct Fault {
 
 impl Fault {
     /// Names the key that the line starts with, if it has one.
-    pub fn on_line(text: &str, offset: usize, remedy: impl Into<String>) -> Self {
+    fn on_line(text: &str, offset: usize, remedy: impl Into<String>) -> Self {
         let key = line_at(text, offset).split_once('=').map_or("", |(key, _)| key.trim());
         Self { offset, key: key.to_owned(), remedy: remedy.into() }
     }
@@ -106,6 +107,26 @@ impl<'a> Value<'a> {
         duration.ok_or_else(|| {
             self.fault("write a time above zero with its unit, such as \"500ms\", \"15s\" or \"10m\"")
         })
+    }
+
+    pub fn socket_address(&self) -> Result<std::net::SocketAddr, Fault> {
+        self.string()?
+            .parse()
+            .map_err(|_| self.fault("write an IP address and a port, such as \"127.0.0.1:8080\""))
+    }
+
+    /// The text itself, or that of `env:NAME` or `file:PATH`. No fault ever shows it.
+    pub fn secret(&self, folder: &Path) -> Result<String, Fault> {
+        let secret = match self.string()?.split_once(':') {
+            Some(("env", name)) => std::env::var(name)
+                .map_err(|_| self.fault(format_args!("set the environment variable {name}")))?,
+            Some(("file", path)) => {
+                super::source::read_text(&folder.join(path)).map_err(|error| self.fault(error))?
+            }
+            _ => self.string()?.to_owned(),
+        };
+        let secret = secret.trim().to_owned();
+        if secret.is_empty() { Err(self.fault("it is empty: give it a value")) } else { Ok(secret) }
     }
 
     pub fn choice<T: Copy>(&self, choices: &[(&str, T)]) -> Result<T, Fault> {

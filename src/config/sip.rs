@@ -7,7 +7,8 @@ use ipnet::IpNet;
 use super::reader::{Fault, Section, Value};
 use crate::sip::{Endpoint, Settings, syntax};
 
-const KEYS: &[&str] = &["listen", "domain", "advertise", "trusted_peers", "ioi", "dns_servers"];
+const KEYS: &[&str] =
+    &["listen", "domain", "advertise", "trusted_peers", "ioi", "dns_servers", "scscf", "reg_event"];
 
 pub fn settings(root: &Section<'_>) -> Result<Settings, Fault> {
     let section = root.section("sip", KEYS)?;

@@ -38,14 +38,14 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
-pub fn read(path: &Path) -> Result<String, Error> {
+pub fn read_text(path: &Path) -> Result<String, Error> {
     let error = |message| Error { path: path.to_owned(), line: None, message };
     let mut bytes = Vec::new();
     std::fs::File::open(path)
         .and_then(|file| file.take(MAX_SIZE + 1).read_to_end(&mut bytes))
-        .map_err(|cause| error(format!("{cause}. `ussid init` prints a configuration to start from")))?;
+        .map_err(|cause| error(cause.to_string()))?;
     if bytes.len() as u64 > MAX_SIZE {
-        return Err(error("it is larger than 16 MiB, so it cannot be the configuration".to_owned()));
+        return Err(error("it is larger than 16 MiB".to_owned()));
     }
     // A byte order mark overrules this. Without one, a zero beside the first letter shows UTF-16.
     let encoding: &Encoding = match bytes[..] {
@@ -61,7 +61,11 @@ pub fn read(path: &Path) -> Result<String, Error> {
             Err(Error::at(
                 path,
                 &text,
-                Fault::on_line(&text, offset, "this is not UTF-8 or UTF-16: save the file as UTF-8"),
+                Fault {
+                    offset,
+                    key: String::new(),
+                    remedy: "this is not UTF-8 or UTF-16: save the file as UTF-8".to_owned(),
+                },
             ))
         }
         _ => Ok(text),

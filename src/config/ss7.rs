@@ -8,9 +8,9 @@ use crate::backend::menu::Menu;
 use crate::backend::{Backend, Kind};
 use crate::lab::node;
 use crate::ss7::map::SSN_HLR;
-use crate::ss7::{LinkSettings, Settings};
+use crate::ss7::{GlobalTitle, LinkSettings, Settings};
 
-const KEYS: &[&str] = &["point_code", "global_title", "ssn", "network_indicator", "link"];
+const KEYS: &[&str] = &["point_code", "global_title", "ssn", "network_indicator", "push_from", "link"];
 const LINK_KEYS: &[&str] = &["address", "remote_point_code", "routing_context", "heartbeat"];
 const NODE_KEYS: &[&str] = &["listen", "point_code", "global_title", "menu"];
 
@@ -34,6 +34,19 @@ pub fn settings(root: &Section<'_>) -> Result<Option<Settings>, Fault> {
         );
     }
     Ok(Some(settings))
+}
+
+/// The back ends' global titles, and then the others that are listed.
+pub fn push_from(
+    root: &Section<'_>,
+    backends: &[Arc<Backend>],
+) -> Result<Vec<(GlobalTitle, Arc<str>)>, Fault> {
+    let of_backend =
+        |backend: &Arc<Backend>| Some((backend.kind.global_title()?.clone(), backend.name.clone()));
+    let listed: Option<Vec<GlobalTitle>> =
+        root.open_section("ss7")?.optional("push_from", |value| value.each(Value::parse))?;
+    let listed = listed.into_iter().flatten().map(|title| (title.clone(), title.digits().into()));
+    Ok(backends.iter().filter_map(of_backend).chain(listed).collect())
 }
 
 fn link(section: &Section<'_>) -> Result<LinkSettings, Fault> {

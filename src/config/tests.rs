@@ -45,13 +45,13 @@ fn a_file_saved_on_windows_reads_like_any_other() {
         assert_eq!(load(&bytes).unwrap().bridge.texts.backend_failed.unwrap(), "Désolé\nعذرا");
     }
     let error = load(b"[texts]\r\ntimed_out = \"D\xe9sol\xe9\"").unwrap_err();
-    assert_eq!(error, "ussid.toml:2: timed_out: this is not UTF-8 or UTF-16: save the file as UTF-8");
+    assert_eq!(error, "ussid.toml:2: this is not UTF-8 or UTF-16: save the file as UTF-8");
 }
 
 #[test]
 fn a_point_code_is_a_number_or_three_parts() {
     let text = "[ss7]\npoint_code = '0.12.5'\nglobal_title = 1555\n[[ss7.link]]\naddress = 'tcp://[::1]:1'\nremote_point_code = 0x66";
-    let ss7 = load(text.as_bytes()).unwrap().ss7.unwrap();
+    let ss7 = load(text.as_bytes()).unwrap().backends.ss7.unwrap();
     assert_eq!((ss7.point_code, ss7.links[0].remote_point_code), (PointCode(101), PointCode(102)));
 }
 
@@ -71,6 +71,13 @@ fn a_mistake_is_named_by_file_line_key_and_remedy() {
         ("[timers]\nuser = 60", "2: timers.user: write a time above zero with its unit"),
         ("[timers]\nuser = '0s'", "2: timers.user: write a time above zero"),
         ("[timers]\nuser = '999999999999years'", "2: timers.user: write a time"),
+        (
+            "[http]\nlisten = '0.0.0.0:8080'",
+            "2: http.listen: this is not a loopback address, so add http.tokens",
+        ),
+        ("[http]\ntokens = ['env:USSID_UNSET']", "2: http.tokens: set the environment variable USSID_UNSET"),
+        ("[http]\ntokens = ['file:absent']", "2: http.tokens: absent: No such file"),
+        ("[store]\nurl = 'mysql://x'", "2: store.url: write a URL such as"),
         ("[limits]\nrate = -1", "2: limits.rate: write a whole number from 1"),
         ("\n[[route]]\ncode = '*1#'", "2: route.backend: missing: add a line"),
         (

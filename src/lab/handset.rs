@@ -6,17 +6,24 @@ use std::time::Instant;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use rand::Rng;
 
-use crate::sip::{self, Agent, Draft, End, Event, Header, Invitation, Message, Refusal, SessionId, syntax};
-use crate::ussd::{Failure, Msisdn, Text};
+use super::registration::Registration;
+use crate::sip::sdp::Media;
+use crate::sip::{
+    self, Agent, Draft, End, Event, Header, Invitation, Message, Parties, Refusal, Request, SessionId, body,
+    syntax,
+};
+use crate::ussd::{Failure, Msisdn, ScreenKind, Text};
 use crate::ussi::PROFILE;
 use crate::ussi::xml::Document;
 
 const ESCAPED_IN_DIAL_STRING: &AsciiSet = &NON_ALPHANUMERIC.remove(b'*');
 
-/// What the subscriber sees. All but a prompt end the dialogue.
+/// What the subscriber sees. All but the first two end the dialogue.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Screen {
     Prompt(Text),
+    /// A notification, which has been acknowledged.
+    Notice(Text),
     Final(Text),
     Error(Failure),
     /// A failure response, and the text of its Warning.
@@ -24,13 +31,33 @@ pub enum Screen {
     NoResponse,
 }
 
+pub enum News {
+    Screen(SessionId, Screen),
+    /// The status of the response to a REGISTER, if one came.
+    Registered(Option<u16>),
+}
+
+#[derive(Default)]
+pub struct Call {
+    is_pushed: bool,
+    /// What the INVITE brought.
+    first: Option<Document>,
+}
+
 pub struct Handsets {
-    pub agent: Agent<()>,
+    pub agent: Agent<Call>,
+    /// Of every REGISTER.
+    call_id: String,
+    registers: u32,
 }
 
 impl Handsets {
     pub fn new(settings: sip::Settings, seed: &mut impl Rng) -> Self {
-        Self { agent: Agent::new(settings, PROFILE, seed) }
+        Self {
+            agent: Agent::new(settings, PROFILE, seed),
+            call_id: format!("{:016x}", seed.next_u64()),
+            registers: 0,
+        }
     }
 
     /// 4.5.4.1.
@@ -42,47 +69,94 @@ impl Handsets {
             format!("sip:{from}@{domain}"),
         );
         let invitation = Invitation {
-            from: &from,
-            to: &to,
-            proxy: None,
+            parties: Parties { from: &from, to: &to, proxy: None },
             headers: Draft::default().with(Header::PAssertedIdentity, format_args!("<{from}>")),
             part: Document::of_text(code)
                 .to_draft()
                 .with(Header::ContentDisposition, "render;handling=optional"),
         };
-        self.agent.invite(now, invitation, ())
+        self.agent.invite(now, invitation, Call::default()).0
+    }
+
+    /// [`News::Registered`] follows.
+    pub fn register(&mut self, now: Instant, registration: &Registration) {
+        self.registers += 1;
+        let request = registration.request(
+            &self.agent.settings().domain,
+            &self.agent.contact(),
+            (&self.call_id, self.registers),
+        );
+        self.agent.register(now, request);
     }
 
     pub fn answer(&mut self, now: Instant, session: SessionId, input: Text) {
-        self.agent.send_info(now, session, Document::of_text(input).to_draft());
+        let Some(call) = self.agent.data(session) else { return };
+        let marker = call.is_pushed.then_some(ScreenKind::Request);
+        self.agent.send_info(now, session, Document { marker, ..Document::of_text(input) }.to_draft());
     }
 
     pub fn hang_up(&mut self, now: Instant, session: SessionId) {
-        self.agent.hang_up(now, session, Draft::default());
+        if self.agent.data(session).is_some() {
+            self.agent.hang_up(now, session, Draft::default());
+        }
     }
 
-    pub fn poll_screen(&mut self, now: Instant) -> Option<(SessionId, Screen)> {
+    pub fn poll_news(&mut self, now: Instant) -> Option<News> {
         loop {
-            match self.agent.poll_event(now)? {
+            let (session, screen) = match self.agent.poll_event(now)? {
                 Event::Invite(invite) => {
-                    self.agent.refuse(now, &invite, Refusal::new(486, "this handset only dials"))
+                    self.invited(now, &invite)
+                        .unwrap_or_else(|refusal| self.agent.refuse(now, &invite, refusal));
+                    continue;
                 }
-                Event::Established(_) => {}
-                Event::Info(session, info) => match document(&info).into_text() {
-                    Some(text) => {
-                        self.agent.respond(now, &info, 200, Draft::default());
-                        self.agent.settle_info(session);
-                        return Some((session, Screen::Prompt(text)));
-                    }
-                    None => self.agent.refuse(now, &info, Refusal::new(400, "a prompt needs a ussd-string")),
-                },
-                Event::Ended(session, _) if self.agent.data(session).is_none() => {}
+                // 4.5.5.2: the first screen is replied to only after the ACK.
+                Event::Established(session) => {
+                    let first = self.agent.data(session).and_then(|call| call.first.take());
+                    (session, first.and_then(|first| self.display(now, session, first)))
+                }
+                Event::Info(session, info) => {
+                    self.agent.respond(now, &info, 200, Draft::default());
+                    self.agent.settle_info(session);
+                    (session, self.display(now, session, document(&info)))
+                }
                 Event::Ended(session, end) => {
+                    let screen = self.agent.data(session).map(|_| last_screen(end));
                     self.hang_up(now, session);
-                    return Some((session, last_screen(end)));
+                    (session, screen)
                 }
+                Event::Registered(response) => {
+                    return Some(News::Registered(response.and_then(|response| response.status())));
+                }
+                Event::Register(register) => {
+                    self.agent.refuse(now, &register, Refusal::new(405, "this is a handset"));
+                    continue;
+                }
+                Event::Notified(..) | Event::SubscriptionDue(_) | Event::Unsubscribed(_) => continue,
+            };
+            if let Some(screen) = screen {
+                return Some(News::Screen(session, screen));
             }
         }
+    }
+
+    fn invited(&mut self, now: Instant, invite: &Request) -> Result<(), Refusal> {
+        let parts = body::parts(invite)?;
+        let first = Document::find(&parts)?.filter(|document| document.marker.is_some());
+        let first = Some(first.ok_or(Refusal::new(415, "this handset takes only USSD"))?);
+        self.agent.accept(now, invite, Media::answer(&parts)?, Call { is_pushed: true, first });
+        Ok(())
+    }
+
+    fn display(&mut self, now: Instant, session: SessionId, document: Document) -> Option<Screen> {
+        if document.marker != Some(ScreenKind::Notify) {
+            return document.into_text().map(Screen::Prompt);
+        }
+        self.agent.send_info(
+            now,
+            session,
+            Document { marker: document.marker, ..Document::default() }.to_draft(),
+        );
+        document.into_text().map(Screen::Notice)
     }
 }
 

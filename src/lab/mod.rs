@@ -3,3 +3,4 @@
 pub mod handset;
 pub mod node;
 pub mod phone;
+pub mod registration;

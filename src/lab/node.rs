@@ -16,7 +16,7 @@ use crate::ss7::map::{
 use crate::ss7::net::Links;
 use crate::ss7::{self, Event, GlobalTitle, LinkAddress, LinkSettings, PointCode, Provider, TransactionId};
 use crate::table::{Table, earliest};
-use crate::ussd::{DialString, FromApplication, Subscriber, dcs};
+use crate::ussd::{DialString, FromApplication, Screen, Subscriber, dcs};
 
 const MAX_LINKS: usize = 16;
 /// The timer of processUnstructuredSS-Request (TS 29.002 17.6.4).
@@ -161,7 +161,9 @@ impl Call {
             }
             _ => return None,
         };
-        let (FromApplication::Prompt(text) | FromApplication::Final(text)) = &turn else { return None };
+        let (FromApplication::Show(Screen { text, .. }) | FromApplication::Final(text)) = &turn else {
+            return None;
+        };
         let string = dcs::encode(&text.string, text.language);
         if string.octets.len() > MAX_STRING {
             tracing::warn!("a screen is longer than the 160 octets that MAP carries");

@@ -4,7 +4,8 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 use std::time::{Duration, Instant};
 
-use super::handset::{Handsets, Screen};
+use super::handset::{Handsets, News, Screen};
+use super::registration::Registration;
 use crate::alarm::Alarm;
 use crate::sip::net::Sockets;
 use crate::sip::{self, Endpoint, SessionId};
@@ -45,17 +46,44 @@ impl Phone {
     /// Cancelling it loses nothing.
     pub async fn next_screen(&mut self) -> (SessionId, Screen) {
         loop {
-            if let Some(screen) = self.settle() {
-                return screen;
+            if let News::Screen(session, screen) = self.news().await {
+                return (session, screen);
+            }
+        }
+    }
+
+    /// Cancelling it loses nothing.
+    pub async fn news(&mut self) -> News {
+        loop {
+            if let Some(news) = self.settle() {
+                return news;
             }
             self.wait().await;
         }
     }
 
-    fn settle(&mut self) -> Option<(SessionId, Screen)> {
-        let screen = self.handsets.poll_screen(Instant::now());
+    pub async fn register(&mut self, registration: &Registration) -> io::Result<()> {
+        self.handsets.register(Instant::now(), registration);
+        loop {
+            match self.news().await {
+                News::Registered(Some(200..300)) => return Ok(()),
+                News::Registered(Some(status)) => {
+                    return Err(io::Error::other(format!("REGISTER was refused with SIP status {status}")));
+                }
+                News::Registered(None) => {
+                    return Err(io::Error::other(
+                        "no response to REGISTER: is the server running at that address?",
+                    ));
+                }
+                News::Screen(..) => {}
+            }
+        }
+    }
+
+    fn settle(&mut self) -> Option<News> {
+        let news = self.handsets.poll_news(Instant::now());
         self.sockets.flush(&mut self.handsets.agent);
-        screen
+        news
     }
 
     async fn wait(&mut self) {

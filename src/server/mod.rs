@@ -1,44 +1,94 @@
 //! Puts the bridge on its sockets, and runs it.
 
+mod office;
+
 use std::io;
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use rand::Rng;
+use tokio::sync::mpsc;
+
+pub use self::office::Office;
 use crate::alarm::Alarm;
-use crate::bridge::{Bridge, Clock};
+use crate::api::{self, Api, Command, Remote};
+use crate::backend::Backends;
+use crate::bridge::Bridge;
+use crate::clock::Clock;
 use crate::config::Config;
 use crate::sip::Endpoint;
 use crate::sip::net::Sockets;
 use crate::ss7::net::Links;
+use crate::store::{Entry, News, Store};
+use crate::table::earliest;
 use crate::tap::Tap;
+use crate::ussi::Legs;
+use crate::ussi::registration::Registrar;
 
 /// How long a stopping server waits for its BYEs to be answered.
 const FAREWELL: Duration = Duration::from_secs(2);
 const HOUSEKEEPING: Duration = Duration::from_secs(10);
 
+/// The server's protocol machines, without a socket.
+pub fn assemble(config: &Config, clock: Clock, seed: &mut impl Rng) -> Bridge {
+    let registrar = Registrar::new(config.policy.clone(), clock);
+    let legs = Legs::new(config.sip.clone(), registrar, config.bridge.texts.language, seed);
+    Bridge::new(config.bridge.clone(), legs, Backends::new(&config.backends, seed), seed)
+}
+
 pub struct Server {
     bridge: Bridge,
     sip: Sockets,
     ss7: Links,
+    store: Store,
+    commands: mpsc::Receiver<Command>,
+    http: Option<SocketAddr>,
     alarm: Alarm,
     housekeeping_at: Instant,
-    /// SIP messages dropped and refused, and SS7 messages dropped, when they were last logged.
-    reported: [u64; 3],
+    /// What [`Self::report_bad_input`] last logged.
+    reported: [u64; 4],
+    _office: Office,
 }
 
 impl Server {
-    pub fn bind(mut config: Config, tap: Tap) -> io::Result<Self> {
+    pub async fn start(mut config: Config, tap: Tap) -> io::Result<Self> {
         let sip = Sockets::bind(&mut config.sip, tap.clone())?;
-        let ss7 = Links::connect(config.ss7.as_ref().map_or(&[], |ss7| &ss7.links), tap);
-        let bridge =
-            Bridge::new(config.bridge, config.sip, config.ss7.as_ref(), Clock::now(), &mut rand::rng());
+        let (office, mut bridge) = (Office::start()?, assemble(&config, Clock::now(), &mut rand::rng()));
+        let restore = |bindings| bridge.legs.registrar.restore(Instant::now(), bindings);
+        let store = Store::open(&config.store, &office.runtime, restore).await;
+        let store = store
+            .map_err(|error| io::Error::other(format!("cannot use {:?}: {error}", config.store.location)))?;
+        tracing::info!(
+            contacts = bridge.legs.registrar.registry.len(),
+            "the store is {:?}",
+            config.store.location
+        );
+        let (remote, commands) = Remote::new();
+        let api = |settings: api::Settings| {
+            let _in_office = office.runtime.enter();
+            let listener = crate::listen::tcp(settings.listen)?;
+            let address = listener.local_addr()?;
+            let api =
+                Api { bridge: remote, database: store.database.clone(), tokens: settings.tokens.into() };
+            office.runtime.spawn(api::serve(listener, api::router(api)));
+            io::Result::Ok(address)
+        };
         Ok(Self {
+            http: config.http.map(api).transpose()?,
+            ss7: Links::connect(config.backends.ss7.as_ref().map_or(&[], |ss7| &ss7.links), tap),
             bridge,
             sip,
-            ss7,
+            store,
+            commands,
             alarm: Alarm::default(),
             housekeeping_at: Instant::now(),
-            reported: [0; 3],
+            reported: [0; 4],
+            _office: office,
         })
+    }
+
+    pub fn http_address(&self) -> Option<SocketAddr> {
+        self.http
     }
 
     pub fn listeners(&self) -> &[Endpoint] {
@@ -74,16 +124,25 @@ impl Server {
         };
         let _ = tokio::time::timeout(FAREWELL, farewell).await;
         self.report_bad_input();
+        self.store.close().await;
     }
 
     /// Handles one input. Cancelling it loses nothing.
     async fn step(&mut self) {
-        let deadline =
-            self.bridge.next_deadline().map_or(self.housekeeping_at, |next| next.min(self.housekeeping_at));
+        let deadline = earliest([
+            self.bridge.next_deadline(),
+            self.store.writer.next_deadline(),
+            Some(self.housekeeping_at),
+        ]);
         tokio::select! {
             () = self.sip.feed(&mut self.bridge.legs.agent) => {}
             () = self.ss7.feed(self.bridge.backends.provider()) => {}
-            () = self.alarm.wait(Some(deadline)) => self.handle_timeout(Instant::now()),
+            Some(command) = self.commands.recv() => command(&mut self.bridge, Instant::now()),
+            Some(news) = self.store.writer.news() => match news {
+                News::Stored(revision) => self.bridge.legs.handle_stored(Instant::now(), revision),
+                News::Restored(bindings) => self.bridge.legs.registrar.restore(Instant::now(), bindings),
+            },
+            () = self.alarm.wait(deadline) => self.handle_timeout(Instant::now()),
         }
         self.flush();
     }
@@ -92,28 +151,39 @@ impl Server {
         self.bridge.handle_timeout(now);
         if now >= self.housekeeping_at {
             self.housekeeping_at = now + HOUSEKEEPING;
-            self.bridge.clock = Clock::now();
+            self.bridge.legs.registrar.clock = Clock::now();
             self.report_bad_input();
         }
     }
 
     fn flush(&mut self) {
-        self.bridge.settle(Instant::now());
+        let now = Instant::now();
+        self.bridge.settle(now);
         self.sip.flush(&mut self.bridge.legs.agent);
         self.ss7.flush(self.bridge.backends.provider());
-        while self.bridge.poll_record().is_some() {}
+        while let Some(record) = self.bridge.poll_record() {
+            self.store.writer.add(now, Entry::Record(record));
+        }
+        let registrar = &mut self.bridge.legs.registrar;
+        while let Some(binding) = registrar.poll_change() {
+            self.store.writer.add(now, Entry::Binding(binding));
+            self.store.writer.confirm(now, registrar.revision());
+        }
+        self.store.writer.flush(now);
     }
 
     /// Totals at intervals: a line for each message would let a stranger fill the disk.
     fn report_bad_input(&mut self) {
         let sip = self.bridge.legs.agent.counters();
         let ss7_dropped = self.bridge.backends.provider().map_or(0, |provider| provider.network.dropped);
-        let totals = [sip.dropped, sip.refused, ss7_dropped];
+        let contacts_without_room = self.bridge.legs.registrar.registry.overflow;
+        let totals = [sip.dropped, sip.refused, ss7_dropped, contacts_without_room];
         if std::mem::replace(&mut self.reported, totals) != totals {
             tracing::info!(
                 sip_dropped = sip.dropped,
                 sip_refused = sip.refused,
                 ss7_dropped,
+                contacts_without_room,
                 "messages not served so far"
             );
         }

@@ -7,19 +7,24 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::rig::{CONFIG, CORE, config};
-use crate::bridge::{Bridge, Clock, Record};
-use crate::lab::handset::{Handsets, Screen};
+use crate::bridge::{Bridge, Direction, Message, Outcome, Record};
+use crate::clock::Clock;
+use crate::lab::handset::{Handsets, News, Screen};
 use crate::lab::node::Node;
+use crate::lab::registration::Registration;
 use crate::sip::{self, Agent, Endpoint, SessionId, Source, Ticket, Transport};
 use crate::ss7::m3ua;
 use crate::table::earliest;
-use crate::ussd::Msisdn;
+use crate::ussd::{self, Msisdn, ScreenKind};
+use crate::ussi::identity;
 
 const DIALOGUES: usize = 200;
 
 #[derive(Clone)]
 enum Happening {
     Dial(Msisdn),
+    Register(Msisdn),
+    Push(Msisdn),
     Answer(SessionId),
     HangUp(SessionId),
     SipToServer(Vec<u8>),
@@ -38,6 +43,7 @@ struct World {
     node: Node,
     handsets: Handsets,
     callers: HashMap<SessionId, Msisdn>,
+    pushes: Vec<Outcome>,
     records: Vec<Record>,
     shown_their_own_number: usize,
 }
@@ -53,7 +59,7 @@ impl World {
             ..config.sip.clone()
         };
         let mut world = Self {
-            bridge: Bridge::new(config.bridge, config.sip, config.ss7.as_ref(), clock, &mut rng),
+            bridge: crate::server::assemble(&config, clock, &mut rng),
             node: Node::new(&config.node, &mut rng),
             handsets: Handsets::new(handsets, &mut rng),
             rng,
@@ -61,6 +67,7 @@ impl World {
             now: clock.instant,
             agenda: BTreeMap::new(),
             callers: HashMap::new(),
+            pushes: Vec::new(),
             records: Vec::new(),
             shown_their_own_number: 0,
         };
@@ -69,7 +76,10 @@ impl World {
         for _ in 0..DIALOGUES {
             // Few subscribers, so that some dial again while in a dialogue.
             let subscriber = format!("+1555010{:04}", world.rng.random_range(0..DIALOGUES / 2));
-            world.plan(1_000..120_000, Happening::Dial(subscriber.parse().unwrap()));
+            let subscriber = subscriber.parse().unwrap();
+            world.plan(1_000..120_000, Happening::Dial(subscriber));
+            world.plan(0..60_000, Happening::Register(subscriber));
+            world.plan(1_000..120_000, Happening::Push(subscriber));
         }
         world
     }
@@ -101,15 +111,23 @@ impl World {
                 let is_impatient = self.rng.random_bool(0.15);
                 self.plan(if is_impatient { 0..3000 } else { 800_000..801_000 }, Happening::HangUp(session));
             }
+            Happening::Register(number) => {
+                let is_data_off = self.rng.random_bool(0.2);
+                self.handsets.register(now, &Registration { is_data_off, ..Registration::new(number) });
+            }
+            Happening::Push(number) => {
+                let kind = if self.rng.random() { ScreenKind::Request } else { ScreenKind::Notify };
+                let screen = ussd::Screen { kind, text: "Pay?".into(), alerting_pattern: None };
+                let message = Message { screen, keep_open: self.rng.random_bool(0.2) };
+                let to = identity::parse(&number.to_string()).unwrap();
+                self.pushes.push(self.bridge.call(now, &to, message).1);
+            }
             Happening::Answer(session) if self.handsets.agent.data(session).is_some() => {
                 let input = ["2", "2", "3", "0", "x"][self.rng.random_range(0..5)];
                 self.handsets.answer(now, session, input.into());
             }
             Happening::Answer(_) => {}
-            Happening::HangUp(session) if self.handsets.agent.data(session).is_some() => {
-                self.handsets.hang_up(now, session)
-            }
-            Happening::HangUp(_) => {}
+            Happening::HangUp(session) => self.handsets.hang_up(now, session),
             Happening::SipToServer(data) => self.bridge.legs.agent.handle_message(now, from(CORE), &data),
             Happening::SipToHandsets(data) => {
                 self.handsets.agent.handle_message(now, from("127.0.0.1:5060"), &data)
@@ -123,14 +141,19 @@ impl World {
 
     fn settle(&mut self) {
         self.bridge.settle(self.now);
+        while self.bridge.legs.registrar.poll_change().is_some() {}
+        self.bridge.legs.handle_stored(self.now, self.bridge.legs.registrar.revision());
         self.node.settle(self.now);
         self.records.extend(std::iter::from_fn(|| self.bridge.poll_record()));
-        while let Some((session, screen)) = self.handsets.poll_screen(self.now) {
+        while let Some(news) = self.handsets.poll_news(self.now) {
+            let News::Screen(session, screen) = news else { continue };
             match screen {
                 Screen::Prompt(_) => {
+                    self.plan(800_000..801_000, Happening::HangUp(session));
                     let dawdles = self.rng.random_bool(0.1);
                     self.plan(if dawdles { 55_000..65_000 } else { 0..5000 }, Happening::Answer(session));
                 }
+                Screen::Notice(_) => self.plan(800_000..801_000, Happening::HangUp(session)),
                 Screen::Final(text) if text.string.contains('+') => {
                     assert!(
                         text.string.contains(&self.callers[&session].to_string()),
@@ -208,14 +231,21 @@ fn link_messages(network: &mut m3ua::Network) -> impl Iterator<Item = Vec<u8>> {
 #[test]
 fn every_dialogue_ends_and_no_state_is_left() {
     let seeds = std::env::var("SEEDS").map_or(12, |seeds| seeds.parse().unwrap());
-    let mut outcomes = BTreeMap::<&str, usize>::new();
+    let mut outcomes = BTreeMap::<String, usize>::new();
     for seed in 0..seeds {
         let mut world = World::new(seed, [0.0, 0.05, 0.2, 0.5][seed as usize % 4]);
         world.run();
         let left =
             (world.bridge.footprint(), world.node.provider.footprint(), world.handsets.agent.footprint());
         assert_eq!(left, (0, 0, 0), "seed {seed}");
-        let mut calls: Vec<&str> = world.records.iter().map(|record| &*record.call_id).collect();
+        assert!(
+            world.pushes.iter_mut().all(|push| push.try_recv().is_ok()),
+            "seed {seed}: a caller heard nothing"
+        );
+        let (dialled, pushed): (Vec<_>, Vec<_>) =
+            world.records.iter().partition(|record| record.direction == Direction::User);
+        assert_eq!(pushed.len(), DIALOGUES, "seed {seed}");
+        let mut calls: Vec<&str> = dialled.iter().map(|record| &*record.call_id).collect();
         calls.sort_unstable();
         assert!(calls.windows(2).all(|pair| pair[0] != pair[1]), "seed {seed}: an INVITE was served twice");
         assert!(
@@ -223,10 +253,19 @@ fn every_dialogue_ends_and_no_state_is_left() {
             "seed {seed}"
         );
         assert!(world.shown_their_own_number > 0, "seed {seed}");
-        world.records.iter().for_each(|record| *outcomes.entry(record.outcome).or_default() += 1);
+        world.records.iter().for_each(|record| *outcomes.entry(record.outcome.to_string()).or_default() += 1);
     }
     println!("{outcomes:?}");
-    for outcome in ["completed", "released", "superseded", "user-timeout", "backend-timeout", "no-route"] {
+    for outcome in [
+        "completed",
+        "released",
+        "superseded",
+        "user-timeout",
+        "backend-timeout",
+        "no-route",
+        "busy",
+        "data-off",
+    ] {
         assert!(outcomes.contains_key(outcome), "the faults never led to {outcome}");
     }
 }

@@ -126,7 +126,10 @@ fn the_longest_code_wins_and_then_the_class_and_then_the_default() {
 fn no_route_is_404() {
     let mut rig = Rig::new();
     rig.exchange(&Call::new("*999*4711#").invite(), "404");
-    assert_eq!((rig.records[0].outcome, rig.records[0].service_code.as_deref()), ("no-route", Some("*999#")));
+    assert_eq!(
+        (&*rig.records[0].outcome, rig.records[0].service_code.as_deref()),
+        ("no-route", Some("*999#"))
+    );
 }
 
 #[test]

@@ -5,7 +5,7 @@ use super::script::*;
 use crate::ss7::vectors;
 
 /// Our transaction ID in the vectors.
-const OURS: &str = "0a000001";
+pub const OURS: &str = "0a000001";
 const IMSI: &str = "P-Served-User: <sip:001010123456789@ims.mnc001.mcc001.3gppnetwork.org>";
 
 /// A dialogue that has reached the node.
@@ -141,7 +141,7 @@ fn the_handsets_error_codes_become_map_errors() {
         let mut bridged = Bridged::prompted();
         bridged.rig.exchange(&bridged.call.request("INFO", INFO, &error_xml(code)), "200");
         assert_eq!(bridged.we_sent(), format!("641049040b0000026c08a3060201020201{error:02x}"));
-        bridged.ends_with("error 1", "rejected");
+        bridged.ends_with("error 1", if code == 4 { "busy" } else { "rejected" });
     }
 }
 

@@ -2,9 +2,14 @@
 
 mod bad_input;
 mod chaos;
+mod data_off;
 mod dialogue;
 mod handsets;
 mod map;
+mod map_push;
+mod push;
+mod reg_event;
+mod registration;
 mod rig;
 mod script;
 mod sip_dialogs;

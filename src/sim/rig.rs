@@ -9,7 +9,8 @@ use m3ua::{M3uaMessage, MessageType, ProtocolData};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use crate::bridge::{Bridge, Clock, Record};
+use crate::bridge::{Bridge, Record};
+use crate::clock::Clock;
 use crate::config::Config;
 use crate::sip::{self, Header, Hop, Message, Query, Source, Ticket, Transport};
 use crate::ss7::{m3ua::Output as LinkOutput, sccp};
@@ -84,6 +85,8 @@ pub struct Rig {
     pub lookups: VecDeque<(Ticket, Query)>,
     pub ss7_sent: VecDeque<ProtocolData>,
     pub records: Vec<Record>,
+    pub stored: Vec<crate::ussi::registration::Binding>,
+    pub is_disk_stalled: bool,
     start: Instant,
 }
 
@@ -99,21 +102,17 @@ impl Rig {
 
     pub fn from_config(text: &str) -> Self {
         let (config, clock) = (config(text), Clock::now());
-        let links = config.ss7.as_ref().map_or(0, |ss7| ss7.links.len());
+        let links = config.backends.ss7.as_ref().map_or(0, |ss7| ss7.links.len());
         let mut rig = Self {
-            bridge: Bridge::new(
-                config.bridge,
-                config.sip,
-                config.ss7.as_ref(),
-                clock,
-                &mut StdRng::seed_from_u64(1),
-            ),
+            bridge: crate::server::assemble(&config, clock, &mut StdRng::seed_from_u64(1)),
             now: clock.instant,
             start: clock.instant,
             sent: VecDeque::new(),
             lookups: VecDeque::new(),
             ss7_sent: VecDeque::new(),
             records: Vec::new(),
+            stored: Vec::new(),
+            is_disk_stalled: false,
         };
         for link in 0..links {
             rig.bridge.backends.provider().unwrap().network.handle_connected(rig.now, link);
@@ -125,6 +124,10 @@ impl Rig {
 
     pub fn settle(&mut self) {
         self.bridge.settle(self.now);
+        self.stored.extend(std::iter::from_fn(|| self.bridge.legs.registrar.poll_change()));
+        if !self.is_disk_stalled {
+            self.bridge.legs.handle_stored(self.now, self.bridge.legs.registrar.revision());
+        }
         while let Some(output) = self.bridge.legs.agent.poll_output() {
             match output {
                 sip::Output::Locate { ticket, query } => self.lookups.push_back((ticket, query)),
@@ -244,7 +247,7 @@ impl Rig {
     pub fn expect_end(&mut self, outcomes: &[&str]) {
         self.wait(700.0);
         self.expect_silence();
-        assert_eq!(self.records.iter().map(|record| record.outcome).collect::<Vec<_>>(), outcomes);
+        assert_eq!(self.records.iter().map(|record| &*record.outcome).collect::<Vec<_>>(), outcomes);
         assert_eq!(self.bridge.footprint(), 0);
     }
 }
@@ -253,8 +256,8 @@ fn check_with_other_parsers(text: &str, ours: &Message) {
     assert_eq!(ours.defect(), None, "{text}");
     let sipx = sipx_sip::parse_datagram(text.to_owned().into(), &sipx_sip::Limits::datagram()).expect(text);
     assert_eq!(sipx.body(), ours.body());
-    // rsip reads no IPv6 reference in a Request-URI.
-    if !ours.uri().contains('[') {
+    // rsip reads neither an IPv6 reference nor a GRUU in a Request-URI.
+    if !ours.uri().contains('[') && !ours.uri().contains(";gr=") {
         assert_eq!(rsip::SipMessage::try_from(text).expect(text).body(), ours.body());
     }
 }

@@ -136,3 +136,78 @@ pub fn prompted(rig: &mut Rig) -> Call {
     rig.accept("INFO");
     call
 }
+
+pub const NUMBER: &str = "+15550100001";
+pub const LTE: &str = "3GPP-E-UTRAN;network-provided";
+pub const CAPABLE: &str = ";+g.3gpp.nw-init-ussi";
+pub const DATA_OFF: &str = ";+g.3gpp.nw-init-ussi;+g.3gpp.ps-data-off=\"active\"";
+
+/// A third-party REGISTER after TS 24.229 5.4.1.7A, with the handset's request and the response to it.
+#[derive(Clone)]
+pub struct Register {
+    pub to: &'static str,
+    pub associated: &'static str,
+    pub contact: &'static str,
+    pub params: String,
+    pub access: &'static str,
+    pub visited: &'static str,
+    pub seconds: u32,
+    /// The Contact of the response. Empty leaves the response out.
+    pub listed: String,
+}
+
+impl Register {
+    pub fn new(params: &str) -> Self {
+        Self {
+            to: "sip:001010123456789@ims.mnc001.mcc001.3gppnetwork.org",
+            associated: "<sip:alice@home1.net>, <tel:+15550100001>",
+            contact: "sip:ue@127.0.0.9",
+            params: params.to_owned(),
+            access: LTE,
+            visited: "home1.net",
+            seconds: 3000,
+            listed: String::new(),
+        }
+    }
+
+    pub fn text(&self, cseq: usize) -> String {
+        let Self { to, associated, contact, params, access, visited, seconds, listed } = self;
+        let common = format!(
+            "Via: SIP/2.0/UDP 127.0.0.9\nFrom: <{to}>;tag=1\nTo: <{to}>\nCall-ID: own\nCSeq: 1 REGISTER\n"
+        );
+        let mut body = format!(
+            "--b\nContent-Type: application/3gpp-ims+xml\n\n<ims-3gpp version=\"1\"/>\n--b\nContent-Type: message/sip\n\n\
+             REGISTER sip:home1.net SIP/2.0\n{common}Contact: <{contact}>{params};expires={seconds}\n\
+             P-Access-Network-Info: {access}\nP-Visited-Network-ID: {visited}\n\n"
+        );
+        if !listed.is_empty() {
+            body +=
+                &format!("\n--b\nContent-Type: message/sip\n\nSIP/2.0 200 OK\n{common}Contact: {listed}\n\n");
+        }
+        let head = format!(
+            "REGISTER sip:127.0.0.1 SIP/2.0\nVia: SIP/2.0/UDP 127.0.0.2;branch=z9hG4bKr{cseq}\nFrom: <sip:127.0.0.2>;tag=s\nTo: <{to}>\n\
+             Call-ID: third-party\nCSeq: {cseq} REGISTER\nContact: <sip:orig@127.0.0.2:6060;orig>\nExpires: {seconds}\n\
+             P-Associated-URI: {associated}\nContent-Type: multipart/mixed;boundary=b\n"
+        );
+        message(&head, &(body + "\n--b--\n"))
+    }
+
+    #[track_caller]
+    pub fn send(&self, rig: &mut Rig) {
+        rig.exchange(&self.text(rig.stored.len() + 1), "200");
+    }
+}
+
+/// The handset's 200 to our INVITE.
+pub fn pick_up(invite: &Sent) -> String {
+    response(invite, 200, "Record-Route: <sip:127.0.0.2:6060;lr>\nContact: <sip:ue@127.0.0.9>\n")
+}
+
+/// Takes the INVITE of a push, and returns it with the handset's end of the dialog.
+#[track_caller]
+pub fn take_push(rig: &mut Rig) -> (Sent, Call) {
+    let invite = rig.expect("INVITE");
+    rig.exchange(&pick_up(&invite), "ACK");
+    let call = Call { tag: invite.sender_tag().to_owned(), ..Call::with_id("", invite.call_id()) };
+    (invite, call)
+}

@@ -165,6 +165,16 @@ impl Unsent {
         text.as_bytes().into()
     }
 
+    /// This request's P-Charging-Vector, for those that follow from it.
+    pub fn charging(&self) -> Draft {
+        let vector = self
+            .text
+            .lines()
+            .take_while(|line| !line.is_empty())
+            .find_map(|line| line.strip_prefix("P-Charging-Vector: "));
+        vector.into_iter().fold(Draft::default(), |draft, vector| draft.with(Header::PChargingVector, vector))
+    }
+
     /// The CANCEL or ACK that goes with this INVITE (RFC 3261 9.1 and 17.1.1.3).
     pub fn companion(&self, method: &'static str, to: Option<&str>) -> Option<Self> {
         let invite = Message::parse(self.text.as_bytes())?;

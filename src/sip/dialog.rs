@@ -62,6 +62,16 @@ impl Dialog {
         }
     }
 
+    /// A NOTIFY that overtakes the response to our SUBSCRIBE opens the dialog (RFC 6665 4.1.2.4).
+    pub fn notified(notify: &Request) -> Self {
+        let local = notify.header(Header::To).unwrap_or_default().into();
+        Self { local, local_cseq: 1, ..Self::answering(notify, "") }
+    }
+
+    pub fn target(&self) -> &str {
+        &self.target
+    }
+
     /// 12.1.2. Without a Contact, the address in To is all there is to send to.
     pub fn answered(response: &Message, hop: Hop) -> Self {
         let mut routes: Vec<&str> = response.list(Header::RecordRoute).collect();

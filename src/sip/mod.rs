@@ -20,8 +20,8 @@ mod uri;
 mod via;
 
 pub use address::Address;
-pub use agent::{Agent, End, Event, Invitation, Profile, SessionId};
-pub use compose::{Draft, Refusal};
+pub use agent::{Agent, End, Event, Invitation, Package, Parties, Profile, SessionId, SubscriptionId};
+pub use compose::{Draft, Envelope, Refusal, Unsent};
 pub use header::Header;
 pub use hop::{Endpoint, Hop, Output, Query, Source, Ticket, Transport};
 pub use local::Settings;

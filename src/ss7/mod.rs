@@ -9,7 +9,7 @@ mod provider;
 pub mod sccp;
 mod settings;
 
-pub use provider::{Ending, Event, Provider, TransactionId};
+pub use provider::{Ending, Event, Opening, Provider, TransactionId};
 pub use settings::{GlobalTitle, LinkAddress, LinkSettings, PointCode, Settings};
 
 #[cfg(test)]

@@ -45,6 +45,8 @@ pub enum Event<T> {
 }
 
 pub struct Opening {
+    /// The digits of the calling global title; empty without one.
+    pub calling: String,
     pub open: Open,
     pub components: Vec<Component>,
 }
@@ -337,6 +339,7 @@ impl<T> Provider<T> {
             Ok(accepted) => accepted,
             Err(abort) => return self.abort_stranger(&path, abort),
         };
+        let calling = path.peer.global_title.digits().unwrap_or_default().to_owned();
         let id = self.add(Dialogue {
             data: None,
             context,
@@ -345,7 +348,7 @@ impl<T> Provider<T> {
             owes_acceptance: true,
         });
         if rejects.is_empty() {
-            self.events.push_back(Event::Opened(id, Opening { open, components }));
+            self.events.push_back(Event::Opened(id, Opening { calling, open, components }));
         } else {
             self.end(id, &rejects.into_iter().map(Component::Reject).collect::<Vec<_>>());
         }

@@ -43,6 +43,7 @@ fn sip(message: &Message) -> Description {
         .status()
         .map_or(message.method().to_owned(), |status| format!("{status} ({})", message.method()));
     let document = Document::in_message(message).ok().flatten().unwrap_or_default();
+    title.extend(document.marker.map(|kind| format!(" {kind:?}")));
     title.extend(document.error.map(|failure| format!(" error-code {}", failure.error_code())));
     Description { title, text: document.string }
 }

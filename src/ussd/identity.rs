@@ -97,7 +97,7 @@ impl Imsi {
 /// What is known of the person at the handset.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Subscriber {
-    /// A public identity in canonical form.
+    /// A public identity in canonical form. Empty where a legacy node named the subscriber.
     pub uri: String,
     pub msisdn: Option<Msisdn>,
     pub imsi: Option<Imsi>,
@@ -106,7 +106,11 @@ pub struct Subscriber {
 impl Subscriber {
     /// The number where it is known, so that all of a person's identities give the same name.
     pub fn name(&self) -> String {
-        self.msisdn.map_or_else(|| self.uri.clone(), |msisdn| msisdn.to_string())
+        match (self.msisdn, self.imsi) {
+            (Some(msisdn), _) => msisdn.to_string(),
+            (None, Some(imsi)) if self.uri.is_empty() => ["imsi:", imsi.digits()].concat(),
+            (None, _) => self.uri.clone(),
+        }
     }
 }
 

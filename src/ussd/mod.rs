@@ -4,10 +4,12 @@ pub mod dcs;
 mod dial_string;
 pub mod gsm7;
 mod identity;
+mod screen;
 mod step;
 mod text;
 
 pub use dial_string::{CodeClass, DialString};
 pub use identity::{Imsi, Msisdn, Subscriber};
+pub use screen::{AlertingPattern, Screen, ScreenKind};
 pub use step::{DialogueId, Failure, FromApplication, FromSubscriber};
 pub use text::{Language, Text};

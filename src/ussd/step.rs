@@ -1,4 +1,4 @@
-use super::Text;
+use super::{Screen, Text};
 
 slotmap::new_key_type! {
     /// Names an open dialogue to both of its legs.
@@ -46,8 +46,7 @@ impl Failure {
 /// The application's turn. The last four end its leg.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum FromApplication {
-    Prompt(Text),
-    Notify(Text),
+    Show(Screen),
     Final(Text),
     /// `reason` is for the operator, and never holds a subscriber's text.
     Failed {
@@ -66,11 +65,13 @@ impl FromApplication {
     }
 }
 
-/// The subscriber's turn. The last two end the application's leg.
+/// The subscriber's turn. The last three end the application's leg.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum FromSubscriber {
     Answer(Text),
     Acknowledged,
     Failed(Failure),
+    /// Not reachable over IMS, for whatever reason.
+    Absent,
     Released,
 }

@@ -1,20 +1,18 @@
 //! Reads the INVITE that opens a user-initiated dialogue (TS 24.390 4.5.4.2).
 
+use super::PROFILE;
 use super::xml::Document;
-use super::{PROFILE, identity};
 use crate::sip::sdp::{self, Media};
 use crate::sip::{Header, Message, Refusal, Uri, body};
-use crate::ussd::{Subscriber, Text};
+use crate::ussd::Text;
 
 pub struct Dial {
-    pub subscriber: Subscriber,
     pub text: Text,
     pub(super) media: Option<Media>,
 }
 
 impl Dial {
     pub(super) fn read(invite: &Message) -> Result<Self, Refusal> {
-        let subscriber = identity::asserted(invite)?;
         let parts = body::parts(invite)?;
         let document = Document::find(&parts)?;
         if document.is_none() && !parts.is_empty() && !parts.iter().any(|part| part.is(sdp::MEDIA_TYPE)) {
@@ -28,7 +26,7 @@ impl Dial {
         };
         let in_body = document.and_then(Document::into_text).filter(|text| !text.string.is_empty());
         let text = in_body.or_else(|| in_uri(invite.uri())).ok_or(missing)?;
-        Ok(Self { subscriber, text, media: Media::answer(&parts)? })
+        Ok(Self { text, media: Media::answer(&parts)? })
     }
 }
 

@@ -23,7 +23,7 @@ pub fn of_uri(uri: &Uri<'_>) -> Option<Subscriber> {
 }
 
 /// TS 23.003 13.4B: the IMSI at a domain made of its own MNC and MCC.
-fn derived_imsi(user: &str, host: &str) -> Option<Imsi> {
+pub fn derived_imsi(user: &str, host: &str) -> Option<Imsi> {
     let (mnc, mcc) = host.strip_prefix("ims.mnc")?.strip_suffix(".3gppnetwork.org")?.split_once(".mcc")?;
     let after_country = user.strip_prefix(mcc).filter(|_| user.len() >= 14)?;
     let is_home = after_country.starts_with(mnc)
@@ -41,6 +41,17 @@ fn number(uri: &Uri<'_>, user: &str) -> Option<Msisdn> {
     let is_number = uri.is_tel() || (uri.params.is("user", "phone") && !may_be_imsi);
     // With a context it is a local number, and only the operator's dial plan could complete it.
     Msisdn::from_digits(&digits).filter(|_| is_number && !uri.user_params().has("phone-context"))
+}
+
+/// A subscriber as an operator or an application writes one: a number, or a `sip:` or `tel:` URI.
+pub fn parse(typed: &str) -> Result<Subscriber, &'static str> {
+    let typed = typed.trim().trim_start_matches('<').trim_end_matches('>');
+    if typed.get(..3).is_some_and(|scheme| scheme.eq_ignore_ascii_case("sip")) {
+        let subscriber = Uri::parse(typed).filter(|_| typed.is_ascii()).and_then(|uri| of_uri(&uri));
+        return subscriber
+            .ok_or("is not a SIP URI with a user and a host, such as sip:alice@ims.example.org");
+    }
+    typed.parse().map(|msisdn| Subscriber { uri: format!("tel:{msisdn}"), msisdn: Some(msisdn), imsi: None })
 }
 
 /// P-Served-User comes first (RFC 5502), and P-Asserted-Identity adds what that leaves unknown.

@@ -1,8 +1,9 @@
 //! USSD over IMS, TS 24.390: the subscriber's leg of a dialogue.
 
 mod dial;
-mod identity;
+pub mod identity;
 mod leg;
+pub mod registration;
 pub mod xml;
 
 pub use dial::Dial;

@@ -25,6 +25,11 @@ fn the_demo_prints_a_ladder_of_both_legs() {
         "END result",
         "BYE",
         "175.50",
+        "REGISTER",
+        "INVITE Request",
+        "Pay 5.00?",
+        "BYE",
+        "\"answered\"",
     ] {
         rest = rest.split_once(step).unwrap_or_else(|| panic!("no {step} in its place in\n{output}")).1;
     }

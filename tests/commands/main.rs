@@ -1,6 +1,7 @@
 //! The `ussid` binary, over real sockets on loopback.
 #![allow(clippy::unwrap_used)]
 
+mod api;
 mod dialling;
 mod sockets;
 mod support;

@@ -10,7 +10,7 @@ pub const PATIENCE: Duration = Duration::from_secs(20);
 
 pub fn ussid(arguments: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_ussid"));
-    command.args(arguments).env_remove("USSID_CONFIG").env_remove("USSID_LOG");
+    command.args(arguments).env_remove("USSID_CONFIG").env_remove("USSID_LOG").env_remove("USSID_TOKEN");
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     command
 }
@@ -26,7 +26,16 @@ pub fn run(arguments: &[&str], input: &str) -> (i32, String, String) {
 
 /// The configuration that `ussid init` prints, on ports that the system chooses.
 pub fn template() -> String {
-    run(&["init"], "").1.replace(":5060", ":0")
+    run(&["init"], "").1.replace(":5060", ":0").replace(":8080", ":0")
+}
+
+#[track_caller]
+pub fn eventually(mut condition: impl FnMut() -> bool) {
+    let deadline = std::time::Instant::now() + PATIENCE;
+    while !condition() {
+        assert!(std::time::Instant::now() < deadline, "it never came to pass");
+        std::thread::sleep(Duration::from_millis(20));
+    }
 }
 
 pub struct Daemon {

@@ -1,11 +1,14 @@
 """One test's processes and addresses."""
 
+import json
 import os
+import socket
+import uuid
 from contextlib import ExitStack
 from pathlib import Path
 
 from peers.node import Node
-from peers.process import Process
+from peers.process import Process, output_of
 from peers.wireshark import SipCapture
 
 USSID = os.environ["USSID"]
@@ -28,6 +31,46 @@ link = [{{ address = "tcp://{NODE}:2905", remote_point_code = 102, routing_conte
 """
 
 
+HTTP = f'[http]\nlisten = "{SERVER}:8080"\n'
+MENU = """
+[[route]]
+code = "*135#"
+backend = "credit"
+
+[backend.credit]
+kind = "menu"
+start = "credit"
+screen.credit.text = "Your credit is 175.50"
+"""
+
+
+def curl(path, body=None):
+    data = [] if body is None else ["--json", json.dumps(body)]
+    return json.loads(
+        output_of("curl", "-sS", "--noproxy", "*", "--max-time", "20", *data, f"http://{SERVER}:8080{path}")
+    )
+
+
+def register(number, timeout=5):
+    """Sends a third-party REGISTER as the S-CSCF at CORE would, and says whether it got 200."""
+    user, call = f"<sip:{number}@home1.net>", uuid.uuid4().hex
+    common = (
+        f"Via: SIP/2.0/UDP {CORE};rport;branch=z9hG4bK{call}\r\nTo: {user}\r\nCall-ID: {call}\r\nCSeq: 1 REGISTER\r\n"
+    )
+    own = f"REGISTER sip:home1.net SIP/2.0\r\n{common}From: {user};tag=1\r\n"
+    own += f"Contact: <sip:ue@{CORE}:5070>;+g.3gpp.nw-init-ussi\r\n\r\n"
+    text = f"REGISTER sip:{SERVER} SIP/2.0\r\n{common}From: <sip:{CORE}:5070>;tag=1\r\nContact: <sip:{CORE}:5070>\r\n"
+    text += f"Expires: 600\r\nContent-Type: message/sip\r\nContent-Length: {len(own)}\r\n\r\n{own}"
+    with socket.socket(type=socket.SOCK_DGRAM) as core:
+        core.bind((CORE, 0))
+        core.settimeout(timeout)
+        core.sendto(text.encode(), (SERVER, 5060))
+        try:
+            return core.recv(4096).startswith(b"SIP/2.0 200")
+        except TimeoutError:
+            return False
+
+
 def bracketed(host):
     return f"[{host}]" if ":" in host else host
 
@@ -44,11 +87,17 @@ class Lab(ExitStack):
         self.callback(process.stop)
         return process
 
-    def serve(self, config, host=SERVER, sip=""):
+    def serve(self, config, host=SERVER, sip="", log="debug"):
         address = f"{bracketed(host)}:5060"
         head = f'[sip]\nlisten = ["udp://{address}", "tcp://{address}"]\ndomain = "home1.net"\n{sip}\n'
         (self.folder / "ussid.toml").write_text(head + config)
-        return self.start(USSID, "serve", "--config", "ussid.toml", "--log", "debug").await_log("SIP on tcp")
+        return self.start(USSID, "serve", "--config", "ussid.toml", "--log", log).await_log("SIP on tcp")
+
+    def records(self):
+        return [
+            json.loads(line)
+            for line in output_of(USSID, "records", "--config", self.folder / "ussid.toml", "--json").splitlines()
+        ]
 
     def node(self):
         node = Node(NODE)
@@ -66,12 +115,13 @@ class Lab(ExitStack):
     def dial(self, *arguments):
         return self.start(USSID, "dial", "--server", f"udp://{SERVER}:5060", *arguments)
 
-    def sipp(self, scenario, transport="udp", server=SERVER, local=CORE, port=5070, calls=1, **keys):
+    def sipp(self, scenario, transport="udp", server=SERVER, local=CORE, port=5070, calls=1, more=(), **keys):
         keys = {"via_port": port, **keys}
         mode = {"udp": "u1", "tcp": "t1"}[transport]
         return self.start(
             *("sipp", f"{bracketed(server)}:5060", "-sf", SCENARIOS / scenario, "-t", mode, "-i", local, "-p", port),
             *("-bind_local", "-ci", CORE, "-mi", CORE, "-m", calls, "-nostdin", "-timeout", "15s", "-timeout_error"),
+            *more,
             *(word for key, value in keys.items() for word in ("-key", key, value)),
         )
 

@@ -2,19 +2,9 @@
 
 import pytest
 
-from lab import CORE, assert_succeeds
+from lab import CORE, MENU, assert_succeeds
 
 DNS, DEAD = "127.0.0.63", "127.0.0.64"
-MENU = """
-[[route]]
-code = "*135#"
-backend = "credit"
-
-[backend.credit]
-kind = "menu"
-start = "credit"
-screen.credit.text = "Your credit is 175.50"
-"""
 RECORDS = [
     f"--host-record=live.core.test,{CORE}",
     f"--host-record=dead.core.test,{DEAD}",

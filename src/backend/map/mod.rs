@@ -1,20 +1,21 @@
-//! A legacy USSD node, reached by MAP. We stand where the HLR would (GSM 03.90 clause 6).
+//! A legacy USSD node, reached by MAP. We stand where the HLR would (GSM 03.90).
+
+mod leg;
+mod push;
+
+use std::sync::Arc;
+use std::time::Instant;
 
 use rand::Rng;
-use tcap::{InvokeProblem, Reject, ReturnErrorProblem, ReturnResultProblem};
 
+use self::leg::DIAL;
+pub use self::leg::Leg;
 use super::{Dialled, Turns};
 use crate::ss7::m3ua::Role;
-use crate::ss7::map::{
-    Component, Context, MAX_STRING, Open, Operation, Reference, Refusal, Reply, UssdArg, error,
-};
+use crate::ss7::map::{Component, Context, Open, Operation, Reference, Reply, UssdArg, error};
 use crate::ss7::{self, Ending, Event, GlobalTitle, Provider, TransactionId, sccp};
-use crate::ussd::dcs::{self, Coded};
-use crate::ussd::{DialogueId, Failure, FromApplication, FromSubscriber, Msisdn, Text};
-
-/// The invoke ID of our processUnstructuredSS-Request.
-const DIAL: i8 = 1;
-const MAX_PENDING_NOTIFIES: usize = 8;
+use crate::table::earliest;
+use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Msisdn};
 
 #[derive(Debug)]
 pub struct Settings {
@@ -25,118 +26,30 @@ pub struct Settings {
     pub send_language: bool,
 }
 
-pub struct Leg {
-    dialogue: DialogueId,
-    send_language: bool,
-    /// The node's invokes that wait for the subscriber.
-    request: Option<i8>,
-    notifies: Vec<i8>,
-}
-
-/// What a component leads to.
-#[derive(Default)]
-struct Reaction {
-    turn: Option<FromApplication>,
-    response: Option<Component>,
-}
-
-impl Leg {
-    /// `None` if MAP cannot carry it. It is never cut short: the end of an amount or account matters.
-    fn encode(&self, text: &Text) -> Option<Coded> {
-        let coded = dcs::encode(&text.string, text.language.filter(|_| self.send_language));
-        (coded.octets.len() <= MAX_STRING).then_some(coded)
-    }
-
-    fn react(&mut self, component: Component) -> Reaction {
-        let turn = |turn| Reaction { turn: Some(turn), response: None };
-        let respond = |response| Reaction { turn: None, response: Some(response) };
-        match component {
-            Component::Invoke { id, operation: Operation::ProcessRequest(_) } => {
-                respond(Component::Reject(Reject::invoke(id, InvokeProblem::UNRECOGNIZED_OPERATION)))
-            }
-            Component::Invoke { id, .. }
-                if self.request.is_some() || self.notifies.len() == MAX_PENDING_NOTIFIES =>
-            {
-                respond(Component::Error { id, code: error::USSD_BUSY })
-            }
-            Component::Invoke { id, ref operation } => {
-                let (Operation::Request(argument)
-                | Operation::Notify(argument)
-                | Operation::ProcessRequest(argument)) = operation;
-                match (dcs::decode(&argument.string), operation) {
-                    (None, _) => {
-                        let response = Some(Component::Error { id, code: error::UNKNOWN_ALPHABET });
-                        Reaction { turn: Some(not_text(&argument.string)), response }
-                    }
-                    (Some(text), Operation::Notify(_)) => {
-                        self.notifies.push(id);
-                        turn(FromApplication::Notify(text))
-                    }
-                    (Some(text), _) => {
-                        self.request = Some(id);
-                        turn(FromApplication::Prompt(text))
-                    }
-                }
-            }
-            Component::Result { id: DIAL, reply: Reply::Empty } => {
-                turn(FromApplication::Final(Text::default()))
-            }
-            Component::Result { id: DIAL, reply: Reply::ProcessRequest(string) | Reply::Request(string) } => {
-                turn(dcs::decode(&string).map_or_else(|| not_text(&string), FromApplication::Final))
-            }
-            Component::Result { id, .. } => respond(Component::Reject(Reject::return_result(
-                id,
-                ReturnResultProblem::UNRECOGNIZED_INVOKE_ID,
-            ))),
-            Component::Error { id: DIAL, code } => {
-                let reason = format!("MAP error {} ({code})", error::name(code));
-                turn(FromApplication::Failed { failure: error::to_failure(code), reason })
-            }
-            Component::Error { id, .. } => respond(Component::Reject(Reject::return_error(
-                id,
-                ReturnErrorProblem::UNRECOGNIZED_INVOKE_ID,
-            ))),
-            Component::Reject(reject) => {
-                turn(FromApplication::failed(format!("TCAP reject: {}", reject.problem)))
-            }
-        }
-    }
-
-    /// Returns our responses, and whether the dialogue is over.
-    fn receive(&mut self, components: Vec<Component>, turns: &mut Turns) -> (Vec<Component>, bool) {
-        let mut responses = Vec::new();
-        for component in components {
-            let Reaction { turn, response } = self.react(component);
-            let is_over =
-                !matches!(turn, None | Some(FromApplication::Prompt(_) | FromApplication::Notify(_)));
-            responses.extend(response);
-            turns.extend(turn.map(|turn| (self.dialogue, turn)));
-            if is_over {
-                return (responses, true);
-            }
-        }
-        (responses, false)
-    }
-}
-
-fn not_text(string: &Coded) -> FromApplication {
-    let reason = format!("the node's string is not text (DCS {:#04x})", string.dcs);
-    FromApplication::Failed { failure: Failure::UnknownAlphabet, reason }
-}
-
 pub struct Legs {
     pub provider: Provider<Leg>,
     origin: Option<Reference>,
+    push_from: Vec<(GlobalTitle, Arc<str>)>,
+    empty: push::Empty,
 }
 
 impl Legs {
-    pub fn new(settings: &ss7::Settings, seed: &mut impl Rng) -> Self {
+    pub fn new(
+        settings: &ss7::Settings,
+        push_from: Vec<(GlobalTitle, Arc<str>)>,
+        seed: &mut impl Rng,
+    ) -> Self {
         let origin = settings
             .global_title
             .as_ref()
             .and_then(|title| Msisdn::from_digits(title.digits()))
             .map(Reference::Number);
-        Self { provider: Provider::new(settings, Role::Asp, seed), origin }
+        Self {
+            provider: Provider::new(settings, Role::Asp, seed),
+            origin,
+            push_from,
+            empty: push::Empty::default(),
+        }
     }
 
     pub(super) fn dial(
@@ -145,8 +58,7 @@ impl Legs {
         dialled: Dialled<'_>,
     ) -> Result<TransactionId, FromApplication> {
         let Dialled { dialogue, subscriber, text, .. } = dialled;
-        let leg =
-            Leg { dialogue, send_language: settings.send_language, request: None, notifies: Vec::new() };
+        let leg = Leg { dialogue, is_dialled: true, send_language: settings.send_language, ..Leg::default() };
         let string = leg.encode(text).ok_or(FromApplication::InputTooLong)?;
         let destination = subscriber.imsi.map(Reference::Imsi).or(subscriber.msisdn.map(Reference::Number));
         if destination.is_none() {
@@ -165,6 +77,12 @@ impl Legs {
         ))
     }
 
+    pub(super) fn adopt(&mut self, id: TransactionId, dialogue: DialogueId) {
+        if let Some(leg) = self.provider.data(id) {
+            leg.dialogue = dialogue;
+        }
+    }
+
     pub(super) fn tell(
         &mut self,
         id: TransactionId,
@@ -173,61 +91,66 @@ impl Legs {
         turns: &mut Turns,
     ) {
         let Some(leg) = self.provider.data(id).filter(|leg| leg.dialogue == dialogue) else { return };
-        match (turn, leg.request) {
-            (FromSubscriber::Acknowledged, _) if !leg.notifies.is_empty() => {
-                let result = Component::Result { id: leg.notifies.remove(0), reply: Reply::Empty };
-                self.provider.proceed(id, &[result]);
-            }
-            (FromSubscriber::Answer(text), Some(invoke)) => {
-                leg.request = None;
-                let Some(string) = leg.encode(&text) else {
-                    self.provider
-                        .end(id, &[Component::Error { id: invoke, code: error::UNEXPECTED_DATA_VALUE }]);
-                    return turns.push_back((dialogue, FromApplication::InputTooLong));
-                };
+        let response = match (turn, leg.pending.pop_front().map(|(invoke, _)| invoke)) {
+            (FromSubscriber::Acknowledged | FromSubscriber::Answer(_), None) => return,
+            (FromSubscriber::Released, _) | (_, None) => return drop(self.provider.abort(id)),
+            (FromSubscriber::Acknowledged, Some(id)) => Component::Result { id, reply: Reply::Empty },
+            (FromSubscriber::Answer(text), Some(id)) => match leg.encode(&text) {
                 // USSD-String cannot be empty, but the whole result may be left out.
-                let reply = if string.octets.is_empty() { Reply::Empty } else { Reply::Request(string) };
-                self.provider.proceed(id, &[Component::Result { id: invoke, reply }]);
+                Some(string) if string.octets.is_empty() => Component::Result { id, reply: Reply::Empty },
+                Some(string) => Component::Result { id, reply: Reply::Request(string) },
+                None => {
+                    turns.push(dialogue, FromApplication::InputTooLong);
+                    Component::Error { id, code: error::UNEXPECTED_DATA_VALUE }
+                }
+            },
+            (FromSubscriber::Failed(failure), Some(id)) => {
+                Component::Error { id, code: error::from_failure(failure) }
             }
-            (FromSubscriber::Failed(failure), Some(invoke)) => {
-                self.provider.end(id, &[Component::Error { id: invoke, code: error::from_failure(failure) }]);
-            }
-            (FromSubscriber::Failed(_) | FromSubscriber::Released, _) => drop(self.provider.abort(id)),
-            (FromSubscriber::Acknowledged | FromSubscriber::Answer(_), _) => {}
+            (FromSubscriber::Absent, Some(id)) => Component::Error { id, code: error::ABSENT_SUBSCRIBER },
+        };
+        if matches!(response, Component::Error { .. }) {
+            self.provider.end(id, &[response]);
+        } else {
+            self.provider.proceed(id, &[response]);
         }
     }
 
-    /// Turns what the nodes have sent into the applications' turns.
-    pub(super) fn collect(&mut self, turns: &mut Turns) {
-        while let Some(event) = self.provider.poll_event() {
-            match event {
-                Event::Opened(id, _) => self.provider.refuse(id, Refusal::NoReasonGiven),
-                Event::Continued(id, components) => {
-                    match self.provider.data(id).map(|leg| leg.receive(components, turns)) {
-                        Some((responses, true)) => drop(self.provider.end(id, &responses)),
-                        Some((responses, false)) if !responses.is_empty() => {
-                            self.provider.proceed(id, &responses)
-                        }
-                        _ => {}
-                    }
+    /// Reads on only while `turns` is empty, so that a push is adopted before its next message.
+    pub(super) fn collect(&mut self, now: Instant, turns: &mut Turns) {
+        while turns.0.is_empty() {
+            match self.provider.poll_event() {
+                None => return,
+                Some(Event::Opened(id, opening)) => self.opened(now, id, opening, turns),
+                Some(Event::Continued(id, components)) => self.continued(id, components, turns),
+                Some(Event::Closed(mut leg, Ending::Ended(components))) => {
+                    leg.receive_last(components).into_iter().for_each(|turn| turns.push(leg.dialogue, turn));
                 }
-                Event::Closed(mut leg, Ending::Ended(components)) => {
-                    // A request in a TC-END can get no answer, so it is shown like a notification.
-                    let unanswerable = |component| match component {
-                        Component::Invoke { id, operation: Operation::Request(argument) } => {
-                            Component::Invoke { id, operation: Operation::Notify(argument) }
-                        }
-                        other => other,
-                    };
-                    leg.request = None;
-                    if !leg.receive(components.into_iter().map(unanswerable).collect(), turns).1 {
-                        turns.push_back((leg.dialogue, FromApplication::Released));
-                    }
-                }
-                Event::Closed(leg, Ending::Failed(reason)) => {
-                    turns.push_back((leg.dialogue, FromApplication::failed(reason)))
+                Some(Event::Closed(leg, Ending::Failed(reason))) => {
+                    turns.push(leg.dialogue, FromApplication::failed(reason))
                 }
             }
         }
+    }
+
+    fn continued(&mut self, id: TransactionId, components: Vec<Component>, turns: &mut Turns) {
+        let Some(components) = self.follow_empty_begin(id, components, turns) else { return };
+        let Some(leg) = self.provider.data(id) else { return };
+        let (dialogue, reaction) = (leg.dialogue, leg.receive(components));
+        if reaction.is_final() {
+            self.provider.end(id, &reaction.responses);
+        } else if !reaction.responses.is_empty() {
+            self.provider.proceed(id, &reaction.responses);
+        }
+        reaction.turns.into_iter().for_each(|turn| turns.push(dialogue, turn));
+    }
+
+    pub(super) fn handle_timeout(&mut self, now: Instant) {
+        self.provider.handle_timeout(now);
+        self.expire_empty_begins(now);
+    }
+
+    pub(super) fn next_deadline(&self) -> Option<Instant> {
+        earliest([self.provider.next_deadline(), self.empty.next_deadline()])
     }
 }

@@ -77,7 +77,7 @@ impl Visit {
         if self.menu.screens[self.screen].is_final() {
             FromApplication::Final(text)
         } else {
-            FromApplication::Prompt(text)
+            FromApplication::Show(crate::ussd::Screen::request(text))
         }
     }
 }

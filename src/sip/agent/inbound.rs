@@ -8,7 +8,8 @@ use crate::sip::dialog::Dialog;
 use crate::sip::transaction::Arrival;
 use crate::sip::{Draft, Header, Message, Refusal, Request, Source};
 
-pub const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, INFO, UPDATE, OPTIONS";
+pub const ALLOWED_IN_SESSION: &str = "INVITE, ACK, CANCEL, BYE, INFO, UPDATE, OPTIONS";
+const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, INFO, UPDATE, OPTIONS, REGISTER, NOTIFY";
 /// We send no provisional responses, so a demand that they be reliable is met.
 const SUPPORTED: [&str; 2] = ["timer", "100rel"];
 
@@ -75,6 +76,11 @@ impl<T> Agent<T> {
                     Err(refusal) => self.refuse(now, &request, refusal),
                 }
             }
+            ("REGISTER", _) => {
+                self.servers.hold(now, &request);
+                self.events.push_back(Event::Register(request));
+            }
+            ("NOTIFY", _) => self.notified(now, request),
             ("OPTIONS", "") => self.answer_options(now, &request),
             _ => match self.find_session(&request) {
                 Some(id) => self.request_in_session(now, id, request),
@@ -84,7 +90,8 @@ impl<T> Agent<T> {
     }
 
     pub(super) fn answer_options(&mut self, now: Instant, request: &Request) {
-        let draft = self.capabilities(Draft::default()).with(Header::Supported, SUPPORTED.join(", "));
+        let draft =
+            self.capabilities_with(Draft::default(), ALLOW).with(Header::Supported, SUPPORTED.join(", "));
         self.respond(now, request, 200, draft);
     }
 }
@@ -92,8 +99,8 @@ impl<T> Agent<T> {
 fn screen(request: &Message) -> Result<(), Refusal> {
     match request.method() {
         "CANCEL" => return Ok(()),
-        "INVITE" | "BYE" | "INFO" | "UPDATE" | "OPTIONS" | "PRACK" => {}
-        "REGISTER" | "SUBSCRIBE" | "NOTIFY" | "MESSAGE" | "REFER" | "PUBLISH" => {
+        "INVITE" | "BYE" | "INFO" | "UPDATE" | "OPTIONS" | "PRACK" | "REGISTER" | "NOTIFY" => {}
+        "SUBSCRIBE" | "MESSAGE" | "REFER" | "PUBLISH" => {
             return Err(Refusal::new(405, "this method is not served").with(Header::Allow, ALLOW));
         }
         _ => return Err(Refusal::new(501, "unknown method").with(Header::Allow, ALLOW)),

@@ -4,17 +4,20 @@ mod inbound;
 mod outbound;
 mod session;
 mod session_timer;
+mod subscription;
 
 use std::collections::VecDeque;
 use std::time::Instant;
 
 use rand::Rng;
 
-pub use self::outbound::Invitation;
+pub use self::outbound::{Invitation, Parties};
 use self::session::Session;
+use self::subscription::Subscription;
+pub use self::subscription::{Package, SubscriptionId};
 use super::local::Local;
 use super::syntax::Quoted;
-use super::transaction::{Clients, Servers};
+use super::transaction::{Clients, Outcome, Servers};
 use super::{Draft, Endpoint, Header, Message, Output, Refusal, Request, Settings, Ticket, charging};
 use crate::table::{Table, earliest};
 
@@ -36,6 +39,23 @@ pub enum Event {
     Info(SessionId, Request),
     /// The session cannot go on, and waits for [`Agent::hang_up`].
     Ended(SessionId, End),
+    /// To be answered, now or later.
+    Register(Request),
+    /// Already answered.
+    Notified(SubscriptionId, Message),
+    /// To be refreshed or given up.
+    SubscriptionDue(SubscriptionId),
+    Unsubscribed(SubscriptionId),
+    /// The final response to [`Agent::register`], if one came.
+    Registered(Option<Message>),
+}
+
+/// Who hears how a request of ours ends.
+#[derive(Clone, Copy)]
+enum Owner {
+    Session(SessionId),
+    Subscription(SubscriptionId),
+    Register,
 }
 
 pub enum End {
@@ -60,7 +80,8 @@ pub struct Agent<T> {
     local: Local,
     profile: Profile,
     servers: Servers,
-    clients: Clients<SessionId>,
+    clients: Clients<Owner>,
+    subscriptions: Table<SubscriptionId, Subscription>,
     sessions: Table<SessionId, Session<T>>,
     events: VecDeque<Event>,
     counters: Counters,
@@ -75,6 +96,7 @@ impl<T> Agent<T> {
             profile,
             clients: Clients::default(),
             sessions: Table::default(),
+            subscriptions: Table::default(),
             events: VecDeque::new(),
             counters: Counters::default(),
         }
@@ -114,11 +136,21 @@ impl<T> Agent<T> {
         while let Some(id) = self.sessions.pop_due(now) {
             self.session_due(now, id);
         }
+        while let Some(id) = self.subscriptions.pop_due(now) {
+            self.events.push_back(Event::SubscriptionDue(id));
+        }
     }
 
     pub fn poll_event(&mut self, now: Instant) -> Option<Event> {
-        while let Some((id, key, outcome)) = self.clients.poll_outcome() {
-            self.request_finished(now, id, key, outcome);
+        while let Some((owner, key, outcome)) = self.clients.poll_outcome() {
+            match (owner, outcome) {
+                (Owner::Session(id), outcome) => self.request_finished(now, id, key, outcome),
+                (Owner::Subscription(id), outcome) => self.subscribe_finished(now, id, outcome),
+                (Owner::Register, Outcome::Final(response, _)) => {
+                    self.events.push_back(Event::Registered(Some(response)))
+                }
+                (Owner::Register, _) => self.events.push_back(Event::Registered(None)),
+            }
         }
         self.events.pop_front()
     }
@@ -128,7 +160,12 @@ impl<T> Agent<T> {
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
-        earliest([self.servers.next_deadline(), self.clients.next_deadline(), self.sessions.next_deadline()])
+        earliest([
+            self.servers.next_deadline(),
+            self.clients.next_deadline(),
+            self.sessions.next_deadline(),
+            self.subscriptions.next_deadline(),
+        ])
     }
 
     /// A final response that opens no dialog.
@@ -160,8 +197,12 @@ impl<T> Agent<T> {
     }
 
     fn capabilities(&self, draft: Draft) -> Draft {
+        self.capabilities_with(draft, inbound::ALLOWED_IN_SESSION)
+    }
+
+    fn capabilities_with(&self, draft: Draft, methods: &str) -> Draft {
         draft
-            .with(Header::Allow, inbound::ALLOW)
+            .with(Header::Allow, methods)
             .with(Header::Accept, self.profile.accept)
             .with(Header::RecvInfo, self.profile.info_package)
     }
@@ -169,6 +210,6 @@ impl<T> Agent<T> {
     /// Zero when nothing at all is remembered.
     #[cfg(test)]
     pub fn footprint(&self) -> usize {
-        self.servers.footprint() + self.clients.footprint() + self.sessions.len()
+        self.servers.footprint() + self.clients.footprint() + self.sessions.len() + self.subscriptions.len()
     }
 }

@@ -3,29 +3,67 @@
 use std::time::Instant;
 
 use super::session::{Session, State};
-use super::{Agent, End, Event, SessionId};
+use super::{Agent, End, Event, Owner, SessionId};
 use crate::sip::compose::{Envelope, Unsent};
 use crate::sip::local::Label;
 use crate::sip::sdp::Media;
-use crate::sip::transaction::{ClientKey, Outcome, Outgoing, T4};
+use crate::sip::transaction::{ClientKey, LIFETIME, Outcome, Outgoing, T4};
 use crate::sip::{Draft, Header, Query, Uri, body, charging};
 
-pub struct Invitation<'a> {
+/// The URIs of a request outside any dialog.
+#[derive(Clone, Copy)]
+pub struct Parties<'a> {
     pub from: &'a str,
     /// Also the Request-URI.
     pub to: &'a str,
     /// A proxy to go through, by loose routing.
     pub proxy: Option<&'a str>,
+}
+
+pub struct Invitation<'a> {
+    pub parties: Parties<'a>,
     pub headers: Draft,
     /// Travels beside the SDP offer.
     pub part: Draft,
 }
 
 impl<T> Agent<T> {
-    pub fn invite(&mut self, now: Instant, invitation: Invitation<'_>, data: T) -> SessionId {
-        let Invitation { from, to, proxy, headers, part } = invitation;
-        let next_hop = Query::for_uri(proxy.unwrap_or(to));
-        let listener = self.local.listener_towards(next_hop.as_ref());
+    pub(super) fn listener_for(&self, parties: Parties<'_>) -> usize {
+        self.local.listener_towards(Query::for_uri(parties.proxy.unwrap_or(parties.to)).as_ref())
+    }
+
+    /// Returns the transaction and the Call-ID.
+    pub(super) fn send_initial(
+        &mut self,
+        now: Instant,
+        method: &'static str,
+        parties: Parties<'_>,
+        tag: Label,
+        draft: &Draft,
+        owner: Owner,
+    ) -> (ClientKey, String) {
+        let (Parties { from, to, proxy }, call_id) = (parties, self.local.unique());
+        let envelope = Envelope {
+            method,
+            uri: to,
+            route: &proxy.map(loose_route).unwrap_or_default(),
+            from: &format!("<{from}>;tag={tag}"),
+            to: &format!("<{to}>"),
+            call_id: &call_id,
+            cseq: 1,
+        };
+        let outgoing = Outgoing {
+            request: Unsent::new(envelope, draft),
+            next_hop: Query::for_uri(proxy.unwrap_or(to)),
+            prefer: None,
+        };
+        (self.clients.send(now, &mut self.local, outgoing, Some(owner)), call_id)
+    }
+
+    /// Returns the session and its Call-ID.
+    pub fn invite(&mut self, now: Instant, invitation: Invitation<'_>, data: T) -> (SessionId, String) {
+        let Invitation { parties, headers, part } = invitation;
+        let listener = self.listener_for(parties);
         let session = Session::new(&mut self.local, State::Gone, listener, None, Media::offer(), data);
         let draft = self.capabilities(headers.with(Header::Contact, self.local.contact(listener)));
         let draft =
@@ -33,21 +71,32 @@ impl<T> Agent<T> {
         let draft = body::with_parts(draft, &[session.with_sdp(&self.local, Draft::default()), part]);
         let secret = session.secret;
         let id = self.sessions.insert(session);
-        let envelope = Envelope {
-            method: "INVITE",
-            uri: to,
-            route: &proxy.map(loose_route).unwrap_or_default(),
-            from: &format!("<{from}>;tag={}", Label::new(secret, id)),
-            to: &format!("<{to}>"),
-            call_id: &self.local.unique(),
-            cseq: 1,
-        };
-        let outgoing = Outgoing { request: Unsent::new(envelope, &draft), next_hop, prefer: None };
-        let invite = self.clients.send(now, &mut self.local, outgoing, Some(id));
+        let (invite, call_id) =
+            self.send_initial(now, "INVITE", parties, Label::new(secret, id), &draft, Owner::Session(id));
         if let Some(session) = self.sessions.get_mut(id) {
             session.state = State::AwaitingAnswer { invite };
         }
-        id
+        (id, call_id)
+    }
+
+    /// Sends a handset's REGISTER to its outbound proxy.
+    pub fn register(&mut self, now: Instant, request: Unsent) {
+        self.clients.send(
+            now,
+            &mut self.local,
+            Outgoing { request, next_hop: None, prefer: None },
+            Some(Owner::Register),
+        );
+    }
+
+    /// Our first listener's, in angle brackets.
+    pub fn contact(&self) -> String {
+        self.local.contact(0)
+    }
+
+    /// The peer's Contact, once the session has one.
+    pub fn remote_target(&self, id: SessionId) -> Option<&str> {
+        Some(self.sessions.get(id)?.dialog.as_ref()?.target())
     }
 
     pub(super) fn send_in_session(
@@ -60,7 +109,7 @@ impl<T> Agent<T> {
         let session = self.sessions.get_mut(id)?;
         let draft = charging::on_request(draft, &session.icid, self.local.ioi());
         let outgoing = session.dialog.as_mut()?.next_request(method, &draft);
-        Some(self.clients.send(now, &mut self.local, outgoing, Some(id)))
+        Some(self.clients.send(now, &mut self.local, outgoing, Some(Owner::Session(id))))
     }
 
     pub fn send_info(&mut self, now: Instant, id: SessionId, content: Draft) {
@@ -108,10 +157,22 @@ impl<T> Agent<T> {
         }
     }
 
+    /// Ends the session without sending or resending anything. The peer's own BYE still gets its 200.
+    pub fn desert(&mut self, now: Instant, id: SessionId) {
+        let Some(session) = self.sessions.get_mut(id) else { return };
+        let invite = if let State::AwaitingAnswer { invite } = session.state { Some(invite) } else { None };
+        [invite, session.info.take(), session.refresh.take()]
+            .into_iter()
+            .flatten()
+            .for_each(|key| self.clients.abandon(key));
+        (session.data, session.state) = (None, State::Closing);
+        self.sessions.set_deadline(id, now + LIFETIME);
+    }
+
     pub(super) fn request_finished(&mut self, now: Instant, id: SessionId, key: ClientKey, outcome: Outcome) {
         let session = self.sessions.get_mut(id);
         let (response, hop) = match outcome {
-            Outcome::Answered(mut dialog, response) => {
+            Outcome::Answered(mut dialog, charging) => {
                 if let Some(session) =
                     session.filter(|session| matches!(session.state, State::AwaitingAnswer { .. }))
                 {
@@ -119,10 +180,7 @@ impl<T> Agent<T> {
                     return self.events.push_back(Event::Established(id));
                 }
                 // A second fork, or a 200 that crossed our CANCEL (RFC 3261 13.2.2.4).
-                let icid = response.icid().map_or_else(|| self.icid(id).to_owned(), str::to_owned);
-                let icid = if icid.is_empty() { self.local.unique() } else { icid };
-                let bye = dialog
-                    .next_request("BYE", &charging::on_request(Draft::default(), &icid, self.local.ioi()));
+                let bye = dialog.next_request("BYE", &charging);
                 self.clients.send(now, &mut self.local, bye, None);
                 return;
             }

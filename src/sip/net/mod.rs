@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use socket2::{Domain, Socket, Type};
+use socket2::{Socket, Type};
 use tokio::io::ReadBuf;
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::sync::{Semaphore, mpsc};
@@ -63,15 +63,17 @@ impl Sockets {
         let (reporter, reports) = mpsc::channel(REPORT_QUEUE);
         let (mut datagram, mut tasks) = (Vec::new(), JoinSet::new());
         for (listener, endpoint) in settings.listen.iter_mut().enumerate() {
-            let socket = open(*endpoint).map_err(|error| {
-                io::Error::new(error.kind(), format!("cannot listen on {endpoint}: {error}"))
-            })?;
+            let kind = if endpoint.transport.is_reliable() { Type::STREAM } else { Type::DGRAM };
+            let socket = crate::listen::socket(endpoint.address, kind, None)?;
             endpoint.address = socket.local_addr()?.as_socket().unwrap_or(endpoint.address);
             if endpoint.transport.is_reliable() {
                 let acceptor = TcpListener::from_std(socket.into())?;
                 tasks.spawn(accept(acceptor, endpoint.transport, listener, reporter.clone()));
                 datagram.push(None);
             } else {
+                // Linux caps these at net.core.rmem_max and wmem_max; other systems refuse too much.
+                let _ =
+                    (socket.set_recv_buffer_size(SOCKET_BUFFER), socket.set_send_buffer_size(SOCKET_BUFFER));
                 // Sending goes round tokio, which would refuse until it has polled the socket once.
                 let sender = socket.try_clone()?;
                 datagram.push(Some((UdpSocket::from_std(socket.into())?, sender)));
@@ -215,25 +217,6 @@ impl Sockets {
         while self.tasks.try_join_next().is_some() {}
         self.tasks.spawn(task);
     }
-}
-
-fn open(endpoint: Endpoint) -> io::Result<Socket> {
-    let kind = if endpoint.transport.is_reliable() { Type::STREAM } else { Type::DGRAM };
-    let socket = Socket::new(Domain::for_address(endpoint.address), kind, None)?;
-    socket.set_nonblocking(true)?;
-    if endpoint.address.is_ipv6() {
-        socket.set_only_v6(true)?;
-    }
-    if endpoint.transport.is_reliable() {
-        socket.set_reuse_address(true)?;
-        socket.bind(&endpoint.address.into())?;
-        socket.listen(1024)?;
-    } else {
-        // Linux caps these at net.core.rmem_max and wmem_max; other systems refuse too much.
-        let _ = (socket.set_recv_buffer_size(SOCKET_BUFFER), socket.set_send_buffer_size(SOCKET_BUFFER));
-        socket.bind(&endpoint.address.into())?;
-    }
-    Ok(socket)
 }
 
 async fn accept(

@@ -31,8 +31,9 @@ pub struct Outgoing {
 }
 
 pub enum Outcome {
-    /// Once for each fork that accepts an initial INVITE. The ACK has been sent.
-    Answered(Box<Dialog>, Message),
+    /// Once for each fork that accepts an initial INVITE. The ACK has been sent. The draft
+    /// holds the INVITE's P-Charging-Vector, for a BYE when nobody wants the dialog.
+    Answered(Box<Dialog>, Draft),
     Final(Message, Hop),
     /// No answer in time, or no address to send to.
     Unreachable,
@@ -198,7 +199,7 @@ impl<O: Copy> Clients<O> {
         }
     }
 
-    /// Stops resending a request whose fate no longer matters. Not for an INVITE.
+    /// Stops resending a request whose fate no longer matters.
     pub fn abandon(&mut self, key: ClientKey) {
         self.table.remove(key);
     }
@@ -283,7 +284,7 @@ impl<O: Copy> Clients<O> {
                 return;
             }
             client.state = State::Proceeding;
-            let (prack, cancelled) = (prack_for(invite, &response, hop), invite.cancelled);
+            let (prack, cancelled) = (prack_for(invite, &client.request, &response, hop), invite.cancelled);
             if previous == State::Calling {
                 // A ringing INVITE waits until its owner cancels it.
                 let deadline = (!invite.is_initial).then_some(now + LIFETIME);
@@ -305,8 +306,8 @@ impl<O: Copy> Clients<O> {
             let is_new = invite
                 .fork(response.recipient_tag())
                 .is_some_and(|fork| !std::mem::replace(&mut fork.accepted, true));
-            let ack = dialog.request("ACK", response.cseq(), &Draft::default());
-            (Some(ack), is_new.then(|| Outcome::Answered(Box::new(dialog), response)))
+            let ack = dialog.request("ACK", response.cseq(), &client.request.charging());
+            (Some(ack), is_new.then(|| Outcome::Answered(Box::new(dialog), client.request.charging())))
         } else {
             let ack = client.request.companion("ACK", None);
             let ack =
@@ -372,7 +373,7 @@ impl<O> Client<O> {
 }
 
 /// RFC 3262 clause 4: each reliable provisional response is acknowledged once, in order.
-fn prack_for(invite: &mut Invite, response: &Message, hop: Hop) -> Option<Outgoing> {
+fn prack_for(invite: &mut Invite, request: &Unsent, response: &Message, hop: Hop) -> Option<Outgoing> {
     let is_reliable = invite.is_initial && response.lists(Header::Require, "100rel");
     let rseq: u32 = number(response.header(Header::RSeq).filter(|_| is_reliable)?)?;
     let fork = invite.fork(response.recipient_tag())?;
@@ -381,7 +382,7 @@ fn prack_for(invite: &mut Invite, response: &Message, hop: Hop) -> Option<Outgoi
     }
     fork.rseq = Some(rseq);
     invite.pracks = invite.pracks.saturating_add(1);
-    let draft = Draft::default().with(Header::RAck, format_args!("{rseq} {} INVITE", response.cseq()));
+    let draft = request.charging().with(Header::RAck, format_args!("{rseq} {} INVITE", response.cseq()));
     Some(Dialog::answered(response, hop).request(
         "PRACK",
         response.cseq().saturating_add(invite.pracks),

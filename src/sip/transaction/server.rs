@@ -193,6 +193,12 @@ impl Servers {
         self.remember(request.id, Seen { path: request.path, tag, response, until: now + LIFETIME });
     }
 
+    /// Absorbs repeats of a request whose response will take a while.
+    pub fn hold(&mut self, now: Instant, request: &Request) {
+        let tag = request.stateless_tag();
+        self.remember(request.id, Seen { path: request.path, tag, response: None, until: now + LIFETIME });
+    }
+
     fn remember(&mut self, id: Fingerprint, seen: Seen) {
         self.bytes += seen.bytes();
         self.expiry.push_back((seen.until, id));

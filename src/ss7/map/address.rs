@@ -41,6 +41,10 @@ impl Reference {
         Imsi::from_digits(&decode_tbcd(octets)).map(Self::BareImsi)
     }
 
+    pub fn imsi(self) -> Option<Imsi> {
+        if let Self::Imsi(imsi) | Self::BareImsi(imsi) = self { Some(imsi) } else { None }
+    }
+
     pub fn number(self) -> Option<Msisdn> {
         if let Self::Number(number) = self { Some(number) } else { None }
     }

@@ -19,7 +19,9 @@ const MSISDN: u8 = 0x80;
 pub mod error {
     use crate::ussd::Failure;
 
+    pub const ABSENT_SUBSCRIBER: i64 = 27;
     pub const SYSTEM_FAILURE: i64 = 34;
+    pub const DATA_MISSING: i64 = 35;
     pub const UNEXPECTED_DATA_VALUE: i64 = 36;
     pub const UNKNOWN_ALPHABET: i64 = 71;
     pub const USSD_BUSY: i64 = 72;
@@ -31,9 +33,9 @@ pub mod error {
             12 => "illegalEquipment",
             13 => "callBarred",
             21 => "facilityNotSupported",
-            27 => "absentSubscriber",
+            ABSENT_SUBSCRIBER => "absentSubscriber",
             SYSTEM_FAILURE => "systemFailure",
-            35 => "dataMissing",
+            DATA_MISSING => "dataMissing",
             UNEXPECTED_DATA_VALUE => "unexpectedDataValue",
             UNKNOWN_ALPHABET => "unknownAlphabet",
             USSD_BUSY => "ussd-Busy",

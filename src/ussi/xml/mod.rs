@@ -5,22 +5,32 @@ mod write;
 
 use crate::sip::body::{self, Part};
 use crate::sip::{Draft, Message, Refusal};
-use crate::ussd::{Failure, Language, Text};
+use crate::ussd::{AlertingPattern, Failure, Language, Screen, ScreenKind, Text};
 
 pub const MEDIA_TYPE: &str = "application/vnd.3gpp.ussd+xml";
 
-/// Markers are not read: handsets misplace or omit them, so the dialogue's state says what a reply is.
 #[derive(Clone, Default, PartialEq, Eq)]
 #[cfg_attr(test, derive(Debug))]
 pub struct Document {
     pub language: Option<Language>,
     pub string: Option<String>,
     pub error: Option<Failure>,
+    /// Only in a network-initiated dialogue, as is the pattern.
+    pub marker: Option<ScreenKind>,
+    pub alerting_pattern: Option<AlertingPattern>,
 }
 
 impl Document {
     pub fn of_text(text: Text) -> Self {
         Self { language: text.language, string: Some(text.string), ..Self::default() }
+    }
+
+    pub fn of_screen(screen: Screen) -> Self {
+        Self {
+            marker: Some(screen.kind),
+            alerting_pattern: screen.alerting_pattern,
+            ..Self::of_text(screen.text)
+        }
     }
 
     pub fn of_error(failure: Failure) -> Self {

@@ -6,7 +6,7 @@ use quick_xml::escape::{resolve_predefined_entity, unescape};
 use quick_xml::events::{BytesRef, BytesStart, Event};
 
 use super::Document;
-use crate::ussd::{Failure, Language};
+use crate::ussd::{Failure, Language, ScreenKind};
 
 const MAX_DEPTH: usize = 32;
 const STRING: &str = "ussd-string";
@@ -44,7 +44,14 @@ pub fn read(content: &[u8], charset: Option<&str>) -> Result<Document, Fault> {
         Some(code) => Some(Failure::from_error_code(code.parse().unwrap_or(1))),
     };
     let language = fields.language.as_deref().and_then(Language::from_tag);
-    Ok(Document { language, string: fields.string.take().map(strip_indentation), error })
+    let alerting_pattern = fields.alerting_pattern.as_deref().and_then(|pattern| pattern.parse().ok());
+    Ok(Document {
+        language,
+        string: fields.string.take().map(strip_indentation),
+        error,
+        marker: fields.marker,
+        alerting_pattern,
+    })
 }
 
 /// By byte order mark, else the MIME charset, else the declaration (RFC 7303 3.2).
@@ -67,6 +74,8 @@ struct Fields {
     language: Option<String>,
     string: Option<String>,
     error_code: Option<String>,
+    alerting_pattern: Option<String>,
+    marker: Option<ScreenKind>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -74,6 +83,7 @@ enum Field {
     Language,
     String,
     ErrorCode,
+    AlertingPattern,
 }
 
 impl Fields {
@@ -82,6 +92,7 @@ impl Fields {
             Field::Language => &mut self.language,
             Field::String => &mut self.string,
             Field::ErrorCode => &mut self.error_code,
+            Field::AlertingPattern => &mut self.alerting_pattern,
         }
     }
 
@@ -93,6 +104,12 @@ impl Fields {
             (2, "language") => Field::Language,
             (2, STRING) => Field::String,
             (2, "error-code") => Field::ErrorCode,
+            (3, "alertingPattern") => Field::AlertingPattern,
+            (2 | 3, marker @ ("UnstructuredSS-Request" | "UnstructuredSS-Notify")) => {
+                self.marker =
+                    Some(if marker.ends_with("Notify") { ScreenKind::Notify } else { ScreenKind::Request });
+                return Ok(None);
+            }
             (..=MAX_DEPTH, _) => return Ok(None),
             _ => return Err(Fault::TooDeep),
         };
@@ -122,7 +139,7 @@ fn parse(xml: &str) -> Result<Fields, Fault> {
             Event::GeneralRef(reference) => resolve(reference).ok_or(Fault::IllFormed)?,
             Event::End(_) => {
                 depth -= 1;
-                open = open.filter(|_| depth >= 2);
+                open = open.filter(|field| depth >= 2 && *field != Field::AlertingPattern);
                 continue;
             }
             Event::Eof if depth == 0 && roots == 1 && !markup_in_string => return Ok(fields),

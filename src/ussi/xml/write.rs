@@ -3,6 +3,7 @@
 use std::fmt::Write;
 
 use super::Document;
+use crate::ussd::ScreenKind;
 
 pub fn write(document: &Document) -> String {
     let mut xml = String::with_capacity(160 + document.string.as_ref().map_or(0, String::len));
@@ -15,6 +16,16 @@ pub fn write(document: &Document) -> String {
     }
     if let Some(failure) = document.error {
         let _ = write!(xml, "<error-code>{}</error-code>", failure.error_code());
+    }
+    if let Some(kind) = document.marker {
+        xml.push_str(match kind {
+            ScreenKind::Request => "<anyExt><UnstructuredSS-Request/>",
+            ScreenKind::Notify => "<anyExt><UnstructuredSS-Notify/>",
+        });
+        if let Some(pattern) = document.alerting_pattern {
+            let _ = write!(xml, "<alertingPattern>{}</alertingPattern>", pattern.value());
+        }
+        xml.push_str("</anyExt>");
     }
     xml.push_str("</ussd-data>\r\n");
     xml

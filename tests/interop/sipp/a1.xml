@@ -60,6 +60,7 @@
   <recv request="BYE">
     <action>
       <ereg regexp="ussd-string.Your credit is 175.50" search_in="msg" check_it="true" assign_to="seen"/>
+      <log message="[call_id] [timestamp]"/>
     </action>
   </recv>
   <send><![CDATA[

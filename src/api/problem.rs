@@ -1,0 +1,114 @@
+//! RFC 9457.
+
+use axum::Json;
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use crate::bridge::{Cause, Failed};
+
+/// Why a request failed.
+#[derive(Debug, Serialize, ToSchema)]
+pub struct Problem {
+    title: &'static str,
+    status: u16,
+    /// Stable, and meant for programs.
+    code: &'static str,
+    detail: Box<str>,
+    /// The field or parameter that is wrong.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    field: Option<Box<str>>,
+    /// The dialogue's, and so its record's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    id: Option<Box<str>>,
+    /// The handset's (TS 24.390 5.1.3.3).
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error_code: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    sip_status: Option<u16>,
+}
+
+impl Problem {
+    pub fn new(status: u16, code: &'static str, detail: impl Into<Box<str>>) -> Self {
+        let title = StatusCode::from_u16(status)
+            .ok()
+            .and_then(|status| status.canonical_reason())
+            .unwrap_or_default();
+        Self {
+            title,
+            status,
+            code,
+            detail: detail.into(),
+            field: None,
+            id: None,
+            error_code: None,
+            sip_status: None,
+        }
+    }
+
+    pub fn invalid(field: &str, remedy: impl std::fmt::Display) -> Self {
+        Self { field: Some(field.into()), ..Self::new(400, "invalid", format!("`{field}` {remedy}")) }
+    }
+
+    pub fn code(&self) -> &'static str {
+        self.code
+    }
+
+    pub fn detail(&self) -> &str {
+        &self.detail
+    }
+}
+
+impl From<&Cause> for Problem {
+    fn from(cause: &Cause) -> Self {
+        let (status, code, detail) = match cause.outcome() {
+            "not-registered" => (404, "not-registered", "the subscriber is not registered in IMS"),
+            "not-capable" => (409, "not-capable", "the handset does not support network-initiated USSD"),
+            "data-off" => {
+                (409, "data-off", "the subscriber has switched mobile data off, and USSD is not exempt")
+            }
+            "busy" => (409, "busy", "the subscriber is in another dialogue"),
+            "overloaded" => (429, "overloaded", "the server has no room for another dialogue"),
+            "rejected" => (502, "rejected", "the handset or the core refused the message"),
+            "no-answer" => (504, "timeout", "the handset did not take the message in time"),
+            "user-timeout" | "dialogue-timeout" | "unreachable" => {
+                (504, "timeout", "the handset did not reply in time")
+            }
+            "released" => (502, "released", "the subscriber hung up"),
+            _ => (502, "released", "the dialogue was released before the handset replied"),
+        };
+        let error_code = if let Cause::Rejected(failure) = cause { Some(failure.error_code()) } else { None };
+        Self { error_code, sip_status: cause.sip_status(), ..Self::new(status, code, detail) }
+    }
+}
+
+impl From<Failed> for Problem {
+    fn from(failed: Failed) -> Self {
+        match failed {
+            Failed::Ended(id, cause) => Self { id: Some(id.to_string().into()), ..Self::from(&cause) },
+            Failed::Unknown => Self::new(404, "unknown-dialogue", "no such dialogue is open"),
+            Failed::OutOfTurn => {
+                Self::new(409, "busy", "the last message in this dialogue has not had its reply")
+            }
+        }
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        let mut response =
+            (status, [(header::CONTENT_TYPE, "application/problem+json")], Json(self)).into_response();
+        match status {
+            StatusCode::UNAUTHORIZED => {
+                response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))
+            }
+            StatusCode::TOO_MANY_REQUESTS => {
+                response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static("1"))
+            }
+            _ => None,
+        };
+        response
+    }
+}

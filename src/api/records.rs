@@ -1,0 +1,71 @@
+//! `/v1/records`.
+
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::Uri;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::input::Parameters;
+use super::{Api, Problem};
+use crate::store::export::RecordView;
+use crate::store::{Filter, parse_time};
+use crate::ussi::identity;
+
+const QUERY_TIMEOUT: Duration = Duration::from_secs(20);
+
+#[derive(Serialize, ToSchema)]
+pub struct Page {
+    records: Vec<RecordView>,
+    /// The value of `after` for the next page. Null on the last.
+    next: Option<String>,
+}
+
+/// Lists dialogue records, newest first.
+#[utoipa::path(get, path = "/v1/records", operation_id = "listRecords", params(
+    ("subscriber" = Option<String>, Query, description = "A number, or a sip: or tel: URI"),
+    ("code" = Option<String>, Query, description = "A service code, with its # escaped or left out"),
+    ("outcome" = Option<String>, Query),
+    ("since" = Option<String>, Query, description = "An RFC 3339 time, or a date"),
+    ("limit" = Option<u32>, Query, description = "1 to 10000; 100 by default"),
+    ("after" = Option<String>, Query, description = "The `next` of the page before"),
+), responses(
+    (status = 200, description = "One page", body = Page),
+    (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
+))]
+pub async fn list(State(api): State<Api>, uri: Uri) -> Result<Json<Page>, Problem> {
+    let parameters = Parameters::read(&uri, &["subscriber", "code", "outcome", "since", "limit", "after"])?;
+    let mut filter = Filter {
+        subscriber: None,
+        service_code: parameters.get("code", |code| Ok(Filter::service_code(code)))?,
+        outcome: parameters.get("outcome", |outcome| Ok(outcome.to_owned()))?,
+        since: parameters.get("since", parse_time)?,
+        after: parameters
+            .get("after", |id| id.parse().map_err(|_| "must be the `next` of an earlier page"))?,
+    };
+    // Form encoding writes a space as a plus, and only the first plus belongs to a number.
+    let subscriber = |typed: &str| {
+        identity::parse(typed).or_else(|remedy| {
+            identity::parse(&format!("+{}", typed.strip_prefix('+').ok_or(remedy)?.replace('+', "")))
+        })
+    };
+    if let Some(subscriber) = parameters.get("subscriber", subscriber)? {
+        filter.subscriber = Some(
+            api.bridge
+                .ask(move |bridge, now| bridge.legs.registrar.complete(now, &subscriber).name())
+                .await?,
+        );
+    }
+    let limit = parameters.limit()?;
+    let Ok(Ok(mut records)) =
+        tokio::time::timeout(QUERY_TIMEOUT, api.database.records(&filter, limit + 1)).await
+    else {
+        return Err(Problem::new(503, "unavailable", "the database does not answer"));
+    };
+    let has_more = records.len() > limit as usize;
+    records.truncate(limit as usize);
+    let next = records.last().filter(|_| has_more).map(|last| last.id.to_string());
+    Ok(Json(Page { records: records.into_iter().map(RecordView::from).collect(), next }))
+}

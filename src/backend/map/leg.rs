@@ -1,0 +1,133 @@
+//! One MAP dialogue: what each component from the node means, and what it is owed.
+
+use std::collections::VecDeque;
+
+use tcap::{InvokeProblem, Reject, ReturnErrorProblem, ReturnResultProblem};
+
+use crate::ss7::map::{Component, MAX_STRING, Operation, Reply, UssdArg, error};
+use crate::ussd::dcs::{self, Coded};
+use crate::ussd::{AlertingPattern, DialogueId, Failure, FromApplication, Screen, ScreenKind, Text};
+
+/// The invoke ID of our processUnstructuredSS-Request.
+pub const DIAL: i8 = 1;
+const MAX_PENDING: usize = 8;
+
+#[derive(Default)]
+pub struct Leg {
+    /// The default until the bridge has adopted a push.
+    pub dialogue: DialogueId,
+    pub is_dialled: bool,
+    pub send_language: bool,
+    /// The node's invokes that wait for the subscriber, oldest first.
+    pub pending: VecDeque<(i8, ScreenKind)>,
+}
+
+/// What the components of one message lead to.
+#[derive(Default)]
+pub struct Reaction {
+    pub turns: Vec<FromApplication>,
+    pub responses: Vec<Component>,
+}
+
+impl Reaction {
+    pub fn is_final(&self) -> bool {
+        !matches!(self.turns.last(), None | Some(FromApplication::Show(_)))
+    }
+}
+
+impl Leg {
+    /// `None` if MAP cannot carry it. It is never cut short: the end of an amount or account matters.
+    pub fn encode(&self, text: &Text) -> Option<Coded> {
+        let coded = dcs::encode(&text.string, text.language.filter(|_| self.send_language));
+        (coded.octets.len() <= MAX_STRING).then_some(coded)
+    }
+
+    pub fn receive(&mut self, components: Vec<Component>) -> Reaction {
+        let mut reaction = Reaction::default();
+        for component in components {
+            self.react(component, &mut reaction);
+            if reaction.is_final() {
+                break;
+            }
+        }
+        reaction
+    }
+
+    /// A request in a TC-END can get no answer, so it is shown like a notification.
+    pub fn receive_last(&mut self, components: Vec<Component>) -> Vec<FromApplication> {
+        self.pending.clear();
+        let mut reaction = self.receive(components);
+        for turn in &mut reaction.turns {
+            if let FromApplication::Show(screen) = turn {
+                screen.kind = ScreenKind::Notify;
+            }
+        }
+        if !reaction.is_final() {
+            reaction.turns.push(FromApplication::Released);
+        }
+        reaction.turns
+    }
+
+    fn react(&mut self, component: Component, reaction: &mut Reaction) {
+        let reject = match component {
+            Component::Invoke { id, operation: Operation::Request(argument) } => {
+                return self.invoked(id, ScreenKind::Request, &argument, reaction);
+            }
+            Component::Invoke { id, operation: Operation::Notify(argument) } => {
+                return self.invoked(id, ScreenKind::Notify, &argument, reaction);
+            }
+            Component::Invoke { id, .. } => Reject::invoke(id, InvokeProblem::UNRECOGNIZED_OPERATION),
+            Component::Result { id: DIAL, reply } if self.is_dialled => {
+                return reaction.turns.push(final_text(&reply));
+            }
+            Component::Result { id, .. } => {
+                Reject::return_result(id, ReturnResultProblem::UNRECOGNIZED_INVOKE_ID)
+            }
+            Component::Error { id: DIAL, code } if self.is_dialled => {
+                let reason = format!("MAP error {} ({code})", error::name(code));
+                return reaction
+                    .turns
+                    .push(FromApplication::Failed { failure: error::to_failure(code), reason });
+            }
+            Component::Error { id, .. } => {
+                Reject::return_error(id, ReturnErrorProblem::UNRECOGNIZED_INVOKE_ID)
+            }
+            Component::Reject(reject) => {
+                return reaction
+                    .turns
+                    .push(FromApplication::failed(format!("TCAP reject: {}", reject.problem)));
+            }
+        };
+        reaction.responses.push(Component::Reject(reject));
+    }
+
+    fn invoked(&mut self, id: i8, kind: ScreenKind, argument: &UssdArg, reaction: &mut Reaction) {
+        if self.pending.len() == MAX_PENDING
+            || self.pending.iter().any(|(_, kind)| *kind == ScreenKind::Request)
+        {
+            return reaction.responses.push(Component::Error { id, code: error::USSD_BUSY });
+        }
+        let Some(text) = dcs::decode(&argument.string) else {
+            reaction.responses.push(Component::Error { id, code: error::UNKNOWN_ALPHABET });
+            return reaction.turns.push(not_text(&argument.string));
+        };
+        self.pending.push_back((id, kind));
+        // A reserved pattern is left out, so that the text still arrives.
+        let alerting_pattern = argument.alerting_pattern.and_then(AlertingPattern::new);
+        reaction.turns.push(FromApplication::Show(Screen { kind, text, alerting_pattern }));
+    }
+}
+
+fn final_text(reply: &Reply) -> FromApplication {
+    match reply {
+        Reply::ProcessRequest(string) | Reply::Request(string) => {
+            dcs::decode(string).map_or_else(|| not_text(string), FromApplication::Final)
+        }
+        Reply::Empty => FromApplication::Final(Text::default()),
+    }
+}
+
+fn not_text(string: &Coded) -> FromApplication {
+    let reason = format!("the node's string is not text (DCS {:#04x})", string.dcs);
+    FromApplication::Failed { failure: Failure::UnknownAlphabet, reason }
+}

@@ -1,0 +1,47 @@
+//! `[network_initiated]` and `[data_off]`, with the keys of `[sip]` and `[limits]` that go with them.
+
+use super::reader::{Fault, Section, Value};
+use crate::sip::{Query, Uri};
+use crate::ussi::registration::{DataOff, Policy};
+
+pub fn policy(root: &Section<'_>, domain: &str) -> Result<Policy, Fault> {
+    let (sip, limits) = (root.open_section("sip")?, root.open_section("limits")?);
+    let section = root.section("network_initiated", &["require_feature_tag", "from"])?;
+    Ok(Policy {
+        require_feature_tag: section.optional("require_feature_tag", Value::boolean)?.unwrap_or(true),
+        identity: section.optional("from", identity)?.unwrap_or_else(|| format!("sip:ussi@{domain}")),
+        scscf: sip.optional("scscf", scscf)?,
+        reg_event: sip.optional("reg_event", Value::boolean)?.unwrap_or(false),
+        max_contacts: limits
+            .optional("registrations", |value| value.number(1..=1_000_000_000))?
+            .unwrap_or(10_000_000),
+        domain: domain.to_owned(),
+        data_off: data_off(root, domain)?,
+    })
+}
+
+fn identity(value: &Value<'_>) -> Result<String, Fault> {
+    let uri = value.string()?;
+    Uri::parse(uri)
+        .map(|_| uri.to_owned())
+        .ok_or_else(|| value.fault("write a URI such as \"sip:ussi@ims.example.org\""))
+}
+
+fn scscf(value: &Value<'_>) -> Result<String, Fault> {
+    let uri = value.string()?;
+    Query::for_uri(uri)
+        .map(|_| uri.to_owned())
+        .ok_or_else(|| value.fault("write a SIP URI such as \"sip:192.0.2.10:6060\""))
+}
+
+fn data_off(root: &Section<'_>, domain: &str) -> Result<DataOff, Fault> {
+    let section = root
+        .section("data_off", &["exempt_home", "exempt_roaming", "home_networks", "trust_handset_access"])?;
+    let home_networks = section.optional("home_networks", |value| value.each(Value::parse))?;
+    Ok(DataOff {
+        exempt_home: section.optional("exempt_home", Value::boolean)?.unwrap_or(false),
+        exempt_roaming: section.optional("exempt_roaming", Value::boolean)?,
+        home_networks: home_networks.unwrap_or_else(|| vec![domain.to_owned()]),
+        trust_handset_access: section.optional("trust_handset_access", Value::boolean)?.unwrap_or(false),
+    })
+}

@@ -1,0 +1,45 @@
+//! `[http]` and `[store]`.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
+
+use super::reader::{Fault, Section, Value};
+use crate::api::{self, Token};
+use crate::store::{self, Location};
+
+pub fn http(root: &Section<'_>, folder: &Path) -> Result<Option<api::Settings>, Fault> {
+    let Some(section) = root.optional("http", |value| value.section(&["listen", "tokens"]))? else {
+        return Ok(None);
+    };
+    let token = |value: &Value<'_>| match value.secret(folder)? {
+        secret if secret.bytes().all(|byte| byte.is_ascii_graphic()) => Ok(Token::new(&secret)),
+        _ => Err(value.fault("a token is printable ASCII without spaces")),
+    };
+    let tokens = section.optional("tokens", |value| value.each(token))?.unwrap_or_default();
+    let listen =
+        section.optional("listen", |value| match value.socket_address()? {
+            address if address.ip().is_loopback() || !tokens.is_empty() => Ok(address),
+            _ => Err(value
+                .fault("this is not a loopback address, so add http.tokens, such as [\"env:USSID_TOKEN\"]")),
+        })?;
+    Ok(Some(api::Settings {
+        listen: listen.unwrap_or(SocketAddr::from((Ipv4Addr::LOCALHOST, 8080))),
+        tokens,
+    }))
+}
+
+pub fn store(root: &Section<'_>, folder: &Path) -> Result<store::Settings, Fault> {
+    let (section, mut settings) =
+        (root.section("store", &["url", "retention", "spool", "spool_mib"])?, store::Settings::new(folder));
+    let location = |value: &Value<'_>| {
+        Location::parse(&value.secret(folder)?, folder).map_err(|remedy| value.fault(remedy))
+    };
+    section.set("url", &mut settings.location, location)?;
+    section.set("retention", &mut settings.retention, |value| match value.string() {
+        Ok("forever") => Ok(None),
+        _ => value.duration().map(Some),
+    })?;
+    section.set("spool_mib", &mut settings.spool_limit, |value| Ok(value.number(1..=1u64 << 16)? << 20))?;
+    settings.spool = section.optional("spool", Value::string)?.map(|path| folder.join(path));
+    Ok(settings)
+}

@@ -1,0 +1,31 @@
+//! Opens listening sockets the same way for every protocol.
+
+use std::io;
+use std::net::SocketAddr;
+
+use socket2::{Domain, Protocol, Socket, Type};
+
+/// Non-blocking and bound, and listening unless it is for datagrams. The error names the address.
+pub fn socket(address: SocketAddr, kind: Type, protocol: Option<Protocol>) -> io::Result<Socket> {
+    let open = || {
+        let socket = Socket::new(Domain::for_address(address), kind, protocol)?;
+        socket.set_nonblocking(true)?;
+        if address.is_ipv6() {
+            socket.set_only_v6(true)?;
+        }
+        // On a datagram socket this would let a second server share the port unnoticed.
+        socket.set_reuse_address(kind != Type::DGRAM)?;
+        socket.bind(&address.into())?;
+        if kind != Type::DGRAM {
+            socket.listen(1024)?;
+        }
+        Ok(socket)
+    };
+    open().map_err(|error: io::Error| {
+        io::Error::new(error.kind(), format!("cannot listen on {address}: {error}"))
+    })
+}
+
+pub fn tcp(address: SocketAddr) -> io::Result<tokio::net::TcpListener> {
+    tokio::net::TcpListener::from_std(socket(address, Type::STREAM, None)?.into())
+}

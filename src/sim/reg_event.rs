@@ -1,0 +1,121 @@
+//! RFC 3680.
+
+use super::registration::{contacts, kamailio, uris};
+use super::rig::{Rig, Sent};
+use super::script::*;
+use crate::sip::Header;
+
+const ON: &str = "sip.reg_event = true";
+const GRANTED: &str = "Expires: 600\nContact: <sip:127.0.0.2:6060>\n";
+
+fn subscribed() -> (Rig, Sent) {
+    let mut rig = Rig::with(ON);
+    Register::new(DATA_OFF).send(&mut rig);
+    let subscribe = rig.expect("SUBSCRIBE");
+    rig.receive(&response(&subscribe, 200, GRANTED));
+    (rig, subscribe)
+}
+
+fn notify(subscribe: &Sent, cseq: u32, state: &str, body: &str) -> String {
+    let head = format!(
+        "NOTIFY sip:127.0.0.1 SIP/2.0\nVia: SIP/2.0/UDP 127.0.0.2;branch=z9hG4bKn{cseq}\nFrom: <sip:a@b>;tag=ue\nTo: {}\nCall-ID: {}\n\
+         CSeq: {cseq} NOTIFY\nContact: <sip:127.0.0.2:6060>\nEvent: reg\nSubscription-State: {state}\nContent-Type: application/reginfo+xml\n",
+        subscribe.get(Header::From),
+        subscribe.call_id()
+    );
+    message(&head, body)
+}
+
+fn reginfo(version: u32, state: &str, contacts: &[(&str, &str, &str)]) -> String {
+    let contact = |(uri, state, more): &(&str, &str, &str)| {
+        format!("<contact id='1' state='{state}' expires='900'><uri>{uri}</uri>{more}</contact>")
+    };
+    let contacts: String = contacts.iter().map(contact).collect();
+    format!(
+        "<reginfo xmlns='urn:ietf:params:xml:ns:reginfo' version='{version}' state='{state}'>\
+         <registration aor='sip:alice@home1.net' id='1' state='active'>{contacts}</registration></reginfo>"
+    )
+}
+
+#[test]
+fn kamailios_notify_erases_no_tag_and_then_deregisters() {
+    let mut rig = Rig::with(ON);
+    rig.exchange(&kamailio("register"), "200");
+    let subscribe = rig.expect("SUBSCRIBE");
+    let body = |name| kamailio(name).split_once("\r\n\r\n").unwrap().1.to_owned();
+    // The NOTIFY overtakes the 200.
+    rig.exchange(&notify(&subscribe, 1, "active;expires=600", &body("notify")), "200");
+    rig.receive(&response(&subscribe, 200, GRANTED));
+    let [binding] = &contacts(&rig, "+15550000001")[..] else { panic!() };
+    assert!(binding.is_capable() && binding.is_data_off() && binding.place.network_provided);
+    assert_eq!(binding.feature("+sip.instance"), Some("<urn:gsma:imei:35000000-000001-0>"));
+    rig.exchange(&notify(&subscribe, 2, "active;expires=598", &body("notify-deregistered")), "200");
+    assert!(uris(&rig, "+15550000001").is_empty());
+    rig.wait(299.0);
+    assert_eq!(rig.accept("SUBSCRIBE").get(Header::Expires), "0");
+    rig.expect_end(&[]);
+}
+
+#[test]
+fn there_is_one_subscription_and_it_is_refreshed_in_its_dialog() {
+    let (mut rig, subscribe) = subscribed();
+    assert_eq!(
+        (subscribe.uri(), subscribe.get(Header::Route)),
+        ("sip:alice@home1.net", "<sip:127.0.0.2:6060;lr>")
+    );
+    assert_eq!(
+        (subscribe.get(Header::Event), subscribe.get(Header::Accept)),
+        ("reg", "application/reginfo+xml")
+    );
+    Register::new(CAPABLE).send(&mut rig);
+    rig.expect_silence();
+    rig.wait(300.0);
+    let refresh = rig.expect("SUBSCRIBE");
+    assert_eq!((refresh.call_id(), refresh.cseq(), refresh.recipient_tag()), (subscribe.call_id(), 2, "ue"));
+    rig.receive(&response(&refresh, 481, ""));
+    rig.wait(300.0);
+    assert_ne!(rig.expect("SUBSCRIBE").call_id(), subscribe.call_id(), "a lost subscription is made again");
+}
+
+#[test]
+fn partial_state_changes_only_what_it_names_and_full_state_all() {
+    let (mut rig, subscribe) = subscribed();
+    let (phone, tablet) = ("sip:ue@127.0.0.9", "sip:tablet@127.0.0.8");
+    let mut cseq = 0;
+    let mut tell = |rig: &mut Rig, body: String| {
+        cseq += 1;
+        rig.receive(&notify(&subscribe, cseq, "active", &body));
+        rig.expect("200");
+    };
+    tell(&mut rig, reginfo(0, "full", &[(phone, "active", "")]));
+    tell(
+        &mut rig,
+        reginfo(1, "partial", &[(tablet, "active", "<unknown-param name='+g.3gpp.nw-init-ussi'/>")]),
+    );
+    assert_eq!(uris(&rig, NUMBER), [tablet, phone]);
+    let data_on = "<unknown-param name='+g.3gpp.ps-data-off'>\"inactive\"</unknown-param>";
+    tell(&mut rig, reginfo(2, "partial", &[(phone, "active", data_on)]));
+    assert!(contacts(&rig, NUMBER).iter().all(|binding| binding.is_capable() && !binding.is_data_off()));
+    tell(&mut rig, reginfo(1, "partial", &[(phone, "terminated", "")]));
+    tell(&mut rig, "<reginfo".to_owned());
+    assert_eq!(uris(&rig, NUMBER).len(), 2, "an old or broken document is dropped");
+    tell(&mut rig, reginfo(4, "partial", &[(tablet, "terminated", "")]));
+    assert_eq!(uris(&rig, NUMBER), [phone]);
+    rig.accept("SUBSCRIBE");
+    tell(&mut rig, reginfo(5, "full", &[(tablet, "active", "")]));
+    assert_eq!(uris(&rig, NUMBER), [tablet]);
+}
+
+#[test]
+fn a_notify_that_we_did_not_ask_for_gets_481() {
+    Rig::with(ON).exchange(&kamailio("notify"), "481");
+}
+
+#[test]
+fn stored_registrations_are_subscribed_to_after_a_restart() {
+    let (rig, _) = subscribed();
+    let mut restarted = Rig::with(ON);
+    restarted.bridge.legs.registrar.restore(restarted.now, rig.stored.clone());
+    restarted.wait(0.1);
+    assert_eq!(restarted.expect("SUBSCRIBE").uri(), "sip:alice@home1.net");
+}

@@ -1,0 +1,128 @@
+//! Moves the spool into the database, and removes what is past its time.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::timeout;
+
+use super::spool::Spool;
+use super::{Database, Error, News};
+use crate::clock::Clock;
+
+const RETRY: Duration = Duration::from_millis(500);
+/// A connection that was cut without a word would otherwise hold a write for many minutes.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
+const PURGE_INTERVAL: Duration = Duration::from_secs(60);
+/// How long the row of a contact that has left guards against an older copy in some spool.
+const TOMBSTONE: Duration = Duration::from_secs(86400);
+
+pub struct Applier {
+    database: Database,
+    spool: Arc<Spool>,
+    retention: Option<Duration>,
+    reporter: mpsc::Sender<News>,
+    is_loaded: bool,
+    purge_at: Instant,
+}
+
+async fn in_time<T>(work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+    timeout(WRITE_TIMEOUT, work).await.unwrap_or(Err(sqlx::Error::PoolTimedOut.into()))
+}
+
+/// False when there was nothing to apply.
+pub async fn apply_next(database: &Database, spool: &Spool) -> Result<bool, Error> {
+    let Some(mut chunk) = spool.peek()? else { return Ok(false) };
+    match in_time(database.apply(&chunk.entries)).await {
+        // One entry that can never be stored must not hold up the rest.
+        Err(error) if error.is_bad_data() => {
+            for entry in chunk.entries.chunks(1) {
+                match in_time(database.apply(entry)).await {
+                    Err(error) if error.is_bad_data() => chunk.is_damaged = true,
+                    applied => applied?,
+                }
+            }
+        }
+        applied => applied?,
+    }
+    spool.advance(&chunk);
+    Ok(true)
+}
+
+impl Applier {
+    pub fn new(
+        database: Database,
+        spool: Arc<Spool>,
+        retention: Option<Duration>,
+        reporter: mpsc::Sender<News>,
+    ) -> Self {
+        Self { database, spool, retention, reporter, is_loaded: false, purge_at: Instant::now() }
+    }
+
+    /// `started` hears of any fault that waiting cannot cure.
+    pub async fn run(mut self, started: oneshot::Sender<Result<(), Error>>, stop: oneshot::Receiver<()>) {
+        match self.load().await {
+            Err(error) if !error.is_outage() => return drop(started.send(Err(error))),
+            _ => drop(started.send(Ok(()))),
+        }
+        tokio::select! {
+            () = self.keep_applying() => {}
+            _ = stop => {}
+        }
+        let last = async {
+            while self.is_loaded && apply_next(&self.database, &self.spool).await.unwrap_or(false) {}
+            self.database.close().await;
+        };
+        let _ = timeout(CLOSE_TIMEOUT, last).await;
+    }
+
+    async fn load(&mut self) -> Result<(), Error> {
+        self.database.migrate().await?;
+        let restore = |bindings| async { drop(self.reporter.send(News::Restored(bindings)).await) };
+        // Contacts that left lately are loaded too, or an older copy in the spool would bring them back.
+        self.database.load_bindings(Clock::now().micros() - TOMBSTONE.as_micros() as i64, restore).await?;
+        self.is_loaded = true;
+        Ok(())
+    }
+
+    async fn keep_applying(&mut self) {
+        let mut complaint = None;
+        loop {
+            match self.step().await {
+                Ok(is_busy) => {
+                    if complaint.take().is_some() {
+                        tracing::info!(spooled_bytes = self.spool.depth(), "the database is back");
+                    }
+                    if !is_busy {
+                        let _ =
+                            tokio::time::timeout_at(self.purge_at.into(), self.spool.grew.notified()).await;
+                    }
+                }
+                Err(error) => {
+                    if complaint.replace(error.to_string()) != complaint {
+                        tracing::warn!(%error, "the database is away, and writes wait in the spool");
+                    }
+                    tokio::time::sleep(RETRY).await;
+                }
+            }
+        }
+    }
+
+    /// Whether there may be more to do.
+    async fn step(&mut self) -> Result<bool, Error> {
+        if !self.is_loaded {
+            self.load().await?;
+        }
+        let is_busy = apply_next(&self.database, &self.spool).await?;
+        if self.purge_at > Instant::now() {
+            return Ok(is_busy);
+        }
+        let ago = |age: Duration| Clock::now().micros() - age.as_micros() as i64;
+        if !in_time(self.database.purge(self.retention.map(ago), ago(TOMBSTONE))).await? {
+            self.purge_at =
+                Instant::now() + self.retention.map_or(PURGE_INTERVAL, |kept| kept.min(PURGE_INTERVAL));
+        }
+        Ok(true)
+    }
+}

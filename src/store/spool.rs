@@ -1,0 +1,223 @@
+//! A bounded queue on disk: files of JSON Lines, each opening with a line that names the format.
+//!
+//! A process locks the files that it has yet to apply, so servers can share a folder, and whoever
+//! starts next takes over the files of one that has died.
+
+use std::collections::VecDeque;
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader};
+use std::os::unix::fs::{DirBuilderExt, FileExt};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use tokio::sync::Notify;
+
+use super::Entry;
+use crate::clock::Clock;
+
+const HEADER: &[u8] = b"{\"ussid_spool\":1}\n";
+const EXTENSION: &str = "jsonl";
+/// A file is started anew at this size, or at a 128th of the limit, so that few are ever open.
+const SEGMENT: u64 = 1 << 20;
+/// Far more than any one entry.
+const CHUNK: u64 = 512 * 1024;
+
+struct Segment {
+    path: PathBuf,
+    file: Arc<File>,
+    /// How much is on the disk, and how much of that is in the database.
+    written: u64,
+    applied: u64,
+    is_sealed: bool,
+    is_damaged: bool,
+}
+
+pub struct Spool {
+    folder: PathBuf,
+    limit: u64,
+    segments: Mutex<VecDeque<Segment>>,
+    pub grew: Notify,
+}
+
+/// The entries that are next to be applied.
+pub struct Chunk {
+    pub entries: Vec<Entry>,
+    pub is_damaged: bool,
+    length: u64,
+}
+
+fn files_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    let mut paths = fs::read_dir(folder)?.map(|file| Ok(file?.path())).collect::<io::Result<Vec<_>>>()?;
+    paths.retain(|path| path.extension().is_some_and(|extension| extension == EXTENSION));
+    paths.sort();
+    Ok(paths)
+}
+
+/// Returns the entries, and whether any line was unreadable.
+fn parse(lines: &[u8]) -> (Vec<Entry>, bool) {
+    let lines = lines.split_inclusive(|byte| *byte == b'\n').filter(|line| *line != HEADER);
+    let parsed: Vec<Option<Entry>> = lines.map(|line| serde_json::from_slice(line).ok()).collect();
+    let is_damaged = parsed.iter().any(Option::is_none);
+    (parsed.into_iter().flatten().collect(), is_damaged)
+}
+
+/// Every entry in the folder, whoever is to apply it.
+pub fn read_all(folder: &Path, mut take: impl FnMut(Vec<Entry>)) -> io::Result<()> {
+    // Another server may finish with a file while we look.
+    for lines in files_in(folder)?.iter().filter_map(|path| fs::read(path).ok()) {
+        take(parse(&lines).0);
+    }
+    Ok(())
+}
+
+impl Spool {
+    pub fn open(folder: &Path, limit: u64) -> io::Result<Self> {
+        let explain =
+            |error: io::Error| io::Error::new(error.kind(), format!("{}: {error}", folder.display()));
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(explain)?;
+        tempfile::tempfile_in(folder).map_err(explain)?;
+        let mut segments = VecDeque::new();
+        for path in files_in(folder).map_err(explain)? {
+            let Some(file) = File::open(&path).ok().filter(|file| file.try_lock().is_ok()) else { continue };
+            let mut first_line = Vec::new();
+            BufReader::new(io::Read::take(&file, 64)).read_until(b'\n', &mut first_line)?;
+            if first_line.starts_with(b"{\"ussid_spool\":")
+                && first_line.ends_with(b"\n")
+                && first_line != HEADER
+            {
+                return Err(io::Error::other(format!(
+                    "{} was written by a newer ussid: upgrade ussid",
+                    path.display()
+                )));
+            }
+            let written = file.metadata()?.len();
+            segments.push_back(Segment {
+                path,
+                file: Arc::new(file),
+                written,
+                applied: 0,
+                is_sealed: true,
+                is_damaged: false,
+            });
+        }
+        Ok(Self { folder: folder.to_owned(), limit, segments: Mutex::new(segments), grew: Notify::new() })
+    }
+
+    fn segments(&self) -> MutexGuard<'_, VecDeque<Segment>> {
+        self.segments.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Bytes that the database has yet to take.
+    pub fn depth(&self) -> u64 {
+        self.segments().iter().map(|segment| segment.written - segment.applied).sum()
+    }
+
+    /// Returns once `entries` are on the disk, with the number that found no room. Records stop at
+    /// nine tenths of the limit, which keeps the rest for registrations. One thread may call this.
+    pub fn append(&self, entries: &[Entry]) -> io::Result<usize> {
+        let (depth, mut lines, mut dropped) = (self.depth(), Vec::new(), 0);
+        for entry in entries {
+            let start = lines.len();
+            serde_json::to_writer(&mut lines, entry)?;
+            lines.push(b'\n');
+            let limit = if matches!(entry, Entry::Record(_)) { self.limit / 10 * 9 } else { self.limit };
+            if depth + lines.len() as u64 > limit {
+                lines.truncate(start);
+                dropped += 1;
+            }
+        }
+        if lines.is_empty() {
+            return Ok(dropped);
+        }
+        let (file, end) = self.open_segment()?;
+        let synced = file.write_all_at(&lines, end).and_then(|()| file.sync_data());
+        if let Some(segment) = self.segments().back_mut() {
+            segment.written += if synced.is_ok() { lines.len() as u64 } else { 0 };
+            segment.is_sealed = synced.is_err() || segment.written >= SEGMENT.max(self.limit / 128);
+        }
+        self.grew.notify_one();
+        synced.map(|()| dropped)
+    }
+
+    fn open_segment(&self) -> io::Result<(Arc<File>, u64)> {
+        if let Some(segment) = self.segments().back().filter(|segment| !segment.is_sealed) {
+            return Ok((segment.file.clone(), segment.written));
+        }
+        // It gets its name only once it is locked, so that nobody takes it for an orphan.
+        let unnamed = tempfile::NamedTempFile::new_in(&self.folder)?;
+        unnamed.as_file().lock()?;
+        unnamed.as_file().write_all_at(HEADER, 0)?;
+        let path = self.folder.join(format!(
+            "{:017}-{:08x}.{EXTENSION}",
+            Clock::now().micros(),
+            rand::random::<u32>()
+        ));
+        let file = Arc::new(unnamed.persist(&path)?);
+        File::open(&self.folder)?.sync_all()?;
+        let written = HEADER.len() as u64;
+        self.segments().push_back(Segment {
+            path,
+            file: file.clone(),
+            written,
+            applied: written,
+            is_sealed: false,
+            is_damaged: false,
+        });
+        Ok((file, written))
+    }
+
+    /// The same again until [`Self::advance`]. `None` when all has been applied.
+    pub fn peek(&self) -> io::Result<Option<Chunk>> {
+        let (file, from, unread) = {
+            let mut segments = self.segments();
+            while let Some(done) =
+                segments.pop_front_if(|segment| segment.is_sealed && segment.applied == segment.written)
+            {
+                done.retire();
+            }
+            let Some(first) = segments.front().filter(|first| first.applied < first.written) else {
+                return Ok(None);
+            };
+            (first.file.clone(), first.applied, first.written - first.applied)
+        };
+        let mut lines = vec![0; unread.min(CHUNK) as usize];
+        file.read_exact_at(&mut lines, from)?;
+        let Some(last_break) = memchr::memrchr(b'\n', &lines) else {
+            // A line that a crash cut short was never confirmed to anyone.
+            return Ok(Some(Chunk {
+                entries: Vec::new(),
+                is_damaged: unread > CHUNK,
+                length: lines.len() as u64,
+            }));
+        };
+        let (entries, is_damaged) = parse(&lines[..=last_break]);
+        Ok(Some(Chunk { entries, is_damaged, length: last_break as u64 + 1 }))
+    }
+
+    pub fn advance(&self, chunk: &Chunk) {
+        if let Some(first) = self.segments().front_mut() {
+            first.applied += chunk.length;
+            first.is_damaged |= chunk.is_damaged;
+        }
+    }
+
+    /// Nothing more will be appended.
+    pub fn seal(&self) {
+        self.segments().iter_mut().for_each(|segment| segment.is_sealed = true);
+    }
+}
+
+impl Segment {
+    fn retire(self) {
+        let retired = if self.is_damaged {
+            let kept = self.path.with_extension("damaged");
+            tracing::error!(file = %kept.display(), "some lines of the spool could not be applied, so the file is kept");
+            fs::rename(&self.path, kept)
+        } else {
+            fs::remove_file(&self.path)
+        };
+        if let Err(error) = retired {
+            tracing::warn!(%error, file = %self.path.display(), "cannot remove a spool file that has been applied");
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! One subscription to the reg event (RFC 3680) for each registered identity.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::registry::{BindingKey, SECOND};
+use super::update::Update;
+use super::{Binding, Policy, Registry, reginfo};
+use crate::sip::{Agent, Message, Package, Parties, SubscriptionId};
+
+const PACKAGE: Package = Package { event: "reg", accept: "application/reginfo+xml" };
+/// A subscription is to outlast the registration (TS 24.229 5.7.1.1).
+const MARGIN_SECONDS: i64 = 300;
+/// Stored registrations are subscribed to again at 200 a second, to spare the S-CSCF.
+const BACKLOG_STEP: (usize, Duration) = (20, Duration::from_millis(100));
+/// Before subscribing again where the S-CSCF refused or ended it.
+const RETRY_AFTER: Duration = Duration::from_secs(300);
+
+struct Watch {
+    identity: Arc<str>,
+    version: Option<u64>,
+}
+
+/// All of its tables hold at most one entry for each binding.
+#[derive(Default)]
+pub struct Watches {
+    watches: HashMap<SubscriptionId, Watch>,
+    /// `None` while it waits in `retries`.
+    by_identity: HashMap<Arc<str>, Option<SubscriptionId>>,
+    retries: VecDeque<(Instant, Arc<str>)>,
+    backlog: Vec<BindingKey>,
+    backlog_at: Option<Instant>,
+}
+
+/// What subscribing needs of the rest of the server.
+pub struct Context<'a, T> {
+    pub agent: &'a mut Agent<T>,
+    pub policy: &'a Policy,
+    pub registry: &'a Registry,
+    pub now: Instant,
+    pub micros: i64,
+}
+
+/// The default identity, because the one in To may be barred.
+pub fn watched_identity(binding: &Binding) -> &str {
+    binding.sip_names().next().unwrap_or(&binding.identity)
+}
+
+impl Watches {
+    /// Subscribes or unsubscribes, by whether `identity` is registered.
+    pub fn reconcile<T>(&mut self, context: &mut Context<'_, T>, identity: &str) {
+        let latest =
+            context.registry.named(context.micros, identity).max_by_key(|binding| binding.expires_at);
+        match (latest, self.by_identity.get(identity).copied().flatten()) {
+            (Some(binding), None) => {
+                let proxy = Some(&*binding.scscf)
+                    .filter(|scscf| !scscf.is_empty())
+                    .or(context.policy.scscf.as_deref());
+                let Some(proxy) = proxy else { return };
+                let parties = Parties { from: &context.policy.identity, to: identity, proxy: Some(proxy) };
+                let seconds = ((binding.expires_at - context.micros) / SECOND + MARGIN_SECONDS)
+                    .try_into()
+                    .unwrap_or(u32::MAX);
+                let (id, identity) = (
+                    context.agent.subscribe(context.now, parties, PACKAGE, seconds),
+                    Arc::<str>::from(identity),
+                );
+                self.by_identity.insert(identity.clone(), Some(id));
+                self.watches.insert(id, Watch { identity, version: None });
+            }
+            (None, Some(id)) => {
+                context.agent.unsubscribe(context.now, id);
+                self.by_identity.remove(identity);
+                self.watches.remove(&id);
+            }
+            _ => {}
+        }
+    }
+
+    /// RFC 3680 5.2: an old document is dropped, and a gap calls for the full state.
+    pub fn notified<T>(
+        &mut self,
+        agent: &mut Agent<T>,
+        now: Instant,
+        id: SubscriptionId,
+        notify: &Message,
+    ) -> Option<Update> {
+        let watch = self.watches.get_mut(&id).filter(|_| !notify.body().is_empty())?;
+        let Some(info) = reginfo::read(&String::from_utf8_lossy(notify.body()), &watch.identity) else {
+            tracing::warn!(call_id = notify.call_id(), "a reg-event NOTIFY cannot be read");
+            return None;
+        };
+        if watch
+            .version
+            .is_some_and(|last| info.version < last || (info.version == last && !info.update.is_complete))
+        {
+            return None;
+        }
+        if !info.update.is_complete
+            && watch.version.and_then(|last| last.checked_add(1)) != Some(info.version)
+        {
+            agent.refresh_subscription(now, id);
+        }
+        watch.version = Some(info.version);
+        Some(info.update)
+    }
+
+    pub fn ended(&mut self, now: Instant, id: SubscriptionId) {
+        if let Some(Watch { identity, .. }) = self.watches.remove(&id) {
+            self.by_identity.insert(identity.clone(), None);
+            self.retries.push_back((now + RETRY_AFTER, identity));
+        }
+    }
+
+    pub fn add_stored(&mut self, now: Instant, key: BindingKey) {
+        self.backlog.push(key);
+        self.backlog_at.get_or_insert(now);
+    }
+
+    pub fn handle_timeout<T>(&mut self, context: &mut Context<'_, T>) {
+        while let Some((_, identity)) = self.retries.pop_front_if(|(at, _)| *at <= context.now) {
+            if self.by_identity.get(&identity) == Some(&None) {
+                self.by_identity.remove(&identity);
+                self.reconcile(context, &identity);
+            }
+        }
+        if self.backlog_at.take_if(|at| *at <= context.now).is_some() {
+            let registry = context.registry;
+            for key in self.backlog.split_off(self.backlog.len().saturating_sub(BACKLOG_STEP.0)) {
+                registry
+                    .get(key)
+                    .into_iter()
+                    .for_each(|binding| self.reconcile(context, watched_identity(binding)));
+            }
+            self.backlog_at = (!self.backlog.is_empty()).then_some(context.now + BACKLOG_STEP.1);
+        }
+    }
+
+    /// The identity of a subscription that is due for its refresh.
+    pub fn identity(&self, id: SubscriptionId) -> Option<Arc<str>> {
+        self.watches.get(&id).map(|watch| watch.identity.clone())
+    }
+
+    pub fn next_deadline(&self) -> Option<Instant> {
+        crate::table::earliest([self.retries.front().map(|(at, _)| *at), self.backlog_at])
+    }
+}

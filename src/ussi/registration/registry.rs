@@ -1,0 +1,156 @@
+//! Every binding, found by any of its names. Times are microseconds since 1970.
+
+use std::collections::{BTreeSet, HashMap};
+use std::hash::{BuildHasher, RandomState};
+
+use slotmap::SlotMap;
+use smallvec::SmallVec;
+
+use super::binding::names_of;
+use super::update::{MAX_CONTACTS, Update};
+use super::{Binding, revision};
+use crate::ussd::Subscriber;
+
+pub const SECOND: i64 = 1_000_000;
+/// How long a binding that has left is remembered.
+const AFTERLIFE: i64 = 60 * SECOND;
+/// Keeps one sweep from holding up signalling.
+const MAX_SWEEP: usize = 20_000;
+/// Past this many under one name, those that have left included, the first to expire gives way.
+const MAX_PER_NAME: usize = 4 * MAX_CONTACTS;
+
+slotmap::new_key_type! { pub struct BindingKey; }
+
+pub struct Registry {
+    bindings: SlotMap<BindingKey, Binding>,
+    /// By the hash of a name, which takes a fraction of the memory that the name would.
+    by_name: HashMap<u64, SmallVec<[BindingKey; 2]>>,
+    hasher: RandomState,
+    by_expiry: BTreeSet<(i64, BindingKey)>,
+    capacity: usize,
+    /// Contacts that found no room.
+    pub overflow: u64,
+}
+
+impl Registry {
+    pub fn new(capacity: usize) -> Self {
+        Self {
+            bindings: SlotMap::with_key(),
+            by_name: HashMap::new(),
+            hasher: RandomState::new(),
+            by_expiry: BTreeSet::new(),
+            capacity,
+            overflow: 0,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.bindings.len()
+    }
+
+    pub fn get(&self, key: BindingKey) -> Option<&Binding> {
+        self.bindings.get(key)
+    }
+
+    pub(super) fn entries<'a>(&'a self, name: &str) -> impl Iterator<Item = (BindingKey, &'a Binding)> {
+        let keys = self.by_name.get(&self.hasher.hash_one(name)).into_iter().flatten();
+        keys.filter_map(|key| Some((*key, self.bindings.get(*key)?)))
+            .filter(move |(_, binding)| binding.has_name(name))
+    }
+
+    /// The live contacts that a request to `name` reaches.
+    pub fn named<'a>(&'a self, now: i64, name: &str) -> impl Iterator<Item = &'a Binding> {
+        self.entries(name).map(|(_, binding)| binding).filter(move |binding| binding.expires_at > now)
+    }
+
+    /// By the most exact name that is registered.
+    pub fn find(&self, now: i64, subscriber: &Subscriber) -> Vec<&Binding> {
+        if self.bindings.is_empty() {
+            return Vec::new();
+        }
+        let mut found = names_of(subscriber).map(|name| self.named(now, &name).collect::<Vec<_>>());
+        found.find(|bindings| !bindings.is_empty()).unwrap_or_default()
+    }
+
+    /// Adds what registrations say of `subscriber`, where they agree. Devices that share a number
+    /// have an IMSI each.
+    pub fn complete(&self, now: i64, subscriber: &Subscriber) -> Subscriber {
+        fn agreed<T: PartialEq>(mut values: impl Iterator<Item = T>) -> Option<T> {
+            values.next().filter(|first| values.all(|value| value == *first))
+        }
+        let bindings = self.find(now, subscriber);
+        Subscriber {
+            uri: agreed(bindings.iter().filter_map(|binding| binding.sip_names().next()))
+                .unwrap_or(&subscriber.uri)
+                .to_owned(),
+            msisdn: subscriber.msisdn.or(agreed(bindings.iter().filter_map(|binding| binding.msisdn()))),
+            imsi: subscriber.imsi.or(agreed(bindings.iter().filter_map(|binding| binding.imsi()))),
+        }
+    }
+
+    /// Takes a binding in, unless a later version of it is here or there is no room.
+    pub fn put(&mut self, binding: Binding) -> Option<BindingKey> {
+        let same = self
+            .entries(&binding.identity)
+            .find(|(_, known)| known.identity == binding.identity && known.contact == binding.contact);
+        match same.map(|(key, known)| (key, known.updated_at)) {
+            Some((_, updated_at)) if updated_at >= binding.updated_at => return None,
+            Some((key, _)) => self.remove(key),
+            None if self.bindings.len() >= self.capacity => {
+                self.overflow += 1;
+                return None;
+            }
+            None => {}
+        }
+        for name in binding.names() {
+            if self.by_name.get(&self.hasher.hash_one(name)).is_some_and(|keys| keys.len() >= MAX_PER_NAME) {
+                let first_to_expire = self.entries(name).min_by_key(|(_, known)| known.expires_at);
+                first_to_expire.map(|(key, _)| key).into_iter().for_each(|key| self.remove(key));
+            }
+        }
+        let key = self.bindings.insert(binding);
+        let binding = &self.bindings[key];
+        self.by_expiry.insert((binding.expires_at, key));
+        for name in binding.names() {
+            self.by_name.entry(self.hasher.hash_one(name)).or_default().push(key);
+        }
+        Some(key)
+    }
+
+    fn remove(&mut self, key: BindingKey) {
+        let Some(binding) = self.bindings.remove(key) else { return };
+        self.by_expiry.remove(&(binding.expires_at, key));
+        for hash in binding.names().map(|name| self.hasher.hash_one(name)) {
+            let Some(keys) = self.by_name.get_mut(&hash) else { continue };
+            keys.retain(|other| *other != key);
+            if keys.is_empty() {
+                self.by_name.remove(&hash);
+            }
+        }
+    }
+
+    /// Frees what expired a while ago. Lookups pass over it from the moment that it expires.
+    pub fn sweep(&mut self, now: i64) {
+        for _ in 0..MAX_SWEEP {
+            let Some(&(_, key)) =
+                self.by_expiry.first().filter(|(expires_at, _)| expires_at + AFTERLIFE <= now)
+            else {
+                return;
+            };
+            self.remove(key);
+        }
+    }
+
+    /// Returns the bindings that changed, to be stored.
+    pub fn apply(&mut self, now: i64, update: &Update) -> Vec<Binding> {
+        let mut changed = revision::changes(self, now, update);
+        for binding in &mut changed {
+            // The clock may have been put back, and the store keeps only what is later.
+            let versions =
+                self.entries(&binding.identity).filter(|(_, known)| known.contact == binding.contact);
+            binding.updated_at = versions.map(|(_, known)| known.updated_at + 1).fold(now, i64::max);
+            self.put(binding.clone());
+        }
+        changed
+    }
+}

@@ -1,0 +1,39 @@
+"""A PostgreSQL server of the test's own."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+from .process import output_of
+
+HOST, PORT = "127.0.0.65", 5439
+
+
+class Postgres:
+    url = f"postgres://postgres@{HOST}:{PORT}/postgres"
+
+    def __enter__(self):
+        # It refuses to run as root, and its own user cannot enter pytest's folders.
+        self.folder = Path(tempfile.mkdtemp(prefix="ussid-postgres-"))
+        shutil.chown(self.folder, "postgres")
+        self._run("initdb", "--no-sync", "--encoding=UTF8", "--locale=C", "--auth=trust", "data")
+        (self.folder / "data" / "pg_hba.conf").write_text("host all all 127.0.0.0/8 trust\n")
+        self.start()
+        return self
+
+    def _run(self, program, *arguments):
+        output_of(
+            max(Path("/usr/lib/postgresql").glob(f"*/bin/{program}")), *arguments, user="postgres", cwd=self.folder
+        )
+
+    def start(self):
+        self._run("pg_ctl", "start", "-D", "data", "-l", "log", "-o", f"-h {HOST} -p {PORT} -k {self.folder}")
+
+    def stop(self):
+        """As a crash would, with no checkpoint."""
+        self._run("pg_ctl", "stop", "-D", "data", "-m", "immediate")
+
+    def __exit__(self, *_):
+        if (self.folder / "data" / "postmaster.pid").exists():
+            self.stop()
+        shutil.rmtree(self.folder)
