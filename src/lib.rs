@@ -20,6 +20,7 @@ mod store;
 mod table;
 mod tap;
 mod trace;
+mod udcp;
 mod ussd;
 mod ussi;
 

@@ -2,6 +2,8 @@
 
 pub mod map;
 pub mod menu;
+pub mod signalling;
+pub mod udcp;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -9,8 +11,9 @@ use std::time::Instant;
 
 use rand::Rng;
 
+use self::signalling::{Enquiry, Node, Owner, Signalling, Waiter};
 use crate::ss7;
-use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Screen, Subscriber, Text};
+use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Imsi, Screen, Subscriber, Text};
 
 #[derive(Debug)]
 pub struct Backend {
@@ -21,12 +24,18 @@ pub struct Backend {
 #[derive(Debug)]
 pub enum Kind {
     Menu(Arc<menu::Menu>),
-    Map(map::Settings),
+    Map(Arc<map::Settings>),
+    Udcp(Arc<udcp::Settings>),
 }
 
 impl Kind {
-    pub fn global_title(&self) -> Option<&ss7::GlobalTitle> {
-        if let Self::Map(settings) = self { Some(&settings.global_title) } else { None }
+    /// Where it is, if it is reached over SS7.
+    pub fn node(&self) -> Option<&Node> {
+        match self {
+            Self::Map(settings) => Some(&settings.node),
+            Self::Udcp(settings) => Some(&settings.node),
+            Self::Menu(_) => None,
+        }
     }
 }
 
@@ -44,10 +53,11 @@ pub struct Dialled<'a> {
 pub enum Leg {
     Ended,
     Menu(menu::Visit),
-    Map(ss7::TransactionId),
+    Node(Waiter),
 }
 
-/// An application's wish to start a dialogue. It is owed [`Backends::adopt`] before the next poll.
+/// An application's wish to start a dialogue. Before the next poll it is owed [`Backends::adopt`],
+/// or [`Backends::tell`] with why it is refused.
 pub struct Push {
     pub origin: Arc<str>,
     pub to: Subscriber,
@@ -59,6 +69,7 @@ pub struct Push {
 pub enum Said {
     Turn(DialogueId, FromApplication),
     Push(Push),
+    Enquiry(Enquiry),
 }
 
 /// What applications have said, drained after each input, which is the bound.
@@ -73,80 +84,101 @@ impl Turns {
 
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
-    pub ss7: Option<ss7::Settings>,
-    /// The global titles that may start dialogues, each with the name to record.
-    pub push_from: Vec<(ss7::GlobalTitle, Arc<str>)>,
+    pub signalling: Option<signalling::Settings>,
+}
+
+impl Settings {
+    pub fn links(&self) -> &[ss7::LinkSettings] {
+        self.signalling.as_ref().map_or(&[], |signalling| &signalling.ss7.links)
+    }
 }
 
 pub struct Backends {
-    pub map: Option<map::Legs>,
+    signalling: Option<Signalling>,
     turns: Turns,
 }
 
 impl Backends {
     pub fn new(settings: &Settings, seed: &mut impl Rng) -> Self {
-        let map = settings.ss7.as_ref().map(|ss7| map::Legs::new(ss7, settings.push_from.clone(), seed));
-        Self { map, turns: Turns::default() }
-    }
-
-    pub fn provider(&mut self) -> Option<&mut ss7::Provider<map::Leg>> {
-        self.map.as_mut().map(|map| &mut map.provider)
-    }
-
-    pub fn is_down(&self, backend: &Backend) -> bool {
-        match &backend.kind {
-            Kind::Menu(_) => false,
-            Kind::Map(_) => !self.map.as_ref().is_some_and(|map| map.provider.network.reaches(None)),
+        Self {
+            signalling: settings.signalling.clone().map(|settings| Signalling::new(settings, seed)),
+            turns: Turns::default(),
         }
     }
 
-    pub fn dial(&mut self, backend: &Backend, dialled: Dialled<'_>) -> Leg {
-        let opened = match (&backend.kind, &mut self.map) {
-            (Kind::Menu(menu), _) => {
-                let (visit, turn) =
-                    menu::Visit::start(menu.clone(), dialled.subscriber, &dialled.text.string, dialled.stem);
-                self.turns.push(dialled.dialogue, turn);
-                Ok(Leg::Menu(visit))
-            }
-            (Kind::Map(settings), Some(map)) => map.dial(settings, dialled).map(Leg::Map),
-            (Kind::Map(_), None) => Err(FromApplication::failed("SS7 is not configured")),
-        };
-        opened.unwrap_or_else(|failure| {
-            self.turns.push(dialled.dialogue, failure);
+    pub fn provider(&mut self) -> Option<&mut ss7::Provider<Owner>> {
+        self.signalling.as_mut().map(|signalling| &mut signalling.wire.provider)
+    }
+
+    pub fn is_down(&self, now: Instant, backend: &Backend) -> bool {
+        let network = self.signalling.as_ref().map(|signalling| &signalling.wire.provider.network);
+        backend
+            .kind
+            .node()
+            .is_some_and(|node| !network.is_some_and(|network| network.reaches(now, node.destination())))
+    }
+
+    pub fn dial(&mut self, now: Instant, backend: &Arc<Backend>, dialled: Dialled<'_>) -> Leg {
+        if let Kind::Menu(menu) = &backend.kind {
+            let (visit, turn) =
+                menu::Visit::start(menu.clone(), dialled.subscriber, &dialled.text.string, dialled.stem);
+            self.turns.push(dialled.dialogue, turn);
+            return Leg::Menu(visit);
+        }
+        let waiter = self
+            .signalling
+            .as_mut()
+            .and_then(|signalling| signalling.dial(now, backend, dialled, &mut self.turns));
+        waiter.map(Leg::Node).unwrap_or_else(|| {
+            self.turns.push(dialled.dialogue, FromApplication::failed("SS7 is not configured"));
             Leg::Ended
         })
     }
 
     /// Passes the subscriber's turn on. A leg that has ended ignores it.
-    pub fn tell(&mut self, dialogue: DialogueId, leg: &mut Leg, turn: FromSubscriber) {
-        match (leg, &mut self.map, turn) {
+    pub fn tell(&mut self, now: Instant, dialogue: DialogueId, leg: &mut Leg, turn: FromSubscriber) {
+        match (leg, &mut self.signalling, turn) {
             (Leg::Menu(visit), _, FromSubscriber::Answer(text)) => {
                 self.turns.push(dialogue, visit.answer(&text.string))
             }
-            (Leg::Map(id), Some(map), turn) => map.tell(*id, dialogue, turn, &mut self.turns),
+            (Leg::Node(waiter), Some(signalling), turn) => {
+                signalling.tell(now, *waiter, turn, &mut self.turns)
+            }
             _ => {}
         }
     }
 
-    /// Ties a pushed leg to its dialogue. One that is refused is told so under the default identifier.
-    pub fn adopt(&mut self, leg: &Leg, dialogue: DialogueId) {
-        if let (Leg::Map(id), Some(map)) = (leg, &mut self.map) {
-            map.adopt(*id, dialogue);
+    /// Ties a pushed leg to its dialogue.
+    pub fn adopt(&mut self, now: Instant, leg: &Leg, dialogue: DialogueId) {
+        if let (Leg::Node(waiter), Some(signalling)) = (leg, &mut self.signalling) {
+            signalling.adopt(now, *waiter, dialogue, &mut self.turns);
         }
     }
 
+    /// `reachable` is `None` for a subscriber whom we cannot reach, and else holds their IMSI if it is known.
+    pub fn answer_enquiry(&mut self, now: Instant, enquiry: &Enquiry, reachable: Option<Option<Imsi>>) {
+        self.signalling.iter_mut().for_each(|signalling| signalling.answer_enquiry(now, enquiry, reachable));
+    }
+
     pub fn poll(&mut self, now: Instant) -> Option<Said> {
-        if let Some(map) = &mut self.map {
-            map.collect(now, &mut self.turns);
+        if let Some(signalling) = &mut self.signalling {
+            signalling.collect(now, &mut self.turns);
         }
         self.turns.0.pop_front()
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
-        self.map.iter_mut().for_each(|map| map.handle_timeout(now));
+        if let Some(signalling) = &mut self.signalling {
+            signalling.handle_timeout(now, &mut self.turns);
+        }
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
-        self.map.as_ref()?.next_deadline()
+        self.signalling.as_ref()?.next_deadline()
+    }
+
+    #[cfg(test)]
+    pub fn footprint(&self) -> usize {
+        self.signalling.as_ref().map_or(0, Signalling::footprint)
     }
 }

@@ -100,6 +100,7 @@ impl Bridge {
                 Some(Said::Push(push)) => {
                     self.push(now, push.origin, &push.to, push.screens, Application::Backend(push.leg));
                 }
+                Some(Said::Enquiry(enquiry)) => self.answer_enquiry(now, &enquiry),
                 None => match self.legs.poll_event(now) {
                     Some(LegEvent::Dialled(invite, subscriber, dial)) => {
                         self.dialled(now, &invite, &subscriber, dial)
@@ -149,7 +150,7 @@ impl Bridge {
         let Some(dialogue) = self.dialogues.get_mut(id) else { return };
         let ending = match &mut dialogue.application {
             Application::Backend(leg) => {
-                self.backends.tell(id, leg, turn);
+                self.backends.tell(now, id, leg, turn);
                 None
             }
             Application::Caller(caller) => caller.tell(dialogue.record.id, turn),
@@ -217,18 +218,19 @@ impl Bridge {
         };
         self.legs.release(now, session, farewell);
         record.duration_ms = now.duration_since(started).as_millis() as i64;
-        self.release_application(id, application, record, &cause);
+        self.release_application(now, id, application, record, &cause);
     }
 
     fn release_application(
         &mut self,
+        now: Instant,
         id: DialogueId,
         application: Application,
         record: Record,
         cause: &Cause,
     ) {
         match application {
-            Application::Backend(mut leg) => self.backends.tell(id, &mut leg, cause.for_application()),
+            Application::Backend(mut leg) => self.backends.tell(now, id, &mut leg, cause.for_application()),
             Application::Caller(caller) => caller.fail(record.id, cause),
         }
         self.write_record(record, cause);
@@ -300,11 +302,10 @@ impl Bridge {
     /// Zero when nothing but registrations is remembered.
     #[cfg(test)]
     pub fn footprint(&self) -> usize {
-        let map = self.backends.map.as_ref().map_or(0, |map| map.provider.footprint());
         self.dialogues.len()
             + self.by_subscriber.len()
             + self.by_public_id.len()
             + self.legs.agent.footprint()
-            + map
+            + self.backends.footprint()
     }
 }

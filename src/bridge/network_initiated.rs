@@ -7,6 +7,7 @@ use std::time::Instant;
 use uuid::Uuid;
 
 use super::{Application, Bridge, Cause, Dialogue, Direction, Initiative, Party, Record};
+use crate::backend::signalling::Enquiry;
 use crate::sip::SessionId;
 use crate::ussd::{DialogueId, Failure, Screen, ScreenKind, Subscriber, Text};
 use crate::ussi::Farewell;
@@ -34,6 +35,13 @@ impl Bridge {
         if is_busy { Err(Cause::Busy) } else { Ok(target) }
     }
 
+    pub(super) fn answer_enquiry(&mut self, now: Instant, enquiry: &Enquiry) {
+        let (registrar, asked) =
+            (&self.legs.registrar, Subscriber { msisdn: Some(enquiry.msisdn), ..Subscriber::default() });
+        let reachable = registrar.reach(now, &asked).ok().map(|_| registrar.complete(now, &asked).imsi);
+        self.backends.answer_enquiry(now, enquiry, reachable);
+    }
+
     /// Returns the identifier of its record, whether or not it was refused.
     pub(super) fn push(
         &mut self,
@@ -54,13 +62,13 @@ impl Bridge {
         let (target, first) = match admitted {
             Ok(admitted) => admitted,
             Err(cause) => {
-                self.release_application(DialogueId::default(), application, record, &cause);
+                self.release_application(now, DialogueId::default(), application, record, &cause);
                 return public_id;
             }
         };
         let id = self.dialogues.insert_with_key(|id| {
             if let Application::Backend(leg) = &application {
-                self.backends.adopt(leg, id);
+                self.backends.adopt(now, leg, id);
             }
             let showing = first.kind;
             let (session, call_id) = self.legs.call(now, &target, first, id);

@@ -82,7 +82,7 @@ impl Bridge {
                 Refusal::new(404, "no route for this code"),
             );
         };
-        if route.when_down == WhenDown::NotFound && self.backends.is_down(&route.backend) {
+        if route.when_down == WhenDown::NotFound && self.backends.is_down(now, &route.backend) {
             let refusal = Refusal::new(404, "the back end for this code is down");
             return self.refuse(now, invite, record, &Cause::BackendDown, refusal);
         }
@@ -93,7 +93,7 @@ impl Bridge {
         let id = self.dialogues.insert_with_key(|id| {
             let session = self.legs.accept(now, invite, &mut dial, id);
             let dialled = Dialled { dialogue: id, subscriber, text: &text, stem: route.stem(dialled) };
-            let application = Application::Backend(self.backends.dial(&route.backend, dialled));
+            let application = Application::Backend(self.backends.dial(now, &route.backend, dialled));
             let initiative = Initiative::User(Notices::default());
             Dialogue { record, started: now, awaiting: Party::Application, session, application, initiative }
         });

@@ -52,13 +52,13 @@ pub async fn run() -> Result<(), Error> {
 impl Demo {
     async fn start() -> Result<(Self, Server), Error> {
         let mut config = Config::parse(Path::new("demo.toml"), include_str!("demo.toml"))?;
-        tokio::spawn(node::start(&mut config.node).await?);
+        tokio::spawn(node::start(&mut config.node)?);
         let (node, domain) = (config.node.listen.clone(), config.sip.domain.clone());
         config
             .backends
-            .ss7
+            .signalling
             .iter_mut()
-            .flat_map(|ss7| &mut ss7.links)
+            .flat_map(|signalling| &mut signalling.ss7.links)
             .for_each(|link| link.address = node.clone());
         let (observer, packets) = mpsc::sync_channel(MAX_PACKETS);
         let mut server =

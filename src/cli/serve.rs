@@ -26,7 +26,7 @@ pub async fn server(config: Config) -> Result<(), Error> {
 
 pub async fn node(mut config: Config) -> Result<(), Error> {
     let stop = stop_signal()?;
-    let running = node::start(&mut config.node).await?;
+    let running = node::start(&mut config.node)?;
     tracing::info!("listening for M3UA on {}", config.node.listen);
     tokio::select! {
         () = running => {}

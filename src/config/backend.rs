@@ -2,35 +2,47 @@
 
 use std::sync::Arc;
 
+use super::legacy;
 use super::reader::{Fault, Section, Value, suggest};
 use crate::backend::menu::{Menu, Screen};
-use crate::backend::{Backend, Kind, map};
-use crate::ss7::map::SSN_GSM_SCF;
+use crate::backend::{Backend, Kind};
 
-pub const MENU_KEYS: &[&str] = &["kind", "start", "language", "screen"];
-const MAP_KEYS: &[&str] = &["kind", "global_title", "ssn", "send_language"];
+const COMMON_KEYS: &[&str] = &["kind"];
+pub const MENU_KEYS: &[&str] = &["start", "language", "screen"];
 
 struct Reader {
-    keys: &'static [&'static str],
-    needs_ss7: bool,
+    keys: &'static [&'static [&'static str]],
     read: fn(&Section<'_>) -> Result<Kind, Fault>,
 }
 
-const KINDS: [(&str, &Reader); 2] = [
-    ("menu", &Reader { keys: MENU_KEYS, needs_ss7: false, read: |section| menu(section).map(Kind::Menu) }),
-    ("map", &Reader { keys: MAP_KEYS, needs_ss7: true, read: |section| map(section).map(Kind::Map) }),
+const KINDS: [(&str, &Reader); 3] = [
+    ("menu", &Reader { keys: &[MENU_KEYS], read: |section| menu(section).map(Kind::Menu) }),
+    (
+        "map",
+        &Reader {
+            keys: &[legacy::NODE_KEYS, legacy::MAP_KEYS],
+            read: |section| Ok(Kind::Map(legacy::map(section)?.into())),
+        },
+    ),
+    (
+        "udcp",
+        &Reader {
+            keys: &[legacy::NODE_KEYS, legacy::PROVIDER_KEYS, legacy::UDCP_KEYS],
+            read: |section| Ok(Kind::Udcp(legacy::udcp(section)?.into())),
+        },
+    ),
 ];
 
-pub fn all(root: &Section<'_>, has_ss7: bool) -> Result<Vec<Arc<Backend>>, Fault> {
-    let any_kind: Vec<&str> = KINDS.iter().flat_map(|(_, reader)| reader.keys).copied().collect();
+pub fn all(root: &Section<'_>) -> Result<Vec<Arc<Backend>>, Fault> {
+    let any_kind: Vec<&str> = KINDS.iter().flat_map(|(_, reader)| reader.keys.concat()).collect();
     let read = |(name, value): (&str, Value<'_>)| {
-        let section = value.open_section()?;
-        // Without a kind, a misspelt `kind` is the likeliest fault.
-        let section = if section.get("kind").is_none() { section.only(&any_kind)? } else { section };
+        // A misspelt `kind` is to be called that, and not missing.
+        let section = value.section(&[COMMON_KEYS, &any_kind].concat())?;
         let kind = section.required("kind", "\"menu\"")?;
         let reader = kind.choice(&KINDS)?;
-        let backend = Backend { name: name.into(), kind: (reader.read)(&section.only(reader.keys)?)? };
-        if reader.needs_ss7 && !has_ss7 {
+        let section = section.only(&[COMMON_KEYS, &reader.keys.concat()].concat())?;
+        let backend = Backend { name: name.into(), kind: (reader.read)(&section)? };
+        if backend.kind.node().is_some() && root.get("ss7").is_none() {
             return Err(kind.fault("this kind needs an [ss7] section with an [[ss7.link]]"));
         }
         Ok(Arc::new(backend))
@@ -70,12 +82,4 @@ pub fn menu(section: &Section<'_>) -> Result<Arc<Menu>, Fault> {
         start: place(&section.required("start", "\"home\"")?)?,
         language: section.optional("language", Value::parse)?,
     }))
-}
-
-fn map(section: &Section<'_>) -> Result<map::Settings, Fault> {
-    Ok(map::Settings {
-        global_title: section.required("global_title", "\"15550109002\"")?.parse()?,
-        ssn: section.optional("ssn", super::ss7::ssn)?.unwrap_or(SSN_GSM_SCF),
-        send_language: section.optional("send_language", Value::boolean)?.unwrap_or(false),
-    })
 }

@@ -2,7 +2,9 @@
 
 mod backend;
 mod bridge;
+mod legacy;
 mod network_initiated;
+mod node;
 mod office;
 mod reader;
 mod sip;
@@ -10,14 +12,11 @@ mod source;
 mod ss7;
 
 use std::path::Path;
-use std::sync::Arc;
 
 use toml::de::DeTable;
 
 use self::reader::{Fault, Section};
 pub use self::source::Error;
-use crate::backend::menu::Menu;
-use crate::lab::node;
 
 /// What `ussid init` prints.
 pub const TEMPLATE: &str = include_str!("template.toml");
@@ -45,7 +44,7 @@ pub struct Config {
     pub policy: crate::ussi::registration::Policy,
     pub http: Option<crate::api::Settings>,
     pub store: crate::store::Settings,
-    pub node: node::Settings,
+    pub node: crate::lab::node::Settings,
 }
 
 impl Config {
@@ -65,8 +64,8 @@ impl Config {
 }
 
 fn assemble(root: &Section<'_>, folder: &Path) -> Result<Config, Fault> {
-    let ss7 = ss7::settings(root)?;
-    let backends = backend::all(root, ss7.is_some())?;
+    let backends = backend::all(root)?;
+    let signalling = ss7::settings(root, &backends)?;
     let sip = sip::settings(root)?;
     Ok(Config {
         policy: network_initiated::policy(root, &sip.domain)?,
@@ -74,16 +73,9 @@ fn assemble(root: &Section<'_>, folder: &Path) -> Result<Config, Fault> {
         http: office::http(root, folder)?,
         store: office::store(root, folder)?,
         bridge: bridge::settings(root, &backends)?,
-        node: ss7::node(root, ss7.as_ref(), &backends, self_care)?,
-        backends: crate::backend::Settings { ss7, push_from: ss7::push_from(root, &backends)? },
+        node: node::settings(root, signalling.as_ref().map(|signalling| &signalling.ss7), &backends)?,
+        backends: crate::backend::Settings { signalling },
     })
-}
-
-/// The menu that `ussid node` serves unless it is given another.
-fn self_care() -> Result<Arc<Menu>, Fault> {
-    let text = include_str!("self_care.toml");
-    let table = DeTable::parse(text).map_err(|error| Fault::syntax(text, 0..0, error.message()))?;
-    backend::menu(&Section::root(table.get_ref(), backend::MENU_KEYS)?)
 }
 
 #[cfg(test)]

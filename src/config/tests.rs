@@ -51,7 +51,7 @@ fn a_file_saved_on_windows_reads_like_any_other() {
 #[test]
 fn a_point_code_is_a_number_or_three_parts() {
     let text = "[ss7]\npoint_code = '0.12.5'\nglobal_title = 1555\n[[ss7.link]]\naddress = 'tcp://[::1]:1'\nremote_point_code = 0x66";
-    let ss7 = load(text.as_bytes()).unwrap().backends.ss7.unwrap();
+    let ss7 = load(text.as_bytes()).unwrap().backends.signalling.unwrap().ss7;
     assert_eq!((ss7.point_code, ss7.links[0].remote_point_code), (PointCode(101), PointCode(102)));
 }
 

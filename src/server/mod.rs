@@ -18,6 +18,7 @@ use crate::clock::Clock;
 use crate::config::Config;
 use crate::sip::Endpoint;
 use crate::sip::net::Sockets;
+use crate::ss7::m3ua::Destination;
 use crate::ss7::net::Links;
 use crate::store::{Entry, News, Store};
 use crate::table::earliest;
@@ -53,6 +54,7 @@ pub struct Server {
 impl Server {
     pub async fn start(mut config: Config, tap: Tap) -> io::Result<Self> {
         let sip = Sockets::bind(&mut config.sip, tap.clone())?;
+        let ss7 = Links::connect(config.backends.links(), tap)?;
         let (office, mut bridge) = (Office::start()?, assemble(&config, Clock::now(), &mut rand::rng()));
         let restore = |bindings| bridge.legs.registrar.restore(Instant::now(), bindings);
         let store = Store::open(&config.store, &office.runtime, restore).await;
@@ -75,7 +77,7 @@ impl Server {
         };
         Ok(Self {
             http: config.http.map(api).transpose()?,
-            ss7: Links::connect(config.backends.ss7.as_ref().map_or(&[], |ss7| &ss7.links), tap),
+            ss7,
             bridge,
             sip,
             store,
@@ -97,7 +99,12 @@ impl Server {
 
     /// Serves until an SS7 link is active.
     pub async fn await_link(&mut self) {
-        while self.bridge.backends.provider().is_some_and(|provider| !provider.network.reaches(None)) {
+        while self
+            .bridge
+            .backends
+            .provider()
+            .is_some_and(|provider| !provider.network.reaches(Instant::now(), Destination::Any))
+        {
             self.step().await;
         }
     }

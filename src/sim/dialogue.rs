@@ -135,14 +135,14 @@ fn no_route_is_404() {
 #[test]
 fn a_route_chooses_between_an_error_and_404_while_its_back_end_is_down() {
     let mut rig = Rig::new();
-    rig.bridge.backends.provider().unwrap().network.handle_disconnected(0);
+    rig.bridge.backends.provider().unwrap().network.handle_disconnected(rig.now, 0);
     Call::new("*100#").place(&mut rig);
     assert_eq!(rig.accept("BYE").screen(), "error 1");
 
     let mut rig =
         Rig::from_config(&CONFIG.replace("backend = \"core\"", "backend = \"core\", when_down = 404"));
     Call::new("*100#").place(&mut rig).hang_up(&mut rig);
-    rig.bridge.backends.provider().unwrap().network.handle_disconnected(0);
+    rig.bridge.backends.provider().unwrap().network.handle_disconnected(rig.now, 0);
     rig.exchange(&Call::with_id("*100#", "second").invite(), "404");
 }
 

@@ -6,7 +6,7 @@ use crate::ss7::vectors;
 
 /// Our transaction ID in the vectors.
 pub const OURS: &str = "0a000001";
-const IMSI: &str = "P-Served-User: <sip:001010123456789@ims.mnc001.mcc001.3gppnetwork.org>";
+pub const IMSI: &str = "P-Served-User: <sip:001010123456789@ims.mnc001.mcc001.3gppnetwork.org>";
 
 /// A dialogue that has reached the node.
 pub struct Bridged {
@@ -49,10 +49,18 @@ impl Bridged {
     }
 
     pub fn of(mut rig: Rig, call: Call) -> Self {
-        let call = call.place(&mut rig);
-        let begin = rig.tcap_sent();
-        let id = begin.split_once("4804").unwrap().1[..8].to_owned();
-        Self { begin: begin.replace(&id, OURS), rig, call, id }
+        let mut bridged = Self { call: call.place(&mut rig), rig, begin: String::new(), id: String::new() };
+        bridged.follow_begin();
+        bridged
+    }
+
+    /// Moves on to the TC-BEGIN that we sent next.
+    #[track_caller]
+    pub fn follow_begin(&mut self) -> &str {
+        let begin = self.rig.tcap_sent();
+        self.id = begin.split_once("4804").unwrap().1[..8].to_owned();
+        self.begin = begin.replace(&self.id, OURS);
+        &self.begin
     }
 
     pub fn prompted() -> Self {

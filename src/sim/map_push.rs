@@ -8,18 +8,26 @@ use crate::ss7::sccp;
 
 const ACKNOWLEDGED: &str = "<ussd-data><anyExt><UnstructuredSS-Notify/></anyExt></ussd-data>";
 
-fn send(rig: &mut Rig, tcap: &str) {
+pub fn send(rig: &mut Rig, tcap: &str) {
     rig.receive_tcap(&hex::decode(tcap).unwrap());
 }
 
+/// A TC-BEGIN with those members of MAP-OPEN.
+pub fn begin(open: &str, components: &str) -> String {
+    let information = tlv("be", &tlv("28", &format!("060704000001010101{}", tlv("a0", &tlv("a0", open)))));
+    let request = tlv("60", &format!("a109060704000001001302{information}"));
+    let portion = tlv("6b", &tlv("28", &format!("060700118605010101{}", tlv("a0", &request))));
+    tlv("62", &format!("48040a000001{portion}{}", tlv("6c", components)))
+}
+
 /// Our TC-CONTINUE with the transaction ID that the vectors give us, and the one that we really chose.
-fn continued_by_us(rig: &mut Rig) -> (String, String) {
+pub fn continued_by_us(rig: &mut Rig) -> (String, String) {
     let sent = rig.tcap_sent();
     let id = sent[8..16].to_owned();
     (sent.replace(&id, "0b000002"), id)
 }
 
-fn follow_up(rig: &mut Rig, id: &str, components: &str) {
+pub fn follow_up(rig: &mut Rig, id: &str, components: &str) {
     send(rig, &tlv("65", &format!("48040a0000014904{id}{}", tlv("6c", components))));
 }
 
@@ -40,13 +48,7 @@ fn a_request_is_answered_as_pycrate_would_and_the_nodes_end_releases_the_handset
 
 #[test]
 fn the_subscriber_is_named_in_any_of_three_ways() {
-    let begin = |open: &str| {
-        let information =
-            tlv("be", &tlv("28", &format!("060704000001010101{}", tlv("a0", &tlv("a0", open)))));
-        let request = tlv("60", &format!("a109060704000001001302{information}"));
-        let portion = tlv("6b", &tlv("28", &format!("060700118605010101{}", tlv("a0", &request))));
-        tlv("62", &format!("48040a000001{portion}{}", tlv("6c", &invoke(1, 61, 15, "c834"))))
-    };
+    let begin = |open| begin(open, &invoke(1, 61, 15, "c834"));
     let imsi_alone = begin("80099600010121436587f9");
     // Ericsson's form, with an IMSI that no registration has and whose first octet looks like a type.
     let ericsson = begin("800816910121436587f98207915155100000f18307915155109000f2");

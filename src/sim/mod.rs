@@ -12,5 +12,7 @@ mod reg_event;
 mod registration;
 mod rig;
 mod script;
+mod signalling;
 mod sip_dialogs;
 mod sip_transactions;
+mod udcp;

@@ -102,7 +102,7 @@ impl Rig {
 
     pub fn from_config(text: &str) -> Self {
         let (config, clock) = (config(text), Clock::now());
-        let links = config.backends.ss7.as_ref().map_or(0, |ss7| ss7.links.len());
+        let links = config.backends.links().len();
         let mut rig = Self {
             bridge: crate::server::assemble(&config, clock, &mut StdRng::seed_from_u64(1)),
             now: clock.instant,

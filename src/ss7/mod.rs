@@ -9,8 +9,8 @@ mod provider;
 pub mod sccp;
 mod settings;
 
-pub use provider::{Ending, Event, Opening, Provider, TransactionId};
-pub use settings::{GlobalTitle, LinkAddress, LinkSettings, PointCode, Settings};
+pub use provider::{Ending, Event, Opening, Peer, Provider, TransactionId};
+pub use settings::{GlobalTitle, LinkAddress, LinkSettings, PointCode, Settings, TrafficMode};
 
 #[cfg(test)]
 pub mod vectors;

@@ -3,7 +3,9 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use sccp::{ExtendedUnitData, SccpAddress, SccpMessage, SubsystemNumber, UnitData};
+use sccp::{
+    ExtendedUnitData, ReturnCause, SccpAddress, SccpMessage, SubsystemNumber, UnitData, UnitDataService,
+};
 
 use super::PointCode;
 use crate::table::Table;
@@ -24,8 +26,12 @@ pub type Address = SccpAddress;
 
 /// Routed on an international E.164 global title.
 pub fn address(digits: &str, ssn: u8) -> Address {
+    translated_address(digits, ssn, 0)
+}
+
+pub fn translated_address(digits: &str, ssn: u8, translation_type: u8) -> Address {
     let title = sccp::GlobalTitle::Gt0100 {
-        translation_type: 0,
+        translation_type,
         numbering_plan: 1,
         encoding_scheme: if digits.len() % 2 == 1 { 1 } else { 2 },
         nature_of_address: 4,
@@ -37,6 +43,27 @@ pub fn address(digits: &str, ssn: u8) -> Address {
 /// Routed on point code and subsystem number.
 pub fn address_of_point(point_code: PointCode, ssn: u8) -> Address {
     SccpAddress::with_ssn(SubsystemNumber::from_u8(ssn), Some(point_code.0 as u16))
+}
+
+/// The subsystem of SCCP management.
+pub const MANAGEMENT: u8 = 1;
+
+pub fn ssn_of(address: &Address) -> Option<u8> {
+    address.ssn.map(|ssn| ssn.value()).filter(|ssn| *ssn != 0)
+}
+
+/// The SSA that answers `unit`, if that is a test of a subsystem that we serve (Q.714 5.3.4).
+pub fn answer_subsystem_test(unit: &Unit, own: PointCode, serves: impl Fn(u8) -> bool) -> Option<Vec<u8>> {
+    let [3, ssn, low, high, _, ..] = unit.data[..] else { return None };
+    let allowed =
+        UnitData::new(unit.calling.clone(), address_of_point(own, MANAGEMENT), vec![1, ssn, low, high, 0]);
+    allowed.encode().ok().filter(|_| ssn == MANAGEMENT || serves(ssn))
+}
+
+/// The UDTS for a message to a subsystem that we do not have, if its sender asked for one.
+pub fn return_unequipped(unit: Unit) -> Option<Vec<u8>> {
+    let Unit { called, calling, data, .. } = Some(unit).filter(|unit| unit.wants_return)?;
+    UnitDataService::new(ReturnCause::from_u8(4), calling, called, data).encode().ok()
 }
 
 /// One UDT, or XUDT segments that share `reference`. `None` if the addresses or the size cannot be sent.
@@ -72,6 +99,7 @@ pub struct Unit {
     pub called: Address,
     pub calling: Address,
     pub data: Vec<u8>,
+    pub wants_return: bool,
     /// Set where this is a message of ours that could not be delivered (Q.713 3.12).
     pub return_cause: Option<u8>,
 }
@@ -110,6 +138,7 @@ impl Reassembler {
             SccpMessage::Xudts(unit) => (&[][..], Some(unit.return_cause.value())),
             SccpMessage::Ludts(unit) => (&[][..], Some(unit.return_cause.value())),
         };
+        let wants_return = data.get(1).is_some_and(|class| class >> 4 == RETURN_ON_ERROR);
         let data = match segmentation(optional_part) {
             None => Some(message.data().to_vec()),
             Some([flags, reference @ ..]) => {
@@ -118,7 +147,13 @@ impl Reassembler {
             }
         };
         let (called, calling) = (message.called_party(), message.calling_party());
-        Ok(data.map(|data| Unit { called: called.clone(), calling: calling.clone(), data, return_cause }))
+        Ok(data.map(|data| Unit {
+            called: called.clone(),
+            calling: calling.clone(),
+            data,
+            wants_return,
+            return_cause,
+        }))
     }
 
     fn add_segment(

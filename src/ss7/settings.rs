@@ -11,12 +11,24 @@ pub struct Settings {
     pub ssn: u8,
     /// Q.704 14.2.2: 0 is international and 2 national.
     pub network_indicator: u8,
+    /// Without one, ASPAC names none, and the links share the load.
+    pub traffic_mode: Option<TrafficMode>,
     pub links: Vec<LinkSettings>,
+}
+
+/// RFC 4666 3.7.1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TrafficMode {
+    /// One link is active, and the others stand by.
+    Override = 1,
+    Loadshare = 2,
 }
 
 #[derive(Clone, Debug)]
 pub struct LinkSettings {
     pub address: LinkAddress,
+    /// Ours. Empty leaves them to the system.
+    pub local_addresses: Vec<SocketAddr>,
     pub remote_point_code: PointCode,
     pub routing_context: Option<u32>,
     /// A link that is silent for this long is sent a BEAT, and closed after as long again.
@@ -24,7 +36,15 @@ pub struct LinkSettings {
 }
 
 impl LinkSettings {
-    pub const HEARTBEAT: Duration = Duration::from_secs(10);
+    pub fn new(address: LinkAddress, remote_point_code: PointCode) -> Self {
+        Self {
+            address,
+            local_addresses: Vec::new(),
+            remote_point_code,
+            routing_context: None,
+            heartbeat: Duration::from_secs(10),
+        }
+    }
 }
 
 /// An ITU point code: 14 bits.
@@ -49,6 +69,10 @@ impl FromStr for PointCode {
 pub struct GlobalTitle(String);
 
 impl GlobalTitle {
+    pub fn number(&self) -> Option<crate::ussd::Msisdn> {
+        crate::ussd::Msisdn::from_digits(&self.0)
+    }
+
     pub fn digits(&self) -> &str {
         &self.0
     }
@@ -66,26 +90,43 @@ impl FromStr for GlobalTitle {
     }
 }
 
-/// Written `tcp://127.0.0.1:2905`.
+/// Written `tcp://192.0.2.1:2905`, or `sctp://192.0.2.1,198.51.100.1:2905` with each of a host's addresses.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum LinkAddress {
     Tcp(SocketAddr),
+    Sctp(Vec<SocketAddr>),
+}
+
+impl LinkAddress {
+    /// IP addresses between commas, and then the port that they share.
+    pub fn parse_hosts(text: &str) -> Option<Vec<SocketAddr>> {
+        let (hosts, port) = text.rsplit_once(':')?;
+        hosts.split(',').map(|host| format!("{}:{port}", host.trim()).parse().ok()).collect()
+    }
 }
 
 impl FromStr for LinkAddress {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let address = text.strip_prefix("tcp://").and_then(|address| address.parse().ok());
-        address
-            .map(Self::Tcp)
-            .ok_or("write tcp://, an IP address and a port, such as \"tcp://127.0.0.1:2905\"")
+        let address = match text.split_once("://") {
+            Some(("tcp", address)) => address.parse().ok().map(Self::Tcp),
+            Some(("sctp", hosts)) => Self::parse_hosts(hosts).map(Self::Sctp),
+            _ => None,
+        };
+        address.ok_or("write sctp:// or tcp://, an IP address and a port, such as \"sctp://192.0.2.1:2905\"")
     }
 }
 
 impl fmt::Display for LinkAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self::Tcp(address) = self;
-        write!(f, "tcp://{address}")
+        match self {
+            Self::Tcp(address) => write!(f, "tcp://{address}"),
+            Self::Sctp(addresses) => {
+                let mut hosts: Vec<String> = addresses.iter().map(SocketAddr::to_string).collect();
+                hosts.iter_mut().rev().skip(1).for_each(|host| host.truncate(host.rfind(':').unwrap_or(0)));
+                write!(f, "sctp://{}", hosts.join(","))
+            }
+        }
     }
 }

@@ -30,6 +30,10 @@ fn reference(reference: Reference) -> String {
     }
 }
 
+fn number(number: Option<crate::ussd::Msisdn>) -> Option<String> {
+    number.map(Reference::Number).map(reference)
+}
+
 fn without_nulls(mut object: Value) -> Value {
     object.as_object_mut().unwrap().retain(|_, value| !value.is_null());
     object
@@ -41,7 +45,7 @@ fn parameter(argument: &UssdArg) -> Value {
         "ussd_hex": hex::encode(&argument.string.octets),
         "text": dcs::decode(&argument.string).unwrap().string,
         "alerting_pattern": argument.alerting_pattern,
-        "msisdn": argument.msisdn.map(Reference::Number).map(reference),
+        "msisdn": number(argument.msisdn),
     }))
 }
 
@@ -54,6 +58,14 @@ fn meaning(component: &Component) -> Value {
                 Operation::ProcessRequest(argument) => (59, parameter(argument)),
                 Operation::Request(argument) => (60, parameter(argument)),
                 Operation::Notify(argument) => (61, parameter(argument)),
+                Operation::ProcessData(text) => (19, json!({"ia5": text.string})),
+                Operation::BeginActivity(imsi, origin) => {
+                    (54, json!({"ber": hex::encode(map::phase1::encode_activity(*imsi, *origin))}))
+                }
+                Operation::SendRoutingInfo(query) => (
+                    45,
+                    json!({"msisdn": number(query.msisdn), "pri": true, "sc": number(query.service_centre)}),
+                ),
             };
             json!({"kind": "invoke", "id": id, "op": op, "param": param})
         }
@@ -62,6 +74,10 @@ fn meaning(component: &Component) -> Value {
                 Reply::Empty => return json!({"kind": "result", "id": id}),
                 Reply::ProcessRequest(string) => (59, result(string)),
                 Reply::Request(string) => (60, result(string)),
+                Reply::ProcessData(text) => (19, json!({"ia5": text.string})),
+                Reply::RoutingInfo(info) => {
+                    (45, json!({"imsi": info.imsi.digits(), "node": number(info.node)}))
+                }
             };
             json!({"kind": "result", "id": id, "op": op, "param": param})
         }
@@ -73,14 +89,10 @@ fn meaning(component: &Component) -> Value {
     }
 }
 
-fn is_for_ussd(vector: &Value) -> bool {
-    !["v1_", "sri_"].iter().any(|other| vector["name"].as_str().unwrap().starts_with(other))
-}
-
 #[test]
 fn components_decode_to_their_meaning_and_encode_to_the_same_octets() {
-    let vectors: Vec<Value> = all().into_iter().filter(is_for_ussd).collect();
-    assert_eq!(vectors.len(), 53);
+    let vectors = all();
+    assert_eq!(vectors.len(), 58);
     for vector in vectors {
         let (name, message) = (&vector["name"], tcap::decode(&octets(&vector["tcap_hex"])).unwrap());
         assert_eq!(message.otid().map(hex::encode).as_deref(), vector["otid"].as_str(), "{name}");

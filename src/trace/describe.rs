@@ -85,6 +85,9 @@ fn name_and_string(component: &Component) -> (&'static str, Option<&Coded>) {
         Component::Result { reply: Reply::ProcessRequest(string) | Reply::Request(string), .. } => {
             ("result", Some(string))
         }
+        Component::Invoke { operation: Operation::ProcessData(_), .. } => ("processUSS-Data", None),
+        Component::Invoke { operation: Operation::BeginActivity(..), .. } => ("beginActivity", None),
+        Component::Invoke { operation: Operation::SendRoutingInfo(_), .. } => ("sendRoutingInfoForSM", None),
         Component::Result { .. } => ("result", None),
         Component::Error { code, .. } => (map::error::name(*code), None),
         Component::Reject(_) => ("reject", None),

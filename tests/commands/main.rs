@@ -5,3 +5,4 @@ mod api;
 mod dialling;
 mod sockets;
 mod support;
+mod udcp;

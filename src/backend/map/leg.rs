@@ -2,8 +2,6 @@
 
 use std::collections::VecDeque;
 
-use tcap::{InvokeProblem, Reject, ReturnErrorProblem, ReturnResultProblem};
-
 use crate::ss7::map::{Component, MAX_STRING, Operation, Reply, UssdArg, error};
 use crate::ussd::dcs::{self, Coded};
 use crate::ussd::{AlertingPattern, DialogueId, Failure, FromApplication, Screen, ScreenKind, Text};
@@ -16,7 +14,8 @@ const MAX_PENDING: usize = 8;
 pub struct Leg {
     /// The default until the bridge has adopted a push.
     pub dialogue: DialogueId,
-    pub is_dialled: bool,
+    /// The invoke whose result is the final text, in a dialogue that we began.
+    pub dial: Option<i8>,
     pub send_language: bool,
     /// The node's invokes that wait for the subscriber, oldest first.
     pub pending: VecDeque<(i8, ScreenKind)>,
@@ -69,36 +68,22 @@ impl Leg {
     }
 
     fn react(&mut self, component: Component, reaction: &mut Reaction) {
-        let reject = match component {
+        match component {
             Component::Invoke { id, operation: Operation::Request(argument) } => {
-                return self.invoked(id, ScreenKind::Request, &argument, reaction);
+                self.invoked(id, ScreenKind::Request, &argument, reaction)
             }
             Component::Invoke { id, operation: Operation::Notify(argument) } => {
-                return self.invoked(id, ScreenKind::Notify, &argument, reaction);
+                self.invoked(id, ScreenKind::Notify, &argument, reaction)
             }
-            Component::Invoke { id, .. } => Reject::invoke(id, InvokeProblem::UNRECOGNIZED_OPERATION),
-            Component::Result { id: DIAL, reply } if self.is_dialled => {
-                return reaction.turns.push(final_text(&reply));
+            Component::Result { id, reply } if Some(id) == self.dial => {
+                reaction.turns.push(final_text(reply))
             }
-            Component::Result { id, .. } => {
-                Reject::return_result(id, ReturnResultProblem::UNRECOGNIZED_INVOKE_ID)
-            }
-            Component::Error { id: DIAL, code } if self.is_dialled => {
-                let reason = format!("MAP error {} ({code})", error::name(code));
-                return reaction
-                    .turns
-                    .push(FromApplication::Failed { failure: error::to_failure(code), reason });
-            }
-            Component::Error { id, .. } => {
-                Reject::return_error(id, ReturnErrorProblem::UNRECOGNIZED_INVOKE_ID)
-            }
+            Component::Error { id, code } if Some(id) == self.dial => reaction.turns.push(failed_with(code)),
             Component::Reject(reject) => {
-                return reaction
-                    .turns
-                    .push(FromApplication::failed(format!("TCAP reject: {}", reject.problem)));
+                reaction.turns.push(FromApplication::failed(format!("TCAP reject: {}", reject.problem)))
             }
-        };
-        reaction.responses.push(Component::Reject(reject));
+            other => reaction.responses.extend(other.unexpected()),
+        }
     }
 
     fn invoked(&mut self, id: i8, kind: ScreenKind, argument: &UssdArg, reaction: &mut Reaction) {
@@ -118,12 +103,21 @@ impl Leg {
     }
 }
 
-fn final_text(reply: &Reply) -> FromApplication {
+pub fn failed_with(code: i64) -> FromApplication {
+    FromApplication::Failed {
+        failure: error::to_failure(code),
+        reason: format!("MAP error {} ({code})", error::name(code)),
+    }
+}
+
+fn final_text(reply: Reply) -> FromApplication {
     match reply {
         Reply::ProcessRequest(string) | Reply::Request(string) => {
-            dcs::decode(string).map_or_else(|| not_text(string), FromApplication::Final)
+            dcs::decode(&string).map_or_else(|| not_text(&string), FromApplication::Final)
         }
+        Reply::ProcessData(text) => FromApplication::Final(text),
         Reply::Empty => FromApplication::Final(Text::default()),
+        Reply::RoutingInfo(_) => FromApplication::failed("the result is of another operation"),
     }
 }
 

@@ -1,156 +1,202 @@
 //! A legacy USSD node, reached by MAP. We stand where the HLR would (GSM 03.90).
 
 mod leg;
-mod push;
 
 use std::sync::Arc;
-use std::time::Instant;
 
-use rand::Rng;
+use slotmap::SlotMap;
 
-use self::leg::DIAL;
-pub use self::leg::Leg;
-use super::{Dialled, Turns};
-use crate::ss7::m3ua::Role;
-use crate::ss7::map::{Component, Context, Open, Operation, Reference, Reply, UssdArg, error};
-use crate::ss7::{self, Ending, Event, GlobalTitle, Provider, TransactionId, sccp};
-use crate::table::earliest;
-use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Msisdn};
+pub use self::leg::failed_with;
+use self::leg::{DIAL, Leg};
+use super::signalling::{Approach, Moment, Node, Owner, Waiter};
+use super::{Dialled, Push, Said};
+use crate::ss7::map::{Component, Context, Operation, Reply, UssdArg, error, phase1};
+use crate::ss7::{Ending, TransactionId};
+use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Imsi, Subscriber, Text};
 
 #[derive(Debug)]
 pub struct Settings {
-    pub global_title: GlobalTitle,
-    pub ssn: u8,
+    pub node: Node,
     /// Name the handset's language in the DCS. GSM 02.90 4.1.1 has it unspecified, and some nodes
     /// serve nothing else.
     pub send_language: bool,
 }
 
-pub struct Legs {
-    pub provider: Provider<Leg>,
-    origin: Option<Reference>,
-    push_from: Vec<(GlobalTitle, Arc<str>)>,
-    empty: push::Empty,
+slotmap::new_key_type! { pub struct Key; }
+
+/// Kept until the node answers, in case it has to be sent again in phase 1.
+struct Dial {
+    settings: Arc<Settings>,
+    subscriber: Subscriber,
+    text: Text,
 }
 
+#[derive(Default)]
+struct Entry {
+    leg: Leg,
+    transaction: Option<TransactionId>,
+    dial: Option<Box<Dial>>,
+}
+
+#[derive(Default)]
+pub struct Legs(SlotMap<Key, Entry>);
+
 impl Legs {
-    pub fn new(
-        settings: &ss7::Settings,
-        push_from: Vec<(GlobalTitle, Arc<str>)>,
-        seed: &mut impl Rng,
-    ) -> Self {
-        let origin = settings
-            .global_title
-            .as_ref()
-            .and_then(|title| Msisdn::from_digits(title.digits()))
-            .map(Reference::Number);
-        Self {
-            provider: Provider::new(settings, Role::Asp, seed),
-            origin,
-            push_from,
-            empty: push::Empty::default(),
+    pub(super) fn prepare(&mut self, settings: &Arc<Settings>, dialled: Dialled<'_>) -> Key {
+        let leg = Leg {
+            dialogue: dialled.dialogue,
+            dial: Some(DIAL),
+            send_language: settings.send_language,
+            ..Leg::default()
+        };
+        let dial = Dial {
+            settings: settings.clone(),
+            subscriber: dialled.subscriber.clone(),
+            text: dialled.text.clone(),
+        };
+        self.0.insert(Entry { leg, transaction: None, dial: Some(Box::new(dial)) })
+    }
+
+    pub(super) fn start(&mut self, at: &mut Moment<'_>, key: Key, imsi: Option<Imsi>) {
+        let Some(Entry { leg, transaction, dial: Some(dial) }) = self.0.get_mut(key) else { return };
+        dial.subscriber.imsi = dial.subscriber.imsi.or(imsi);
+        let Some(string) = leg.encode(&dial.text) else {
+            return self.end_with(at, key, FromApplication::InputTooLong);
+        };
+        match dial.settings.node.approach(&dial.subscriber, at.origin) {
+            Ok(Approach { peer, open, msisdn }) => {
+                let invoke = Component::Invoke {
+                    id: DIAL,
+                    operation: Operation::ProcessRequest(UssdArg { msisdn, ..UssdArg::new(string) }),
+                };
+                *transaction = Some(at.provider.begin(
+                    at.now,
+                    peer,
+                    Some((Context::Ussd, &open)),
+                    &[invoke],
+                    Owner::Leg(Waiter::Map(key)),
+                ));
+            }
+            Err(unknown) => self.end_with(at, key, FromApplication::failed(unknown)),
         }
     }
 
-    pub(super) fn dial(
+    /// GSM 02.90 4.1.3. False if it cannot be done, or has been.
+    fn retry_in_phase_1(&mut self, at: &mut Moment<'_>, key: Key) -> bool {
+        let Some(entry) = self.0.get_mut(key) else { return false };
+        let Some(dial) = entry.dial.take().filter(|dial| phase1::fits_ia5(&dial.text)) else { return false };
+        let Ok(approach) = dial.settings.node.approach(&dial.subscriber, at.origin) else { return false };
+        let activity =
+            dial.subscriber.imsi.zip(at.origin).map(|(imsi, origin)| Operation::BeginActivity(imsi, origin));
+        let operations = activity.into_iter().chain([Operation::ProcessData(dial.text)]);
+        let invokes: Vec<Component> =
+            operations.zip(1..).map(|(operation, id)| Component::Invoke { id, operation }).collect();
+        entry.leg.dial = Some(invokes.len() as i8);
+        entry.transaction =
+            Some(at.provider.begin(at.now, approach.peer, None, &invokes, Owner::Leg(Waiter::Map(key))));
+        true
+    }
+
+    fn end_with(&mut self, at: &mut Moment<'_>, key: Key, turn: FromApplication) {
+        if let Some(entry) = self.0.remove(key) {
+            at.turns.push(entry.leg.dialogue, turn);
+        }
+    }
+
+    pub(super) fn opened(
         &mut self,
-        settings: &Settings,
-        dialled: Dialled<'_>,
-    ) -> Result<TransactionId, FromApplication> {
-        let Dialled { dialogue, subscriber, text, .. } = dialled;
-        let leg = Leg { dialogue, is_dialled: true, send_language: settings.send_language, ..Leg::default() };
-        let string = leg.encode(text).ok_or(FromApplication::InputTooLong)?;
-        let destination = subscriber.imsi.map(Reference::Imsi).or(subscriber.msisdn.map(Reference::Number));
-        if destination.is_none() {
-            return Err(FromApplication::failed("neither the subscriber's MSISDN nor their IMSI is known"));
-        }
-        let open = Open { destination, origin: self.origin, msisdn: None };
-        let operation =
-            Operation::ProcessRequest(UssdArg { msisdn: subscriber.msisdn, ..UssdArg::new(string) });
-        let called = sccp::address(settings.global_title.digits(), settings.ssn);
-        Ok(self.provider.begin(
-            called,
-            Context::Ussd,
-            &open,
-            &[Component::Invoke { id: DIAL, operation }],
-            leg,
-        ))
-    }
-
-    pub(super) fn adopt(&mut self, id: TransactionId, dialogue: DialogueId) {
-        if let Some(leg) = self.provider.data(id) {
-            leg.dialogue = dialogue;
-        }
-    }
-
-    pub(super) fn tell(
-        &mut self,
+        at: &mut Moment<'_>,
         id: TransactionId,
-        dialogue: DialogueId,
-        turn: FromSubscriber,
-        turns: &mut Turns,
+        origin: Arc<str>,
+        to: Subscriber,
+        components: Vec<Component>,
     ) {
-        let Some(leg) = self.provider.data(id).filter(|leg| leg.dialogue == dialogue) else { return };
+        let mut leg = Leg::default();
+        let reaction = leg.receive(components);
+        if reaction.is_final() {
+            return drop(at.provider.end(at.now, id, &reaction.responses));
+        }
+        let key = self.0.insert(Entry { leg, transaction: Some(id), dial: None });
+        at.provider.adopt(id, Owner::Leg(Waiter::Map(key)));
+        if !reaction.responses.is_empty() {
+            at.provider.proceed(at.now, id, &reaction.responses);
+        }
+        let screen = |turn| if let FromApplication::Show(screen) = turn { Some(screen) } else { None };
+        let screens = reaction.turns.into_iter().filter_map(screen).collect();
+        at.turns.0.push_back(Said::Push(Push {
+            origin,
+            to,
+            screens,
+            leg: super::Leg::Node(Waiter::Map(key)),
+        }));
+    }
+
+    pub(super) fn adopt(&mut self, key: Key, dialogue: DialogueId) {
+        if let Some(entry) = self.0.get_mut(key) {
+            entry.leg.dialogue = dialogue;
+        }
+    }
+
+    pub(super) fn tell(&mut self, at: &mut Moment<'_>, key: Key, turn: FromSubscriber) {
+        let Some(Entry { leg, transaction, .. }) = self.0.get_mut(key) else { return };
         let response = match (turn, leg.pending.pop_front().map(|(invoke, _)| invoke)) {
             (FromSubscriber::Acknowledged | FromSubscriber::Answer(_), None) => return,
-            (FromSubscriber::Released, _) | (_, None) => return drop(self.provider.abort(id)),
-            (FromSubscriber::Acknowledged, Some(id)) => Component::Result { id, reply: Reply::Empty },
-            (FromSubscriber::Answer(text), Some(id)) => match leg.encode(&text) {
+            (FromSubscriber::Released, _) | (_, None) => None,
+            (FromSubscriber::Acknowledged, Some(id)) => Some(Component::Result { id, reply: Reply::Empty }),
+            (FromSubscriber::Answer(text), Some(id)) => Some(match leg.encode(&text) {
                 // USSD-String cannot be empty, but the whole result may be left out.
                 Some(string) if string.octets.is_empty() => Component::Result { id, reply: Reply::Empty },
                 Some(string) => Component::Result { id, reply: Reply::Request(string) },
                 None => {
-                    turns.push(dialogue, FromApplication::InputTooLong);
+                    at.turns.push(leg.dialogue, FromApplication::InputTooLong);
                     Component::Error { id, code: error::UNEXPECTED_DATA_VALUE }
                 }
-            },
+            }),
             (FromSubscriber::Failed(failure), Some(id)) => {
-                Component::Error { id, code: error::from_failure(failure) }
+                Some(Component::Error { id, code: error::from_failure(failure) })
             }
-            (FromSubscriber::Absent, Some(id)) => Component::Error { id, code: error::ABSENT_SUBSCRIBER },
+            (FromSubscriber::Absent, Some(id)) => {
+                Some(Component::Error { id, code: error::ABSENT_SUBSCRIBER })
+            }
         };
-        if matches!(response, Component::Error { .. }) {
-            self.provider.end(id, &[response]);
-        } else {
-            self.provider.proceed(id, &[response]);
-        }
+        match (*transaction, response) {
+            (Some(id), Some(result @ Component::Result { .. })) => {
+                return at.provider.proceed(at.now, id, &[result]);
+            }
+            (Some(id), Some(error)) => at.provider.end(at.now, id, &[error]),
+            (id, _) => id.and_then(|id| at.provider.abort(at.now, id)),
+        };
+        self.0.remove(key);
     }
 
-    /// Reads on only while `turns` is empty, so that a push is adopted before its next message.
-    pub(super) fn collect(&mut self, now: Instant, turns: &mut Turns) {
-        while turns.0.is_empty() {
-            match self.provider.poll_event() {
-                None => return,
-                Some(Event::Opened(id, opening)) => self.opened(now, id, opening, turns),
-                Some(Event::Continued(id, components)) => self.continued(id, components, turns),
-                Some(Event::Closed(mut leg, Ending::Ended(components))) => {
-                    leg.receive_last(components).into_iter().for_each(|turn| turns.push(leg.dialogue, turn));
-                }
-                Some(Event::Closed(leg, Ending::Failed(reason))) => {
-                    turns.push(leg.dialogue, FromApplication::failed(reason))
-                }
+    pub(super) fn continued(&mut self, at: &mut Moment<'_>, key: Key, components: Vec<Component>) {
+        let Some(Entry { leg, transaction: Some(id), dial }) = self.0.get_mut(key) else { return };
+        let (id, dialogue, reaction) = (*id, leg.dialogue, leg.receive(components));
+        *dial = None;
+        if reaction.is_final() {
+            at.provider.end(at.now, id, &reaction.responses);
+            self.0.remove(key);
+        } else if !reaction.responses.is_empty() {
+            at.provider.proceed(at.now, id, &reaction.responses);
+        }
+        reaction.turns.into_iter().for_each(|turn| at.turns.push(dialogue, turn));
+    }
+
+    pub(super) fn closed(&mut self, at: &mut Moment<'_>, key: Key, ending: Ending) {
+        match ending {
+            Ending::VersionRefused(_) if self.retry_in_phase_1(at, key) => {}
+            Ending::VersionRefused(reason) | Ending::Failed(reason) => {
+                self.end_with(at, key, FromApplication::failed(reason))
+            }
+            Ending::Ended(components) => {
+                let Some(Entry { mut leg, .. }) = self.0.remove(key) else { return };
+                leg.receive_last(components).into_iter().for_each(|turn| at.turns.push(leg.dialogue, turn));
             }
         }
     }
 
-    fn continued(&mut self, id: TransactionId, components: Vec<Component>, turns: &mut Turns) {
-        let Some(components) = self.follow_empty_begin(id, components, turns) else { return };
-        let Some(leg) = self.provider.data(id) else { return };
-        let (dialogue, reaction) = (leg.dialogue, leg.receive(components));
-        if reaction.is_final() {
-            self.provider.end(id, &reaction.responses);
-        } else if !reaction.responses.is_empty() {
-            self.provider.proceed(id, &reaction.responses);
-        }
-        reaction.turns.into_iter().for_each(|turn| turns.push(dialogue, turn));
-    }
-
-    pub(super) fn handle_timeout(&mut self, now: Instant) {
-        self.provider.handle_timeout(now);
-        self.expire_empty_begins(now);
-    }
-
-    pub(super) fn next_deadline(&self) -> Option<Instant> {
-        earliest([self.provider.next_deadline(), self.empty.next_deadline()])
+    #[cfg(test)]
+    pub fn footprint(&self) -> usize {
+        self.0.len()
     }
 }

@@ -1,21 +1,33 @@
 //! RFC 4666: the links, and which of them a message takes.
 
+mod destinations;
 mod link;
 
 use std::collections::VecDeque;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use m3ua::{M3uaMessage, ProtocolData};
 
 use self::link::Link;
 pub use self::link::Role;
-use super::{PointCode, Settings};
+use super::{PointCode, Settings, TrafficMode};
+use crate::table::earliest;
 
 const SERVICE_SCCP: u8 = 3;
+/// T(r): how long traffic waits for a standby link to become active.
+const CHANGEOVER: Duration = Duration::from_secs(2);
+const MAX_HELD: usize = 16 * 1024;
 
 pub enum Output {
-    Send { link: usize, data: Vec<u8> },
-    Disconnect { link: usize },
+    /// Traffic has a signalling link selection, and management has none.
+    Send {
+        link: usize,
+        sls: Option<u8>,
+        data: Vec<u8>,
+    },
+    Disconnect {
+        link: usize,
+    },
 }
 
 /// An SCCP message that has reached us.
@@ -24,23 +36,42 @@ pub struct Transfer {
     pub data: Vec<u8>,
 }
 
+/// Whom a message is for at this level.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Destination {
+    /// The far end of any link, which translates the global title.
+    Any,
+    /// This one while it has a link of its own, and else any.
+    Preferably(PointCode),
+    Exactly(PointCode),
+}
+
 pub struct Network {
     point_code: PointCode,
     network_indicator: u8,
+    is_override: bool,
     links: Vec<Link>,
+    /// In override mode, where the search for the next active link starts.
+    next_candidate: usize,
+    held: VecDeque<(Instant, Destination, u8, Vec<u8>)>,
     /// Drained by the driver after each input, which is its bound.
     outputs: VecDeque<Output>,
-    /// Messages that were malformed, or not for us.
+    /// Messages that were malformed, not for us, or could not be sent.
     pub dropped: u64,
 }
 
 impl Network {
     pub fn new(settings: &Settings, role: Role) -> Self {
-        let link = |(index, link): (usize, &super::LinkSettings)| Link::new(index, link.clone(), role);
+        let link = |(index, link): (usize, &super::LinkSettings)| {
+            Link::new(index, link.clone(), role, settings.traffic_mode)
+        };
         Self {
             point_code: settings.point_code,
             network_indicator: settings.network_indicator,
+            is_override: settings.traffic_mode == Some(TrafficMode::Override),
             links: settings.links.iter().enumerate().map(link).collect(),
+            next_candidate: 0,
+            held: VecDeque::new(),
             outputs: VecDeque::new(),
             dropped: 0,
         }
@@ -50,13 +81,16 @@ impl Network {
         self.links[link].connected(now, &mut self.outputs);
     }
 
-    pub fn handle_disconnected(&mut self, link: usize) {
+    pub fn handle_disconnected(&mut self, now: Instant, link: usize) {
         self.links[link].disconnected();
+        self.reconsider(now);
     }
 
     pub fn handle_message(&mut self, now: Instant, link: usize, data: &[u8]) -> Option<Transfer> {
-        let link = &mut self.links[link];
-        let cause = match link.receive(now, data, &mut self.outputs) {
+        let received = self.links[link].receive(now, data, &mut self.outputs);
+        self.reconsider(now);
+        let link = &self.links[link];
+        let cause = match received {
             Ok(None) => return None,
             Ok(Some(data)) if data.si != SERVICE_SCCP => "not SCCP",
             Ok(Some(data)) if link.role == Role::Asp && data.dpc != self.point_code.0 => {
@@ -74,38 +108,81 @@ impl Network {
         for link in &mut self.links {
             link.handle_timeout(now, &mut self.outputs);
         }
+        self.reconsider(now);
+    }
+
+    /// Activates the links that should be active, and sends what waited for one.
+    fn reconsider(&mut self, now: Instant) {
+        let count = self.links.len();
+        for index in (0..count).map(|offset| (self.next_candidate + offset) % count).collect::<Vec<_>>() {
+            let is_taken =
+                self.is_override && self.links.iter().any(|link| link.is_active() || link.is_activating());
+            if !is_taken && self.links[index].activate(now, &mut self.outputs) {
+                self.next_candidate = index + 1;
+            }
+        }
+        let is_up = self.links.iter().any(Link::is_active);
+        while let Some((_, destination, sls, sccp)) =
+            self.held.pop_front_if(|(until, ..)| is_up || *until <= now)
+        {
+            self.dropped += u64::from(!(is_up && self.send(now, destination, sls, sccp)));
+        }
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
-        self.links.iter().filter_map(Link::next_deadline).min()
+        earliest([
+            self.links.iter().filter_map(Link::next_deadline).min(),
+            self.held.front().map(|(until, ..)| *until),
+        ])
     }
 
     pub fn poll_output(&mut self) -> Option<Output> {
         self.outputs.pop_front()
     }
 
-    /// A link straight to `destination` is preferred. The same `sls` gives the same link.
-    fn select(&self, destination: Option<PointCode>, sls: u8) -> Option<&Link> {
-        let active = || self.links.iter().filter(|link| link.is_active());
-        let is_direct = |link: &&Link| Some(link.settings.remote_point_code) == destination;
-        let any_direct = active().any(|link| is_direct(&link));
-        let candidates = || active().filter(|link| !any_direct || is_direct(link));
-        candidates().nth(usize::from(sls).checked_rem(candidates().count())?)
+    /// The links that lead to `destination`, each with the point code to use on it. Those straight
+    /// to it come first. The order turns with `sls`, so losing a link moves only its own dialogues.
+    fn routes(&self, destination: Destination, sls: u8) -> impl Iterator<Item = (&Link, PointCode)> {
+        let (before, after) = self.links.split_at(usize::from(sls) % self.links.len().max(1));
+        let links = move || after.iter().chain(before).filter(|link| link.is_active());
+        let (wanted, fixed) = match destination {
+            Destination::Any => (None, None),
+            Destination::Exactly(code) => (Some(code), Some(code)),
+            Destination::Preferably(code) => (
+                Some(code),
+                Some(code)
+                    .filter(|code| self.links.iter().all(|link| link.settings.remote_point_code != *code)),
+            ),
+        };
+        let is_direct = move |link: &&Link| Some(link.settings.remote_point_code) == wanted;
+        let ordered = links().filter(is_direct).chain(links().filter(move |link| !is_direct(link)));
+        ordered
+            .map(move |link| (link, fixed.unwrap_or(link.settings.remote_point_code)))
+            .filter(|(link, code)| link.destinations.is_available(*code))
     }
 
-    pub fn reaches(&self, destination: Option<PointCode>) -> bool {
-        self.select(destination, 0).is_some()
+    /// Whether a new dialogue can go there. Congestion holds back only those.
+    pub fn reaches(&self, now: Instant, destination: Destination) -> bool {
+        self.routes(destination, 0).any(|(link, code)| !link.destinations.is_congested(now, code))
     }
 
-    /// Without a `destination`, the link's far end translates the global title. False if no link is up.
-    pub fn send(&mut self, destination: Option<PointCode>, sls: u8, sccp: Vec<u8>) -> bool {
-        let Some(link) = self.select(destination, sls) else { return false };
-        let dpc = destination.unwrap_or(link.settings.remote_point_code);
+    /// False if there is no way there, and none about to open.
+    pub fn send(&mut self, now: Instant, destination: Destination, sls: u8, sccp: Vec<u8>) -> bool {
+        let Some((link, dpc)) = self.routes(destination, sls).next() else {
+            let can_wait = self.is_changing_over() && self.held.len() < MAX_HELD;
+            self.held.extend(can_wait.then_some((now + CHANGEOVER, destination, sls, sccp)));
+            return can_wait;
+        };
         let data =
             ProtocolData::new(self.point_code.0, dpc.0, SERVICE_SCCP, self.network_indicator, 0, sls, sccp);
         let data = M3uaMessage::data(None, link.settings.routing_context, data, None).encode();
-        self.outputs.push_back(Output::Send { link: link.index, data });
+        self.outputs.push_back(Output::Send { link: link.index, sls: Some(sls), data });
         true
+    }
+
+    /// No link is active, but a standby one has been asked to be.
+    pub fn is_changing_over(&self) -> bool {
+        self.is_override && self.links.iter().any(Link::is_activating)
     }
 }
 

@@ -1,7 +1,5 @@
 //! Expected octets are written out from RFC 4666 clause 3: version, spare, class, type, length, parameters.
 
-use std::time::Duration;
-
 use super::*;
 use crate::ss7::LinkSettings;
 
@@ -17,22 +15,46 @@ struct Rig {
 
 impl Rig {
     fn connected() -> Self {
+        Self::with(1, None)
+    }
+
+    fn with(links: usize, traffic_mode: Option<TrafficMode>) -> Self {
         let link = LinkSettings {
-            address: "tcp://127.0.0.1:2905".parse().unwrap(),
-            remote_point_code: PointCode(102),
             routing_context: Some(10),
-            heartbeat: LinkSettings::HEARTBEAT,
+            ..LinkSettings::new("tcp://127.0.0.1:2905".parse().unwrap(), PointCode(102))
         };
         let settings = Settings {
             point_code: PointCode(101),
             global_title: None,
             ssn: 6,
             network_indicator: 0,
-            links: vec![link],
+            traffic_mode,
+            links: vec![link; links],
         };
         let mut rig = Self { network: Network::new(&settings, Role::Asp), now: Instant::now() };
-        rig.network.handle_connected(rig.now, 0);
+        (0..links).for_each(|link| rig.network.handle_connected(rig.now, link));
         rig
+    }
+
+    fn reaches(&self) -> bool {
+        self.network.reaches(self.now, Destination::Any)
+    }
+
+    fn receive_on(&mut self, link: usize, message: &str) {
+        self.network.handle_message(self.now, link, &hex::decode(message).unwrap());
+    }
+
+    /// The links of what has been sent.
+    fn links_used(&mut self) -> Vec<usize> {
+        let link = |(Output::Send { link, .. } | Output::Disconnect { link })| link;
+        std::iter::from_fn(|| self.network.poll_output()).map(link).collect()
+    }
+
+    /// The link of each signalling link selection from 0 to 5.
+    fn spread(&mut self) -> Vec<usize> {
+        self.links_used();
+        (0..6).for_each(|sls| _ = self.network.send(self.now, Destination::Any, sls, vec![9]));
+        self.links_used()
     }
 
     fn active() -> Self {
@@ -69,10 +91,10 @@ fn a_link_carries_traffic_only_after_aspup_and_aspac_which_are_resent() {
     assert_eq!(rig.wait(2), [ASPUP]);
     assert_eq!(rig.receive(ASPUP_ACK), [ASPAC]);
     assert!(rig.receive("0100000100000010000d000800010003").is_empty(), "NTFY may come before the ack");
-    assert!(!rig.network.send(None, 5, vec![9]));
+    assert!(!rig.network.send(rig.now, Destination::Any, 5, vec![9]));
     assert_eq!(rig.wait(2), [ASPAC]);
     rig.receive(ASPAC_ACK);
-    assert!(rig.network.send(None, 5, vec![9]));
+    assert!(rig.network.send(rig.now, Destination::Any, 5, vec![9]));
     assert_eq!(rig.sent(), ["0100010100000024000600080000000a0210001100000065000000660300000509000000"]);
 }
 
@@ -84,14 +106,14 @@ fn a_beat_is_echoed_and_a_silent_peer_is_dropped() {
     rig.receive("0100030600000008");
     assert!(rig.wait(10)[0].starts_with("01000303"));
     assert_eq!(rig.wait(10), ["disconnect"]);
-    assert!(!rig.network.reaches(None));
+    assert!(!rig.reaches());
 }
 
 #[test]
 fn an_asp_that_is_taken_down_asks_again() {
     let mut rig = Rig::active();
     rig.receive("0100030500000008");
-    assert!(!rig.network.reaches(None));
+    assert!(!rig.reaches());
     assert_eq!(rig.wait(2), [ASPUP]);
 }
 
@@ -109,6 +131,77 @@ fn a_malformed_message_gets_its_error_code_and_the_link_stays_up() {
         assert_eq!(rig.receive(message), [format!("0100000000000010000c0008000000{code}")], "{message}");
     }
     assert!(rig.receive("010000000000000c000c0002").is_empty(), "an ERR is never answered");
-    assert!(rig.network.reaches(None));
+    assert!(rig.reaches());
     assert_eq!(rig.network.dropped, 7);
+}
+
+const DUNA_102: &str = "01000201000000100012000800000066";
+const DAVA_102: &str = "01000202000000100012000800000066";
+
+fn sharing(links: usize) -> Rig {
+    let mut rig = Rig::with(links, Some(TrafficMode::Loadshare));
+    (0..links)
+        .for_each(|link| [ASPUP_ACK, ASPAC_ACK].iter().for_each(|message| rig.receive_on(link, message)));
+    rig
+}
+
+#[test]
+fn load_is_shared_by_sls_and_losing_a_link_moves_only_its_own_dialogues() {
+    let mut rig = sharing(3);
+    assert_eq!(rig.spread(), [0, 1, 2, 0, 1, 2]);
+    rig.network.handle_disconnected(rig.now, 1);
+    assert_eq!(rig.spread(), [0, 2, 2, 0, 2, 2]);
+}
+
+#[test]
+fn in_override_mode_a_standby_link_takes_over_and_traffic_waits_for_it() {
+    let mut rig = Rig::with(2, Some(TrafficMode::Override));
+    rig.sent();
+    assert_eq!(rig.receive(ASPUP_ACK), ["0100040100000018000b000800000001000600080000000a"]);
+    rig.receive_on(1, ASPUP_ACK);
+    assert!(rig.receive(ASPAC_ACK).is_empty());
+    assert_eq!(rig.spread(), [0; 6]);
+    rig.network.handle_disconnected(rig.now, 0);
+    assert_eq!(rig.links_used(), [1], "ASPAC");
+    assert_eq!(rig.spread(), [0; 0]);
+    rig.receive_on(1, ASPAC_ACK);
+    assert_eq!(rig.links_used(), [1; 6]);
+}
+
+#[test]
+fn an_asp_that_is_overridden_stands_by_until_it_is_wanted() {
+    let mut rig = Rig::active();
+    assert!(
+        rig.receive("0100000100000010000d000800020002").is_empty()
+            && rig.wait(5).is_empty()
+            && !rig.reaches()
+    );
+    assert_eq!(rig.receive("0100000100000010000d000800010004"), [ASPAC]);
+}
+
+#[test]
+fn an_unavailable_destination_is_avoided_and_audited_until_it_is_back() {
+    let mut rig = sharing(2);
+    rig.receive_on(0, DUNA_102);
+    assert_eq!(rig.spread(), [1; 6]);
+    // Point codes 96 to 103.
+    rig.receive_on(1, "01000201000000100012000803000060");
+    assert!(!rig.reaches() && rig.network.reaches(rig.now, Destination::Exactly(PointCode(104))));
+    assert_eq!(
+        rig.wait(5),
+        ["00000066", "03000060"].map(|code| format!("0100020300000018000600080000000a00120008{code}"))
+    );
+    rig.receive_on(1, DAVA_102);
+    assert_eq!(rig.spread(), [1; 6]);
+    rig.receive_on(0, DAVA_102);
+    assert_eq!(rig.spread(), [0, 1, 0, 1, 0, 1]);
+}
+
+#[test]
+fn congestion_holds_back_only_new_dialogues_and_lapses() {
+    let mut rig = Rig::active();
+    rig.receive("01000204000000100012000800000066");
+    assert!(!rig.reaches() && rig.spread() == [0; 6]);
+    rig.wait(5);
+    assert!(rig.reaches());
 }

@@ -1,15 +1,20 @@
 //! The USSD operations, their results and errors (TS 29.002 17.6.4 and 17.7.4).
 
-use rasn::types::Any;
-use tcap::{ErrorCode, InvokeProblem, OperationCode, Reject, ReturnResultProblem};
+use std::time::Duration;
 
-use super::{Reference, ber};
-use crate::ussd::Msisdn;
+use rasn::types::Any;
+use tcap::{ErrorCode, InvokeProblem, OperationCode, Reject, ReturnErrorProblem, ReturnResultProblem};
+
+use super::{Reference, RoutingInfo, RoutingQuery, ber, phase1};
 use crate::ussd::dcs::Coded;
+use crate::ussd::{Imsi, Msisdn, Text};
 
 /// maxUSSD-StringLength, in octets.
 pub const MAX_STRING: usize = 160;
 
+const PROCESS_DATA: i64 = 19;
+const SEND_ROUTING_INFO: i64 = 45;
+const BEGIN_ACTIVITY: i64 = 54;
 const PROCESS_REQUEST: i64 = 59;
 const REQUEST: i64 = 60;
 const NOTIFY: i64 = 61;
@@ -19,6 +24,8 @@ const MSISDN: u8 = 0x80;
 pub mod error {
     use crate::ussd::Failure;
 
+    pub const UNKNOWN_SUBSCRIBER: i64 = 1;
+    pub const ABSENT_SUBSCRIBER_SM: i64 = 6;
     pub const ABSENT_SUBSCRIBER: i64 = 27;
     pub const SYSTEM_FAILURE: i64 = 34;
     pub const DATA_MISSING: i64 = 35;
@@ -28,7 +35,8 @@ pub mod error {
 
     pub fn name(code: i64) -> &'static str {
         match code {
-            1 => "unknownSubscriber",
+            UNKNOWN_SUBSCRIBER => "unknownSubscriber",
+            ABSENT_SUBSCRIBER_SM => "absentSubscriberSM",
             9 => "illegalSubscriber",
             12 => "illegalEquipment",
             13 => "callBarred",
@@ -75,7 +83,7 @@ impl UssdArg {
     }
 
     /// USSD-Res is the first two members of USSD-Arg, so this serves for both.
-    fn encode(&self) -> Any {
+    fn encode(&self) -> Vec<u8> {
         let mut members = ber::element(ber::OCTET_STRING, &[self.string.dcs]);
         // USSD-String has at least one octet. In 7-bit text this one is a lone CR.
         let octets = if self.string.octets.is_empty() { b"\r" } else { &self.string.octets[..] };
@@ -86,11 +94,11 @@ impl UssdArg {
         if let Some(msisdn) = self.msisdn {
             members.extend(ber::element(MSISDN, &Reference::Number(msisdn).encode()));
         }
-        Any::new(ber::element(ber::SEQUENCE, &members))
+        ber::element(ber::SEQUENCE, &members)
     }
 
-    fn decode(parameter: Option<&Any>) -> Option<Self> {
-        let members = ber::sequence(parameter?.as_bytes())?;
+    fn decode(parameter: &[u8]) -> Option<Self> {
+        let members = ber::sequence(parameter)?;
         let [(ber::OCTET_STRING, &[dcs]), (ber::OCTET_STRING, octets), ref rest @ ..] = members[..] else {
             return None;
         };
@@ -110,6 +118,53 @@ pub enum Operation {
     Request(UssdArg),
     /// unstructuredSS-Notify.
     Notify(UssdArg),
+    /// processUnstructuredSS-Data.
+    ProcessData(Text),
+    /// beginSubscriberActivity, with the number of the node that it is from.
+    BeginActivity(Imsi, Msisdn),
+    /// sendRoutingInfoForSM.
+    SendRoutingInfo(RoutingQuery),
+}
+
+impl Operation {
+    /// How long its result may take (TS 29.002 17.1.2). `None` where there is no result.
+    pub fn timer(&self) -> Option<Duration> {
+        match self {
+            Self::ProcessRequest(_) | Self::Request(_) | Self::Notify(_) => Some(Duration::from_secs(600)),
+            Self::ProcessData(_) => Some(Duration::from_secs(30)),
+            Self::BeginActivity(..) => None,
+            // Less than the 15 s of class m, which would leave the dialogue that waits for it no time.
+            Self::SendRoutingInfo(_) => Some(Duration::from_secs(5)),
+        }
+    }
+
+    fn encode(&self) -> (i64, Vec<u8>) {
+        match self {
+            Self::ProcessRequest(argument) => (PROCESS_REQUEST, argument.encode()),
+            Self::Request(argument) => (REQUEST, argument.encode()),
+            Self::Notify(argument) => (NOTIFY, argument.encode()),
+            Self::ProcessData(text) => (PROCESS_DATA, phase1::encode_data(text)),
+            Self::BeginActivity(imsi, origin) => (BEGIN_ACTIVITY, phase1::encode_activity(*imsi, *origin)),
+            Self::SendRoutingInfo(query) => (SEND_ROUTING_INFO, query.encode()),
+        }
+    }
+
+    fn decode(code: &OperationCode, parameter: &[u8]) -> Result<Self, InvokeProblem> {
+        let operation = match code {
+            OperationCode::Local(PROCESS_REQUEST) => UssdArg::decode(parameter).map(Self::ProcessRequest),
+            OperationCode::Local(REQUEST) => UssdArg::decode(parameter).map(Self::Request),
+            OperationCode::Local(NOTIFY) => UssdArg::decode(parameter).map(Self::Notify),
+            OperationCode::Local(PROCESS_DATA) => phase1::decode_data(parameter).map(Self::ProcessData),
+            OperationCode::Local(BEGIN_ACTIVITY) => {
+                phase1::decode_activity(parameter).map(|(imsi, origin)| Self::BeginActivity(imsi, origin))
+            }
+            OperationCode::Local(SEND_ROUTING_INFO) => {
+                RoutingQuery::decode(parameter).map(Self::SendRoutingInfo)
+            }
+            _ => return Err(InvokeProblem::UNRECOGNIZED_OPERATION),
+        };
+        operation.ok_or(InvokeProblem::MISTYPED_PARAMETER)
+    }
 }
 
 /// The result of the operation of the same name.
@@ -118,6 +173,35 @@ pub enum Reply {
     Empty,
     ProcessRequest(Coded),
     Request(Coded),
+    ProcessData(Text),
+    RoutingInfo(RoutingInfo),
+}
+
+impl Reply {
+    fn encode(&self) -> Option<(i64, Vec<u8>)> {
+        match self {
+            Self::Empty => None,
+            Self::ProcessRequest(string) => Some((PROCESS_REQUEST, UssdArg::new(string.clone()).encode())),
+            Self::Request(string) => Some((REQUEST, UssdArg::new(string.clone()).encode())),
+            Self::ProcessData(text) => Some((PROCESS_DATA, phase1::encode_data(text))),
+            Self::RoutingInfo(info) => Some((SEND_ROUTING_INFO, info.encode())),
+        }
+    }
+
+    fn decode(code: &OperationCode, parameter: &[u8]) -> Option<Self> {
+        match code {
+            OperationCode::Local(NOTIFY) => Some(Self::Empty),
+            OperationCode::Local(PROCESS_REQUEST) => {
+                UssdArg::decode(parameter).map(|result| Self::ProcessRequest(result.string))
+            }
+            OperationCode::Local(REQUEST) => {
+                UssdArg::decode(parameter).map(|result| Self::Request(result.string))
+            }
+            OperationCode::Local(PROCESS_DATA) => phase1::decode_data(parameter).map(Self::ProcessData),
+            OperationCode::Local(SEND_ROUTING_INFO) => RoutingInfo::decode(parameter).map(Self::RoutingInfo),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -129,15 +213,21 @@ pub enum Component {
 }
 
 impl Component {
+    /// The Reject for a component that the receiver has no use for. A Reject is never answered.
+    pub fn unexpected(&self) -> Option<Self> {
+        Some(Self::Reject(match *self {
+            Self::Invoke { id, .. } => Reject::invoke(id, InvokeProblem::UNRECOGNIZED_OPERATION),
+            Self::Result { id, .. } => Reject::return_result(id, ReturnResultProblem::UNRECOGNIZED_INVOKE_ID),
+            Self::Error { id, .. } => Reject::return_error(id, ReturnErrorProblem::UNRECOGNIZED_INVOKE_ID),
+            Self::Reject(_) => return None,
+        }))
+    }
+
     pub fn to_tcap(&self) -> tcap::Component {
+        let parts = |(code, parameter)| (OperationCode::Local(code), Some(Any::new(parameter)));
         match self {
             Self::Invoke { id, operation } => {
-                let (code, parameter) = match operation {
-                    Operation::ProcessRequest(argument) => (PROCESS_REQUEST, argument.encode()),
-                    Operation::Request(argument) => (REQUEST, argument.encode()),
-                    Operation::Notify(argument) => (NOTIFY, argument.encode()),
-                };
-                let (operation_code, parameter) = (OperationCode::Local(code), Some(parameter));
+                let (operation_code, parameter) = parts(operation.encode());
                 tcap::Component::Invoke(tcap::Invoke {
                     invoke_id: *id,
                     linked_id: None,
@@ -146,17 +236,10 @@ impl Component {
                 })
             }
             Self::Result { id, reply } => {
-                let result = match reply {
-                    Reply::Empty => None,
-                    Reply::ProcessRequest(string) => {
-                        Some((PROCESS_REQUEST, UssdArg::new(string.clone()).encode()))
-                    }
-                    Reply::Request(string) => Some((REQUEST, UssdArg::new(string.clone()).encode())),
-                };
-                let result = result.map(|(code, parameter)| tcap::ReturnResultValue {
-                    operation_code: OperationCode::Local(code),
-                    parameter: Some(parameter),
-                });
+                let result = reply
+                    .encode()
+                    .map(parts)
+                    .map(|(operation_code, parameter)| tcap::ReturnResultValue { operation_code, parameter });
                 tcap::Component::ReturnResultLast(tcap::ReturnResult { invoke_id: *id, result })
             }
             Self::Error { id, code } => {
@@ -174,34 +257,20 @@ impl Component {
     /// The error is the Reject that answers it (Q.774 3.2.2).
     pub fn from_tcap(component: &tcap::Component) -> Result<Self, Reject> {
         match component {
-            tcap::Component::Invoke(invoke) => {
-                let (id, parameter) = (invoke.invoke_id, invoke.parameter.as_ref());
-                let operation = match invoke.operation_code {
-                    OperationCode::Local(PROCESS_REQUEST) => {
-                        UssdArg::decode(parameter).map(Operation::ProcessRequest)
-                    }
-                    OperationCode::Local(REQUEST) => UssdArg::decode(parameter).map(Operation::Request),
-                    OperationCode::Local(NOTIFY) => UssdArg::decode(parameter).map(Operation::Notify),
-                    _ => return Err(Reject::invoke(id, InvokeProblem::UNRECOGNIZED_OPERATION)),
-                };
+            tcap::Component::Invoke(tcap::Invoke { invoke_id: id, operation_code, parameter, .. }) => {
+                let operation =
+                    Operation::decode(operation_code, parameter.as_ref().map_or(&[], Any::as_bytes));
                 Ok(Self::Invoke {
-                    id,
-                    operation: operation.ok_or(Reject::invoke(id, InvokeProblem::MISTYPED_PARAMETER))?,
+                    id: *id,
+                    operation: operation.map_err(|problem| Reject::invoke(*id, problem))?,
                 })
             }
             tcap::Component::ReturnResultLast(tcap::ReturnResult { invoke_id: id, result }) => {
-                let reply = match result
-                    .as_ref()
-                    .and_then(|value| Some((&value.operation_code, value.parameter.as_ref()?)))
-                {
-                    None | Some((OperationCode::Local(NOTIFY), _)) => Some(Reply::Empty),
-                    Some((OperationCode::Local(PROCESS_REQUEST), parameter)) => {
-                        UssdArg::decode(Some(parameter)).map(|result| Reply::ProcessRequest(result.string))
+                let reply = match result {
+                    Some(tcap::ReturnResultValue { operation_code, parameter: Some(parameter) }) => {
+                        Reply::decode(operation_code, parameter.as_bytes())
                     }
-                    Some((OperationCode::Local(REQUEST), parameter)) => {
-                        UssdArg::decode(Some(parameter)).map(|result| Reply::Request(result.string))
-                    }
-                    Some(_) => None,
+                    _ => Some(Reply::Empty),
                 };
                 let mistyped = Reject::return_result(*id, ReturnResultProblem::MISTYPED_PARAMETER);
                 Ok(Self::Result { id: *id, reply: reply.ok_or(mistyped)? })

@@ -11,6 +11,8 @@ use crate::ussd::Msisdn;
 
 const MAP_DIALOGUE: &Oid = Oid::const_new(&[0, 4, 0, 0, 1, 1, 1, 1]);
 const NETWORK_USSD_V2: &Oid = Oid::const_new(&[0, 4, 0, 0, 1, 0, 19, 2]);
+const GATEWAY_V2: &Oid = Oid::const_new(&[0, 4, 0, 0, 1, 0, 20, 2]);
+const GATEWAY_V3: &Oid = Oid::const_new(&[0, 4, 0, 0, 1, 0, 20, 3]);
 
 const OPEN: u8 = 0xa0;
 const REFUSE: u8 = 0xa3;
@@ -25,17 +27,27 @@ const ENUMERATED: u8 = 0x0a;
 pub enum Context {
     /// networkUnstructuredSsContext-v2.
     Ussd,
+    /// shortMsgGatewayContext, for sendRoutingInfoForSM.
+    GatewayV2,
+    GatewayV3,
 }
 
 impl Context {
     fn name(self) -> &'static Oid {
         match self {
             Self::Ussd => NETWORK_USSD_V2,
+            Self::GatewayV2 => GATEWAY_V2,
+            Self::GatewayV3 => GATEWAY_V3,
         }
     }
 
     pub fn from_name(name: &Oid) -> Option<Self> {
-        [Self::Ussd].into_iter().find(|context| context.name() == name)
+        [Self::Ussd, Self::GatewayV2, Self::GatewayV3].into_iter().find(|context| context.name() == name)
+    }
+
+    /// What to offer a peer whose context we refuse: our version of the same, if we have one.
+    pub fn nearest(name: &Oid) -> Self {
+        if name.get(..7) == GATEWAY_V3.get(..7) { Self::GatewayV3 } else { Self::Ussd }
     }
 }
 
@@ -131,6 +143,19 @@ pub fn user_abort() -> DialoguePortion {
         abort_source: AbortSource::DialogueServiceUser,
         user_information: user_information(USER_ABORT, &[0x83, 1, 3]),
     })
+}
+
+/// Whether the peer cannot have acted, because it does not know the context, or as a phase 1 node
+/// does not know the dialogue portion (TS 29.002 15.2.1).
+pub fn is_version_refused(reason: Option<&AbortReason>) -> bool {
+    let unsupported = AssociateSourceDiagnostic::USER_APPLICATION_CONTEXT_NAME_NOT_SUPPORTED;
+    match reason {
+        Some(AbortReason::PAbort(cause)) => *cause == tcap::PAbortCause::INCORRECT_TRANSACTION_PORTION,
+        Some(AbortReason::UAbort(portion)) => {
+            matches!(portion.dialogue_pdu(), Ok(Some(DialoguePdu::Aare { result_source_diagnostic, .. })) if result_source_diagnostic == unsupported)
+        }
+        None => false,
+    }
 }
 
 /// Why the peer aborted, in the specifications' words.

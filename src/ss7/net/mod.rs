@@ -1,23 +1,22 @@
 //! The connections under the M3UA links. Each has a task that keeps it up.
 
+mod association;
+mod sctp;
+
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
-use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
+use self::association::{Association, Listener, Queued};
 use super::m3ua::Output;
 use super::{LinkAddress, LinkSettings, Provider};
 use crate::tap::{Protocol, Tap};
 
-const HEADER: usize = 8;
-/// Past this, the length field is taken for lost framing.
-const MAX_MESSAGE: usize = 64 * 1024;
 const SEND_QUEUE: usize = 16 * 1024;
 const REPORT_QUEUE: usize = 1024;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -32,7 +31,7 @@ enum Report {
 
 /// Dropping it closes the connection.
 struct Open {
-    queue: mpsc::Sender<Vec<u8>>,
+    queue: mpsc::Sender<Queued>,
     local: SocketAddr,
     remote: SocketAddr,
 }
@@ -64,18 +63,21 @@ impl Links {
         Self { open: (0..count).map(|_| None).collect(), reports, tap, _tasks }
     }
 
-    pub fn connect(links: &[LinkSettings], tap: Tap) -> Self {
-        Self::spawn(links.len(), tap, |reporter| keep_connected(links[reporter.0].address.clone(), reporter))
+    /// Fails only where a link needs SCTP and the host has none.
+    pub fn connect(links: &[LinkSettings], tap: Tap) -> io::Result<Self> {
+        for link in links {
+            if let LinkAddress::Sctp(addresses) = &link.address {
+                sctp::probe(addresses).map_err(|error| {
+                    io::Error::new(error.kind(), format!("cannot use {}: {error}", link.address))
+                })?;
+            }
+        }
+        Ok(Self::spawn(links.len(), tap, |reporter| keep_connected(links[reporter.0].clone(), reporter)))
     }
 
     /// Serves up to `count` associations at once. Port 0 in `address` becomes the port chosen.
-    pub async fn listen(address: &mut LinkAddress, count: usize) -> io::Result<Self> {
-        let LinkAddress::Tcp(wanted) = address.clone();
-        let listener = TcpListener::bind(wanted).await;
-        let listener = listener
-            .map_err(|error| io::Error::new(error.kind(), format!("cannot listen on {address}: {error}")))?;
-        *address = LinkAddress::Tcp(listener.local_addr()?);
-        let listener = Arc::new(listener);
+    pub fn listen(address: &mut LinkAddress, count: usize) -> io::Result<Self> {
+        let listener = Arc::new(Listener::bind(address)?);
         Ok(Self::spawn(count, Tap::default(), |reporter| keep_accepting(listener.clone(), reporter)))
     }
 
@@ -96,7 +98,7 @@ impl Links {
             }
             Report::Disconnected => {
                 self.open[link] = None;
-                provider.network.handle_disconnected(link);
+                provider.network.handle_disconnected(Instant::now(), link);
             }
         }
     }
@@ -113,10 +115,10 @@ impl Links {
         let Some(provider) = provider else { return };
         while let Some(output) = provider.network.poll_output() {
             match output {
-                Output::Send { link, data } => {
+                Output::Send { link, sls, data } => {
                     let Some(open) = &self.open[link] else { continue };
                     self.tap.observe(Protocol::M3ua, open.local, open.remote, &data);
-                    provider.network.dropped += u64::from(open.queue.try_send(data).is_err());
+                    provider.network.dropped += u64::from(open.queue.try_send((sls, data)).is_err());
                 }
                 Output::Disconnect { link } => self.open[link] = None,
             }
@@ -124,19 +126,18 @@ impl Links {
     }
 }
 
-async fn keep_connected(address: LinkAddress, reporter: Reporter) {
-    let LinkAddress::Tcp(remote) = address;
+async fn keep_connected(link: LinkSettings, reporter: Reporter) {
     let (mut pause, mut last_complaint) = (FIRST_RETRY, String::new());
     loop {
         let started = Instant::now();
-        let served =
-            async { serve(timeout(CONNECT_TIMEOUT, TcpStream::connect(remote)).await??, &reporter).await };
+        let connecting = timeout(CONNECT_TIMEOUT, Association::connect(&link.local_addresses, &link.address));
+        let served = async { serve(connecting.await??, &reporter).await };
         let complaint = served.await.map_or_else(|error| error.to_string(), |()| "closed".to_owned());
         if started.elapsed() > CONNECT_TIMEOUT + LAST_RETRY {
-            pause = FIRST_RETRY;
+            (pause, last_complaint) = (FIRST_RETRY, String::new());
         }
         if complaint != last_complaint {
-            tracing::warn!(link = %address, cause = complaint, "M3UA link is down, and will be tried again");
+            tracing::warn!(link = %link.address, cause = complaint, "M3UA link is down, and will be tried again");
             last_complaint = complaint;
         }
         tokio::time::sleep(pause).await;
@@ -144,54 +145,19 @@ async fn keep_connected(address: LinkAddress, reporter: Reporter) {
     }
 }
 
-async fn keep_accepting(listener: Arc<TcpListener>, reporter: Reporter) {
+async fn keep_accepting(listener: Arc<Listener>, reporter: Reporter) {
     loop {
         match listener.accept().await {
-            Ok((stream, _)) => drop(serve(stream, &reporter).await),
+            Ok(association) => drop(serve(association, &reporter).await),
             Err(_) => tokio::time::sleep(FIRST_RETRY).await,
         }
     }
 }
 
-async fn serve(mut stream: TcpStream, reporter: &Reporter) -> io::Result<()> {
-    stream.set_nodelay(true)?;
-    let (queue, to_send) = mpsc::channel(SEND_QUEUE);
-    reporter
-        .send(Report::Connected(Open { queue, local: stream.local_addr()?, remote: stream.peer_addr()? }))
-        .await;
-    let (reader, writer) = stream.split();
-    let ended = tokio::select! {
-        ended = read(BufReader::new(reader), reporter) => ended,
-        ended = write(writer, to_send) => ended,
-    };
+async fn serve(association: Association, reporter: &Reporter) -> io::Result<()> {
+    let ((local, remote), (queue, to_send)) = (association.addresses()?, mpsc::channel(SEND_QUEUE));
+    reporter.send(Report::Connected(Open { queue, local, remote })).await;
+    let ended = association.carry(to_send, reporter).await;
     reporter.send(Report::Disconnected).await;
     ended
-}
-
-async fn read(mut reader: impl AsyncRead + Unpin, reporter: &Reporter) -> io::Result<()> {
-    loop {
-        let mut header = [0; HEADER];
-        if reader.read(&mut header[..1]).await? == 0 {
-            return Ok(());
-        }
-        reader.read_exact(&mut header[1..]).await?;
-        let [_, _, _, _, length @ ..] = header;
-        let length = u32::from_be_bytes(length) as usize;
-        if !(HEADER..=MAX_MESSAGE).contains(&length) {
-            return Err(io::Error::other("M3UA framing is lost"));
-        }
-        let mut message = vec![0; length];
-        message[..HEADER].copy_from_slice(&header);
-        reader.read_exact(&mut message[HEADER..]).await?;
-        reporter.send(Report::Message(message)).await;
-    }
-}
-
-async fn write(mut writer: impl AsyncWrite + Unpin, mut to_send: mpsc::Receiver<Vec<u8>>) -> io::Result<()> {
-    let mut batch = Vec::new();
-    while to_send.recv_many(&mut batch, 64).await > 0 {
-        timeout(CONNECT_TIMEOUT, writer.write_all(&batch.concat())).await??;
-        batch.clear();
-    }
-    Ok(())
 }

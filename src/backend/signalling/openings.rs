@@ -1,0 +1,129 @@
+//! Dialogues that a node begins (GSM 03.90 clause 5).
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::{Owner, Signalling};
+use crate::backend::{Kind, Turns};
+use crate::ss7::map::{Component, Context, Operation, Reference, Refusal, UssdArg, error};
+use crate::ss7::{Opening, TransactionId};
+use crate::udcp;
+use crate::ussd::Subscriber;
+
+/// How long an empty TC-BEGIN waits for its operation.
+const OPERATION_TIMER: Duration = Duration::from_secs(15);
+const MAX_EMPTY: usize = 65_536;
+
+fn first_screen(components: &[Component]) -> Option<(i8, &UssdArg)> {
+    components.iter().find_map(|component| match component {
+        Component::Invoke { id, operation: Operation::Request(argument) | Operation::Notify(argument) } => {
+            Some((*id, argument))
+        }
+        _ => None,
+    })
+}
+
+impl Signalling {
+    /// The name to record for a peer that may push.
+    fn origin(&self, opening: &Opening) -> Option<Arc<str>> {
+        let mut nodes = self
+            .settings
+            .backends
+            .iter()
+            .filter(|backend| backend.kind.node().is_some_and(|node| node.is(&opening.peer)));
+        let backend = nodes.clone().find(|backend| matches!(backend.kind, Kind::Map(_))).or(nodes.next());
+        let listed = self
+            .settings
+            .push_from
+            .iter()
+            .find(|title| Some(title.digits()) == opening.peer.address.global_title.digits());
+        backend.map(|backend| backend.name.clone()).or(listed.map(|title| title.digits().into()))
+    }
+
+    pub(super) fn opened(&mut self, now: Instant, id: TransactionId, opening: Opening, turns: &mut Turns) {
+        let origin = self.origin(&opening).filter(|_| self.empty.len() < MAX_EMPTY);
+        let provider = &mut self.wire.provider;
+        match origin {
+            None => {
+                provider.count_dropped("TC-BEGIN from neither a back end nor ss7.push_from");
+                provider.refuse(now, id, Refusal::NoReasonGiven);
+            }
+            Some(_) if opening.context != Context::Ussd && !self.settings.answers_routing_info => {
+                provider.refuse(now, id, Refusal::ContextNotSupported);
+            }
+            Some(_) if opening.context != Context::Ussd => self.enquired(now, id, opening, turns),
+            Some(_) if opening.components.is_empty() => {
+                provider.adopt(id, Owner::Empty(Box::new(opening)));
+                provider.proceed(now, id, &[]);
+                self.empty.push_back((now + OPERATION_TIMER, id));
+            }
+            Some(origin) => self.first_operation(now, id, origin, opening, turns),
+        }
+    }
+
+    /// The operation that an empty TC-BEGIN left for later.
+    pub(super) fn follow_empty(
+        &mut self,
+        now: Instant,
+        id: TransactionId,
+        components: Vec<Component>,
+        turns: &mut Turns,
+    ) {
+        let Some(Owner::Empty(opening)) = self.wire.provider.data(id).filter(|_| !components.is_empty())
+        else {
+            return;
+        };
+        let opening = Opening { peer: opening.peer.clone(), components, ..**opening };
+        self.opened(now, id, opening, turns);
+    }
+
+    fn first_operation(
+        &mut self,
+        now: Instant,
+        id: TransactionId,
+        origin: Arc<str>,
+        opening: Opening,
+        turns: &mut Turns,
+    ) {
+        let Some((invoke, argument)) = first_screen(&opening.components) else {
+            let rejects: Vec<Component> =
+                opening.components.iter().filter_map(Component::unexpected).collect();
+            return drop(self.wire.provider.end(now, id, &rejects));
+        };
+        // From the destination reference, Ericsson's addition to it, or the argument.
+        let (open, imsi) = (opening.open, opening.open.destination.and_then(Reference::imsi));
+        let msisdn = open.destination.and_then(Reference::number).or(open.msisdn).or(argument.msisdn);
+        let to =
+            Subscriber { uri: String::new(), msisdn: msisdn.or_else(|| self.lent.get(now, imsi?)), imsi };
+        if to.msisdn.is_none() && to.imsi.is_none() {
+            return drop(self.wire.provider.end(
+                now,
+                id,
+                &[Component::Error { id: invoke, code: error::DATA_MISSING }],
+            ));
+        }
+        let speaks_udcp = |backend: &&Arc<crate::backend::Backend>| match &backend.kind {
+            Kind::Udcp(settings) => {
+                let after_nei = argument.string.octets.get(1..).unwrap_or_default();
+                settings.node.is(&opening.peer)
+                    && udcp::is_wap_dcs(argument.string.dcs)
+                    && udcp::Unit::has_element(after_nei, settings.udcp.iei)
+            }
+            _ => false,
+        };
+        match self.settings.backends.iter().find(speaks_udcp) {
+            Some(backend) => {
+                self.udcp.opened(&mut self.wire.at(now, turns), id, backend, to, opening.components)
+            }
+            None => self.map.opened(&mut self.wire.at(now, turns), id, origin, to, opening.components),
+        }
+    }
+
+    pub(super) fn expire_empty(&mut self, now: Instant) {
+        while let Some((_, id)) = self.empty.pop_front_if(|(deadline, _)| *deadline <= now) {
+            if matches!(self.wire.provider.data(id), Some(Owner::Empty(_))) {
+                self.wire.provider.abort(now, id);
+            }
+        }
+    }
+}

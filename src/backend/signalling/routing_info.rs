@@ -1,0 +1,111 @@
+//! sendRoutingInfoForSM, asked to learn an IMSI, and answered so that a gateway pushes through us.
+
+use std::time::Instant;
+
+use rand::RngExt;
+
+use super::{Owner, Signalling, Waiter};
+use crate::backend::{Said, Turns};
+use crate::ss7::m3ua::Destination;
+use crate::ss7::map::{
+    Component, Context, Open, Operation, Reply, RoutingInfo, RoutingQuery, SSN_HLR, error,
+};
+use crate::ss7::{Ending, Opening, Peer, TransactionId, sccp};
+use crate::ussd::{Imsi, Msisdn};
+
+#[derive(Clone, Copy)]
+pub struct Lookup {
+    pub waiter: Waiter,
+    pub msisdn: Msisdn,
+    pub context: Context,
+}
+
+/// A gateway's question whether we serve a number. It is owed [`crate::backend::Backends::answer_enquiry`].
+pub struct Enquiry {
+    pub msisdn: Msisdn,
+    transaction: TransactionId,
+    invoke: i8,
+    context: Context,
+}
+
+impl Signalling {
+    pub(super) fn look_up(&mut self, now: Instant, lookup: Lookup) {
+        let query = RoutingQuery { msisdn: Some(lookup.msisdn), service_centre: self.wire.own_number() };
+        let peer =
+            Peer { address: sccp::address(lookup.msisdn.digits(), SSN_HLR), destination: Destination::Any };
+        let invoke = Component::Invoke { id: 1, operation: Operation::SendRoutingInfo(query) };
+        self.wire.provider.begin(
+            now,
+            peer,
+            Some((lookup.context, &Open::default())),
+            &[invoke],
+            Owner::Lookup(lookup),
+        );
+    }
+
+    /// Without an answer the dialogue goes on, if its node can do without the IMSI.
+    pub(super) fn looked_up(&mut self, now: Instant, lookup: Lookup, ending: Ending, turns: &mut Turns) {
+        let imsi = match ending {
+            Ending::VersionRefused(_) if lookup.context == Context::GatewayV3 => {
+                return self.look_up(now, Lookup { context: Context::GatewayV2, ..lookup });
+            }
+            Ending::Ended(components) => components.into_iter().find_map(|component| match component {
+                Component::Result { reply: Reply::RoutingInfo(info), .. } => Some(info.imsi),
+                _ => None,
+            }),
+            _ => None,
+        };
+        if let Some(imsi) = imsi {
+            self.learned.insert(now, lookup.msisdn, imsi);
+        }
+        self.resume(now, lookup.waiter, imsi, turns);
+    }
+
+    pub(super) fn enquired(
+        &mut self,
+        now: Instant,
+        transaction: TransactionId,
+        opening: Opening,
+        turns: &mut Turns,
+    ) {
+        let response = match opening.components.first() {
+            Some(&Component::Invoke {
+                id,
+                operation: Operation::SendRoutingInfo(RoutingQuery { msisdn, .. }),
+            }) => match msisdn {
+                Some(msisdn) => {
+                    return turns.0.push_back(Said::Enquiry(Enquiry {
+                        msisdn,
+                        transaction,
+                        invoke: id,
+                        context: opening.context,
+                    }));
+                }
+                None => Some(Component::Error { id, code: error::UNKNOWN_SUBSCRIBER }),
+            },
+            other => other.and_then(Component::unexpected),
+        };
+        self.wire.provider.end(now, transaction, response.as_slice());
+    }
+
+    /// `reachable` holds the IMSI where that is known. Else the gateway is lent one of the private
+    /// country code 999, by which we know the subscriber when its push comes.
+    pub fn answer_enquiry(&mut self, now: Instant, enquiry: &Enquiry, reachable: Option<Option<Imsi>>) {
+        let lend = || Imsi::from_digits(&format!("999{:012}", self.rng.random_range(0..10u64.pow(12))));
+        let id = enquiry.invoke;
+        let response = match reachable.and_then(|imsi| imsi.or_else(lend)) {
+            Some(imsi) => {
+                self.lent.insert(now, imsi, enquiry.msisdn);
+                Component::Result {
+                    id,
+                    reply: Reply::RoutingInfo(RoutingInfo { imsi, node: self.wire.own_number() }),
+                }
+            }
+            None if enquiry.context == Context::GatewayV3 => {
+                Component::Error { id, code: error::ABSENT_SUBSCRIBER_SM }
+            }
+            None => Component::Error { id, code: error::ABSENT_SUBSCRIBER },
+        };
+        self.wire.provider.end(now, enquiry.transaction, &[response]);
+    }
+}

@@ -1,0 +1,98 @@
+//! Back ends of the kinds `map` and `udcp`.
+
+use std::net::SocketAddr;
+
+use super::reader::{Fault, Section, Value};
+use crate::backend::signalling::{Naming, Node};
+use crate::backend::{map, udcp};
+use crate::ss7::map::SSN_GSM_SCF;
+use crate::udcp::{Address, Ports};
+use crate::ussd::DialString;
+
+pub const NODE_KEYS: &[&str] =
+    &["global_title", "point_code", "ssn", "translation_type", "called", "subscriber", "learn_imsi"];
+pub const MAP_KEYS: &[&str] = &["send_language"];
+/// Those that both ends of UDCP have.
+pub const PROVIDER_KEYS: &[&str] = &["service_code", "iei", "idle_timer", "max_rr", "refresh_after"];
+pub const UDCP_KEYS: &[&str] = &["external_node", "port", "source_port"];
+
+/// The connectionless WAP session service, and the first of the dynamic ports.
+const PORTS: Ports = Ports { destination: 9200, source: 49152 };
+
+fn node(section: &Section<'_>) -> Result<Node, Fault> {
+    let namings = [
+        ("auto", Naming::Either),
+        ("imsi", Naming::Imsi),
+        ("msisdn", Naming::Msisdn),
+        ("ericsson", Naming::Ericsson),
+    ];
+    let node = Node {
+        global_title: section.optional("global_title", Value::parse)?,
+        point_code: section.optional("point_code", Value::parse)?,
+        ssn: section.optional("ssn", super::ss7::ssn)?.unwrap_or(SSN_GSM_SCF),
+        translation_type: section.optional("translation_type", |value| value.number(0..=255))?.unwrap_or(0),
+        calls_subscriber: section
+            .optional("called", |value| value.choice(&[("node", false), ("subscriber", true)]))?
+            .unwrap_or(false),
+        naming: section.optional("subscriber", |value| value.choice(&namings))?.unwrap_or_default(),
+        learns_imsi: section.optional("learn_imsi", Value::boolean)?.unwrap_or(false),
+    };
+    if node.point_code.is_none() && !node.calls_subscriber {
+        section.required("global_title", "\"15550109002\"")?;
+    }
+    Ok(node)
+}
+
+pub fn map(section: &Section<'_>) -> Result<map::Settings, Fault> {
+    Ok(map::Settings {
+        node: node(section)?,
+        send_language: section.optional("send_language", Value::boolean)?.unwrap_or(false),
+    })
+}
+
+pub fn provider(section: &Section<'_>) -> Result<crate::udcp::Settings, Fault> {
+    let value = section.required("service_code", "\"*138#\"")?;
+    let code = value.string()?;
+    if DialString(code).service_code() != code || !code.ends_with('#') {
+        return Err(
+            value.fault("write one to three of * and #, up to three digits and a #, such as \"*138#\"")
+        );
+    }
+    let mut settings = crate::udcp::Settings::new(code.to_owned());
+    section.set("iei", &mut settings.iei, |value| match value.number(0..=255)? {
+        iei if crate::udcp::Settings::RESERVED_IEIS.contains(&iei) => {
+            Err(value.fault("WDP uses this identifier: take another, such as 0x80"))
+        }
+        iei => Ok(iei),
+    })?;
+    section.set("idle_timer", &mut settings.idle_timer, |value| match value.duration()? {
+        idle if idle.as_secs() < 30 => Ok(idle),
+        _ => Err(value.fault("write less than 30s: the specification recommends 2s to 10s")),
+    })?;
+    section.set("max_rr", &mut settings.max_rr, |value| value.number(1..=254))?;
+    section.set("refresh_after", &mut settings.refresh_after, Value::duration)?;
+    Ok(settings)
+}
+
+pub fn udcp(section: &Section<'_>) -> Result<udcp::Settings, Fault> {
+    let mut ports = PORTS;
+    section.set("port", &mut ports.destination, |value| value.number(0..=u16::MAX))?;
+    section.set("source_port", &mut ports.source, |value| value.number(0..=u16::MAX))?;
+    let external_node = section.optional("external_node", |value| {
+        let text = value.string()?;
+        let by_number = text
+            .rsplit_once(':')
+            .and_then(|(number, port)| Some((Address::of_number(number.parse().ok()?), port.parse().ok()?)));
+        let by_ip = text.parse().ok().map(|address: SocketAddr| (Address::Ip(address.ip()), address.port()));
+        by_ip.or(by_number).ok_or_else(|| {
+            value.fault("write an IP address or a number, and a port, such as \"192.0.2.9:9200\"")
+        })
+    })?;
+    ports.destination = external_node.as_ref().map_or(ports.destination, |(_, port)| *port);
+    Ok(udcp::Settings {
+        node: node(section)?,
+        udcp: provider(section)?,
+        external_node: external_node.map(|(address, _)| address),
+        ports,
+    })
+}

@@ -1,0 +1,209 @@
+//! The network's side of UDCP for one mobile: its datagrams to and from external nodes.
+
+use std::collections::{HashMap, VecDeque};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::{Owner, RelayKey};
+use crate::ss7::map::{Component, Context, Open, Operation, Reference, Reply, UssdArg};
+use crate::ss7::{Ending, Peer, Provider, TransactionId};
+use crate::table::earliest;
+use crate::udcp::{self, Action, Address, Datagram, Payload, Ports, Side, wcmp};
+use crate::ussd::Msisdn;
+use crate::ussd::dcs::Coded;
+
+/// Like a NAT's mapping, it is kept this long after the last datagram.
+const LIFETIME: Duration = Duration::from_secs(600);
+/// End of transmission.
+const FINAL_MARK: u8 = 0x04;
+
+/// One service code's UDCP service.
+#[derive(Clone, Debug)]
+pub struct Service {
+    pub udcp: udcp::Settings,
+    /// Where datagrams without an address go.
+    pub external_node: Option<SocketAddr>,
+    /// Nothing is sent to or taken from any other address than these and `external_node`.
+    pub allow: Vec<SocketAddr>,
+    /// A datagram that ends in EOT is the last: the mark is removed, and the dialogue is released.
+    pub final_mark: bool,
+}
+
+impl Service {
+    fn allows(&self, address: SocketAddr) -> bool {
+        self.external_node == Some(address) || self.allow.contains(&address)
+    }
+}
+
+/// For the driver, which has a UDP socket for each relay.
+pub enum Udp {
+    Send(RelayKey, SocketAddr, Vec<u8>),
+    Close(RelayKey),
+}
+
+pub struct Relay {
+    pub key: RelayKey,
+    service: Arc<Service>,
+    provider: udcp::Provider,
+    /// How to reach the mobile in a dialogue of our own.
+    mobile: (Peer, Open),
+    transaction: Option<TransactionId>,
+    /// The mobile's ProcessUSSDRequest, if it began this dialogue.
+    dial: Option<i8>,
+    last_invoke: i8,
+    /// For each external node, the address and ports that its replies go back with.
+    return_paths: HashMap<SocketAddr, (Option<Address>, Option<Ports>)>,
+    expires: Instant,
+}
+
+impl Relay {
+    pub fn new(now: Instant, key: RelayKey, service: Arc<Service>, mobile: (Peer, Open)) -> Self {
+        let provider = udcp::Provider::new(Side::Network, service.udcp.clone());
+        Self {
+            key,
+            service,
+            provider,
+            mobile,
+            transaction: None,
+            dial: None,
+            last_invoke: 1,
+            return_paths: HashMap::new(),
+            expires: now + LIFETIME,
+        }
+    }
+
+    /// A mobile has one dialogue at a time, so any other that we have with it is stale.
+    pub fn dialled(
+        &mut self,
+        now: Instant,
+        ss7: &mut Provider<Owner>,
+        (id, invoke): (TransactionId, i8),
+        mobile: (Peer, Open),
+        string: &[u8],
+    ) {
+        if let Some(stale) = self.transaction.replace(id) {
+            ss7.abort(now, stale);
+            self.provider.handle_lost();
+        }
+        ss7.adopt(id, Owner::Relay(self.key));
+        (self.dial, self.last_invoke, self.mobile) = (Some(invoke), invoke, mobile);
+        self.provider.receive(now, string);
+    }
+
+    pub fn receive(&mut self, now: Instant, ss7: &mut Provider<Owner>, components: &[Component]) {
+        for component in components {
+            if let Component::Result { reply: Reply::Request(string), .. } = component {
+                self.provider.receive(now, &string.octets);
+            } else {
+                self.transaction.take().map(|id| ss7.abort(now, id));
+                self.provider.discard();
+                self.provider.handle_lost();
+            }
+        }
+    }
+
+    pub fn closed(&mut self, now: Instant, ss7: &mut Provider<Owner>, ending: &Ending) {
+        self.transaction = None;
+        let Ending::Ended(components) = ending else { return self.provider.handle_lost() };
+        self.receive(now, ss7, components);
+        self.provider.handle_ended();
+    }
+
+    pub fn receive_udp(&mut self, now: Instant, from: SocketAddr, data: &[u8]) {
+        let Some((address, ports)) = self.return_paths.get(&from).cloned() else { return };
+        let last = data.strip_suffix(&[FINAL_MARK]).filter(|_| self.service.final_mark);
+        if let Err(refused) = self
+            .provider
+            .send(Datagram { address, payload: Payload::Data(ports, last.unwrap_or(data).to_vec()) })
+        {
+            tracing::warn!(%from, ?refused, "a datagram cannot be relayed");
+        }
+        if last.is_some() {
+            self.provider.finish();
+        }
+        self.expires = now + LIFETIME;
+    }
+
+    fn request(&mut self, string: Coded, msisdn: Option<Msisdn>) -> [Component; 1] {
+        self.last_invoke = self.last_invoke.wrapping_add(1);
+        [Component::Invoke {
+            id: self.last_invoke,
+            operation: Operation::Request(UssdArg { msisdn, ..UssdArg::new(string) }),
+        }]
+    }
+
+    pub fn act(&mut self, now: Instant, ss7: &mut Provider<Owner>, udp: &mut VecDeque<Udp>) {
+        while let Some(action) = self.provider.poll(now) {
+            match action {
+                Action::Begin(string) => {
+                    let ((peer, open), request) =
+                        (self.mobile.clone(), self.request(string, self.mobile.1.msisdn));
+                    // Only Ericsson's form has the number in MAP-OPEN.
+                    let open = Open {
+                        msisdn: open
+                            .msisdn
+                            .filter(|_| matches!(open.destination, Some(Reference::BareImsi(_)))),
+                        origin: None,
+                        ..open
+                    };
+                    self.transaction = Some(ss7.begin(
+                        now,
+                        peer,
+                        Some((Context::Ussd, &open)),
+                        &request,
+                        Owner::Relay(self.key),
+                    ));
+                    self.dial = None;
+                }
+                Action::Continue(string) => {
+                    let request = self.request(string, None);
+                    self.transaction.into_iter().for_each(|id| ss7.proceed(now, id, &request));
+                }
+                Action::End(string) => {
+                    let result = self
+                        .dial
+                        .zip(string)
+                        .map(|(id, string)| Component::Result { id, reply: Reply::ProcessRequest(string) });
+                    self.transaction.take().map(|id| ss7.end(now, id, result.as_slice()));
+                }
+                Action::Abort => drop(self.transaction.take().map(|id| ss7.abort(now, id))),
+                Action::Data { datagram, .. } => self.forward(now, datagram, udp),
+                Action::Released(code, _) => tracing::debug!(?code, "UDCP dialogue released"),
+                Action::Error(code) => tracing::debug!(?code, "UDCP error from the mobile"),
+                Action::Polled => {}
+            }
+        }
+    }
+
+    fn forward(&mut self, now: Instant, Datagram { address, payload }: Datagram, udp: &mut VecDeque<Udp>) {
+        self.expires = now + LIFETIME;
+        let (ports, data) = match payload {
+            Payload::Data(ports, data) => (ports, data),
+            Payload::Wcmp(message) => {
+                wcmp::echo_reply(address, &message).map(|reply| self.provider.send(reply));
+                return;
+            }
+        };
+        let destination = match &address {
+            None => self.service.external_node,
+            Some(Address::Ip(ip)) => ports.map(|ports| SocketAddr::new(*ip, ports.destination)),
+            Some(Address::Msisdn(_)) => None,
+        };
+        match destination.filter(|destination| self.service.allows(*destination)) {
+            Some(destination) => {
+                self.return_paths.insert(destination, (address, ports.map(Ports::reversed)));
+                udp.push_back(Udp::Send(self.key, destination, data));
+            }
+            None => {
+                tracing::warn!(?destination, "not relaying to an address outside node.udcp.allow");
+                let _ = self.provider.send(wcmp::prohibited(address, ports));
+            }
+        }
+    }
+
+    /// `None` once it is of no more use.
+    pub fn next_deadline(&self, now: Instant) -> Option<Instant> {
+        earliest([self.provider.next_deadline(), Some(self.expires).filter(|expires| *expires > now)])
+    }
+}
