@@ -1,5 +1,7 @@
 //! Accepts HTTP connections, within bounds.
 
+use std::io;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,7 +9,8 @@ use axum::Router;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use tokio::net::TcpListener;
+use tokio::io::Interest;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 
 /// Each push that waits for its subscriber holds one.
@@ -17,7 +20,10 @@ const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_HEADER: usize = 16 * 1024;
 
 pub async fn serve(listener: TcpListener, router: Router) {
-    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let open_files = rlimit::increase_nofile_limit(u64::MAX).unwrap_or(1024);
+    // Each takes two descriptors, and half of all are kept for signalling and the spool.
+    let slots =
+        Arc::new(Semaphore::new(MAX_CONNECTIONS.min((open_files / 4).try_into().unwrap_or(usize::MAX))));
     while let Ok(slot) = slots.clone().acquire_owned().await {
         let stream = match listener.accept().await {
             Ok((stream, _)) => stream,
@@ -32,8 +38,27 @@ pub async fn serve(listener: TcpListener, router: Router) {
             let _ = stream.set_nodelay(true);
             let mut http = http1::Builder::new();
             http.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT).max_buf_size(MAX_HEADER);
-            let _ = http.serve_connection(TokioIo::new(stream), service).await;
+            let watched =
+                stream.as_fd().try_clone_to_owned().and_then(|copy| TcpStream::from_std(copy.into()));
+            tokio::select! {
+                biased;
+                _ = http.serve_connection(TokioIo::new(stream), service) => {}
+                true = hung_up(watched) => {}
+            }
             drop(slot);
         });
     }
+}
+
+/// hyper stops reading once it holds bytes of a further request, and so would miss the client's leaving.
+async fn hung_up(stream: io::Result<TcpStream>) -> bool {
+    let Ok(stream) = stream else { return false };
+    while let Ok(ready) = stream.ready(Interest::READABLE).await {
+        if ready.is_read_closed() {
+            break;
+        }
+        // The bytes are hyper's to read. This only waits for the next event.
+        let _ = stream.try_io(Interest::READABLE, || Err::<(), _>(io::ErrorKind::WouldBlock.into()));
+    }
+    true
 }

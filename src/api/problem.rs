@@ -70,6 +70,7 @@ impl From<&Cause> for Problem {
             }
             "busy" => (409, "busy", "the subscriber is in another dialogue"),
             "overloaded" => (429, "overloaded", "the server has no room for another dialogue"),
+            "shutdown" => (503, "unavailable", "the server is stopping"),
             "rejected" => (502, "rejected", "the handset or the core refused the message"),
             "no-answer" => (504, "timeout", "the handset did not take the message in time"),
             "user-timeout" | "dialogue-timeout" | "unreachable" => {

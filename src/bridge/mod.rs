@@ -53,6 +53,8 @@ enum Initiative {
 
 struct Dialogue {
     record: Record,
+    /// Its entry in `by_subscriber`.
+    key: Arc<str>,
     started: Instant,
     awaiting: Party,
     session: SessionId,
@@ -175,6 +177,15 @@ impl Bridge {
         !self.is_stopping && self.dialogues.len() < limits.dialogues && self.rate.admit(now, limits.rate)
     }
 
+    fn why_not_admitted(&self) -> Cause {
+        if self.is_stopping { Cause::Shutdown } else { Cause::Overloaded }
+    }
+
+    fn key(&self, now: Instant, subscriber: &Subscriber, record: &Record) -> Arc<str> {
+        let key = self.legs.registrar.key(now, subscriber);
+        if *key == *record.subscriber { record.subscriber.clone() } else { key.into() }
+    }
+
     fn open_record(&mut self, now: Instant, direction: Direction, subscriber: &Subscriber) -> Record {
         Record::open(
             self.legs.registrar.clock.micros_at(now),
@@ -188,7 +199,7 @@ impl Bridge {
     fn enter(&mut self, now: Instant, id: DialogueId) {
         let Some(dialogue) = self.dialogues.get_mut(id) else { return };
         self.legs.agent.icid(dialogue.session).clone_into(&mut dialogue.record.icid);
-        self.by_subscriber.insert(dialogue.record.subscriber.clone(), id);
+        self.by_subscriber.insert(dialogue.key.clone(), id);
         self.by_public_id.insert(dialogue.record.id, id);
         let awaiting = dialogue.awaiting;
         self.await_turn(now, id, awaiting);
@@ -197,12 +208,12 @@ impl Bridge {
     /// Releases both legs and writes the record. For a dialogue that has ended it does nothing,
     /// which is what drops a late reply.
     fn finish(&mut self, now: Instant, id: DialogueId, mut cause: Cause) {
-        let Some(Dialogue { mut record, started, session, application, initiative, .. }) =
+        let Some(Dialogue { mut record, key, started, session, application, initiative, .. }) =
             self.dialogues.remove(id)
         else {
             return;
         };
-        self.by_subscriber.remove(&record.subscriber);
+        self.by_subscriber.remove(&key);
         self.by_public_id.remove(&record.id);
         let was_answered = self.legs.agent.remote_target(session).is_some();
         let farewell = match initiative {

@@ -16,7 +16,6 @@ use crate::ussi::registration::Target;
 const MAX_QUEUED: usize = 16;
 
 pub struct Pushed {
-    subscriber: Subscriber,
     /// What the INVITE was addressed to, which stands for the handset until it answers.
     target: String,
     showing: ScreenKind,
@@ -31,7 +30,7 @@ impl Bridge {
     pub fn reach(&self, now: Instant, subscriber: &Subscriber) -> Result<Target, Cause> {
         let registrar = &self.legs.registrar;
         let target = registrar.reach(now, subscriber).map_err(Cause::Unreachable)?;
-        let is_busy = self.by_subscriber.contains_key(&*registrar.complete(now, subscriber).name());
+        let is_busy = self.by_subscriber.contains_key(&*registrar.key(now, subscriber));
         if is_busy { Err(Cause::Busy) } else { Ok(target) }
     }
 
@@ -54,10 +53,11 @@ impl Bridge {
         let subscriber = self.legs.registrar.complete(now, to);
         let record =
             Record { backend: Some(origin), ..self.open_record(now, Direction::Network, &subscriber) };
+        let key = self.key(now, to, &record);
         let (public_id, mut queued) = (record.id, VecDeque::from(screens));
         let admitted = self.reach(now, to).and_then(|target| match queued.pop_front() {
             Some(first) if self.admit(now) => Ok((target, first)),
-            _ => Err(Cause::Overloaded),
+            _ => Err(self.why_not_admitted()),
         });
         let (target, first) = match admitted {
             Ok(admitted) => admitted,
@@ -72,10 +72,18 @@ impl Bridge {
             }
             let showing = first.kind;
             let (session, call_id) = self.legs.call(now, &target, first, id);
-            let pushed = Pushed { subscriber, target: target.uri, showing, queued, is_concluded: false };
+            let pushed = Pushed { target: target.uri, showing, queued, is_concluded: false };
             let (record, initiative) =
                 (Record { call_id, steps: 1, ..record }, Initiative::Network(Box::new(pushed)));
-            Dialogue { record, started: now, awaiting: Party::Subscriber, session, application, initiative }
+            Dialogue {
+                record,
+                key,
+                started: now,
+                awaiting: Party::Subscriber,
+                session,
+                application,
+                initiative,
+            }
         });
         self.enter(now, id);
         public_id
@@ -141,7 +149,7 @@ impl Bridge {
 
     /// A request that is under way must not be resent. An idle dialogue hears of it at its next screen.
     pub(super) fn data_went_off(&mut self, now: Instant, subscriber: &Subscriber) {
-        let Some(&id) = self.by_subscriber.get(&*subscriber.name()) else { return };
+        let Some(&id) = self.by_subscriber.get(&*self.legs.registrar.key(now, subscriber)) else { return };
         if let Some((_, Party::Subscriber)) = self.pushed(id) {
             self.end_if_blocked(now, id);
         }
@@ -161,7 +169,7 @@ impl Bridge {
 
     fn is_blocked(&self, now: Instant, pushed: &Pushed, session: SessionId) -> bool {
         let contact = self.legs.agent.remote_target(session).unwrap_or(&pushed.target);
-        self.legs.registrar.blocks_dialogue(now, &pushed.subscriber, Some(contact))
+        self.legs.registrar.blocks_dialogue(now, &pushed.target, contact)
     }
 
     /// BYE and CANCEL are requests too (C.2.2.1). The handset ends the dialog itself (D.2.1.1.2).

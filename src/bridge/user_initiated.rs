@@ -70,7 +70,8 @@ impl Bridge {
             Some(route.map_or_else(|| dialled.service_code(), |route| route.service_code(dialled)));
         record.backend = route.map(|route| route.backend.name.clone());
         // Whatever becomes of this one, the handset has given up the last.
-        if let Some(stale) = self.by_subscriber.get(&record.subscriber) {
+        let key = self.key(now, subscriber, &record);
+        if let Some(stale) = self.by_subscriber.get(&key) {
             self.finish(now, *stale, Cause::Superseded);
         }
         let Some(route) = route else {
@@ -88,14 +89,22 @@ impl Bridge {
         }
         if !self.admit(now) {
             let refusal = Refusal::new(503, "no room for another dialogue").with(Header::RetryAfter, 1);
-            return self.refuse(now, invite, record, &Cause::Overloaded, refusal);
+            return self.refuse(now, invite, record, &self.why_not_admitted(), refusal);
         }
         let id = self.dialogues.insert_with_key(|id| {
             let session = self.legs.accept(now, invite, &mut dial, id);
             let dialled = Dialled { dialogue: id, subscriber, text: &text, stem: route.stem(dialled) };
             let application = Application::Backend(self.backends.dial(now, &route.backend, dialled));
             let initiative = Initiative::User(Notices::default());
-            Dialogue { record, started: now, awaiting: Party::Application, session, application, initiative }
+            Dialogue {
+                record,
+                key,
+                started: now,
+                awaiting: Party::Application,
+                session,
+                application,
+                initiative,
+            }
         });
         self.enter(now, id);
     }

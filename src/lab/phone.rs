@@ -98,7 +98,7 @@ impl Phone {
     /// Lets the last messages get through.
     pub async fn finish(&mut self) {
         let quiet = async {
-            while self.settle().is_some() || self.handsets.agent.has_sessions() {
+            while self.settle().is_some() || self.handsets.agent.is_busy() {
                 self.wait().await;
             }
             self.sockets.drain().await;

@@ -124,7 +124,7 @@ impl Server {
         self.bridge.stop(Instant::now());
         self.flush();
         let farewell = async {
-            while self.bridge.legs.agent.has_sessions() {
+            while self.bridge.legs.agent.is_busy() {
                 self.step().await;
             }
             tokio::join!(self.sip.drain(), self.ss7.drain());

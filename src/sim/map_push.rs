@@ -50,8 +50,8 @@ fn a_request_is_answered_as_pycrate_would_and_the_nodes_end_releases_the_handset
 fn the_subscriber_is_named_in_any_of_three_ways() {
     let begin = |open| begin(open, &invoke(1, 61, 15, "c834"));
     let imsi_alone = begin("80099600010121436587f9");
-    // Ericsson's form, with an IMSI that no registration has and whose first octet looks like a type.
-    let ericsson = begin("800816910121436587f98207915155100000f18307915155109000f2");
+    // Ericsson's form.
+    let ericsson = begin("800800010121436587f98207915155100000f18307915155109000f2");
     for message in
         [vector("ni_begin_notify"), vector("ni_begin_notify_msisdn_reference"), imsi_alone, ericsson]
     {
@@ -62,9 +62,18 @@ fn the_subscriber_is_named_in_any_of_three_ways() {
         rig.exchange(&call.request("INFO", INFO, ACKNOWLEDGED), "200");
         assert_eq!(continued_by_us(&mut rig).0, vector("ni_continue_aare_notify_empty_result"));
     }
-    let mut rig = registered();
-    send(&mut rig, &begin(""));
-    assert!(rig.tcap_sent().ends_with("a306020101020123"), "dataMissing");
+    // No reference, and a number of unknown type, which is no bare IMSI.
+    for open in ["", "8007815155100000f1"] {
+        let mut rig = registered();
+        send(&mut rig, &begin(open));
+        assert!(rig.tcap_sent().ends_with("a306020101020123"), "dataMissing");
+    }
+    // The number with another IMSI, whose first octet looks like a type; the IMSI with another number.
+    for open in ["800816910121436587f98207915155100000f1", "800800010121436587f98207915155100000f2"] {
+        let mut rig = registered();
+        send(&mut rig, &begin(open));
+        assert!(rig.tcap_sent().ends_with("a30602010102011b"), "absentSubscriber");
+    }
 }
 
 #[test]

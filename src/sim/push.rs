@@ -261,3 +261,29 @@ fn the_feature_tag_is_needed_unless_the_configuration_says_otherwise() {
     );
     assert_eq!(invite.get(Header::AcceptContact), "*;+g.3gpp.nw-init-ussi");
 }
+
+#[test]
+fn a_subscriber_with_two_numbers_is_busy_under_both() {
+    let mut rig = Rig::new();
+    Register {
+        associated: "<sip:alice@home1.net>, <tel:+15550100002>, <tel:+15550100001>",
+        ..Register::new(CAPABLE)
+    }
+    .send(&mut rig);
+    prompted(&mut rig);
+    assert_eq!(heard(push(&mut rig, "+15550100002", screen(Request, false)).1), "busy");
+}
+
+#[test]
+fn a_stopping_server_sees_its_cancel_through_and_refuses_more() {
+    let mut rig = registered();
+    let (_, outcome) = push(&mut rig, NUMBER, screen(Request, false));
+    let invite = rig.expect("INVITE");
+    rig.receive(&response(&invite, 180, ""));
+    rig.bridge.stop(rig.now);
+    assert_eq!([heard(outcome), heard(push(&mut rig, NUMBER, screen(Request, false)).1)], ["shutdown"; 2]);
+    rig.accept("CANCEL");
+    assert!(rig.bridge.legs.agent.is_busy());
+    rig.exchange(&response(&invite, 487, ""), "ACK");
+    assert!(!rig.bridge.legs.agent.is_busy());
+}

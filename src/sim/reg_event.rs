@@ -119,3 +119,19 @@ fn stored_registrations_are_subscribed_to_after_a_restart() {
     restarted.wait(0.1);
     assert_eq!(restarted.expect("SUBSCRIBE").uri(), "sip:alice@home1.net");
 }
+
+#[test]
+fn another_identity_is_linked_only_where_it_lists_the_same_contacts() {
+    let (mut rig, subscribe) = subscribed();
+    let other = |number, uri| {
+        format!(
+            "<registration aor='tel:{number}' id='2' state='active'><contact id='2' state='active'><uri>{uri}</uri></contact></registration>"
+        )
+    };
+    let more = other("+15550100002", "sip:ue@127.0.0.9")
+        + &other("+15550100003", "sip:other@127.0.0.8")
+        + "</reginfo>";
+    let body = reginfo(0, "full", &[("sip:ue@127.0.0.9", "active", "")]).replace("</reginfo>", &more);
+    rig.exchange(&notify(&subscribe, 1, "active;expires=600", &body), "200");
+    assert_eq!((uris(&rig, "+15550100002").len(), uris(&rig, "+15550100003").len()), (1, 0));
+}

@@ -4,6 +4,7 @@ use super::map::Bridged;
 use super::rig::Rig;
 use super::script::*;
 use crate::sip::Header;
+use crate::ussd::Subscriber;
 use crate::ussi::identity;
 use crate::ussi::registration::Binding;
 
@@ -194,4 +195,74 @@ fn what_was_stored_restores_the_same_state_in_any_order() {
         restarted.bridge.legs.registrar.restore(restarted.now, stored);
         assert_eq!(contacts(&restarted, NUMBER), contacts(&rig, NUMBER));
     }
+}
+
+fn bob(associated: &'static str) -> Register {
+    Register { to: "sip:bob@home1.net", associated, contact: "sip:bob@127.0.0.8", ..Register::new(CAPABLE) }
+}
+
+#[test]
+fn a_number_that_passes_to_someone_else_leaves_its_last_owner() {
+    let mut rig = Rig::new();
+    Register::new(CAPABLE).send(&mut rig);
+    bob("<sip:bob@home1.net>, <tel:+15550100001>").send(&mut rig);
+    assert_eq!(uris(&rig, NUMBER), ["sip:bob@127.0.0.8"]);
+    assert!(matches!(&contacts(&rig, "sip:alice@home1.net")[..], [alice] if alice.msisdn().is_none()));
+}
+
+#[test]
+fn an_unregistered_name_borrows_no_imsi_through_its_number() {
+    let mut rig = Rig::new();
+    Register::new(CAPABLE).send(&mut rig);
+    for (uri, has_imsi) in
+        [("sip:watch@home1.net", false), ("sip:+15550100001@home1.net", true), ("tel:+15550100001", true)]
+    {
+        let asserted = Subscriber { uri: uri.to_owned(), ..identity::parse(NUMBER).unwrap() };
+        assert_eq!(rig.bridge.legs.registrar.complete(rig.now, &asserted).imsi.is_some(), has_imsi, "{uri}");
+    }
+}
+
+#[test]
+fn a_contact_that_has_left_makes_room() {
+    let mut rig = Rig::with("limits.registrations = 1");
+    Register::new(CAPABLE).send(&mut rig);
+    Register { seconds: 0, ..Register::new(CAPABLE) }.send(&mut rig);
+    bob("<sip:bob@home1.net>").send(&mut rig);
+    assert_eq!(uris(&rig, "sip:bob@home1.net").len(), 1);
+}
+
+#[test]
+fn an_scscf_that_the_user_has_left_deregisters_nothing() {
+    let mut rig = Rig::new();
+    rig.exchange(&kamailio("register"), "200");
+    let leaving = kamailio("register-no-body").replace("none-sdp", "both-ruri").replace("0005", "0001");
+    rig.exchange(
+        &leaving.replace("Expires: 720", "Expires: 0").replace("<sip:127.0.0.55", "<sip:127.0.0.56"),
+        "200",
+    );
+    assert_eq!(uris(&rig, "+15550000001").len(), 1);
+}
+
+#[test]
+fn a_handset_that_returns_under_a_new_address_is_not_blocked_by_its_old_one() {
+    let (mut rig, device) = (Rig::new(), ";+sip.instance=\"<urn:a>\"");
+    Register::new(&format!("{DATA_OFF}{device}")).send(&mut rig);
+    Register { contact: "sip:new@127.0.0.8", ..Register::new(&format!("{CAPABLE}{device}")) }.send(&mut rig);
+    assert_eq!(uris(&rig, NUMBER), ["sip:new@127.0.0.8"]);
+}
+
+#[test]
+fn a_response_alone_gives_its_access_to_the_new_contact() {
+    let mut rig = Rig::new();
+    Register::new(CAPABLE).send(&mut rig);
+    let listed = "<sip:ue@127.0.0.9>;expires=50, <sip:wifi@127.0.0.8>;expires=50".to_owned();
+    let second = Register {
+        listed,
+        associated: "<sip:alice@home1.net>, <tel:+15550100001>\nP-Access-Network-Info: IEEE-802.11",
+        ..Register::new("")
+    };
+    rig.exchange(&second.text(9).replace("REGISTER sip:home1.net", "UNUSABLE sip:home1.net"), "200");
+    let accesses: Vec<_> =
+        contacts(&rig, NUMBER).into_iter().map(|binding| binding.place.access.to_string()).collect();
+    assert_eq!(accesses, ["3GPP-E-UTRAN", "IEEE-802.11"]);
 }

@@ -188,3 +188,16 @@ fn ipv6_is_served_from_its_own_listener() {
     let bye = rig.exchange(&call.request("ACK", "", ""), "BYE");
     assert_eq!((bye.hop.listener, bye.hop.address.to_string()), (1, "[::1]:5060".to_owned()));
 }
+
+#[test]
+fn a_refusal_with_the_same_cseq_leaves_the_200_its_timer() {
+    let (mut rig, mut call) = (Rig::new(), Call::new("*136#"));
+    call.ring(&mut rig);
+    let again = call.request("INVITE", "Require: nothing\n", "");
+    let cseq = again.lines().find(|line| line.starts_with("CSeq")).unwrap().to_owned();
+    let first = call.invite().lines().find(|line| line.starts_with("CSeq")).unwrap().to_owned();
+    rig.receive(&again.replace(&cseq, &first));
+    rig.wait(100.0);
+    rig.sent.clear();
+    rig.expect_end(&["unreachable"]);
+}

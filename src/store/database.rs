@@ -2,29 +2,29 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::fs::OpenOptions;
+use std::os::unix::fs::OpenOptionsExt;
 use std::time::Duration;
 
-use futures_util::TryStreamExt;
 use sqlx::migrate::MigrateError;
 use sqlx::postgres::{PgPool, PgPoolOptions};
 use sqlx::sqlite::{
-    SqliteConnectOptions, SqliteJournalMode, SqlitePool, SqlitePoolOptions, SqliteSynchronous,
+    SqliteConnectOptions, SqliteError, SqliteJournalMode, SqlitePool, SqlitePoolOptions, SqliteSynchronous,
 };
 use sqlx::{ConnectOptions, QueryBuilder, Row};
 
 use super::{Entry, Error, Filter, Location};
 use crate::bridge::{Direction, Record};
-use crate::ussi::registration::{Binding, Place};
+use crate::ussi::registration::Binding;
 
 const RECORD_COLUMNS: &str = "id, direction, subscriber, service_code, backend, started_at, duration_ms, steps, outcome, detail, call_id, icid";
-const BINDING_COLUMNS: &str = "identity, contact, names, features, gruu, access, network_provided, visited_network, scscf, expires_at, updated_at";
+pub(super) const BINDING_COLUMNS: &str = "identity, contact, names, features, gruu, access, network_provided, visited_network, scscf, expires_at, updated_at";
 const REPLACE_OLDER: &str = " ON CONFLICT (identity, contact) DO UPDATE SET names = excluded.names, \
     features = excluded.features, gruu = excluded.gruu, access = excluded.access, \
     network_provided = excluded.network_provided, visited_network = excluded.visited_network, scscf = excluded.scscf, \
     expires_at = excluded.expires_at, updated_at = excluded.updated_at WHERE excluded.updated_at > registrations.updated_at";
 /// Each size is a statement of its own, and sqlx keeps 100 prepared.
 const ROWS_PER_INSERT: usize = 32;
-const ROWS_PER_LOAD: usize = 2048;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
@@ -66,6 +66,8 @@ impl Database {
                 .into());
             }
         };
+        // It names subscribers. SQLite gives its other files the same mode, and reports any failure.
+        let _ = OpenOptions::new().write(true).create_new(true).mode(0o640).open(file);
         let options = SqliteConnectOptions::new()
             .filename(file)
             .create_if_missing(true)
@@ -73,7 +75,6 @@ impl Database {
             // The spool lets go of what has been committed, so a commit must be on the disk.
             .synchronous(SqliteSynchronous::Full)
             .pragma("cache_size", "-65536")
-            .row_buffer_size(ROWS_PER_LOAD)
             .disable_statement_logging();
         Ok(Self::Sqlite(
             SqlitePoolOptions::new().max_connections(4).test_before_acquire(false).connect_lazy_with(options),
@@ -137,39 +138,6 @@ impl Database {
         })
     }
 
-    /// Hands over, a batch at a time, the bindings that expire after `since`.
-    pub async fn load_bindings<F: Future<Output = ()>>(
-        &self,
-        since: i64,
-        mut take: impl FnMut(Vec<Binding>) -> F,
-    ) -> Result<(), Error> {
-        let mut batch = Vec::with_capacity(ROWS_PER_LOAD);
-        with_pool!(self, pool => {
-            // Nearly every row is wanted, and "+ 0" keeps the planner from going by the index.
-            let mut select = QueryBuilder::new(format!("SELECT {BINDING_COLUMNS} FROM registrations WHERE expires_at + 0 > "));
-            let mut rows = select.push_bind(since).build().fetch(pool);
-            while let Some(row) = rows.try_next().await? {
-                let text = |column: usize| row.try_get::<&str, _>(column).map(Box::from);
-                batch.push(Binding {
-                    identity: text(0)?,
-                    contact: text(1)?,
-                    names: text(2)?,
-                    features: text(3)?,
-                    gruu: text(4)?,
-                    place: Place { access: text(5)?, network_provided: row.try_get(6)?, visited_network: text(7)? },
-                    scscf: text(8)?,
-                    expires_at: row.try_get(9)?,
-                    updated_at: row.try_get(10)?,
-                });
-                if batch.len() == ROWS_PER_LOAD {
-                    take(std::mem::take(&mut batch)).await;
-                }
-            }
-        });
-        take(batch).await;
-        Ok(())
-    }
-
     pub async fn records(&self, filter: &Filter, limit: u32) -> Result<Vec<Record>, Error> {
         let conditions = [
             (" AND subscriber = ", filter.subscriber.as_deref().map(storable)),
@@ -230,10 +198,19 @@ impl Database {
 }
 
 impl Error {
-    /// Whether waiting may cure it: no connection, or a PostgreSQL that is starting or stopping.
+    /// Whether waiting may cure it: no connection, a lock, or a PostgreSQL that is starting or stopping.
     pub fn is_outage(&self) -> bool {
         match self {
             Self::Database(sqlx::Error::Io(_) | sqlx::Error::PoolTimedOut) => true,
+            // SQLITE_BUSY and SQLITE_LOCKED, in the low byte of the extended code.
+            Self::Database(sqlx::Error::Database(error))
+                if error.try_downcast_ref::<SqliteError>().is_some() =>
+            {
+                error
+                    .code()
+                    .and_then(|code| code.parse::<u32>().ok())
+                    .is_some_and(|code| matches!(code & 0xff, 5 | 6))
+            }
             _ => self.has_sql_state(&["08", "53", "57"]),
         }
     }

@@ -5,6 +5,7 @@ mod applier;
 mod database;
 pub mod export;
 mod filter;
+mod load;
 mod settings;
 mod spool;
 mod writer;

@@ -289,7 +289,8 @@ async fn benchmark_a_million_registrations() {
     }
     let (office, started, mut registry) =
         (crate::server::Office::start().unwrap(), Instant::now(), Registry::new(usize::MAX));
-    let restore = |bindings: Vec<Binding>| bindings.into_iter().for_each(|binding| _ = registry.put(binding));
+    let restore =
+        |bindings: Vec<Binding>| bindings.into_iter().for_each(|binding| _ = registry.put(0, binding));
     let _store = Store::open(&bench.settings, &office.runtime, restore).await.unwrap();
     println!("start-up with {} contacts: {:.2?}", registry.len(), started.elapsed());
     let (policy, now) =
@@ -309,4 +310,17 @@ async fn benchmark_a_million_registrations() {
     );
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     println!("{}", status.lines().find(|line| line.starts_with("VmRSS")).unwrap_or_default());
+}
+
+#[tokio::test]
+async fn a_spool_that_cannot_be_written_for_a_while_loses_nothing() {
+    let bench = bench().await;
+    let (mut store, _) = bench.open().await.unwrap();
+    std::fs::remove_dir(bench.settings.spool_folder()).unwrap();
+    recent_records(3).into_iter().for_each(|entry| store.writer.add(Instant::now(), entry));
+    store.writer.flush(Instant::now() + Duration::from_secs(1));
+    tokio::time::sleep(Duration::from_millis(300)).await;
+    std::fs::create_dir(bench.settings.spool_folder()).unwrap();
+    store.close().await;
+    assert_eq!(bench.records().await.len(), 3);
 }

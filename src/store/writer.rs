@@ -16,6 +16,9 @@ const BATCH_DELAY: Duration = Duration::from_millis(80);
 const MAX_BATCHES: usize = 16;
 /// Entries that wait in memory for a stalled disk.
 const MAX_PENDING: usize = 100_000;
+/// A full disk or a lack of file descriptors may pass. Meanwhile later entries wait in memory.
+const RETRIES: u32 = 40;
+const RETRY_DELAY: Duration = Duration::from_millis(250);
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
 
 pub enum News {
@@ -104,7 +107,14 @@ fn run(spool: &Spool, batches: &Receiver<Batch>, reporter: &mpsc::Sender<News>) 
             (batch.revision, batch.dropped) =
                 (next.revision.or(batch.revision), batch.dropped + next.dropped);
         }
-        let (dropped, cause) = match spool.append(&batch.entries) {
+        let mut appended = spool.append(&batch.entries);
+        for _ in 0..RETRIES {
+            if appended.is_err() {
+                std::thread::sleep(RETRY_DELAY);
+                appended = spool.append(&batch.entries);
+            }
+        }
+        let (dropped, cause) = match appended {
             Ok(0) => (batch.dropped, "the disk is too slow".to_owned()),
             Ok(dropped) => (batch.dropped + dropped, "the spool is full".to_owned()),
             Err(error) => (batch.dropped + batch.entries.len(), error.to_string()),

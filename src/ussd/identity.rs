@@ -104,6 +104,14 @@ pub struct Subscriber {
 }
 
 impl Subscriber {
+    /// Whether `uri` says more than the number does.
+    pub fn has_own_name(&self) -> bool {
+        let user = self.uri.strip_prefix("sip:").and_then(|rest| rest.split('@').next());
+        user.is_some_and(|user| {
+            self.msisdn.is_none_or(|msisdn| user.trim_start_matches('+') != msisdn.digits())
+        })
+    }
+
     /// The number where it is known, so that all of a person's identities give the same name.
     pub fn name(&self) -> String {
         match (self.msisdn, self.imsi) {

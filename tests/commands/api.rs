@@ -149,7 +149,9 @@ fn a_client_that_disconnects_leaves_no_dialogue() {
     let site = Site::new(&template());
     let mut handset = site.handset(&["--count", "1"]);
     let _keyboard = handset.stdin.take();
-    let client = site.send("POST /v1/dialogues", "", &request().to_string());
+    let mut client = site.send("POST /v1/dialogues", "", &request().to_string());
+    // Some clients end a body with a line break that its length does not count.
+    client.write_all(b"\r\n").unwrap();
     BufReader::new(handset.stdout.as_mut().unwrap()).read_line(&mut String::new()).unwrap();
     drop(client);
     assert!(handset.wait().unwrap().success());

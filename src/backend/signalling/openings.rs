@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::routing_info::LENT_COUNTRY;
 use super::{Owner, Signalling};
 use crate::backend::{Kind, Turns};
 use crate::ss7::map::{Component, Context, Operation, Reference, Refusal, UssdArg, error};
@@ -93,8 +94,12 @@ impl Signalling {
         // From the destination reference, Ericsson's addition to it, or the argument.
         let (open, imsi) = (opening.open, opening.open.destination.and_then(Reference::imsi));
         let msisdn = open.destination.and_then(Reference::number).or(open.msisdn).or(argument.msisdn);
-        let to =
-            Subscriber { uri: String::new(), msisdn: msisdn.or_else(|| self.lent.get(now, imsi?)), imsi };
+        let lent_to = imsi.and_then(|imsi| self.lent.get(now, imsi));
+        let to = Subscriber {
+            uri: String::new(),
+            msisdn: msisdn.or(lent_to),
+            imsi: imsi.filter(|imsi| lent_to.is_none() || !imsi.digits().starts_with(LENT_COUNTRY)),
+        };
         if to.msisdn.is_none() && to.imsi.is_none() {
             return drop(self.wire.provider.end(
                 now,

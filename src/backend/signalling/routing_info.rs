@@ -13,6 +13,9 @@ use crate::ss7::map::{
 use crate::ss7::{Ending, Opening, Peer, TransactionId, sccp};
 use crate::ussd::{Imsi, Msisdn};
 
+/// ITU-T E.212 keeps this country code for private networks.
+pub const LENT_COUNTRY: &str = "999";
+
 #[derive(Clone, Copy)]
 pub struct Lookup {
     pub waiter: Waiter,
@@ -88,10 +91,11 @@ impl Signalling {
         self.wire.provider.end(now, transaction, response.as_slice());
     }
 
-    /// `reachable` holds the IMSI where that is known. Else the gateway is lent one of the private
-    /// country code 999, by which we know the subscriber when its push comes.
+    /// `reachable` holds the IMSI where that is known. Else the gateway is lent one,
+    /// by which we know the subscriber when its push comes.
     pub fn answer_enquiry(&mut self, now: Instant, enquiry: &Enquiry, reachable: Option<Option<Imsi>>) {
-        let lend = || Imsi::from_digits(&format!("999{:012}", self.rng.random_range(0..10u64.pow(12))));
+        let lend =
+            || Imsi::from_digits(&format!("{LENT_COUNTRY}{:012}", self.rng.random_range(0..10u64.pow(12))));
         let id = enquiry.invoke;
         let response = match reachable.and_then(|imsi| imsi.or_else(lend)) {
             Some(imsi) => {

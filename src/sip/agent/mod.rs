@@ -106,9 +106,9 @@ impl<T> Agent<T> {
         &self.local.settings
     }
 
-    /// Whether any session still has a message to deliver or to wait for.
-    pub fn has_sessions(&self) -> bool {
-        self.sessions.len() > 0
+    /// Whether there is still a message to deliver or to wait for.
+    pub fn is_busy(&self) -> bool {
+        self.sessions.len() > 0 || self.clients.is_waiting()
     }
 
     pub fn counters(&self) -> Counters {

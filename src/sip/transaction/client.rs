@@ -341,6 +341,11 @@ impl<O: Copy> Clients<O> {
         }
     }
 
+    /// Whether any request still waits for its final response.
+    pub fn is_waiting(&self) -> bool {
+        self.table.iter().any(|(_, client)| client.state != State::Completed)
+    }
+
     pub fn poll_outcome(&mut self) -> Option<(O, ClientKey, Outcome)> {
         self.outcomes.pop_front()
     }

@@ -181,13 +181,16 @@ impl Servers {
                 "" => self.ack_for(request, &tag.to_string()),
                 tag => self.ack_for(request, tag),
             };
-            let backoff = Backoff::new(now, true, LIFETIME);
-            self.stop_resending(ack);
-            let waiting =
-                Unacknowledged { ack, hop: request.reply_hop, data: data.clone(), backoff, session };
-            let key = self.unacknowledged.insert(waiting);
-            self.unacknowledged.set_deadline(key, backoff.deadline(now));
-            self.by_ack.insert(ack, key);
+            // A refusal with the same CSeq must not take the place of a 2xx, whose session needs its timer.
+            if session.is_some() || !self.by_ack.contains_key(&ack) {
+                let backoff = Backoff::new(now, true, LIFETIME);
+                self.stop_resending(ack);
+                let waiting =
+                    Unacknowledged { ack, hop: request.reply_hop, data: data.clone(), backoff, session };
+                let key = self.unacknowledged.insert(waiting);
+                self.unacknowledged.set_deadline(key, backoff.deadline(now));
+                self.by_ack.insert(ack, key);
+            }
         }
         let response = (!is_invite || status >= 300).then_some(data);
         self.remember(request.id, Seen { path: request.path, tag, response, until: now + LIFETIME });

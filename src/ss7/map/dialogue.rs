@@ -68,8 +68,11 @@ impl Open {
         let msisdn = reference(ERICSSON_MSISDN).and_then(Reference::number);
         // A bare IMSI's first octet can look like a type octet, so the addition decides. It has 8
         // octets at most, while 15 digits with a type octet take 9.
-        let bare = ber::find(&members, DESTINATION).and_then(Reference::decode_bare);
-        let destination = bare.filter(|_| msisdn.is_some()).or(reference(DESTINATION)).or(bare);
+        let octets = ber::find(&members, DESTINATION).unwrap_or_default();
+        let bare = Reference::decode_bare(octets);
+        // Without the addition, a number of unknown or national type must not pass for one.
+        let can_only_be_bare = matches!(octets, [first, ..] if octets.len() == 8 && first & 0x80 == 0);
+        let destination = bare.filter(|_| msisdn.is_some() || can_only_be_bare).or(reference(DESTINATION));
         Self { destination, origin: reference(ORIGIN), msisdn }
     }
 

@@ -70,6 +70,17 @@ impl Binding {
         self.names().find_map(|name| Msisdn::from_digits(name.strip_prefix("tel:+")?))
     }
 
+    /// A core's word on who a `sip:` name is stands, so only a legacy node's can be contradicted.
+    pub fn contradicts(&self, subscriber: &Subscriber) -> bool {
+        let is_other_card = self.imsi().zip(subscriber.imsi).is_some_and(|(own, named)| own != named);
+        let is_other_number = || {
+            subscriber
+                .msisdn
+                .is_some_and(|named| self.msisdn().is_some() && !self.has_name(&number_name(named)))
+        };
+        subscriber.uri.is_empty() && (is_other_card || is_other_number())
+    }
+
     pub fn imsi(&self) -> Option<Imsi> {
         self.names().find_map(|name| Imsi::from_digits(name.strip_prefix("imsi:")?))
     }

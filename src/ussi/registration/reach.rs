@@ -3,6 +3,7 @@
 use super::{Binding, Place, Registry};
 use crate::sip::Uri;
 use crate::ussd::Subscriber;
+use crate::ussi::identity;
 
 #[derive(Clone, Debug)]
 pub struct Policy {
@@ -141,23 +142,16 @@ impl Policy {
         Some(Target { uri, scscf: self.scscf.clone()? })
     }
 
-    /// Whether a request in an open dialogue would now go towards a blocked contact. `answered_by`
-    /// is the handset's Contact. Where that matches no binding, any blocked contact may be the one.
-    pub fn blocks_dialogue(
-        &self,
-        registry: &Registry,
-        now: i64,
-        subscriber: &Subscriber,
-        answered_by: Option<&str>,
-    ) -> bool {
-        let bindings = registry.find(now, subscriber);
+    /// Whether a request in an open dialogue would now go towards a blocked contact. `called` is the
+    /// INVITE's Request-URI and `contact` the handset's Contact. Where that matches no binding, any
+    /// blocked contact that the INVITE reached may be the one.
+    pub fn blocks_dialogue(&self, registry: &Registry, now: i64, called: &str, contact: &str) -> bool {
+        let called = Uri::parse(called).and_then(|uri| identity::of_uri(&uri)).unwrap_or_default();
+        let bindings = registry.find(now, &called);
         let socket = |uri| Uri::parse(uri).map(|uri| (uri.host, uri.port));
-        let is_exact = |binding: &&Binding| {
-            answered_by.is_some_and(|uri| *binding.contact == *uri || *binding.gruu == *uri)
-        };
+        let is_exact = |binding: &&Binding| *binding.contact == *contact || *binding.gruu == *contact;
         let is_near = |binding: &&Binding| {
-            answered_by
-                .and_then(socket)
+            socket(contact)
                 .is_some_and(|at| Uri::parse(&binding.contact).is_some_and(|own| (own.host, own.port) == at))
         };
         let matching = |test: &dyn Fn(&&Binding) -> bool| {

@@ -4,7 +4,7 @@ use quick_xml::Reader;
 use quick_xml::escape::unescape;
 use quick_xml::events::{BytesStart, Event};
 
-use super::update::{self, ContactUpdate, MAX_CONTACTS, MAX_VALUE, Update};
+use super::update::{self, ContactUpdate, MAX_CONTACTS, MAX_VALUE, Names, Update};
 use crate::sip::Uri;
 use crate::sip::syntax::{is_token, number};
 
@@ -35,6 +35,8 @@ pub fn read(xml: &str, identity: &str) -> Option<RegInfo> {
     reader.config_mut().expand_empty_elements = true;
     let mut update = Update { identity: identity.to_owned(), ..Update::default() };
     let (mut version, mut depth, mut is_ours, mut contact) = (None, 0, false, Contact::default());
+    // Each other identity with its contacts. It names our contacts only if it lists them too.
+    let mut others: Vec<(Names, Vec<String>)> = Vec::new();
     loop {
         match reader.read_event().ok()? {
             Event::Start(element) => {
@@ -46,15 +48,18 @@ pub fn read(xml: &str, identity: &str) -> Option<RegInfo> {
                         update.is_complete = is_in_state("full");
                     }
                     (2, "registration") => {
-                        let mut names = update::Names::default();
+                        let mut names = Names::default();
                         names.add_uri(&attribute(&element, "aor")?);
                         is_ours = names.has(identity);
-                        let list = if is_in_state("terminated") {
-                            &mut update.withdrawn
+                        if is_in_state("terminated") {
+                            names.iter().for_each(|name| update.withdrawn.add(name));
+                            names = Names::default();
+                        }
+                        if is_ours {
+                            names.iter().for_each(|name| update.derived.add(name));
                         } else {
-                            &mut update.derived
-                        };
-                        names.iter().for_each(|name| list.add(name));
+                            others.push((names, Vec::new()));
+                        }
                     }
                     (3, "contact") => {
                         let seconds = attribute(&element, "expires").and_then(|seconds| number(&seconds));
@@ -78,14 +83,26 @@ pub fn read(xml: &str, identity: &str) -> Option<RegInfo> {
             Event::End(element) => {
                 depth -= 1;
                 // Another identity's contacts may be other devices, which our identity does not reach.
-                if depth == 2 && element.local_name().as_ref() == "contact" && is_ours {
-                    add(&mut update, std::mem::take(&mut contact));
+                if depth == 2 && element.local_name().as_ref() == "contact" {
+                    let contact = std::mem::take(&mut contact);
+                    match others.last_mut() {
+                        _ if is_ours => add(&mut update, contact),
+                        Some((_, contacts)) if contact.is_active => contacts.push(contact.uri),
+                        _ => {}
+                    }
                 }
             }
             Event::DocType(_) => return None,
             Event::Eof if depth == 0 => break,
             Event::Eof => return None,
             _ => {}
+        }
+    }
+    for (names, contacts) in others {
+        if !update.contacts.is_empty()
+            && update.contacts.iter().all(|ours| ours.seconds == Some(0) || contacts.contains(&ours.uri))
+        {
+            names.iter().for_each(|name| update.derived.add(name));
         }
     }
     update.is_complete |= update.withdrawn.has(identity);

@@ -43,8 +43,9 @@ impl Registrar {
 
     /// Takes in what the store had.
     pub fn restore(&mut self, now: Instant, bindings: Vec<Binding>) {
+        let micros = self.clock.micros_at(now);
         for binding in bindings {
-            if let Some(key) = self.registry.put(binding).filter(|_| self.policy.reg_event) {
+            if let Some(key) = self.registry.put(micros, binding).filter(|_| self.policy.reg_event) {
                 self.watches.add_stored(now, key);
             }
         }
@@ -52,6 +53,10 @@ impl Registrar {
 
     pub fn complete(&self, now: Instant, subscriber: &Subscriber) -> Subscriber {
         self.registry.complete(self.clock.micros_at(now), subscriber)
+    }
+
+    pub fn key(&self, now: Instant, subscriber: &Subscriber) -> String {
+        self.registry.key(self.clock.micros_at(now), subscriber)
     }
 
     pub fn contacts(&self, now: Instant, subscriber: &Subscriber) -> Vec<&Binding> {
@@ -62,8 +67,8 @@ impl Registrar {
         self.policy.reach(&self.registry, self.clock.micros_at(now), subscriber)
     }
 
-    pub fn blocks_dialogue(&self, now: Instant, subscriber: &Subscriber, answered_by: Option<&str>) -> bool {
-        self.policy.blocks_dialogue(&self.registry, self.clock.micros_at(now), subscriber, answered_by)
+    pub fn blocks_dialogue(&self, now: Instant, called: &str, contact: &str) -> bool {
+        self.policy.blocks_dialogue(&self.registry, self.clock.micros_at(now), called, contact)
     }
 
     /// Returns the subscribers whose data is now off.

@@ -1,7 +1,7 @@
 //! Every binding, found by any of its names. Times are microseconds since 1970.
 
 use std::collections::{BTreeSet, HashMap};
-use std::hash::{BuildHasher, RandomState};
+use std::hash::{BuildHasher, BuildHasherDefault, Hasher, RandomState};
 
 use slotmap::SlotMap;
 use smallvec::SmallVec;
@@ -21,10 +21,24 @@ const MAX_PER_NAME: usize = 4 * MAX_CONTACTS;
 
 slotmap::new_key_type! { pub struct BindingKey; }
 
+/// For keys that are keyed hashes already.
+#[derive(Default)]
+struct Hashed(u64);
+
+impl Hasher for Hashed {
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 = bytes.first_chunk().map_or(0, |bytes| u64::from_ne_bytes(*bytes));
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
+    }
+}
+
 pub struct Registry {
     bindings: SlotMap<BindingKey, Binding>,
     /// By the hash of a name, which takes a fraction of the memory that the name would.
-    by_name: HashMap<u64, SmallVec<[BindingKey; 2]>>,
+    by_name: HashMap<u64, SmallVec<[BindingKey; 2]>, BuildHasherDefault<Hashed>>,
     hasher: RandomState,
     by_expiry: BTreeSet<(i64, BindingKey)>,
     capacity: usize,
@@ -36,7 +50,7 @@ impl Registry {
     pub fn new(capacity: usize) -> Self {
         Self {
             bindings: SlotMap::with_key(),
-            by_name: HashMap::new(),
+            by_name: HashMap::default(),
             hasher: RandomState::new(),
             by_expiry: BTreeSet::new(),
             capacity,
@@ -63,12 +77,15 @@ impl Registry {
         self.entries(name).map(|(_, binding)| binding).filter(move |binding| binding.expires_at > now)
     }
 
-    /// By the most exact name that is registered.
+    /// By the most exact name that is registered. A contact that has another IMSI, or only other
+    /// numbers, is someone else's, whatever name it shares.
     pub fn find(&self, now: i64, subscriber: &Subscriber) -> Vec<&Binding> {
         if self.bindings.is_empty() {
             return Vec::new();
         }
-        let mut found = names_of(subscriber).map(|name| self.named(now, &name).collect::<Vec<_>>());
+        let fits = |binding: &&Binding| !binding.contradicts(subscriber);
+        let mut found =
+            names_of(subscriber).map(|name| self.named(now, &name).filter(fits).collect::<Vec<_>>());
         found.find(|bindings| !bindings.is_empty()).unwrap_or_default()
     }
 
@@ -78,7 +95,11 @@ impl Registry {
         fn agreed<T: PartialEq>(mut values: impl Iterator<Item = T>) -> Option<T> {
             values.next().filter(|first| values.all(|value| value == *first))
         }
-        let bindings = self.find(now, subscriber);
+        let mut bindings = self.find(now, subscriber);
+        // A name that we have not seen registered may be a second device on the number.
+        if subscriber.has_own_name() {
+            bindings.retain(|binding| binding.has_name(&subscriber.uri));
+        }
         Subscriber {
             uri: agreed(bindings.iter().filter_map(|binding| binding.sip_names().next()))
                 .unwrap_or(&subscriber.uri)
@@ -88,32 +109,44 @@ impl Registry {
         }
     }
 
+    /// What a subscriber's dialogue is filed under, the same whichever of their numbers names them.
+    pub fn key(&self, now: i64, subscriber: &Subscriber) -> String {
+        let first_number = self
+            .find(now, subscriber)
+            .iter()
+            .filter_map(|binding| binding.msisdn())
+            .min_by(|a, b| a.digits().cmp(b.digits()));
+        first_number.map_or_else(|| self.complete(now, subscriber).name(), |number| number.to_string())
+    }
+
     /// Takes a binding in, unless a later version of it is here or there is no room.
-    pub fn put(&mut self, binding: Binding) -> Option<BindingKey> {
+    pub fn put(&mut self, now: i64, binding: Binding) -> Option<BindingKey> {
         let same = self
             .entries(&binding.identity)
             .find(|(_, known)| known.identity == binding.identity && known.contact == binding.contact);
         match same.map(|(key, known)| (key, known.updated_at)) {
             Some((_, updated_at)) if updated_at >= binding.updated_at => return None,
             Some((key, _)) => self.remove(key),
-            None if self.bindings.len() >= self.capacity => {
-                self.overflow += 1;
-                return None;
-            }
+            None if self.bindings.len() >= self.capacity => match self.by_expiry.first() {
+                Some(&(expires_at, key)) if expires_at <= now => self.remove(key),
+                _ => {
+                    self.overflow += u64::from(binding.expires_at > now);
+                    return None;
+                }
+            },
             None => {}
         }
-        for name in binding.names() {
-            if self.by_name.get(&self.hasher.hash_one(name)).is_some_and(|keys| keys.len() >= MAX_PER_NAME) {
-                let first_to_expire = self.entries(name).min_by_key(|(_, known)| known.expires_at);
-                first_to_expire.map(|(key, _)| key).into_iter().for_each(|key| self.remove(key));
-            }
+        let hashes: SmallVec<[u64; 8]> = binding.names().map(|name| self.hasher.hash_one(name)).collect();
+        for hash in &hashes {
+            let crowd =
+                self.by_name.get(hash).filter(|keys| keys.len() >= MAX_PER_NAME).into_iter().flatten();
+            let expiry = |key: &BindingKey| self.bindings.get(*key).map(|known| known.expires_at);
+            crowd.copied().min_by_key(expiry).into_iter().for_each(|key| self.remove(key));
         }
+        let expires_at = binding.expires_at;
         let key = self.bindings.insert(binding);
-        let binding = &self.bindings[key];
-        self.by_expiry.insert((binding.expires_at, key));
-        for name in binding.names() {
-            self.by_name.entry(self.hasher.hash_one(name)).or_default().push(key);
-        }
+        self.by_expiry.insert((expires_at, key));
+        hashes.iter().for_each(|hash| self.by_name.entry(*hash).or_default().push(key));
         Some(key)
     }
 
@@ -149,7 +182,7 @@ impl Registry {
             let versions =
                 self.entries(&binding.identity).filter(|(_, known)| known.contact == binding.contact);
             binding.updated_at = versions.map(|(_, known)| known.updated_at + 1).fold(now, i64::max);
-            self.put(binding.clone());
+            self.put(now, binding.clone());
         }
         changed
     }

@@ -1,5 +1,6 @@
 //! What an update makes of the bindings that it touches.
 
+use super::reach::is_cellular;
 use super::registry::SECOND;
 use super::update::{self, ContactUpdate, MAX_CONTACTS, MAX_VALUE, Names, Update};
 use super::{Binding, Place, Registry};
@@ -13,7 +14,7 @@ pub fn changes(registry: &Registry, now: i64, update: &Update) -> Vec<Binding> {
     let ended = |binding: &Binding| Binding { expires_at: now, ..binding.clone() };
     let is_live = |binding: &&Binding| binding.expires_at > now;
     let mut untouched: Vec<&Binding> = registry.named(now, &update.identity).collect();
-    let mut changed = Vec::new();
+    let (mut changed, is_only) = (Vec::new(), update.contacts.len() == 1 && untouched.len() <= 1);
     for contact in &update.contacts {
         // The core may register one contact under each of the user's identities in turn.
         let linked = [&*update.identity]
@@ -27,7 +28,9 @@ pub fn changes(registry: &Registry, now: i64, update: &Update) -> Vec<Binding> {
         untouched.retain(|known| !is_same_contact(known, contact));
         let sibling =
             registry.entries(&update.identity).map(|(_, known)| known).max_by_key(|known| known.updated_at);
-        let binding = revised(now, update, contact, earlier.first().copied(), sibling);
+        let binding = revised(now, update, contact, earlier.first().copied(), sibling, is_only);
+        let is_left_behind = |known: &mut &Binding| has_moved(known, &binding);
+        changed.extend(untouched.extract_if(.., is_left_behind).map(ended));
         let is_replaced =
             |known: &&Binding| (&known.identity, &known.contact) != (&binding.identity, &binding.contact);
         changed.extend(earlier.into_iter().filter(is_live).filter(is_replaced).map(ended));
@@ -41,7 +44,7 @@ pub fn changes(registry: &Registry, now: i64, update: &Update) -> Vec<Binding> {
             is_first_hand: true,
             gruu: None,
         };
-        changed.push(revised(now, update, &unknown, None, None));
+        changed.push(revised(now, update, &unknown, None, None, true));
     }
     untouched.sort_by_key(|known| -known.updated_at);
     let is_alone = untouched.len() == 1;
@@ -51,6 +54,8 @@ pub fn changes(registry: &Registry, now: i64, update: &Update) -> Vec<Binding> {
         let names = names(update, Some(known));
         match update.seconds {
             _ if update.is_complete || is_displaced => changed.push(ended(known)),
+            // An S-CSCF that the user has left may say so after the new one has registered them.
+            Some(0) if update.scscf.as_deref().is_some_and(|from| is_other_host(from, &known.scscf)) => {}
             Some(0) => changed.push(ended(known)),
             // With several contacts there is no telling which one this REGISTER was for.
             Some(seconds) => changed.push(Binding {
@@ -74,7 +79,45 @@ pub fn changes(registry: &Registry, now: i64, update: &Update) -> Vec<Binding> {
             None => {}
         }
     }
+    changed.extend(former_holders(registry, now, update, &changed));
     changed
+}
+
+/// A number that the core now gives to this user is taken from anyone else who still has it: a payment
+/// must not be put to its last owner. Of devices that share only a number, the latest to register has it.
+fn former_holders(registry: &Registry, now: i64, update: &Update, changed: &[Binding]) -> Vec<Binding> {
+    let Some(holder) = changed.iter().rfind(|binding| binding.expires_at > now) else { return Vec::new() };
+    let is_taken = |name: &&str| name.starts_with("tel:+") && update.associated.has(name);
+    let mut former: Vec<&Binding> =
+        holder.names().filter(is_taken).flat_map(|name| registry.named(now, name)).collect();
+    former.retain(|other| {
+        let is_changed =
+            |binding: &Binding| (&binding.identity, &binding.contact) == (&other.identity, &other.contact);
+        !other.sip_names().any(|name| holder.has_name(name)) && !changed.iter().any(is_changed)
+    });
+    former.dedup_by_key(|other| std::ptr::from_ref(*other));
+    let without_number = |other: &Binding| {
+        let kept: Vec<&str> =
+            other.names().filter(|name| !is_taken(name) || **name == *other.identity).collect();
+        Binding { names: kept.join(" ").into(), ..other.clone() }
+    };
+    former.into_iter().map(without_number).collect()
+}
+
+fn is_other_host(one: &str, other: &str) -> bool {
+    Uri::parse(one)
+        .zip(Uri::parse(other))
+        .is_some_and(|(one, other)| !one.host.eq_ignore_ascii_case(other.host))
+}
+
+/// A handset that switches data on again gets a new address, and its old contact would block it
+/// until it expired. One device can be on WLAN as well, so only a cellular contact replaces it.
+fn has_moved(known: &Binding, new: &Binding) -> bool {
+    let is_same_device =
+        known.feature("+sip.instance").is_some_and(|id| new.feature("+sip.instance") == Some(id));
+    is_same_device
+        && known.is_data_off()
+        && [known, new].iter().all(|binding| is_cellular(&binding.place.access))
 }
 
 /// The same URI, or the same flow of the same device under a new one (RFC 5626 clause 6).
@@ -110,9 +153,12 @@ fn revised(
     contact: &ContactUpdate,
     earlier: Option<&Binding>,
     sibling: Option<&Binding>,
+    is_only: bool,
 ) -> Binding {
     let stand_in = sibling.filter(|sibling| sibling.contact.is_empty());
-    let is_this_register = contact.is_first_hand || update.contacts.len() == 1;
+    // With only the response to go by, the REGISTER was for a contact that is new, or the only one.
+    let has_request = update.contacts.iter().any(|contact| contact.is_first_hand);
+    let is_this_register = contact.is_first_hand || (!has_request && (earlier.is_none() || is_only));
     let known_place = earlier.or(stand_in).map(|known| known.place.clone());
     let kept_features = earlier.filter(|_| !contact.is_first_hand).map_or("", |known| &known.features);
     let kept_expiry = earlier.or(sibling).map(|known| known.expires_at).filter(|at| *at > now);
