@@ -2,34 +2,79 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::{Duration, SystemTime};
+
+use tokio::sync::mpsc;
+
+const QUEUE: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
     Sip,
     M3ua,
+    Http,
 }
 
 /// One whole message.
 #[derive(Clone)]
 pub struct Packet {
     pub protocol: Protocol,
+    /// Since 1970.
+    pub at: Duration,
     pub from: SocketAddr,
     pub to: SocketAddr,
     pub data: Vec<u8>,
 }
 
-/// Off by default. The observer is called on the path of every message, so it must not wait.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Way {
+    Received,
+    Sent,
+}
+
+pub type Watched = mpsc::Receiver<(Way, Packet)>;
+
+struct Shared {
+    is_on: AtomicBool,
+    missed: AtomicU64,
+    packets: mpsc::Sender<(Way, Packet)>,
+}
+
+/// The default one can never be on.
 #[derive(Clone, Default)]
-pub struct Tap(Option<Arc<dyn Fn(Packet) + Send + Sync>>);
+pub struct Tap(Option<Arc<Shared>>);
 
 impl Tap {
-    pub fn new(observer: impl Fn(Packet) + Send + Sync + 'static) -> Self {
-        Self(Some(Arc::new(observer)))
+    /// It starts off.
+    pub fn new() -> (Self, Watched) {
+        let (packets, watched) = mpsc::channel(QUEUE);
+        (Self(Some(Arc::new(Shared { is_on: false.into(), missed: 0.into(), packets }))), watched)
     }
 
-    pub fn observe(&self, protocol: Protocol, from: SocketAddr, to: SocketAddr, data: &[u8]) {
-        if let Some(observer) = &self.0 {
-            observer(Packet { protocol, from, to, data: data.to_vec() });
+    pub fn switch(&self, is_on: bool) {
+        self.0.iter().for_each(|shared| shared.is_on.store(is_on, Ordering::Relaxed));
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.0.as_ref().is_some_and(|shared| shared.is_on.load(Ordering::Relaxed))
+    }
+
+    /// Never waits: a message that finds no room is only counted.
+    pub fn observe(&self, protocol: Protocol, way: Way, own: SocketAddr, peer: SocketAddr, data: &[u8]) {
+        let Some(shared) = self.0.as_ref().filter(|_| self.is_on()) else { return };
+        let (from, to) = if way == Way::Sent { (own, peer) } else { (peer, own) };
+        let at = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        if shared.packets.try_send((way, Packet { protocol, at, from, to, data: data.to_vec() })).is_err() {
+            self.miss();
         }
+    }
+
+    pub fn miss(&self) {
+        self.0.iter().for_each(|shared| _ = shared.missed.fetch_add(1, Ordering::Relaxed));
+    }
+
+    pub fn missed(&self) -> u64 {
+        self.0.as_ref().map_or(0, |shared| shared.missed.load(Ordering::Relaxed))
     }
 }

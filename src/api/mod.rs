@@ -8,6 +8,7 @@ mod problem;
 mod records;
 mod remote;
 mod subscribers;
+mod trace;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -22,6 +23,7 @@ pub use self::listener::serve;
 use self::problem::Problem;
 pub use self::remote::{Command, Remote};
 use crate::store::Database;
+use crate::trace::record::Switch;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -35,12 +37,13 @@ pub struct Api {
     pub bridge: Remote,
     pub database: Database,
     pub tokens: Arc<[Token]>,
+    pub recording: Switch,
 }
 
 #[derive(OpenApi)]
 #[openapi(
     info(title = "ussid", description = "Network-initiated USSD over IMS, with registrations and dialogue records."),
-    paths(dialogues::start, dialogues::next, dialogues::list, dialogues::show, dialogues::release, subscribers::show, records::list, health),
+    paths(dialogues::start, dialogues::next, dialogues::list, dialogues::show, dialogues::release, subscribers::show, records::list, trace::show, trace::set, trace::stop, health),
     modifiers(&Description),
     security(("bearer" = []))
 )]
@@ -66,6 +69,8 @@ pub fn router(api: Api) -> Router {
         .route("/v1/dialogues/{id}/messages", post(dialogues::next))
         .route("/v1/subscribers/{*subscriber}", get(subscribers::show))
         .route("/v1/records", get(records::list))
+        .route("/v1/trace", get(trace::show).put(trace::set).delete(trace::stop))
+        .route_layer(middleware::from_fn_with_state(api.clone(), trace::observe))
         .route_layer(middleware::from_fn_with_state(api.clone(), access::require_token))
         .route("/healthz", get(health))
         .route("/openapi.json", get(async || Json(Description::openapi())))

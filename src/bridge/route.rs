@@ -14,6 +14,17 @@ pub enum Pattern {
     Default,
 }
 
+impl Pattern {
+    /// For where only a code will do.
+    pub fn stem_of(code: &str) -> Result<String, &'static str> {
+        if let Ok(Self::Stem(stem)) = code.trim().parse() {
+            Ok(stem)
+        } else {
+            Err("is not a code such as \"*135#\"")
+        }
+    }
+}
+
 impl FromStr for Pattern {
     type Err = &'static str;
 

@@ -3,7 +3,6 @@
 use std::io::{self, IsTerminal};
 use std::net::SocketAddr;
 use std::path::Path;
-use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
@@ -19,16 +18,16 @@ use crate::lab::phone::Phone;
 use crate::lab::registration::Registration;
 use crate::server::Server;
 use crate::ss7::LinkAddress;
-use crate::tap::{Packet, Protocol, Tap};
-use crate::trace::ladder;
+use crate::tap::Watched;
+use crate::trace::{Assembler, Content, Place, Step, ladder};
 
 const PARTIES: [&str; 3] = ["handset", "ussid", "MAP node"];
 const PATIENCE: Duration = Duration::from_secs(10);
-const MAX_PACKETS: usize = 1024;
 
 struct Demo {
     caller: Caller,
-    packets: mpsc::Receiver<Packet>,
+    packets: Option<Watched>,
+    assembler: Assembler,
     server: SocketAddr,
     node: LinkAddress,
     api: String,
@@ -60,9 +59,8 @@ impl Demo {
             .iter_mut()
             .flat_map(|signalling| &mut signalling.ss7.links)
             .for_each(|link| link.address = node.clone());
-        let (observer, packets) = mpsc::sync_channel(MAX_PACKETS);
-        let mut server =
-            Server::start(config, Tap::new(move |packet| drop(observer.try_send(packet)))).await?;
+        let mut server = Server::start(config).await?;
+        let packets = server.watch();
         tokio::time::timeout(PATIENCE, server.await_link()).await.map_err(io::Error::from)?;
         let listener = server.listeners()[0];
         let api = server.http_address().map(|address| format!("http://{address}")).unwrap_or_default();
@@ -70,14 +68,17 @@ impl Demo {
             "ussid takes SIP on {listener} and HTTP on {api}, and reaches a MAP node on {node}."
         ))?;
         let caller = Caller {
-            phone: Phone::new(listener, &domain)?,
+            phone: Phone::new(listener, &domain, None)?,
             keyboard: Keyboard::default(),
             from: "+15550100001".parse().map_err(io::Error::other)?,
             language: None,
             timeout: PATIENCE,
             json: false,
         };
-        Ok((Self { caller, packets, server: listener.address, node, api }, server))
+        Ok((
+            Self { caller, packets, assembler: Assembler::default(), server: listener.address, node, api },
+            server,
+        ))
     }
 
     async fn show(&mut self) -> Result<(), Error> {
@@ -122,13 +123,19 @@ impl Demo {
     async fn print_ladder(&mut self) -> Result<(), Error> {
         // Lets the server read the handset's last response.
         tokio::time::sleep(Duration::from_millis(100)).await;
-        let name = |protocol, address| match protocol {
-            Protocol::Sip if address != self.server => PARTIES[0],
-            Protocol::M3ua if self.node == LinkAddress::Tcp(address) => PARTIES[2],
-            _ => PARTIES[1],
+        let mut steps = Vec::new();
+        while let Some((_, packet)) = self.packets.as_mut().and_then(|packets| packets.try_recv().ok()) {
+            steps.extend(self.assembler.step(Place::Nowhere, packet));
+        }
+        let name = |step: &Step| {
+            [step.from, step.to].map(|address| match step.content {
+                Content::Sip(_) if address != self.server => PARTIES[0].to_owned(),
+                Content::Ss7(_) if self.node == LinkAddress::Tcp(address) => PARTIES[2].to_owned(),
+                _ => PARTIES[1].to_owned(),
+            })
         };
-        let packets: Vec<Packet> = self.packets.try_iter().collect();
-        print(&ladder::render(&packets, &PARTIES, |protocol, address| name(protocol, address).to_owned()))
+        let shown: Vec<&Step> = steps.iter().filter(|step| step.content.http_parts().is_none()).collect();
+        print(&ladder::render(&shown, &PARTIES, name))
     }
 
     async fn be_a_handset(&mut self) -> Result<(), Error> {
@@ -140,7 +147,7 @@ impl Demo {
             "To push from another terminal: ussid push {} 'Hello?' --server {}",
             self.caller.from, self.api
         ))?;
-        self.packets.try_iter().for_each(drop);
+        while self.packets.as_mut().is_some_and(|packets| packets.try_recv().is_ok()) {}
         loop {
             print("You are the handset. Dial a code such as *135#, or press Ctrl-D to stop.")?;
             let (session, first) = tokio::select! {

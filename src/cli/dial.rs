@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::net::ToSocketAddrs;
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use clap::Args;
@@ -11,6 +12,8 @@ use super::Error;
 use super::terminal::{self, Keyboard};
 use crate::lab::handset::Screen;
 use crate::lab::phone::Phone;
+use crate::lab::registration::Registration;
+use crate::sip::net::tls::{self, Tls};
 use crate::sip::{Endpoint, SessionId, Transport, syntax};
 use crate::ussd::{Language, Msisdn, Text};
 
@@ -37,29 +40,48 @@ pub struct Arguments {
 /// Whose handset it is, and where it is connected.
 #[derive(Args)]
 pub struct Line {
-    /// Where to send: udp:// or tcp://, a host and a port
+    /// Where to send: udp://, tcp:// or tls://, a host and a port
     #[arg(long, default_value = "udp://127.0.0.1:5060", value_parser = server)]
-    pub server: Endpoint,
+    server: (Endpoint, String),
+    /// The server is an S-CSCF: register with it, and route as its P-CSCF would
+    #[arg(long)]
+    scscf: bool,
+    /// For tls://, the authorities to trust in place of the system's
+    #[arg(long, value_name = "PEM")]
+    ca: Option<PathBuf>,
     /// The subscriber's number
     #[arg(long, default_value = "+15550100001", value_name = "NUMBER")]
     pub from: Msisdn,
     /// The home network's domain
     #[arg(long, default_value = "ims.example.org", value_parser = domain)]
-    pub domain: String,
+    domain: String,
 }
 
-fn server(text: &str) -> Result<Endpoint, String> {
+impl Line {
+    pub fn phone(&self) -> Result<Phone, Error> {
+        let (server, host) = self.server.clone();
+        let authorities =
+            self.ca.as_deref().map(tls::read_certificates).transpose().map_err(Error::Unusable)?;
+        let tls = (server.transport == Transport::Tls).then(|| Tls::for_handset(authorities, host));
+        let mut phone = Phone::new(server, &self.domain, tls.transpose().map_err(Error::Failed)?)?;
+        phone.handsets.scscf = self.scscf.then(|| format!("sip:orig@{}", server.address));
+        Ok(phone)
+    }
+}
+
+fn server(text: &str) -> Result<(Endpoint, String), String> {
     let (scheme, authority) = text.split_once("://").unwrap_or(("udp", text));
     let (Some(transport), Some((host, port))) =
         (Transport::from_name(scheme), syntax::host_and_port(authority))
     else {
         return Err("write it like udp://127.0.0.1:5060".to_owned());
     };
-    let addresses = (host.trim_matches(['[', ']']), port.unwrap_or(5060))
+    let host = host.trim_matches(['[', ']']);
+    let addresses = (host, port.unwrap_or(transport.default_port()))
         .to_socket_addrs()
         .map_err(|error| error.to_string())?;
     let address = addresses.min_by_key(std::net::SocketAddr::is_ipv6).ok_or("the host has no address")?;
-    Ok(Endpoint { transport, address })
+    Ok((Endpoint { transport, address }, host.to_owned()))
 }
 
 fn domain(text: &str) -> Result<String, &'static str> {
@@ -69,7 +91,14 @@ fn domain(text: &str) -> Result<String, &'static str> {
 pub async fn run(arguments: Arguments) -> Result<(), Error> {
     let Arguments { code, input, line, language, timeout, json } = arguments;
     let stop = terminal::stop_signal()?;
-    let phone = Phone::new(line.server, &line.domain)?;
+    let (mut phone, registration) = (line.phone()?, Registration::new(line.from));
+    tokio::pin!(stop);
+    if line.scscf {
+        tokio::select! {
+            registered = phone.register(&registration) => registered?,
+            () = &mut stop => return Ok(()),
+        }
+    }
     let mut caller =
         Caller { phone, keyboard: Keyboard::default(), from: line.from, language, timeout, json };
     let session = caller.dial(&code);
@@ -78,6 +107,9 @@ pub async fn run(arguments: Arguments) -> Result<(), Error> {
         () = stop => Ok(()),
     };
     caller.hang_up(session).await;
+    if line.scscf {
+        caller.phone.deregister(&registration).await;
+    }
     outcome
 }
 

@@ -40,7 +40,7 @@ pub struct Arguments {
 pub async fn run(arguments: Arguments) -> Result<(), Error> {
     let Arguments { input, line, data_off, access, visited_network, count, json } = arguments;
     let stop = terminal::stop_signal()?;
-    let mut phone = Phone::new(line.server, &line.domain)?;
+    let mut phone = line.phone()?;
     let registration =
         Registration { is_data_off: data_off, access, visited_network, ..Registration::new(line.from) };
     tokio::pin!(stop);
@@ -53,11 +53,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Error> {
         outcome = wait(&mut phone, &registration, input.into(), count, json) => outcome,
         () = stop => Ok(()),
     };
-    let _ = tokio::time::timeout(
-        Duration::from_secs(2),
-        phone.register(&Registration { seconds: 0, ..registration }),
-    )
-    .await;
+    phone.deregister(&registration).await;
     outcome
 }
 

@@ -3,10 +3,13 @@
 mod demo;
 mod dial;
 mod handset;
+mod ifc;
 mod push;
 mod records;
+mod replay;
 mod serve;
 mod terminal;
+mod trace;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -49,6 +52,12 @@ enum Command {
     Records(records::Arguments),
     /// Run a legacy USSD node with a small menu behind MAP
     Node(ConfigFile),
+    /// Print the initial filter criteria to give the HSS
+    Ifc(ifc::Arguments),
+    /// Print a capture or a trace as ladders, or convert it to text
+    Trace(trace::Arguments),
+    /// Replay traces against a fresh server, and exit 1 if it behaves differently
+    Replay(replay::Arguments),
 }
 
 #[derive(Args)]
@@ -74,15 +83,21 @@ enum Error {
     Store(#[from] crate::store::Error),
     #[error("{0}")]
     Failed(String),
+    /// A file that was named on the command line.
+    #[error("{0}")]
+    Unusable(String),
 }
 
 /// Runs the command named on the command line.
 pub fn run() -> ExitCode {
     let cli = Cli::parse();
-    let is_daemon = matches!(cli.command, Command::Serve(_) | Command::Node(_));
-    start_logging(cli.log.unwrap_or(if is_daemon { LevelFilter::INFO } else { LevelFilter::WARN }));
-    #[allow(deprecated, reason = "the other provider, aws-lc, is a large C library to build")]
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    start_logging(cli.log.unwrap_or(match cli.command {
+        Command::Serve(_) | Command::Node(_) => LevelFilter::INFO,
+        // The faults that a trace provokes are not the user's concern.
+        Command::Replay(_) => LevelFilter::ERROR,
+        _ => LevelFilter::WARN,
+    }));
+    let _ = (*crate::sip::net::tls::provider()).clone().install_default();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     match runtime.map_err(Error::from).and_then(|runtime| runtime.block_on(execute(cli.command))) {
         Ok(()) => ExitCode::SUCCESS,
@@ -90,7 +105,7 @@ pub fn run() -> ExitCode {
         Err(Error::Io(error)) if error.kind() == std::io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("ussid: {}", crate::trace::ladder::printable(&error.to_string()));
-            ExitCode::from(if matches!(error, Error::Config(_)) { 2 } else { 1 })
+            ExitCode::from(if matches!(error, Error::Config(_) | Error::Unusable(_)) { 2 } else { 1 })
         }
     }
 }
@@ -107,6 +122,9 @@ async fn execute(command: Command) -> Result<(), Error> {
         Command::Handset(arguments) => handset::run(arguments).await,
         Command::Push(arguments) => push::run(arguments).await,
         Command::Records(arguments) => records::run(arguments).await,
+        Command::Ifc(arguments) => ifc::run(&arguments),
+        Command::Trace(arguments) => trace::run(&arguments),
+        Command::Replay(arguments) => replay::run(arguments).await,
         Command::Node(file) => serve::node(file.load()?).await,
     }
 }

@@ -5,14 +5,13 @@ use super::terminal::stop_signal;
 use crate::config::Config;
 use crate::lab::node;
 use crate::server::Server;
-use crate::tap::Tap;
 
 pub async fn server(config: Config) -> Result<(), Error> {
     let stop = stop_signal()?;
     if config.bridge.routes.is_empty() {
         tracing::warn!("there is no [[route]], so every code gets 404");
     }
-    let server = Server::start(config, Tap::default()).await?;
+    let server = Server::start(config).await?;
     for listener in server.listeners() {
         tracing::info!("listening for SIP on {listener}");
     }

@@ -10,6 +10,7 @@ mod reader;
 mod sip;
 mod source;
 mod ss7;
+mod trace;
 
 use std::path::Path;
 
@@ -34,6 +35,7 @@ const SECTIONS: &[&str] = &[
     "backend",
     "ss7",
     "node",
+    "trace",
 ];
 
 #[derive(Clone, Debug)]
@@ -44,6 +46,7 @@ pub struct Config {
     pub policy: crate::ussi::registration::Policy,
     pub http: Option<crate::api::Settings>,
     pub store: crate::store::Settings,
+    pub trace: crate::trace::record::Settings,
     pub node: crate::lab::node::Settings,
 }
 
@@ -66,12 +69,13 @@ impl Config {
 fn assemble(root: &Section<'_>, folder: &Path) -> Result<Config, Fault> {
     let backends = backend::all(root)?;
     let signalling = ss7::settings(root, &backends)?;
-    let sip = sip::settings(root)?;
+    let sip = sip::settings(root, folder)?;
     Ok(Config {
         policy: network_initiated::policy(root, &sip.domain)?,
         sip,
         http: office::http(root, folder)?,
         store: office::store(root, folder)?,
+        trace: trace::settings(root, folder)?,
         bridge: bridge::settings(root, &backends)?,
         node: node::settings(root, signalling.as_ref().map(|signalling| &signalling.ss7), &backends)?,
         backends: crate::backend::Settings { signalling },

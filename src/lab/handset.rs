@@ -1,5 +1,5 @@
 //! The handset's side of TS 24.390, for any number of subscribers. It also stands in for the core
-//! that would assert who they are.
+//! that would assert who they are, or only for its P-CSCF.
 
 use std::time::Instant;
 
@@ -49,6 +49,8 @@ pub struct Handsets {
     /// Of every REGISTER.
     call_id: String,
     registers: u32,
+    /// The originating route of an S-CSCF that is talked to as its P-CSCF would.
+    pub scscf: Option<String>,
 }
 
 impl Handsets {
@@ -57,6 +59,7 @@ impl Handsets {
             agent: Agent::new(settings, PROFILE, seed),
             call_id: format!("{:016x}", seed.next_u64()),
             registers: 0,
+            scscf: None,
         }
     }
 
@@ -69,7 +72,7 @@ impl Handsets {
             format!("sip:{from}@{domain}"),
         );
         let invitation = Invitation {
-            parties: Parties { from: &from, to: &to, proxy: None },
+            parties: Parties { from: &from, to: &to, proxy: self.scscf.as_deref() },
             headers: Draft::default().with(Header::PAssertedIdentity, format_args!("<{from}>")),
             part: Document::of_text(code)
                 .to_draft()
@@ -85,6 +88,7 @@ impl Handsets {
             &self.agent.settings().domain,
             &self.agent.contact(),
             (&self.call_id, self.registers),
+            self.scscf.is_some(),
         );
         self.agent.register(now, request);
     }

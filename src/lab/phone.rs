@@ -8,6 +8,7 @@ use super::handset::{Handsets, News, Screen};
 use super::registration::Registration;
 use crate::alarm::Alarm;
 use crate::sip::net::Sockets;
+use crate::sip::net::tls::Tls;
 use crate::sip::{self, Endpoint, SessionId};
 use crate::tap::Tap;
 
@@ -22,7 +23,7 @@ pub struct Phone {
 
 impl Phone {
     /// Talks to `server` and nobody else.
-    pub fn new(server: Endpoint, domain: &str) -> io::Result<Self> {
+    pub fn new(server: Endpoint, domain: &str, tls: Option<Tls>) -> io::Result<Self> {
         let any: IpAddr = if server.address.is_ipv4() {
             Ipv4Addr::UNSPECIFIED.into()
         } else {
@@ -37,6 +38,7 @@ impl Phone {
             domain: domain.to_owned(),
             trusted_peers: vec![server.address.ip().into(), own.into()],
             outbound_proxy: Some(server),
+            tls,
             ..sip::Settings::default()
         };
         let sockets = Sockets::bind(&mut settings, Tap::default())?;
@@ -78,6 +80,12 @@ impl Phone {
                 News::Screen(..) => {}
             }
         }
+    }
+
+    /// Does not wait long, as the registration will expire anyway.
+    pub async fn deregister(&mut self, registration: &Registration) {
+        let leaving = Registration { seconds: 0, ..registration.clone() };
+        let _ = tokio::time::timeout(FAREWELL, self.register(&leaving)).await;
     }
 
     fn settle(&mut self) -> Option<News> {

@@ -27,8 +27,8 @@ impl Registration {
         }
     }
 
-    /// `contact` is in angle brackets. `call` is the Call-ID and the CSeq.
-    pub fn request(&self, domain: &str, contact: &str, (call_id, cseq): (&str, u32)) -> Unsent {
+    /// `contact` is in angle brackets. `call` is the Call-ID and the CSeq. `is_own` asks for the handset's own.
+    pub fn request(&self, domain: &str, contact: &str, (call_id, cseq): (&str, u32), is_own: bool) -> Unsent {
         let user = format!("<sip:{}@{domain}>", self.number);
         let (uri, from) = (format!("sip:{domain}"), format!("{user};tag={cseq}"));
         let envelope =
@@ -45,6 +45,9 @@ impl Registration {
             .visited_network
             .iter()
             .fold(own, |own, network| own.with(Header::PVisitedNetworkId, network));
+        if is_own {
+            return Unsent::new(envelope, &own);
+        }
         let own = Unsent::new(envelope, &own).with_via("SIP/2.0/UDP handset.invalid;branch=z9hG4bK1");
         let third_party = Draft::default()
             .with(Header::Contact, contact)

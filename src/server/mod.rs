@@ -22,7 +22,8 @@ use crate::ss7::m3ua::Destination;
 use crate::ss7::net::Links;
 use crate::store::{Entry, News, Store};
 use crate::table::earliest;
-use crate::tap::Tap;
+use crate::tap::{Packet, Tap, Watched, Way};
+use crate::trace::record::Recorder;
 use crate::ussi::Legs;
 use crate::ussi::registration::Registrar;
 
@@ -42,17 +43,22 @@ pub struct Server {
     sip: Sockets,
     ss7: Links,
     store: Store,
+    recorder: Recorder,
+    /// `None` while someone else is watching.
+    watched: Option<Watched>,
     commands: mpsc::Receiver<Command>,
     http: Option<SocketAddr>,
     alarm: Alarm,
     housekeeping_at: Instant,
     /// What [`Self::report_bad_input`] last logged.
-    reported: [u64; 4],
+    reported: [u64; 5],
     _office: Office,
 }
 
 impl Server {
-    pub async fn start(mut config: Config, tap: Tap) -> io::Result<Self> {
+    pub async fn start(mut config: Config) -> io::Result<Self> {
+        let (tap, watched) = Tap::new();
+        let recorder = Recorder::start(config.trace.clone(), tap.clone())?;
         let sip = Sockets::bind(&mut config.sip, tap.clone())?;
         let ss7 = Links::connect(config.backends.links(), tap)?;
         let (office, mut bridge) = (Office::start()?, assemble(&config, Clock::now(), &mut rand::rng()));
@@ -70,8 +76,12 @@ impl Server {
             let _in_office = office.runtime.enter();
             let listener = crate::listen::tcp(settings.listen)?;
             let address = listener.local_addr()?;
-            let api =
-                Api { bridge: remote, database: store.database.clone(), tokens: settings.tokens.into() };
+            let api = Api {
+                bridge: remote,
+                database: store.database.clone(),
+                tokens: settings.tokens.into(),
+                recording: recorder.switch.clone(),
+            };
             office.runtime.spawn(api::serve(listener, api::router(api)));
             io::Result::Ok(address)
         };
@@ -81,12 +91,20 @@ impl Server {
             bridge,
             sip,
             store,
+            recorder,
+            watched: Some(watched),
             commands,
             alarm: Alarm::default(),
             housekeeping_at: Instant::now(),
-            reported: [0; 4],
+            reported: [0; 5],
             _office: office,
         })
+    }
+
+    /// Gives the caller every message, in place of the recorder.
+    pub fn watch(&mut self) -> Option<Watched> {
+        self.recorder.switch.tap.switch(true);
+        self.watched.take()
     }
 
     pub fn http_address(&self) -> Option<SocketAddr> {
@@ -110,7 +128,16 @@ impl Server {
     }
 
     /// Serves until `stop`, and then releases every dialogue on both legs.
-    pub async fn run(mut self, stop: impl Future<Output = ()>) {
+    pub async fn run(self, stop: impl Future<Output = ()>) {
+        self.run_with_farewell(stop, FAREWELL).await;
+    }
+
+    /// For when nobody is left to answer a BYE.
+    pub async fn run_briefly(self, stop: impl Future<Output = ()>) {
+        self.run_with_farewell(stop, Duration::ZERO).await;
+    }
+
+    async fn run_with_farewell(mut self, stop: impl Future<Output = ()>, patience: Duration) {
         let serve = async {
             loop {
                 self.step().await;
@@ -129,8 +156,9 @@ impl Server {
             }
             tokio::join!(self.sip.drain(), self.ss7.drain());
         };
-        let _ = tokio::time::timeout(FAREWELL, farewell).await;
+        let _ = tokio::time::timeout(patience, farewell).await;
         self.report_bad_input();
+        self.recorder.close();
         self.store.close().await;
     }
 
@@ -149,6 +177,8 @@ impl Server {
                 News::Stored(revision) => self.bridge.legs.handle_stored(Instant::now(), revision),
                 News::Restored(bindings) => self.bridge.legs.registrar.restore(Instant::now(), bindings),
             },
+            // Only the API's messages arrive between inputs.
+            Some(packet) = async { self.watched.as_mut()?.recv().await } => self.record(packet),
             () = self.alarm.wait(deadline) => self.handle_timeout(Instant::now()),
         }
         self.flush();
@@ -177,6 +207,14 @@ impl Server {
             self.store.writer.confirm(now, registrar.revision());
         }
         self.store.writer.flush(now);
+        while let Some(packet) = self.watched.as_mut().and_then(|watched| watched.try_recv().ok()) {
+            self.record(packet);
+        }
+    }
+
+    fn record(&mut self, packet: (Way, Packet)) {
+        let (now, registrar) = (Instant::now(), &self.bridge.legs.registrar);
+        self.recorder.observe(now, packet, |subscriber| registrar.complete(now, subscriber));
     }
 
     /// Totals at intervals: a line for each message would let a stranger fill the disk.
@@ -184,13 +222,15 @@ impl Server {
         let sip = self.bridge.legs.agent.counters();
         let ss7_dropped = self.bridge.backends.provider().map_or(0, |provider| provider.network.dropped);
         let contacts_without_room = self.bridge.legs.registrar.registry.overflow;
-        let totals = [sip.dropped, sip.refused, ss7_dropped, contacts_without_room];
+        let untraced = self.recorder.switch.tap.missed();
+        let totals = [sip.dropped, sip.refused, ss7_dropped, contacts_without_room, untraced];
         if std::mem::replace(&mut self.reported, totals) != totals {
             tracing::info!(
                 sip_dropped = sip.dropped,
                 sip_refused = sip.refused,
                 ss7_dropped,
                 contacts_without_room,
+                untraced,
                 "messages not served so far"
             );
         }

@@ -10,24 +10,30 @@ use super::syntax::ip_of;
 use super::transaction::ClientKey;
 use super::via::Via;
 
-pub const DEFAULT_PORT: u16 = 5060;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Transport {
     Udp,
     Tcp,
+    Tls,
 }
 
 impl Transport {
     pub fn from_name(name: &str) -> Option<Self> {
-        [Self::Udp, Self::Tcp].into_iter().find(|transport| transport.name().eq_ignore_ascii_case(name))
+        [Self::Udp, Self::Tcp, Self::Tls]
+            .into_iter()
+            .find(|transport| transport.name().eq_ignore_ascii_case(name))
     }
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Udp => "UDP",
             Self::Tcp => "TCP",
+            Self::Tls => "TLS",
         }
+    }
+
+    pub fn default_port(self) -> u16 {
+        if self == Self::Tls { 5061 } else { 5060 }
     }
 
     pub fn is_reliable(self) -> bool {
@@ -49,7 +55,7 @@ impl FromStr for Endpoint {
         let parsed = text.split_once("://").and_then(|(scheme, address)| {
             Some(Self { transport: Transport::from_name(scheme)?, address: address.parse().ok()? })
         });
-        parsed.ok_or("write udp:// or tcp://, an IP address and a port, such as \"udp://127.0.0.1:5060\" or \"tcp://[::1]:5060\"")
+        parsed.ok_or("write udp://, tcp:// or tls://, an IP address and a port, such as \"udp://127.0.0.1:5060\" or \"tcp://[::1]:5060\"")
     }
 }
 
@@ -72,7 +78,7 @@ impl Source {
     pub(super) fn reply_hop(self, via: &Via<'_>) -> Hop {
         let mut address = self.peer;
         if self.transport.is_reliable() || !via.params.has("rport") {
-            address.set_port(via.port.unwrap_or(DEFAULT_PORT));
+            address.set_port(via.port.unwrap_or(self.transport.default_port()));
         }
         let connection = self.transport.is_reliable().then_some(self.peer);
         Hop { transport: self.transport, listener: self.listener, address, connection }
@@ -100,8 +106,9 @@ pub struct Query {
 impl Query {
     /// `None` for a URI that none of our transports reaches.
     pub fn for_uri(text: &str) -> Option<Self> {
-        let uri = Uri::parse(text).filter(|uri| uri.scheme == "sip")?;
+        let uri = Uri::parse(text).filter(|uri| !uri.is_tel())?;
         let transport = match uri.params.get("transport") {
+            _ if uri.scheme == "sips" => Some(Transport::Tls),
             Some(name) => Some(Transport::from_name(name)?),
             None => None,
         };
@@ -110,8 +117,11 @@ impl Query {
 
     /// The answer where no lookup is needed.
     pub fn numeric(&self) -> Option<Endpoint> {
-        let address = SocketAddr::new(ip_of(&self.host)?, self.port.unwrap_or(DEFAULT_PORT));
-        Some(Endpoint { transport: self.transport.unwrap_or(Transport::Udp), address })
+        let transport = self.transport.unwrap_or(Transport::Udp);
+        Some(Endpoint {
+            transport,
+            address: SocketAddr::new(ip_of(&self.host)?, self.port.unwrap_or(transport.default_port())),
+        })
     }
 }
 

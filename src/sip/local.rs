@@ -9,6 +9,8 @@ use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use slotmap::{Key, KeyData};
 
+use super::net::tls::Tls;
+use super::syntax::host_and_port;
 use super::{Endpoint, Hop, Output, Query, Transport};
 
 #[derive(Clone, Debug)]
@@ -23,13 +25,15 @@ pub struct Settings {
     pub ioi: Option<String>,
     /// Name servers to use in place of the system's.
     pub dns_servers: Vec<SocketAddr>,
-    /// Where every request goes, whatever its URI says. Only a handset has one.
+    /// Where every request goes, whatever its URI says. Only a handset and a replay have one.
     pub outbound_proxy: Option<Endpoint>,
+    /// Without it, nothing goes over TLS.
+    pub tls: Option<Tls>,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        let address = (Ipv4Addr::LOCALHOST, super::hop::DEFAULT_PORT).into();
+        let address = (Ipv4Addr::LOCALHOST, Transport::Udp.default_port()).into();
         Self {
             listen: [Transport::Udp, Transport::Tcp].map(|transport| Endpoint { transport, address }).into(),
             domain: "localhost".to_owned(),
@@ -41,11 +45,34 @@ impl Default for Settings {
             ioi: None,
             dns_servers: Vec::new(),
             outbound_proxy: None,
+            tls: None,
         }
     }
 }
 
 impl Settings {
+    /// TLS cannot share a port, so beside other listeners it is advertised with its own.
+    fn sent_by(&self, listener: usize) -> String {
+        let Endpoint { transport, address } = self.listen[listener];
+        let Some(advertised) = &self.advertise else { return address.to_string() };
+        let has_own_port =
+            transport == Transport::Tls && self.listen.iter().any(|other| other.transport != transport);
+        match host_and_port(advertised) {
+            Some((host, _)) if has_own_port => format!("{host}:{}", address.port()),
+            _ => advertised.clone(),
+        }
+    }
+
+    /// How that listener is reached.
+    pub fn uri(&self, listener: usize) -> String {
+        let transport = match self.listen[listener].transport {
+            Transport::Udp => "",
+            Transport::Tcp => ";transport=tcp",
+            Transport::Tls => ";transport=tls",
+        };
+        ["sip:", &self.sent_by(listener), transport].concat()
+    }
+
     pub fn trusts(&self, address: IpAddr) -> bool {
         self.trusted_peers.iter().any(|network| network.contains(&address.to_canonical()))
     }
@@ -90,15 +117,16 @@ pub struct Local {
     /// Drained by the driver after each input, which is its bound.
     pub outputs: VecDeque<Output>,
     sent_by: Vec<String>,
+    contacts: Vec<String>,
     rng: StdRng,
 }
 
 impl Local {
     pub fn new(settings: Settings, seed: &mut impl Rng) -> Self {
-        let name =
-            |listener: &Endpoint| settings.advertise.clone().unwrap_or_else(|| listener.address.to_string());
-        let sent_by = settings.listen.iter().map(name).collect();
-        Self { settings, outputs: VecDeque::new(), sent_by, rng: StdRng::from_rng(seed) }
+        let sent_by = (0..settings.listen.len()).map(|listener| settings.sent_by(listener)).collect();
+        let contacts =
+            (0..settings.listen.len()).map(|listener| format!("<{}>", settings.uri(listener))).collect();
+        Self { settings, outputs: VecDeque::new(), sent_by, contacts, rng: StdRng::from_rng(seed) }
     }
 
     pub fn random(&mut self) -> u64 {
@@ -123,11 +151,7 @@ impl Local {
     }
 
     pub fn contact(&self, listener: usize) -> String {
-        let transport = match self.settings.listen[listener].transport {
-            Transport::Udp => "",
-            Transport::Tcp => ";transport=tcp",
-        };
-        ["<sip:", self.sent_by(listener), transport, ">"].concat()
+        self.contacts[listener].clone()
     }
 
     /// The listener to name in the Contact of a request that goes to `next_hop`.
@@ -143,7 +167,13 @@ impl Local {
         let listeners = self.settings.listen.iter().enumerate();
         let (listener, own) = listeners
             .filter(|(_, own)| own.address.is_ipv4() == target.address.is_ipv4())
-            .min_by_key(|(_, own)| (own.transport != target.transport, Some(own.address.ip()) != near))?;
+            .min_by_key(|(_, own)| {
+                (
+                    own.transport != target.transport,
+                    own.transport == Transport::Tls,
+                    Some(own.address.ip()) != near,
+                )
+            })?;
         let transport = if target.transport.is_reliable() { target.transport } else { own.transport };
         Some(Hop { transport, listener, address: target.address, connection: None })
     }

@@ -25,7 +25,7 @@ pub use compose::{Draft, Envelope, Refusal, Unsent};
 pub use header::Header;
 pub use hop::{Endpoint, Hop, Output, Query, Source, Ticket, Transport};
 pub use local::Settings;
-pub use message::Message;
+pub use message::{Message, find_blank_line};
 pub use transaction::Request;
 pub use uri::Uri;
 

@@ -63,7 +63,12 @@ pub fn answer_subsystem_test(unit: &Unit, own: PointCode, serves: impl Fn(u8) ->
 /// The UDTS for a message to a subsystem that we do not have, if its sender asked for one.
 pub fn return_unequipped(unit: Unit) -> Option<Vec<u8>> {
     let Unit { called, calling, data, .. } = Some(unit).filter(|unit| unit.wants_return)?;
-    UnitDataService::new(ReturnCause::from_u8(4), calling, called, data).encode().ok()
+    returned(4, calling, called, data)
+}
+
+/// A UDTS.
+pub fn returned(cause: u8, called: Address, calling: Address, data: Vec<u8>) -> Option<Vec<u8>> {
+    UnitDataService::new(ReturnCause::from_u8(cause), called, calling, data).encode().ok()
 }
 
 /// One UDT, or XUDT segments that share `reference`. `None` if the addresses or the size cannot be sent.

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use m3ua::M3uaMessage;
 use serde_json::{Value, json};
-use tcap::{DialoguePdu, Problem, TcapMessage};
+use tcap::{Problem, TcapMessage};
 
 use super::map::{self, Component, Context, Open, Operation, Reference, Reply, UssdArg};
 use super::{PointCode, sccp};
@@ -126,8 +126,7 @@ fn map_open_is_read_and_written() {
     for vector in vectors {
         let message = tcap::decode(&octets(&vector["tcap_hex"])).unwrap();
         let portion = message.dialogue_portion().unwrap();
-        let Ok(Some(DialoguePdu::Aarq { user_information, .. })) = portion.dialogue_pdu() else { panic!() };
-        let open = Open::read(user_information.as_deref());
+        let open = Open::in_portion(Some(portion));
         let read = json!({"pdu": "open", "dest_ref": open.destination.map(reference), "orig_ref": open.origin.map(reference)});
         assert_eq!(read, vector["dialogue"]["map"]);
         assert!(vector["dialogue"]["version"] == false || map::request(Context::Ussd, &open) == *portion);

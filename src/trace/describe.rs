@@ -1,40 +1,39 @@
-//! A line or two that say what a message is, with its USSD text decoded.
+//! What a message means, with its USSD text decoded. Ladders show it, and replays compare it.
 
-use std::time::Instant;
+use serde_json::Value;
+use tcap::TcapMessage;
 
-use m3ua::M3uaMessage;
-use tcap::{AbortReason, TcapMessage};
-
+use super::datagram::{Carried, carried, udcp_unit};
+use super::{Content, Signal};
 use crate::sip::Message;
-use crate::ss7::PointCode;
-use crate::ss7::map::{self, Component, Operation, Reply};
-use crate::ss7::sccp::Reassembler;
-use crate::tap::{Packet, Protocol};
-use crate::ussd::dcs::{self, Coded};
+use crate::ss7::map::{self, Component, Operation};
+use crate::udcp::Pdu;
+use crate::ussd::dcs;
 use crate::ussi::xml::Document;
 
+#[derive(Clone, Default, PartialEq, Eq)]
 pub struct Description {
     pub title: String,
     pub text: Option<String>,
 }
 
-#[derive(Default)]
-pub struct Describer {
-    reassembler: Reassembler,
-}
-
-impl Describer {
-    /// `None` for what belongs to no dialogue, such as link management.
-    pub fn describe(&mut self, packet: &Packet) -> Option<Description> {
-        match packet.protocol {
-            Protocol::Sip => Message::parse(&packet.data).map(|message| sip(&message)),
-            Protocol::M3ua => {
-                let data = M3uaMessage::decode(&packet.data).ok()?.protocol_data().ok()?;
-                let unit =
-                    self.reassembler.receive(Instant::now(), PointCode(data.opc), &data.user_data).ok()??;
-                tcap::decode(&unit.data).ok().map(|message| tcap(&message))
-            }
-        }
+pub fn describe(content: &Content) -> Description {
+    let field = |body: &Value, name| body[name].as_str().map(str::to_owned);
+    let of_json = |mut title: String, body: &Value| {
+        title.extend(
+            ["kind", "outcome", "code"]
+                .map(|name| Some(format!(" {}", field(body, name)?)))
+                .into_iter()
+                .flatten(),
+        );
+        title.extend(body["error_code"].as_u64().map(|code| format!(" error-code {code}")));
+        Description { title, text: field(body, "text") }
+    };
+    match content {
+        Content::Sip(_) => content.sip().map(|message| sip(&message)).unwrap_or_default(),
+        Content::Ss7(signal) => ss7(signal),
+        Content::Call { method, body, .. } => of_json(method.clone(), body),
+        Content::Reply { status, body } => of_json(format!("HTTP {status}"), body),
     }
 }
 
@@ -42,54 +41,72 @@ fn sip(message: &Message) -> Description {
     let mut title = message
         .status()
         .map_or(message.method().to_owned(), |status| format!("{status} ({})", message.method()));
-    let document = Document::in_message(message).ok().flatten().unwrap_or_default();
+    let document = Document::in_message(message).unwrap_or_else(|_| {
+        title += " unreadable body";
+        None
+    });
+    let document = document.unwrap_or_default();
     title.extend(document.marker.map(|kind| format!(" {kind:?}")));
     title.extend(document.error.map(|failure| format!(" error-code {}", failure.error_code())));
     Description { title, text: document.string }
 }
 
-fn tcap(message: &TcapMessage) -> Description {
-    let (kind, reason): (_, Option<Option<&AbortReason>>) = match message {
-        TcapMessage::Begin(_) => ("BEGIN", None),
-        TcapMessage::Continue(_) => ("CONTINUE", None),
-        TcapMessage::End(_) => ("END", None),
-        TcapMessage::Abort(abort) => ("ABORT", Some(abort.reason.as_ref())),
-        TcapMessage::Unidirectional(_) => ("UNI", None),
+fn ss7(signal: &Signal) -> Description {
+    let (kind, text) = match (&signal.tcap, signal.return_cause) {
+        (_, Some(cause)) => return Description { title: format!("UDTS cause {cause}"), text: None },
+        (TcapMessage::Begin(_), _) => ("BEGIN", None),
+        (TcapMessage::Continue(_), _) => ("CONTINUE", None),
+        (TcapMessage::End(_), _) => ("END", None),
+        (TcapMessage::Abort(abort), _) => ("ABORT", Some(map::abort_reason(abort.reason.as_ref()))),
+        (TcapMessage::Unidirectional(_), _) => ("UNI", None),
     };
-    let mut description = Description { title: kind.to_owned(), text: reason.map(map::abort_reason) };
-    for component in message.components() {
-        let component = Component::from_tcap(component);
-        let (name, string) = component.as_ref().map_or(("unknown", None), name_and_string);
-        description.title.extend([" ", name]);
-        if let Some(string) = string {
-            description.text = Some(
-                dcs::decode(string)
+    let (mut title, mut lines) = (kind.to_owned(), Vec::from_iter(text));
+    for component in signal.tcap.components() {
+        let Ok(mut component) = Component::from_tcap(component) else {
+            title += " unknown";
+            continue;
+        };
+        title.extend([" ", name(&component)]);
+        match carried(&mut component) {
+            Some((_, Carried::Plain(text))) => lines.push(text.string.clone()),
+            Some((author, Carried::Coded(string))) => lines.push(match udcp_unit(author, string) {
+                Some((pdu, data)) => {
+                    format!("[{}] {}", pdu_name(&pdu), String::from_utf8_lossy(&string.octets[data]))
+                        .trim_end()
+                        .to_owned()
+                }
+                None => dcs::decode(string)
                     .map_or_else(|| format!("{} octets", string.octets.len()), |text| text.string),
-            );
+            }),
+            None => {}
         }
     }
-    description
+    Description { title, text: (!lines.is_empty()).then(|| lines.join("\n")) }
 }
 
-fn name_and_string(component: &Component) -> (&'static str, Option<&Coded>) {
+fn pdu_name(pdu: &Pdu) -> String {
+    match pdu {
+        Pdu::Data { more, address } => {
+            [if address.is_some() { "Data_Long" } else { "Data" }, if *more { " MTS" } else { "" }].concat()
+        }
+        Pdu::ReceiveReady => "Receive Ready".to_owned(),
+        Pdu::Error(code) => format!("Error {code:?}"),
+        Pdu::Release(code) => format!("Release {code:?}"),
+    }
+}
+
+fn name(component: &Component) -> &'static str {
     match component {
-        Component::Invoke { operation: Operation::ProcessRequest(argument), .. } => {
-            ("processUSS-Request", Some(&argument.string))
-        }
-        Component::Invoke { operation: Operation::Request(argument), .. } => {
-            ("USS-Request", Some(&argument.string))
-        }
-        Component::Invoke { operation: Operation::Notify(argument), .. } => {
-            ("USS-Notify", Some(&argument.string))
-        }
-        Component::Result { reply: Reply::ProcessRequest(string) | Reply::Request(string), .. } => {
-            ("result", Some(string))
-        }
-        Component::Invoke { operation: Operation::ProcessData(_), .. } => ("processUSS-Data", None),
-        Component::Invoke { operation: Operation::BeginActivity(..), .. } => ("beginActivity", None),
-        Component::Invoke { operation: Operation::SendRoutingInfo(_), .. } => ("sendRoutingInfoForSM", None),
-        Component::Result { .. } => ("result", None),
-        Component::Error { code, .. } => (map::error::name(*code), None),
-        Component::Reject(_) => ("reject", None),
+        Component::Invoke { operation, .. } => match operation {
+            Operation::ProcessRequest(_) => "processUSS-Request",
+            Operation::Request(_) => "USS-Request",
+            Operation::Notify(_) => "USS-Notify",
+            Operation::ProcessData(_) => "processUSS-Data",
+            Operation::BeginActivity(..) => "beginActivity",
+            Operation::SendRoutingInfo(_) => "sendRoutingInfoForSM",
+        },
+        Component::Result { .. } => "result",
+        Component::Error { code, .. } => map::error::name(*code),
+        Component::Reject(_) => "reject",
     }
 }

@@ -1,28 +1,66 @@
 //! A message sequence chart in plain text.
 
-use std::net::SocketAddr;
+use std::time::Instant;
 
-use super::describe::Describer;
-use crate::tap::{Packet, Protocol};
+use super::describe::describe;
+use super::roles::Roles;
+use super::{Content, Follower, Step};
+use crate::tap::Way;
 
 /// From one party's line to the next.
 const SPACING: usize = 34;
+const MAX_PARTIES: usize = 12;
+pub const SERVER: &str = "server";
 
-/// `name` says who is at an address. Parties stand in the order of `first`, then as they appear.
-pub fn render(packets: &[Packet], first: &[&str], name: impl Fn(Protocol, SocketAddr) -> String) -> String {
-    let (mut describer, mut steps) = (Describer::default(), Vec::new());
+/// Each subscriber's steps under their name, in the order of their first.
+pub fn by_subscriber(steps: &[Step]) -> Vec<(String, Vec<&Step>)> {
+    let (now, mut follower) = (Instant::now(), Follower::default());
+    let (mut groups, mut places) = (Vec::new(), std::collections::HashMap::new());
+    for step in steps {
+        let name = follower
+            .follow(now, step, |opening| Some(opening.subscriber.name()).filter(|name| !name.is_empty()));
+        let place = *places.entry(name.clone()).or_insert_with(|| {
+            groups.push((name.unwrap_or_else(|| "No subscriber".to_owned()), Vec::new()));
+            groups.len() - 1
+        });
+        groups[place].1.push(step);
+    }
+    groups
+}
+
+/// Who sent it and who got it.
+pub fn parties(roles: &Roles, step: &Step) -> [String; 2] {
+    let [from, to] = match &step.content {
+        Content::Sip(_) => [step.from, step.to].map(|address| format!("SIP {}", address.ip())),
+        Content::Ss7(signal) => [&signal.from, &signal.to].map(|party| format!("SS7 {}", party.point_code.0)),
+        Content::Call { .. } | Content::Reply { .. } => ["API client"; 2].map(str::to_owned),
+    };
+    match roles.way(step) {
+        Some(Way::Sent) => [SERVER.to_owned(), to],
+        Some(Way::Received) => [from, SERVER.to_owned()],
+        None if from == to => [step.from, step.to].map(|address| address.to_string()),
+        None => [from, to],
+    }
+}
+
+/// Parties stand in the order of `first`, then as they appear.
+pub fn render(shown: &[&Step], first: &[&str], name: impl Fn(&Step) -> [String; 2]) -> String {
+    let mut steps = Vec::new();
     let mut parties: Vec<String> = first.iter().map(|party| (*party).to_owned()).collect();
-    for packet in packets {
-        let Some(description) = describer.describe(packet) else { continue };
-        let [from, to] = [packet.from, packet.to].map(|address| {
-            let party = name(packet.protocol, address);
+    for step in shown {
+        let [from, to] = name(step).map(|party| {
+            let party = if parties.len() < MAX_PARTIES || parties.contains(&party) {
+                party
+            } else {
+                "others".to_owned()
+            };
             SPACING
                 * parties.iter().position(|known| *known == party).unwrap_or_else(|| {
                     parties.push(party);
                     parties.len() - 1
                 })
         });
-        steps.push((from, to, description));
+        steps.push((from, to, describe(&step.content)));
     }
     let blank: Vec<char> = (0..=SPACING * parties.len().saturating_sub(1))
         .map(|at| if at % SPACING == 0 { '|' } else { ' ' })

@@ -1,4 +1,21 @@
-//! Shows captured messages to people.
+//! Traces: recording them, reading other tools', and showing them to people.
 
-mod describe;
+pub mod anonymise;
+mod datagram;
+pub mod describe;
+mod follow;
 pub mod ladder;
+pub mod read;
+pub mod record;
+pub mod roles;
+mod signal;
+pub mod sip_text;
+mod step;
+pub mod text;
+
+pub use follow::Follower;
+pub use signal::Signal;
+pub use step::{Assembler, Content, Place, Step};
+
+#[cfg(test)]
+mod tests;

@@ -12,7 +12,7 @@ pub struct Dial {
 }
 
 impl Dial {
-    pub(super) fn read(invite: &Message) -> Result<Self, Refusal> {
+    pub fn read(invite: &Message) -> Result<Self, Refusal> {
         let parts = body::parts(invite)?;
         let document = Document::find(&parts)?;
         if document.is_none() && !parts.is_empty() && !parts.iter().any(|part| part.is(sdp::MEDIA_TYPE)) {

@@ -7,6 +7,7 @@ import uuid
 from contextlib import ExitStack
 from pathlib import Path
 
+from peers import scscf
 from peers.node import Node
 from peers.process import Process, output_of
 from peers.wireshark import SipCapture
@@ -14,6 +15,7 @@ from peers.wireshark import SipCapture
 USSID = os.environ["USSID"]
 SCENARIOS = Path(__file__).parent / "sipp"
 SERVER, CORE, NODE = "127.0.0.60", "127.0.0.61", "127.0.0.62"
+NUMBER = "+15550100001"
 
 MAP = f"""
 [[route]]
@@ -80,6 +82,7 @@ class Lab(ExitStack):
         super().__init__()
         self.folder = folder
         self.started = 0
+        self.line = ["--server", f"udp://{SERVER}:5060"]
 
     def start(self, *command, **options):
         self.started += 1
@@ -91,6 +94,9 @@ class Lab(ExitStack):
         address = f"{bracketed(host)}:5060"
         head = f'[sip]\nlisten = ["udp://{address}", "tcp://{address}"]\ndomain = "home1.net"\n{sip}\n'
         (self.folder / "ussid.toml").write_text(head + config)
+        return self.serve_file(log)
+
+    def serve_file(self, log="debug"):
         return self.start(USSID, "serve", "--config", "ussid.toml", "--log", log).await_log("SIP on tcp")
 
     def records(self):
@@ -109,11 +115,19 @@ class Lab(ExitStack):
         self.serve(config, **options).await_log("link is active")
         return node
 
-    def capture(self, host=SERVER):
-        return SipCapture(self.start, self.folder, host)
+    def put_scscf_in_front(self):
+        self.line = scscf.start(self, USSID)
 
-    def dial(self, *arguments):
-        return self.start(USSID, "dial", "--server", f"udp://{SERVER}:5060", *arguments)
+    def capture(self, host=SERVER, **options):
+        return SipCapture(self.start, self.folder, host, **options)
+
+    def dial(self, *arguments, **options):
+        return self.start(USSID, "dial", *self.line, *arguments, **options)
+
+    def handset(self, *inputs):
+        """Registered, and ready for one pushed dialogue."""
+        command = [USSID, "handset", *self.line, "--count", "1", *inputs]
+        return self.start(*command).await_log("egistered")
 
     def sipp(self, scenario, transport="udp", server=SERVER, local=CORE, port=5070, calls=1, more=(), **keys):
         keys = {"via_port": port, **keys}

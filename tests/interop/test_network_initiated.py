@@ -2,11 +2,10 @@
 
 import pytest
 
-from lab import HTTP, MAP, SERVER, assert_succeeds, curl, register
+from lab import HTTP, MAP, NUMBER, SERVER, assert_succeeds, curl, register
 from peers import mapcodec, sipp_handset, wireshark
 from peers.node import invoke, ussd
 
-NUMBER = "+15550100001"
 FLOWS = {
     "a3": [("Enter PIN", "3663")],
     "a4": [("Enter PIN", "3663"), ("Enter amount", "50")],

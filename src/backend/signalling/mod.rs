@@ -1,6 +1,5 @@
 //! What the `map` and `udcp` back ends share: one SS7 stack, and the ways of reaching a node on it.
 
-mod cache;
 mod node;
 mod openings;
 mod routing_info;
@@ -12,11 +11,11 @@ use std::time::{Duration, Instant};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
-use self::cache::Cache;
 pub use self::node::{Approach, Naming, Node};
 pub use self::routing_info::Enquiry;
 use self::routing_info::Lookup;
 use super::{Backend, Dialled, Kind, Turns, map, udcp};
+use crate::cache::Cache;
 use crate::ss7::m3ua::Role;
 use crate::ss7::map::Context;
 use crate::ss7::{self, Ending, Event, GlobalTitle, Opening, Provider, TransactionId};

@@ -12,6 +12,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Report;
 use super::framing::{Frame, Framer};
+use super::tls::Tls;
 use crate::sip::{Source, Ticket};
 
 const SEND_QUEUE: usize = 4096;
@@ -46,20 +47,30 @@ impl Connection {
         (Self { source, trusted, reporter, queue, pong: sender.downgrade() }, sender)
     }
 
-    pub async fn run(mut self, stream: Option<TcpStream>, local: IpAddr) {
-        let peer = self.source.peer;
+    /// Connects if there is no `stream`. `tls` has the host that the peer's certificate must name.
+    pub async fn run(mut self, stream: Option<TcpStream>, local: IpAddr, tls: Option<(Tls, Option<String>)>) {
+        let (peer, is_accepted) = (self.source.peer, stream.is_some());
         let served = async {
-            let mut stream = match stream {
+            let stream = match stream {
                 Some(stream) => stream,
                 None => timeout(CONNECT_TIMEOUT, connect(local, peer)).await??,
             };
             stream.set_nodelay(true)?;
-            let (reader, writer) = stream.split();
-            let reading = read(reader, self.source, self.trusted, &self.reporter, &self.pong);
-            tokio::select! {
-                ended = reading => ended,
-                ended = write(writer, &mut self.queue, &self.reporter) => ended,
-            }
+            let Some((tls, host)) = tls else { return self.serve(stream).await };
+            let handshake = async {
+                if is_accepted {
+                    tls.accept(stream).await
+                } else {
+                    tls.connect(stream, host, peer.ip()).await
+                }
+            };
+            // Only a trusted peer's failures are worth a line each.
+            let secured = timeout(TRANSFER_TIMEOUT, handshake).await?.inspect_err(|error| {
+                if self.trusted {
+                    tracing::warn!(%peer, %error, "the TLS handshake failed");
+                }
+            })?;
+            self.serve(secured).await
         };
         if let Err(error) = served.await {
             tracing::debug!(%peer, %error, "SIP connection ended");
@@ -68,7 +79,15 @@ impl Connection {
         while let Some(Queued { ticket, .. }) = self.queue.recv().await {
             report_failure(&self.reporter, ticket).await;
         }
-        let _ = self.reporter.send(Report::Closed(peer)).await;
+        let _ = self.reporter.send(Report::Closed(self.source)).await;
+    }
+
+    async fn serve(&mut self, stream: impl AsyncRead + AsyncWrite) -> io::Result<()> {
+        let (reader, writer) = tokio::io::split(stream);
+        tokio::select! {
+            ended = read(reader, self.source, self.trusted, &self.reporter, &self.pong) => ended,
+            ended = write(writer, &mut self.queue, &self.reporter) => ended,
+        }
     }
 }
 

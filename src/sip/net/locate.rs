@@ -8,12 +8,14 @@ use hickory_resolver::proto::rr::rdata::SRV;
 use hickory_resolver::proto::rr::{RData, RecordType};
 use hickory_resolver::{Resolver, TokioResolver};
 
-use crate::sip::hop::DEFAULT_PORT;
 use crate::sip::{Endpoint, Query, Transport};
 
 /// NAPTR service, SRV prefix and transport, in our order of preference.
-const SERVICES: [(&str, &str, Transport); 2] =
-    [("SIP+D2U", "_sip._udp", Transport::Udp), ("SIP+D2T", "_sip._tcp", Transport::Tcp)];
+const SERVICES: [(&str, &str, Transport); 3] = [
+    ("SIP+D2U", "_sip._udp", Transport::Udp),
+    ("SIP+D2T", "_sip._tcp", Transport::Tcp),
+    ("SIPS+D2T", "_sips._tcp", Transport::Tls),
+];
 const MAX_RECORDS: usize = 8;
 
 /// Answers are cached for as long as their time to live says.
@@ -83,7 +85,7 @@ async fn locate(resolver: &TokioResolver, query: &Query) -> Vec<Endpoint> {
     }
     if hosts.is_empty() {
         let transport = query.transport.unwrap_or(Transport::Udp);
-        hosts.push((query.host.clone(), query.port.unwrap_or(DEFAULT_PORT), transport));
+        hosts.push((query.host.clone(), query.port.unwrap_or(transport.default_port()), transport));
     }
     let mut found = Vec::new();
     // A target of "." says that the service is not offered (RFC 2782).

@@ -3,6 +3,7 @@
 mod connection;
 mod framing;
 mod locate;
+pub mod tls;
 
 use std::collections::{HashMap, VecDeque};
 use std::io;
@@ -18,9 +19,11 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinSet;
 
 use self::connection::{Connection, Queued};
+pub use self::framing::{Frame, Framer};
 use self::locate::Locator;
 use super::{Agent, Endpoint, Hop, Output, Query, Settings, Source, Ticket, Transport};
-use crate::tap::{Protocol, Tap};
+use crate::cache::Cache;
+use crate::tap::{Protocol, Tap, Way};
 
 const SOCKET_BUFFER: usize = 4 << 20;
 const MAX_CONNECTIONS: usize = 1024;
@@ -33,9 +36,10 @@ const REPORT_QUEUE: usize = 1024;
 enum Report {
     Accepted(TcpStream, Source),
     Message(Source, Vec<u8>),
-    Closed(SocketAddr),
+    Closed(Source),
     SendFailed(Ticket),
-    Located(Ticket, Vec<Endpoint>),
+    /// With the host that was looked up.
+    Located(Ticket, String, Vec<Endpoint>),
 }
 
 pub struct Sockets {
@@ -46,7 +50,9 @@ pub struct Sockets {
     buffer: Box<[u8]>,
     /// Sources take turns at being asked first, so that a flood on one starves none.
     turn: usize,
-    connections: HashMap<SocketAddr, mpsc::Sender<Queued>>,
+    connections: HashMap<(Transport, SocketAddr), mpsc::Sender<Queued>>,
+    /// The names under which DNS gave TLS addresses, which their certificates must have.
+    hosts: Cache<SocketAddr, String>,
     trusted_slots: Arc<Semaphore>,
     untrusted_slots: Arc<Semaphore>,
     lookup_slots: Arc<Semaphore>,
@@ -86,6 +92,7 @@ impl Sockets {
             buffer: vec![0; usize::from(u16::MAX)].into(),
             turn: 0,
             connections: HashMap::new(),
+            hosts: Cache::new(Duration::from_secs(60)),
             trusted_slots: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
             untrusted_slots: Arc::new(Semaphore::new(MAX_UNTRUSTED_CONNECTIONS)),
             lookup_slots: Arc::new(Semaphore::new(MAX_LOOKUPS)),
@@ -131,7 +138,13 @@ impl Sockets {
     }
 
     fn deliver<T>(&self, agent: &mut Agent<T>, source: Source, data: &[u8]) {
-        self.tap.observe(Protocol::Sip, source.peer, self.settings.listen[source.listener].address, data);
+        self.tap.observe(
+            Protocol::Sip,
+            Way::Received,
+            self.settings.listen[source.listener].address,
+            source.peer,
+            data,
+        );
         agent.handle_message(Instant::now(), source, data);
     }
 
@@ -139,11 +152,19 @@ impl Sockets {
         match report {
             Report::Message(source, data) => self.deliver(agent, source, &data),
             Report::SendFailed(ticket) => agent.handle_send_failure(Instant::now(), ticket),
-            Report::Located(ticket, found) => agent.handle_located(Instant::now(), ticket, &found),
+            Report::Located(ticket, host, mut found) => {
+                found.retain(|endpoint| endpoint.transport != Transport::Tls || self.settings.tls.is_some());
+                if self.settings.tls.is_some() {
+                    found.iter().for_each(|endpoint| {
+                        self.hosts.insert(Instant::now(), endpoint.address, host.clone())
+                    });
+                }
+                agent.handle_located(Instant::now(), ticket, &found);
+            }
             Report::Accepted(stream, source) => drop(self.add_connection(source, Some(stream))),
-            Report::Closed(peer) => {
-                if self.connections.get(&peer).is_some_and(mpsc::Sender::is_closed) {
-                    self.connections.remove(&peer);
+            Report::Closed(Source { transport, peer, .. }) => {
+                if self.connections.get(&(transport, peer)).is_some_and(mpsc::Sender::is_closed) {
+                    self.connections.remove(&(transport, peer));
                 }
             }
         }
@@ -155,7 +176,13 @@ impl Sockets {
             match output {
                 Output::Send { hop, data, ticket } => {
                     let own = self.settings.listen[hop.listener].address;
-                    self.tap.observe(Protocol::Sip, own, hop.connection.unwrap_or(hop.address), &data);
+                    self.tap.observe(
+                        Protocol::Sip,
+                        Way::Sent,
+                        own,
+                        hop.connection.unwrap_or(hop.address),
+                        &data,
+                    );
                     if !self.send(hop, Queued { data, ticket }) {
                         self.failed.extend(ticket);
                     }
@@ -178,7 +205,9 @@ impl Sockets {
             let sent = socket.send_to(&queued.data, &hop.address.into());
             return sent.map_or_else(|error| error.kind() == io::ErrorKind::WouldBlock, |_| true);
         }
-        let open = |peer: SocketAddr| self.connections.get(&peer).filter(|queue| !queue.is_closed());
+        let open = |peer: SocketAddr| {
+            self.connections.get(&(hop.transport, peer)).filter(|queue| !queue.is_closed())
+        };
         if let Some(queue) = hop.connection.and_then(open).or_else(|| open(hop.address)) {
             return queue.try_send(queued).is_ok();
         }
@@ -194,11 +223,15 @@ impl Sockets {
         let slot = slots.clone().try_acquire_owned().ok()?;
         let (connection, queue) = Connection::new(source, trusted, self.reporter.clone());
         let local = self.settings.listen.get(source.listener)?.address.ip();
+        let tls = match source.transport {
+            Transport::Tls => Some((self.settings.tls.clone()?, self.hosts.get(Instant::now(), source.peer))),
+            _ => None,
+        };
         self.spawn(async move {
-            connection.run(stream, local).await;
+            connection.run(stream, local, tls).await;
             drop(slot);
         });
-        self.connections.insert(source.peer, queue.clone());
+        self.connections.insert((source.transport, source.peer), queue.clone());
         Some(queue)
     }
 
@@ -206,9 +239,10 @@ impl Sockets {
         let Ok(slot) = self.lookup_slots.clone().try_acquire_owned() else {
             return self.failed.push_back(ticket);
         };
-        let (lookup, reporter) = (self.locator.locate(query), self.reporter.clone());
+        let (host, lookup, reporter) =
+            (query.host.clone(), self.locator.locate(query), self.reporter.clone());
         self.spawn(async move {
-            let _ = reporter.send(Report::Located(ticket, lookup.await)).await;
+            let _ = reporter.send(Report::Located(ticket, host, lookup.await)).await;
             drop(slot);
         });
     }

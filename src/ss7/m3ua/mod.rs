@@ -13,7 +13,7 @@ pub use self::link::Role;
 use super::{PointCode, Settings, TrafficMode};
 use crate::table::earliest;
 
-const SERVICE_SCCP: u8 = 3;
+pub const SERVICE_SCCP: u8 = 3;
 /// T(r): how long traffic waits for a standby link to become active.
 const CHANGEOVER: Duration = Duration::from_secs(2);
 const MAX_HELD: usize = 16 * 1024;

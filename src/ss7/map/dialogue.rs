@@ -61,6 +61,15 @@ pub struct Open {
 }
 
 impl Open {
+    pub fn in_portion(portion: Option<&DialoguePortion>) -> Self {
+        match portion.map(DialoguePortion::dialogue_pdu) {
+            Some(Ok(Some(DialoguePdu::Aarq { user_information, .. }))) => {
+                Self::read(user_information.as_deref())
+            }
+            _ => Self::default(),
+        }
+    }
+
     pub fn read(user_information: Option<&[External]>) -> Self {
         let Some((OPEN, content)) = map_pdu(user_information) else { return Self::default() };
         let members = ber::elements(content).unwrap_or_default();

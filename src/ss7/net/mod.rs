@@ -15,7 +15,7 @@ use tokio::time::timeout;
 use self::association::{Association, Listener, Queued};
 use super::m3ua::Output;
 use super::{LinkAddress, LinkSettings, Provider};
-use crate::tap::{Protocol, Tap};
+use crate::tap::{Protocol, Tap, Way};
 
 const SEND_QUEUE: usize = 16 * 1024;
 const REPORT_QUEUE: usize = 1024;
@@ -92,7 +92,7 @@ impl Links {
             }
             Report::Message(data) => {
                 if let Some(open) = &self.open[link] {
-                    self.tap.observe(Protocol::M3ua, open.remote, open.local, &data);
+                    self.tap.observe(Protocol::M3ua, Way::Received, open.local, open.remote, &data);
                 }
                 provider.handle_message(Instant::now(), link, &data);
             }
@@ -117,7 +117,7 @@ impl Links {
             match output {
                 Output::Send { link, sls, data } => {
                     let Some(open) = &self.open[link] else { continue };
-                    self.tap.observe(Protocol::M3ua, open.local, open.remote, &data);
+                    self.tap.observe(Protocol::M3ua, Way::Sent, open.local, open.remote, &data);
                     provider.network.dropped += u64::from(open.queue.try_send((sls, data)).is_err());
                 }
                 Output::Disconnect { link } => self.open[link] = None,

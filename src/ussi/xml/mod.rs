@@ -54,8 +54,12 @@ impl Document {
         Self::find(&body::parts(message)?)
     }
 
+    pub fn to_xml(&self) -> String {
+        write::write(self)
+    }
+
     pub fn to_draft(&self) -> Draft {
-        Draft::default().with_body(MEDIA_TYPE, write::write(self))
+        Draft::default().with_body(MEDIA_TYPE, self.to_xml())
     }
 }
 

@@ -14,8 +14,8 @@ def wait_until(condition, what, seconds=PATIENCE):
     return result
 
 
-def output_of(*command, **options):
-    done = subprocess.run([*map(str, command)], capture_output=True, text=True, timeout=120, **options)
+def output_of(*command, timeout=120, **options):
+    done = subprocess.run([*map(str, command)], capture_output=True, text=True, timeout=timeout, **options)
     assert done.returncode == 0, f"{command} exited {done.returncode}:\n{done.stdout}\n{done.stderr}"
     return done.stdout
 
@@ -24,9 +24,8 @@ class Process:
     def __init__(self, log, command, **options):
         self.log_path = log
         with log.open("w") as file:
-            self.popen = subprocess.Popen(
-                [*map(str, command)], cwd=log.parent, stdin=subprocess.DEVNULL, stdout=file, stderr=file, **options
-            )
+            options = {"stdin": subprocess.DEVNULL, **options}
+            self.popen = subprocess.Popen([*map(str, command)], cwd=log.parent, stdout=file, stderr=file, **options)
 
     @property
     def log(self):

@@ -35,12 +35,12 @@ def assert_valid_xml(body):
 
 
 class SipCapture:
-    """Port 5060 of one loopback address."""
+    """Port 5060 of one loopback address, or other ports of it and of the node."""
 
-    def __init__(self, start, folder, host):
+    def __init__(self, start, folder, host, ports="port 5060", interface=("-i", "lo")):
         self.path, self.host = folder / "sip.pcapng", host
-        only = f"host {host} and (port 5060 or udp port 9)"
-        self.process = start("tshark", "-i", "lo", "-f", only, "-w", self.path, "-P", "-l")
+        only = f"(host {host} and ({ports} or udp port 9)) or (net 127.0.0.60/30 and tcp port 2905 and {ports})"
+        self.process = start("tshark", "-f", only, *interface, "-w", self.path, "-P", "-l")
         self._mark(1)
 
     def _mark(self, length):

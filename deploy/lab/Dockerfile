@@ -1,0 +1,9 @@
+# The lab's S-CSCF, HSS stand-in and database, all from Debian 12's packages.
+ARG BASE_IMAGE=debian:bookworm-slim
+FROM ${BASE_IMAGE}
+ARG PACKAGES="kamailio kamailio-ims-modules kamailio-presence-modules postgresql python3-minimal"
+RUN dpkg -s ${PACKAGES} >/dev/null 2>&1 || { \
+      apt-get update && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends ${PACKAGES} \
+      && rm -rf /var/lib/apt/lists/*; }
+COPY . /lab
+USER nobody

@@ -1,0 +1,112 @@
+# A lab, with no authentication of handsets: see docs/deployment.md.
+#   docker compose up --build -d
+#   docker compose run --rm handset dial '*135#' 1
+
+x-ussid: &ussid
+  image: ${COMPOSE_PROJECT_NAME:-ussid}-server
+  build:
+    context: .
+    args:
+      RUST_IMAGE: ${RUST_IMAGE:-rust:1.95-bookworm}
+      BASE_IMAGE: ${BASE_IMAGE:-debian:bookworm-slim}
+  environment:
+    USSID_TOKEN: ${USSID_TOKEN:-lab}
+    USSID_URL: http://172.30.135.10:8080
+  volumes:
+    - ./deploy/lab/ussid.toml:/etc/ussid/ussid.toml:ro
+  cap_drop: [ALL]
+
+x-core: &core
+  image: ${COMPOSE_PROJECT_NAME:-ussid}-core
+  build:
+    context: deploy/lab
+    args:
+      BASE_IMAGE: ${BASE_IMAGE:-debian:bookworm-slim}
+  init: true
+  cap_drop: [ALL]
+
+x-often: &often
+  interval: 2s
+  timeout: 5s
+  retries: 30
+
+services:
+  postgres:
+    <<: *core
+    user: postgres
+    command: [/lab/postgres]
+    volumes: ["postgres:/var/lib/postgresql"]
+    networks: { ims: { ipv4_address: 172.30.135.13 } }
+    healthcheck:
+      <<: *often
+      test: pg_isready -q -h 172.30.135.13
+
+  node:
+    <<: *ussid
+    command: [node]
+    networks: { ims: { ipv4_address: 172.30.135.14 } }
+    healthcheck:
+      <<: *often
+      # Port 2905 is listening.
+      test: grep -q ':0B59 00000000:0000 0A' /proc/net/tcp
+
+  ussid:
+    <<: *ussid
+    entrypoint: [sh, -c, "ussid ifc > ifc.xml && exec ussid serve"]
+    volumes:
+      - ./deploy/lab/ussid.toml:/etc/ussid/ussid.toml:ro
+      - ussid:/var/lib/ussid
+    ports: ["127.0.0.1:${USSID_HTTP_PORT:-8080}:8080"]
+    networks: { ims: { ipv4_address: 172.30.135.10 } }
+    depends_on:
+      postgres: { condition: service_healthy }
+      node: { condition: service_healthy }
+    healthcheck:
+      <<: *often
+      test:
+        - CMD
+        - bash
+        - -c
+        - exec 3<>/dev/tcp/172.30.135.10/8080 && printf 'GET /healthz HTTP/1.0\r\n\r\n' >&3 && grep -q ' 200 ' <&3
+
+  hss:
+    <<: *core
+    command: [python3, /lab/hss.py, 172.30.135.12, /ussid/ifc.xml]
+    volumes: ["ussid:/ussid:ro"]
+    networks: { ims: { ipv4_address: 172.30.135.12 } }
+    depends_on:
+      ussid: { condition: service_healthy }
+    healthcheck:
+      <<: *often
+      # Port 3868 is listening.
+      test: grep -q ':0F1C 00000000:0000 0A' /proc/net/tcp
+
+  scscf:
+    <<: *core
+    command: [/lab/scscf, 172.30.135.11, 172.30.135.12]
+    networks: { ims: { ipv4_address: 172.30.135.11 } }
+    depends_on:
+      hss: { condition: service_healthy }
+    healthcheck:
+      <<: *often
+      # It is connected to port 3868.
+      test: grep -q ':0F1C 01' /proc/net/tcp
+
+  handset:
+    <<: *ussid
+    profiles: [handset]
+    entrypoint: [sh, -c, 'exec ussid "$$@" --scscf --server udp://172.30.135.11:5060', ussid]
+    command: [dial, "*135#"]
+    networks: [ims]
+    depends_on:
+      scscf: { condition: service_healthy }
+
+networks:
+  ims:
+    ipam:
+      config:
+        - subnet: 172.30.135.0/24
+
+volumes:
+  postgres:
+  ussid:

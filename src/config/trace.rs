@@ -1,0 +1,42 @@
+//! `[trace]`.
+
+use std::path::Path;
+
+use super::reader::{Fault, Section, Value};
+use crate::bridge::Pattern;
+use crate::trace::record::{MAX_CHOICES, Selection, Settings};
+use crate::ussi::identity;
+
+const KEYS: &[&str] = &["everything", "subscribers", "codes", "mask", "folder", "file_mib", "files"];
+
+pub fn settings(root: &Section<'_>, folder: &Path) -> Result<Settings, Fault> {
+    let section = root.section("trace", KEYS)?;
+    let selection = Selection {
+        everything: section.optional("everything", Value::boolean)?.unwrap_or(false),
+        subscribers: choices(&section, "subscribers", identity::parse)?,
+        stems: choices(&section, "codes", Pattern::stem_of)?,
+        keeps_input: section.optional("mask", Value::boolean)? == Some(false),
+    };
+    Ok(Settings {
+        selection,
+        folder: folder.join(section.optional("folder", Value::string)?.unwrap_or("traces")),
+        file_size: section.optional("file_mib", |value| value.number(1..=1024u64))?.unwrap_or(16) << 20,
+        files: section.optional("files", |value| value.number(1..=10_000))?.unwrap_or(8),
+    })
+}
+
+fn choices<T>(
+    section: &Section<'_>,
+    key: &str,
+    parse: fn(&str) -> Result<T, &'static str>,
+) -> Result<Vec<T>, Fault> {
+    let one = |value: &Value<'_>| {
+        parse(value.string()?).map_err(|remedy| value.fault(format_args!("this {remedy}")))
+    };
+    match section.optional(key, |value| value.each(one))?.unwrap_or_default() {
+        chosen if chosen.len() > MAX_CHOICES => {
+            Err(section.fault(key, format_args!("list {MAX_CHOICES} at most")))
+        }
+        chosen => Ok(chosen),
+    }
+}

@@ -1,0 +1,139 @@
+//! A whole TCAP message with its addresses.
+
+use std::time::Instant;
+
+use m3ua::{M3uaMessage, ProtocolData};
+use tcap::{TcapMessage, TransactionId};
+
+use crate::ss7::PointCode;
+use crate::ss7::m3ua::SERVICE_SCCP;
+use crate::ss7::map::{Component, Open, Operation, Reference};
+use crate::ss7::sccp::{self, Address, Reassembler};
+use crate::ussd::Subscriber;
+
+#[derive(Clone)]
+pub struct Party {
+    pub point_code: PointCode,
+    pub address: Address,
+}
+
+#[derive(Clone)]
+pub struct Signal {
+    pub from: Party,
+    pub to: Party,
+    pub tcap: TcapMessage,
+    /// Set where the network gives the message back to its sender (Q.713 3.12).
+    pub return_cause: Option<u8>,
+}
+
+impl Signal {
+    /// `None` for anything but the last segment of a TCAP message.
+    pub fn from_m3ua(reassembler: &mut Reassembler, message: &[u8]) -> Option<Self> {
+        let (now, data) = (Instant::now(), M3uaMessage::decode(message).ok()?.protocol_data().ok()?);
+        reassembler.handle_timeout(now);
+        let unit = reassembler.receive(now, PointCode(data.opc), &data.user_data).ok()??;
+        Some(Self {
+            tcap: tcap::decode(&unit.data).ok()?,
+            from: Party { point_code: PointCode(data.opc), address: unit.calling },
+            to: Party { point_code: PointCode(data.dpc), address: unit.called },
+            return_cause: unit.return_cause,
+        })
+    }
+
+    /// A DATA message for each segment.
+    pub fn to_m3ua(&self, network_indicator: u8) -> Vec<Vec<u8>> {
+        let (data, called, calling) =
+            (tcap::encode(&self.tcap).unwrap_or_default(), &self.to.address, &self.from.address);
+        let units = match self.return_cause {
+            Some(cause) => {
+                sccp::returned(cause, called.clone(), calling.clone(), data).map(|unit| vec![unit])
+            }
+            None => sccp::encode(called, calling, &data, rand::random()),
+        };
+        let (from, to) = (self.from.point_code.0, self.to.point_code.0);
+        let wrap = |unit| {
+            M3uaMessage::data(
+                None,
+                None,
+                ProtocolData::new(from, to, SERVICE_SCCP, network_indicator, 0, 0, unit),
+                None,
+            )
+        };
+        units.into_iter().flatten().map(|unit| wrap(unit).encode()).collect()
+    }
+
+    pub fn is_begin(&self) -> bool {
+        matches!(self.tcap, TcapMessage::Begin(_)) && self.return_cause.is_none()
+    }
+
+    /// The sender's transaction ID and the recipient's, which change places in a returned message.
+    pub fn ids(&self) -> (Option<&TransactionId>, Option<&TransactionId>) {
+        let (own, other) = (self.tcap.otid(), self.tcap.dtid());
+        if self.return_cause.is_some() { (other, own) } else { (own, other) }
+    }
+
+    pub fn set_recipients_id(&mut self, id: TransactionId) {
+        match (&mut self.tcap, self.return_cause) {
+            (TcapMessage::Begin(tcap::Begin { otid: place, .. }), Some(_))
+            | (TcapMessage::Continue(tcap::Continue { otid: place, .. }), Some(_))
+            | (TcapMessage::Continue(tcap::Continue { dtid: place, .. }), None)
+            | (TcapMessage::End(tcap::End { dtid: place, .. }), None)
+            | (TcapMessage::Abort(tcap::Abort { dtid: place, .. }), None) => *place = id,
+            _ => {}
+        }
+    }
+
+    /// Those that can be read.
+    pub fn components(&self) -> impl Iterator<Item = Component> {
+        self.tcap.components().iter().filter_map(|component| Component::from_tcap(component).ok())
+    }
+
+    pub fn raw_components(&mut self) -> Option<&mut Vec<tcap::Component>> {
+        match &mut self.tcap {
+            TcapMessage::Begin(tcap::Begin { components, .. })
+            | TcapMessage::Continue(tcap::Continue { components, .. })
+            | TcapMessage::End(tcap::End { components, .. }) => components.as_mut(),
+            _ => None,
+        }
+    }
+
+    /// A component that `edit` leaves alone keeps its bytes.
+    pub fn edit_components(&mut self, mut edit: impl FnMut(&mut Component)) {
+        for raw in self.raw_components().into_iter().flatten() {
+            let Ok(before) = Component::from_tcap(raw) else { continue };
+            let mut after = before.clone();
+            edit(&mut after);
+            if after != before {
+                *raw = after.to_tcap();
+            }
+        }
+    }
+
+    pub fn open(&self) -> Open {
+        Open::in_portion(self.tcap.dialogue_portion())
+    }
+
+    /// As far as this message names one.
+    pub fn subscriber(&self) -> Subscriber {
+        let open = self.open();
+        let mut subscriber = Subscriber {
+            uri: String::new(),
+            msisdn: open.destination.and_then(Reference::number).or(open.msisdn),
+            imsi: open.destination.and_then(Reference::imsi),
+        };
+        for component in self.components() {
+            let Component::Invoke { operation, .. } = component else { continue };
+            match operation {
+                Operation::ProcessRequest(argument)
+                | Operation::Request(argument)
+                | Operation::Notify(argument) => {
+                    subscriber.msisdn = subscriber.msisdn.or(argument.msisdn);
+                }
+                Operation::SendRoutingInfo(query) => subscriber.msisdn = query.msisdn,
+                Operation::BeginActivity(imsi, _) => subscriber.imsi = Some(imsi),
+                Operation::ProcessData(_) => {}
+            }
+        }
+        subscriber
+    }
+}

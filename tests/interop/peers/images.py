@@ -1,0 +1,49 @@
+"""Base images made with debootstrap, for machines that can pull none."""
+
+import os
+import subprocess
+from pathlib import Path
+
+from .process import output_of
+
+BASE, RUST = "ussid-test-base", "ussid-test-rust"
+LAB_PACKAGES = "kamailio kamailio-ims-modules kamailio-presence-modules postgresql python3-minimal"
+SLOW = 900
+
+
+def exists(image):
+    return subprocess.run(["docker", "image", "inspect", image], capture_output=True).returncode == 0
+
+
+def build(image, folder, *lines):
+    (folder / "Dockerfile").write_text("\n".join([f"FROM {BASE}", *lines, ""]))
+    output_of("docker", "build", "--network", "host", "-t", image, folder, timeout=SLOW)
+
+
+def make(folder, binary):
+    """Returns the build arguments.
+
+    A release build takes CI too long, so the Rust image's `cargo` only hands over `binary`. With
+    USSID_FULL_IMAGE set, it is this machine's toolchain, and the Dockerfile compiles in earnest."""
+    if not exists(BASE):
+        root = folder / "root"
+        packages = f"--include={LAB_PACKAGES.replace(' ', ',')}"
+        output_of("debootstrap", "--variant=minbase", packages, "bookworm", root, timeout=SLOW)
+        output_of("tar", "-C", root, "--exclude=*.deb", "-cf", folder / "root.tar", ".")
+        output_of("docker", "import", folder / "root.tar", BASE, timeout=SLOW)
+    context = folder / "rust"
+    context.mkdir()
+    if os.environ.get("USSID_FULL_IMAGE"):
+        toolchain = Path(output_of("rustc", "--print", "sysroot").strip())
+        output_of("tar", "-C", toolchain, "-cf", context / "rust.tar", "bin", "lib")
+        sources = output_of("cargo", "vendor", "--locked", context / "vendor", cwd=Path(__file__).parent)
+        (context / "config.toml").write_text(sources.replace(str(context), ""))
+        compiler = "RUN apt-get update && apt-get install -y --no-install-recommends gcc libc6-dev"
+        copies = ["ADD rust.tar /usr/local", "COPY vendor /vendor", "COPY config.toml /root/.cargo/"]
+        build(RUST, context, compiler, *copies)
+    else:
+        output_of("strip", "-o", context / "ussid", binary)
+        (context / "cargo").write_text("#!/bin/sh\ninstall -D /usr/local/bin/ussid /out/bin/ussid\n")
+        (context / "cargo").chmod(0o755)
+        build(RUST, context, "COPY ussid cargo /usr/local/bin/")
+    return {"BASE_IMAGE": BASE, "RUST_IMAGE": RUST}

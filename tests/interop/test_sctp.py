@@ -1,0 +1,32 @@
+"""M3UA on kernel SCTP, in a guest so that the host needs none."""
+
+from pathlib import Path
+
+from lab import MAP, USSID
+from peers import guest, wireshark
+
+HERE = Path(__file__).parent
+
+
+def test_through_osmo_stp(tmp_path):
+    suite = ["-c", HERE / "pytest.ini", HERE / "guest_sctp.py", "--basetemp", tmp_path / "runs"]
+    status, output = guest.run(tmp_path, "pytest", *suite)
+    assert status == 0, output
+    captures = {capture.resolve() for capture in tmp_path.glob("runs/*/sctp.pcapng")}
+    assert len(captures) == 3
+    for capture in captures:
+        ours = "m3ua && sctp.srcport == 2906"
+        assert wireshark.fields(capture, f"{ours} && (_ws.malformed || _ws.expert.severity >= error)", "ip.src") == []
+        rows = wireshark.fields(capture, ours, "sctp.data_payload_proto_id", "sctp.data_sid", "m3ua.message_class")
+        chunks = {chunk for row in rows for chunk in zip(*(column.split(",") for column in row), strict=False)}
+        # RFC 4666 1.4.7: DATA (class 1) never on stream 0, and management only there.
+        assert {(ppid, int(stream, 16) > 0, kind == "1") for ppid, stream, kind in chunks} == {
+            ("3", True, True),
+            ("3", False, False),
+        }
+
+
+def test_a_host_without_sctp_says_so(tmp_path):
+    (tmp_path / "ussid.toml").write_text(MAP.replace("tcp://", "sctp://"))
+    status, output = guest.run(tmp_path, USSID, "serve", "--config", "ussid.toml", sctp=False, seconds=60)
+    assert status == 1 and "this host has no SCTP" in output
