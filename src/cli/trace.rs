@@ -48,7 +48,7 @@ fn show(steps: &[Step], arguments: &Arguments) -> Result<(), Error> {
     let roles = Roles::find(steps, arguments.server);
     for (subscriber, steps) in ladder::by_subscriber(steps) {
         if !arguments.json {
-            let chart = ladder::render(&steps, &[], |step| ladder::parties(&roles, step));
+            let chart = ladder::around_server(&steps, &roles);
             print(&format!("{subscriber}, from {}\n\n{chart}", steps[0].place))?;
             continue;
         }

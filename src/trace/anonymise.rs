@@ -2,15 +2,14 @@
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::sync::LazyLock;
 
-use regex_lite::{Captures, Regex};
+use regex_lite::Captures;
 use sccp::bcd::encode_tbcd;
 use serde_json::Value;
 
 use super::datagram::carried;
 use super::sip_text::SipText;
-use super::{Content, Signal, Step};
+use super::{Content, Pattern, Signal, Step, pattern};
 use crate::sip::Header;
 use crate::ss7::map::{Component, Operation, Reference, Reply};
 use crate::ussi::identity;
@@ -20,17 +19,14 @@ const TAIL: usize = 7;
 /// An IMSI keeps its country and network, because the home domain repeats them.
 const IMSI_NETWORK: usize = 6;
 
-#[allow(clippy::unwrap_used, reason = "the patterns are constant")]
-static PATTERNS: LazyLock<[Regex; 5]> = LazyLock::new(|| {
-    [
-        r#"(?i)(?:\+|%2b|sips?:|tel:|username=")(\d(?:[-.]?\d){6,14})\b"#,
-        r"\d(?:-?\d){6,}",
-        r"\b\d{1,3}(?:\.\d{1,3}){3}\b|[0-9a-fA-F]{0,4}(?::[0-9a-fA-F]{0,4}){2,7}",
-        r#"(?i)(sips?:|username=")([a-z][-\w.]*)@"#,
-        r#"(?i)(imei:|uuid:|cell-id-3gpp=|node-id=|nonce="|response=")([-\w+/=]+)"#,
-    ]
-    .map(|pattern| Regex::new(pattern).unwrap())
-});
+static IDENTITY: Pattern = pattern!(r#"(?i)(?:\+|%2b|sips?:|tel:|username=")(\d(?:[-.]?\d){6,14})\b"#);
+static DIGITS: Pattern = pattern!(r"\d(?:-?\d){6,}");
+static ADDRESS: Pattern = pattern!(r"\b\d{1,3}(?:\.\d{1,3}){3}\b|[0-9a-fA-F]{0,4}(?::[0-9a-fA-F]{0,4}){2,7}");
+static USER: Pattern = pattern!(r#"(?i)(sips?:|username=")([a-z][-\w.]*)@"#);
+static DEVICE_OR_SECRET: Pattern =
+    pattern!(r#"(?i)(imei:|uuid:|cell-id-3gpp=|node-id=|nonce="|response=")([-\w+/=]+)"#);
+/// Kamailio's route marks hold the served user's URI so.
+static URI_IN_HEX: Pattern = pattern!(r"\b(?:736970|74656c)(?:[2-7][0-9a-f])+\b");
 
 #[derive(Default)]
 struct Substitutes {
@@ -94,7 +90,7 @@ impl Substitutes {
     fn learn(&mut self, content: &Content) {
         match content {
             Content::Sip(data) => {
-                for found in PATTERNS[0].captures_iter(&String::from_utf8_lossy(data)) {
+                for found in IDENTITY.captures_iter(&String::from_utf8_lossy(data)) {
                     let digits = found[1].replace(['-', '.'], "");
                     // `sip:` and an IPv4 address look the same.
                     if found[1].parse::<Ipv4Addr>().is_err() {
@@ -152,7 +148,7 @@ impl Substitutes {
                 .filter_map(|c| if c == '-' { Some(c) } else { digits.next() })
                 .collect::<String>()
         };
-        PATTERNS[1].replace_all(text, replace).into_owned()
+        DIGITS.replace_all(text, replace).into_owned()
     }
 
     /// From the networks that RFC 2544 and RFC 3849 set aside.
@@ -166,13 +162,21 @@ impl Substitutes {
     }
 
     fn text(&mut self, text: &str) -> String {
-        let text = PATTERNS[4].replace_all(text, |found: &Captures<'_>| {
+        let text = URI_IN_HEX.replace_all(text, |found: &Captures<'_>| {
+            let uri = String::from_utf8(hex::decode(&found[0]).unwrap_or_default()).unwrap_or_default();
+            hex::encode(self.plain_text(&uri))
+        });
+        self.plain_text(&text)
+    }
+
+    fn plain_text(&mut self, text: &str) -> String {
+        let text = DEVICE_OR_SECRET.replace_all(text, |found: &Captures<'_>| {
             found[1].to_owned() + &found[2].replace(|c: char| c.is_ascii_alphanumeric(), "0")
         });
-        let text = PATTERNS[2].replace_all(&text, |found: &Captures<'_>| {
+        let text = ADDRESS.replace_all(&text, |found: &Captures<'_>| {
             found[0].parse().map_or(found[0].to_owned(), |real| self.address(real).to_string())
         });
-        let text = PATTERNS[3].replace_all(&text, |found: &Captures<'_>| {
+        let text = USER.replace_all(&text, |found: &Captures<'_>| {
             let count = self.users.len() + 1;
             format!("{}user{}@", &found[1], self.users.entry(found[2].to_owned()).or_insert(count))
         });

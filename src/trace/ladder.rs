@@ -10,7 +10,7 @@ use crate::tap::Way;
 /// From one party's line to the next.
 const SPACING: usize = 34;
 const MAX_PARTIES: usize = 12;
-pub const SERVER: &str = "server";
+const SERVER: &str = "server";
 
 /// Each subscriber's steps under their name, in the order of their first.
 pub fn by_subscriber(steps: &[Step]) -> Vec<(String, Vec<&Step>)> {
@@ -28,8 +28,20 @@ pub fn by_subscriber(steps: &[Step]) -> Vec<(String, Vec<&Step>)> {
     groups
 }
 
+/// With the SIP side on the left.
+pub fn around_server(steps: &[&Step], roles: &Roles) -> String {
+    let mut first = Vec::new();
+    for party in steps.iter().flat_map(|step| parties(roles, step)) {
+        if party.starts_with("SIP") && !first.contains(&party) && first.len() < MAX_PARTIES {
+            first.push(party);
+        }
+    }
+    let first: Vec<&str> = first.iter().map(String::as_str).chain([SERVER]).collect();
+    render(steps, &first, |step| parties(roles, step))
+}
+
 /// Who sent it and who got it.
-pub fn parties(roles: &Roles, step: &Step) -> [String; 2] {
+fn parties(roles: &Roles, step: &Step) -> [String; 2] {
     let [from, to] = match &step.content {
         Content::Sip(_) => [step.from, step.to].map(|address| format!("SIP {}", address.ip())),
         Content::Ss7(signal) => [&signal.from, &signal.to].map(|party| format!("SS7 {}", party.point_code.0)),

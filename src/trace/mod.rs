@@ -17,5 +17,14 @@ pub use follow::Follower;
 pub use signal::Signal;
 pub use step::{Assembler, Content, Place, Step};
 
+type Pattern = std::sync::LazyLock<regex_lite::Regex>;
+
+macro_rules! pattern {
+    ($text:literal) => {
+        std::sync::LazyLock::new(|| regex_lite::Regex::new($text).expect("the pattern is constant"))
+    };
+}
+use pattern;
+
 #[cfg(test)]
 mod tests;

@@ -1,1 +1,281 @@
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
 
+use etherparse::{IpFragOffset, IpNumber, Ipv4Header, Ipv6FragmentHeader, Ipv6Header, PacketBuilder};
+use pcap_file::DataLink;
+use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
+use proptest::prelude::*;
+
+use super::describe::describe;
+use super::record::{Recorder, Selection, Settings};
+use super::*;
+use crate::tap::{Packet, Protocol, Tap, Way};
+
+const A2: &str = include_str!("../../sip-traces/annex-a2.trace");
+const UDCP: &str = include_str!("../../sip-traces/udcp.trace");
+const BYE: &[u8] = b"BYE sip:a@b SIP/2.0\r\nCall-ID: 1\r\nCSeq: 1 BYE\r\nContent-Length: 0\r\n\r\n";
+
+fn steps(data: impl AsRef<[u8]>) -> Result<Vec<Step>, String> {
+    let mut steps = Vec::new();
+    read::bytes(data.as_ref(), &mut steps).map_err(|fault| fault.to_string())?;
+    Ok(steps)
+}
+
+fn shown(steps: &[Step]) -> Vec<String> {
+    let line = |step: &Step| {
+        let description = describe(&step.content);
+        format!("{} {}", description.title, description.text.unwrap_or_default()).trim_end().to_owned()
+    };
+    steps.iter().map(line).collect()
+}
+
+fn pcap(datalink: DataLink, frames: &[Vec<u8>]) -> Vec<u8> {
+    let mut writer =
+        PcapWriter::with_header(Vec::new(), PcapHeader { datalink, ..PcapHeader::default() }).unwrap();
+    for frame in frames {
+        writer.write_packet(&PcapPacket::new(Duration::ZERO, frame.len() as u32, frame).unwrap()).unwrap();
+    }
+    writer.into_inner()
+}
+
+fn udp(payload: &[u8]) -> Vec<u8> {
+    let mut packet = Vec::new();
+    PacketBuilder::ipv4([10, 0, 0, 1], [10, 0, 0, 2], 9).udp(7, 7).write(&mut packet, payload).unwrap();
+    packet
+}
+
+fn tcp(sequence: u32, payload: &[u8]) -> Vec<u8> {
+    let mut packet = Vec::new();
+    PacketBuilder::ipv6([1; 16], [2; 16], 9).tcp(7, 7, sequence, 9).write(&mut packet, payload).unwrap();
+    packet
+}
+
+#[test]
+fn every_link_layer_is_read_among_other_traffic() {
+    let stacked_vlans = [&[0; 12][..], &[0x88, 0xa8, 0, 1, 0x81, 0, 0, 2, 8, 0]].concat();
+    for (link, header) in [
+        (DataLink::ETHERNET, [&[0; 12][..], &[8, 0]].concat()),
+        (DataLink::ETHERNET, stacked_vlans),
+        (DataLink::LINUX_SLL, [&[0; 14][..], &[8, 0]].concat()),
+        (DataLink::LINUX_SLL2, [&[8][..], &[0; 19]].concat()),
+        (DataLink::NULL, vec![2, 0, 0, 0]),
+        (DataLink::RAW, Vec::new()),
+    ] {
+        let frames = [udp(b"\x80\x00 media"), vec![0xff; 9], udp(BYE), udp(b"\r\n\r\n")];
+        let read = steps(pcap(link, &frames.map(|frame| [&header[..], &frame].concat()))).unwrap();
+        assert_eq!((shown(&read), read[0].place), (vec!["BYE".to_owned()], Place::Frame(3)), "{link:?}");
+    }
+    assert!(steps(pcap(DataLink::IEEE802_11, &[udp(BYE)])).err().unwrap().contains("link type"));
+}
+
+#[test]
+fn fragments_of_either_ip_version_are_joined_in_any_order() {
+    let datagram = &udp(BYE)[20..];
+    let pieces = [(32, &datagram[32..], false), (0, &datagram[..32], true)];
+    let v4 = pieces.map(|(offset, piece, more_fragments)| {
+        let header = Ipv4Header::new(piece.len() as u16, 9, IpNumber::UDP, [1; 4], [2; 4]).unwrap();
+        let fragment_offset = IpFragOffset::try_new(offset / 8).unwrap();
+        [&Ipv4Header { more_fragments, fragment_offset, dont_fragment: false, ..header }.to_bytes(), piece]
+            .concat()
+    });
+    let v6 = pieces.map(|(offset, piece, more)| {
+        let header = Ipv6Header {
+            payload_length: piece.len() as u16 + 8,
+            next_header: IpNumber::IPV6_FRAGMENTATION_HEADER,
+            ..Ipv6Header::default()
+        };
+        let fragment =
+            Ipv6FragmentHeader::new(IpNumber::UDP, IpFragOffset::try_new(offset / 8).unwrap(), more, 1);
+        [&header.to_bytes()[..], &fragment.to_bytes(), piece].concat()
+    });
+    assert_eq!(shown(&steps(pcap(DataLink::RAW, &[v4, v6].concat())).unwrap()), ["BYE", "BYE"]);
+}
+
+#[test]
+fn a_tcp_stream_is_joined_in_mid_message_reordered_repeated_and_wrapping() {
+    let (stream, first) = ([b"rest of a body\r\n", BYE, BYE].concat(), u32::MAX - 40);
+    let segment =
+        |from: usize, to: usize| tcp(first.wrapping_add(from as u32), &stream[from..to.min(stream.len())]);
+    let frames = [
+        segment(0, 16),
+        segment(16, 20),
+        segment(90, 999),
+        segment(18, 60),
+        segment(16, 20),
+        segment(60, 95),
+    ];
+    assert_eq!(shown(&steps(pcap(DataLink::RAW, &frames)).unwrap()), ["BYE", "BYE"]);
+    assert!(steps(pcap(DataLink::RAW, &frames[..5])).err().unwrap().starts_with("at frame 5: a TCP segment"));
+}
+
+#[test]
+fn a_file_that_is_cut_off_or_foreign_says_where() {
+    let whole = pcap(DataLink::RAW, &[udp(BYE), udp(BYE)]);
+    let in_body = &A2[..A2.find("zAyExl973<").unwrap()];
+    let in_hex = &A2[..A2.find("TCAP: ").unwrap() + 20];
+    let heading_of =
+        |text: &str| format!("at line {}:", text[..text.rfind("===").unwrap()].lines().count() + 1);
+    for (data, start) in [
+        (&whole[..whole.len() - 1], "at frame 2: the file is cut off or damaged at byte".to_owned()),
+        (in_body.as_bytes(), heading_of(in_body)),
+        (in_hex.as_bytes(), heading_of(in_hex)),
+        (b"# note\n=== soon sip a -> b\n", "at line 2: write".to_owned()),
+        (b"PK\x03\x04", "at the start: this is not pcap".to_owned()),
+        (b"", "at the start: the file is empty".to_owned()),
+    ] {
+        let fault = steps(data).err().unwrap();
+        assert!(fault.starts_with(&start), "{fault}");
+    }
+}
+
+#[test]
+fn the_text_form_reads_the_same_with_any_line_ends_and_writes_back_as_it_was() {
+    let plain = steps(A2).unwrap();
+    assert_eq!(text::write(&plain).trim_end(), A2[A2.find("===").unwrap()..].trim_end());
+    let utf16: Vec<u8> = format!("\u{feff}{A2}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let stale_length = A2.replace("CSeq: 128 INFO\n", "CSeq: 128 INFO\nContent-Length: 3\n");
+    for variant in [A2.replace('\n', "\r\n").into_bytes(), utf16, stale_length.into_bytes()] {
+        assert_eq!(text::write(&steps(variant).unwrap()), text::write(&plain));
+    }
+}
+
+#[test]
+fn a_body_that_looks_like_the_text_form_or_is_binary_survives_it() {
+    for body in [&b"=== 1 sip\r\n\\x\r\n#1#\r\n"[..], b"\xff\x00"] {
+        let mut message = sip_text::SipText::new(BYE);
+        message.body = body.to_vec();
+        let step = Step { content: Content::Sip(message.to_bytes()), ..steps(A2).unwrap().remove(0) };
+        let again = steps(text::write(&[step, steps(A2).unwrap().remove(0)])).unwrap();
+        assert_eq!(again[0].content.sip().unwrap().body(), body);
+    }
+}
+
+#[test]
+fn anonymising_covers_national_forms_devices_and_names() {
+    let real = A2
+        .replace("+9-990-000-0002", "+254712345678")
+        .replace("From: <sip:user1@", "From: \"Wanjiru\" <sip:wanjiru.k@")
+        .replace("gr=1>", "gr=1>;+sip.instance=\"<urn:gsma:imei:35123456-789012-0>\"")
+        .replace("Your credit is", "0712345678 has");
+    let mut read = steps(real).unwrap();
+    anonymise::anonymise(&mut read);
+    let written = text::write(&read).to_lowercase();
+    for secret in ["2345678", "wanjiru", "35123456"] {
+        assert!(!written.contains(secret), "{secret}");
+    }
+    assert!(written.contains("<tel:+999000000002>") && written.contains("0000000002 has"), "{written}");
+}
+
+/// The trace as a recorder would write it, had it seen these messages.
+fn recorded(trace: &str, selection: Selection, (file_size, files): (u64, usize)) -> Vec<Vec<Step>> {
+    let (folder, original) = (tempfile::tempdir().unwrap(), steps(trace).unwrap());
+    let settings = Settings { selection, folder: folder.path().into(), file_size, files };
+    let (mut recorder, roles) = (
+        Recorder::start(settings, Tap::default()).unwrap(),
+        roles::Roles::find(&original, None::<SocketAddr>),
+    );
+    for step in &original {
+        let (protocol, messages) = match &step.content {
+            Content::Sip(data) => (Protocol::Sip, vec![data.clone()]),
+            other => (Protocol::M3ua, other.signal().unwrap().to_m3ua(0)),
+        };
+        for data in messages {
+            let packet = Packet { protocol, at: step.at, from: step.from, to: step.to, data };
+            recorder.observe(
+                Instant::now(),
+                (roles.way(step).unwrap_or(Way::Received), packet),
+                Clone::clone,
+            );
+        }
+    }
+    recorder.close();
+    let mut paths: Vec<_> =
+        std::fs::read_dir(folder.path()).unwrap().map(|file| file.unwrap().path()).collect();
+    paths.sort();
+    assert!(paths.iter().all(|path| path.metadata().unwrap().len() <= file_size));
+    paths.iter().map(|path| steps(std::fs::read(path).unwrap()).unwrap()).collect()
+}
+
+const ROOMY: (u64, usize) = (1 << 20, 1);
+
+fn everything() -> Selection {
+    Selection { everything: true, ..Selection::default() }
+}
+
+#[test]
+fn input_is_masked_on_every_leg_in_uris_and_where_a_screen_repeats_it() {
+    let typed = A2
+        .replace("*135%23", "*135*7291%23")
+        .replace("*135#<", "*135*7291#<")
+        .replace("Your credit", "zAyExl973 7291");
+    let broken = typed
+        .replace("</ussd-data>\n\n=== ", "\n=== ")
+        .replace("zAyExl973 7291 is 175.50</ussd-string>", "</ussd-string></ussd-data>");
+    for trace in [&typed, &broken] {
+        let written = text::write(&recorded(trace, everything(), ROOMY).concat());
+        let texts: String = written
+            .lines()
+            .filter(|line| !line.contains("branch") && !line.contains("tag=") || line.contains("dialstring"))
+            .collect();
+        assert!(
+            !texts.contains("zAyExl973") && !texts.contains("*7291") && !texts.contains(" 7291 "),
+            "{written}"
+        );
+    }
+    let lines = shown(&recorded(&typed, everything(), ROOMY).concat());
+    for line in [
+        "INVITE *135*xxxx#",
+        "INFO Enter password:",
+        "INFO xxxx",
+        "CONTINUE result xxxx",
+        "BYE xxxx xxxx is 175.50",
+    ] {
+        assert!(lines.contains(&line.to_owned()), "{line} in {lines:?}");
+    }
+    let lines = shown(&recorded(UDCP, everything(), ROOMY).concat());
+    assert!(
+        lines.contains(&"BEGIN processUSS-Request [Data] xxx".to_owned())
+            && lines.contains(&"CONTINUE result [Receive Ready]".to_owned()),
+        "{lines:?}"
+    );
+    let kept = recorded(&typed, Selection { keeps_input: true, ..everything() }, ROOMY).concat();
+    assert_eq!(shown(&kept), shown(&steps(typed).unwrap()));
+}
+
+#[test]
+fn a_subscriber_or_a_code_selects_both_legs_and_nothing_else() {
+    let subscriber = |number| Selection {
+        subscribers: vec![crate::ussi::identity::parse(number).unwrap()],
+        ..Selection::default()
+    };
+    let code = |stem: &str| Selection { stems: vec![stem.to_owned()], ..Selection::default() };
+    let all = steps(A2).unwrap().len();
+    for (selection, count) in [
+        (subscriber("+99900000002"), all),
+        (code("*135"), all),
+        (subscriber("+99900000007"), 0),
+        (code("*13"), 0),
+    ] {
+        assert_eq!(recorded(A2, selection, ROOMY).concat().len(), count);
+    }
+}
+
+#[test]
+fn files_are_rotated_and_the_oldest_removed() {
+    let files = recorded(A2, everything(), (1500, 2));
+    assert_eq!(files.len(), 2);
+    assert_eq!(shown(&files[1]).last().unwrap(), "200 (BYE)");
+}
+
+proptest! {
+    #[test]
+    fn no_damaged_file_panics(edits in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 1..6), is_text: bool) {
+        let mut data = if is_text { UDCP.as_bytes().to_vec() } else { pcap(DataLink::RAW, &[udp(BYE), tcp(1, &BYE[..9]), tcp(10, &BYE[9..])]) };
+        edits.iter().for_each(|(place, byte)| *place.get_mut(&mut data) = *byte);
+        let mut read = Vec::new();
+        let is_whole = read::bytes(&data, &mut read).is_ok();
+        prop_assert!(!is_whole || !read.is_empty());
+        ladder::around_server(&read.iter().collect::<Vec<_>>(), &roles::Roles::find(&read, None));
+        text::write(&read);
+    }
+}

@@ -5,4 +5,5 @@ mod api;
 mod dialling;
 mod sockets;
 mod support;
+mod traces;
 mod udcp;

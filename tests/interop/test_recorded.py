@@ -208,7 +208,7 @@ def test_recorded(lab, play):
     text = lab.folder / f"{play.__name__.replace('_', '-')}.trace"
     heading = textwrap.fill(how, 110, initial_indent="# ", subsequent_indent="# ")
     text.write_text(f"{heading}\n\n{output_of(USSID, 'trace', '--text', recording)}")
-    assert NUMBER[-7:] not in text.read_text() and "127.0.0" not in text.read_text()
+    assert not any(real in text.read_text() for real in [NUMBER[-7:], NUMBER.encode().hex(), "5155100000", "127.0.0"])
     output_of(USSID, "replay", recording, text, "--config", TRACES / "ussid.toml")
     if os.environ.get("USSID_KEEP_TRACES"):
         shutil.copy(text, TRACES)

@@ -1,10 +1,10 @@
 //! Takes typed input out of a step. What cannot be read, and so might hold some, is taken out too.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use percent_encoding::percent_decode_str;
-use regex_lite::{Captures, Regex};
+use regex_lite::Captures;
 
 use crate::cache::Cache;
 use crate::sip::{Message, body, sdp};
@@ -12,7 +12,7 @@ use crate::ss7::map::Component;
 use crate::tap::Way;
 use crate::trace::datagram::{Author, carried};
 use crate::trace::sip_text::SipText;
-use crate::trace::{Content, Signal};
+use crate::trace::{Content, Pattern, Signal, pattern};
 use crate::ussd::DialString;
 use crate::ussi::xml::Document;
 
@@ -25,11 +25,9 @@ const HARMLESS: [&str; 4] =
     [sdp::MEDIA_TYPE, "message/sip", "application/reginfo+xml", "application/3gpp-ims+xml"];
 
 /// A dial string as a URI's user or a display name: by its signs, or by what the URI says it is.
-#[allow(clippy::unwrap_used, reason = "the pattern is constant")]
-static DIALLED: LazyLock<Regex> = LazyLock::new(|| {
-    let pattern = r#"(?i)(sips?:|tel:|")((?:[*#]|%2a|%23)[^;@>"\s]+|[^;@>"\s:]+(?:#|%23))|(sips?:)([^;@>"\s]+)([^>\s]*user=dialstring)"#;
-    Regex::new(pattern).unwrap()
-});
+static DIALLED: Pattern = pattern!(
+    r#"(?i)(sips?:|tel:|")((?:[*#]|%2a|%23)[^;@>"\s]+|[^;@>"\s:]+(?:#|%23))|(sips?:)([^;@>"\s]+)([^>\s]*user=dialstring)"#
+);
 
 /// Remembers each subscriber's latest inputs, in memory only, because screens repeat them.
 pub struct Masker(Cache<Arc<str>, Vec<String>>);

@@ -47,6 +47,8 @@ def start(lab, associations, traffic_mode, node):
 def active_asps():
     """The numbers of ussid's ASPs that the STP takes to be active."""
     with socket.create_connection((ADDRESSES[0], 4239), 5) as vty:
-        vty.sendall(b"show cs7 instance 0 asp\r\nexit\r\n")
-        table = vty.makefile("rb").read()
+        vty.sendall(b"show cs7 instance 0 asp\r\n")
+        table = b""
+        while table.count(b"OsmoSTP>") < 2:
+            table += vty.recv(4096)
     return [int(number) for number in re.findall(rb"ussid(\d) .* ASP_ACTIVE", table)]

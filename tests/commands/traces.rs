@@ -1,0 +1,104 @@
+use std::net::UdpSocket;
+use std::path::PathBuf;
+
+use serde_json::json;
+
+use crate::api::Site;
+use crate::support::{eventually, run, template, ussid};
+
+fn shipped(name: &str) -> String {
+    format!("{}/sip-traces/{name}", env!("CARGO_MANIFEST_DIR"))
+}
+
+/// Exit status and output.
+fn replay_text(trace: &str, config: &str) -> (i32, String) {
+    let folder = tempfile::tempdir().unwrap();
+    let [trace, config] = [("a.trace", trace), ("a.toml", config)].map(|(name, text)| {
+        std::fs::write(folder.path().join(name), text).unwrap();
+        folder.path().join(name).display().to_string()
+    });
+    let (status, output, errors) = run(&["replay", &trace, "--config", &config, "--timeout", "1s"], "");
+    assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 2, "a replay stores nothing");
+    (status, output + &errors)
+}
+
+fn read(name: &str) -> String {
+    std::fs::read_to_string(shipped(name)).unwrap()
+}
+
+#[test]
+fn every_shipped_trace_replays() {
+    let files = std::fs::read_dir(shipped("")).unwrap().map(|file| file.unwrap().path());
+    let traces: Vec<PathBuf> = files.filter(|path| path.extension().unwrap() == "trace").collect();
+    assert!(traces.len() >= 14);
+    let start = |trace| ussid(&["replay", "--config", &shipped("ussid.toml")]).arg(trace).spawn().unwrap();
+    for replay in traces.iter().map(start).collect::<Vec<_>>() {
+        let output = replay.wait_with_output().unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stdout));
+    }
+}
+
+#[test]
+fn each_kind_of_difference_is_found() {
+    let (a2, config) = (read("annex-a2.trace"), read("ussid.toml"));
+    let without_bye = &a2[..a2[..a2.find("\nBYE ").unwrap()].rfind("===").unwrap()];
+    for (trace, words) in [
+        (a2.replacen("SIP/2.0 200 OK", "SIP/2.0 202 OK", 1), "- 202 (INVITE)"),
+        (
+            a2.replace("Info-Package: g.3gpp.ussd\nContent-Disposition: Info-Package\nP-", "P-"),
+            "+   Info-Package: g.3gpp.ussd",
+        ),
+        (a2.replace("175.50<", "175.51<"), "-   | Your credit is 175.51"),
+        (a2.replace("zAyExl973<", "other<"), "+   | other"),
+        (without_bye.to_owned(), "+ BYE"),
+    ] {
+        let (status, output) = replay_text(&trace, &config);
+        assert!(status == 1 && output.contains(words), "{words} in {output}");
+    }
+    let (status, output) =
+        replay_text(&read("errors.trace").replace("<error-code>2", "<error-code>3"), &config);
+    assert!(status == 1 && output.contains("+ BYE error-code 2"), "{output}");
+    assert_eq!(replay_text(&a2[..a2.find("zAyExl973<").unwrap()], &config).0, 2);
+}
+
+#[test]
+fn retransmissions_trying_and_pauses_are_passed_over_and_no_address_in_the_trace_hears_anything() {
+    let bystander = UdpSocket::bind("127.0.0.9:0").unwrap();
+    let trace = read("annex-a2.trace")
+        .replace("198.18.0.1:5070", &bystander.local_addr().unwrap().to_string())
+        .replace(";transport=tcp", "");
+    let steps: Vec<&str> = trace.split("=== ").skip(1).collect();
+    let trying = steps[1].split_once("Contact").unwrap().0.replace("200 OK", "100 Trying");
+    let (head, tail) = ([steps[0], &trying, steps[0], steps[1], steps[1]], &steps[2..]);
+    let typed = tail.iter().position(|step| step.contains("zAyExl973")).unwrap();
+    let late = tail[typed..].iter().map(|step| format!("360{step}"));
+    let steps = head.into_iter().chain(tail[..typed].iter().copied()).map(str::to_owned).chain(late);
+    let (status, output) =
+        replay_text(&steps.map(|step| format!("=== {step}")).collect::<String>(), &read("ussid.toml"));
+    assert_eq!(status, 0, "{output}");
+    bystander.set_nonblocking(true).unwrap();
+    assert!(bystander.recv(&mut [0; 9]).is_err());
+}
+
+#[test]
+fn recording_is_off_until_the_api_turns_it_on_and_then_masks() {
+    let site = Site::new(&template());
+    let folder = site.server.config.with_file_name("traces");
+    let dial = |from| {
+        assert_eq!(run(&["dial", "*135#", "2", "s3cr3t", "--server", &site.sip, "--from", from], "").0, 0)
+    };
+    dial("+15550100001");
+    assert_eq!(site.call_with("PUT /v1/trace", "", r#"{"codes": ["x"]}"#).1["field"], "codes");
+    let (_, recording) = site.call_with("PUT /v1/trace", "", r#"{"subscribers": ["+1 555 010 0002"]}"#);
+    assert_eq!(
+        recording,
+        json!({"everything": false, "subscribers": ["+15550100002"], "codes": [], "mask": true})
+    );
+    dial("+15550100001");
+    assert!(!folder.exists());
+    dial("+15550100002");
+    let file = || Some(std::fs::read_dir(&folder).ok()?.next()?.unwrap().path().display().to_string());
+    eventually(|| file().is_some_and(|file| run(&["trace", &file], "").1.contains("200 (BYE)")));
+    assert!(run(&["trace", &file().unwrap()], "").1.contains("You typed xxxx"));
+    assert!(!String::from_utf8_lossy(&std::fs::read(file().unwrap()).unwrap()).contains("s3cr3t"));
+}
