@@ -6,30 +6,25 @@ use axum::extract::{Request, State};
 use axum::http::{HeaderMap, header};
 use axum::middleware::Next;
 use axum::response::Response;
-use ring::digest::{SHA256, digest};
-use subtle::{Choice, ConstantTimeEq};
+use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::{Api, Problem};
+use crate::secret::Secret;
 use crate::sip::syntax::{host_and_port, ip_of};
-
-/// Only its digest is kept, so that comparing takes the same time whatever the lengths.
-#[derive(Clone)]
-pub struct Token(ring::digest::Digest);
-
-impl Token {
-    pub fn new(secret: &str) -> Self {
-        Self(digest(&SHA256, secret.as_bytes()))
-    }
-}
-
-impl std::fmt::Debug for Token {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("Token(..)")
-    }
-}
 
 fn text(headers: &HeaderMap, name: header::HeaderName) -> Option<&str> {
     headers.get(name).map(|value| value.to_str().unwrap_or_default())
+}
+
+/// An application that cannot add a header may have the token as the password in its URL.
+fn offered_token(authorization: &str) -> Option<String> {
+    match authorization.split_once(' ')? {
+        (scheme, token) if scheme.eq_ignore_ascii_case("bearer") => Some(token.trim().to_owned()),
+        (scheme, pair) if scheme.eq_ignore_ascii_case("basic") => Some(
+            String::from_utf8(BASE64_STANDARD.decode(pair.trim()).ok()?).ok()?.split_once(':')?.1.to_owned(),
+        ),
+        _ => None,
+    }
 }
 
 pub async fn require_token(
@@ -37,16 +32,11 @@ pub async fn require_token(
     request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
-    let credentials = text(request.headers(), header::AUTHORIZATION).and_then(|value| value.split_once(' '));
-    let offered = credentials
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
-        .map(|(_, token)| Token::new(token.trim()));
-    let is_known = |offered: Token| {
-        api.tokens
-            .iter()
-            .fold(Choice::from(0), |found, token| found | token.0.as_ref().ct_eq(offered.0.as_ref()))
-            .into()
-    };
+    let offered = text(request.headers(), header::AUTHORIZATION)
+        .and_then(offered_token)
+        .map(|token| Secret::new(&token));
+    let is_known =
+        |offered: Secret| api.tokens.iter().fold(false, |found, token| found | (*token == offered));
     if api.tokens.is_empty() || offered.is_some_and(is_known) {
         return Ok(next.run(request).await);
     }

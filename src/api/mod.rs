@@ -7,6 +7,7 @@ mod listener;
 mod problem;
 mod records;
 mod remote;
+mod restcomm;
 mod subscribers;
 mod trace;
 
@@ -18,10 +19,10 @@ use axum::{Json, Router, middleware};
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa::{Modify, OpenApi};
 
-pub use self::access::Token;
 pub use self::listener::serve;
 use self::problem::Problem;
 pub use self::remote::{Command, Remote};
+use crate::secret::Secret;
 use crate::store::Database;
 use crate::trace::record::Switch;
 
@@ -29,21 +30,21 @@ use crate::trace::record::Switch;
 pub struct Settings {
     pub listen: SocketAddr,
     /// With none, only this machine is served.
-    pub tokens: Vec<Token>,
+    pub tokens: Vec<Secret>,
 }
 
 #[derive(Clone)]
 pub struct Api {
     pub bridge: Remote,
     pub database: Database,
-    pub tokens: Arc<[Token]>,
+    pub tokens: Arc<[Secret]>,
     pub recording: Switch,
 }
 
 #[derive(OpenApi)]
 #[openapi(
     info(title = "ussid", description = "Network-initiated USSD over IMS, with registrations and dialogue records."),
-    paths(dialogues::start, dialogues::next, dialogues::list, dialogues::show, dialogues::release, subscribers::show, records::list, trace::show, trace::set, trace::stop, health),
+    paths(dialogues::start, dialogues::next, dialogues::list, dialogues::show, dialogues::release, subscribers::show, restcomm::push, records::list, trace::show, trace::set, trace::stop, health),
     modifiers(&Description),
     security(("bearer" = []))
 )]
@@ -69,6 +70,7 @@ pub fn router(api: Api) -> Router {
         .route("/v1/dialogues/{id}/messages", post(dialogues::next))
         .route("/v1/subscribers/{*subscriber}", get(subscribers::show))
         .route("/v1/records", get(records::list))
+        .route("/restcomm", post(restcomm::push))
         .route("/v1/trace", get(trace::show).put(trace::set).delete(trace::stop))
         .route_layer(middleware::from_fn_with_state(api.clone(), trace::observe))
         .route_layer(middleware::from_fn_with_state(api.clone(), access::require_token))

@@ -1,24 +1,45 @@
 //! The application's leg of a dialogue. Each kind of back end is a folder.
 
+pub mod gsup;
+pub mod http;
 pub mod map;
 pub mod menu;
+pub mod outside;
 pub mod signalling;
+pub mod smpp;
+mod standing;
 pub mod udcp;
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use rand::Rng;
+use uuid::Uuid;
 
+use self::outside::{Hold, News, Outside};
 use self::signalling::{Enquiry, Node, Owner, Signalling, Waiter};
+pub use self::standing::Sign;
+use self::standing::Standing;
 use crate::ss7;
 use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Imsi, Screen, Subscriber, Text};
+use crate::ussi::registration::Whereabouts;
 
 #[derive(Debug)]
 pub struct Backend {
     pub name: Arc<str>,
     pub kind: Kind,
+    /// Open at once.
+    pub max_dialogues: usize,
+    pub paging: Option<Paging>,
+}
+
+#[derive(Debug)]
+pub struct Paging {
+    /// In characters, the line that offers more included.
+    pub size: usize,
+    pub more_key: String,
+    pub more_label: String,
 }
 
 #[derive(Debug)]
@@ -26,6 +47,9 @@ pub enum Kind {
     Menu(Arc<menu::Menu>),
     Map(Arc<map::Settings>),
     Udcp(Arc<udcp::Settings>),
+    Http(Arc<http::Settings>),
+    Smpp(Arc<smpp::Account>),
+    Gsup(gsup::Settings),
 }
 
 impl Kind {
@@ -34,7 +58,7 @@ impl Kind {
         match self {
             Self::Map(settings) => Some(&settings.node),
             Self::Udcp(settings) => Some(&settings.node),
-            Self::Menu(_) => None,
+            _ => None,
         }
     }
 }
@@ -47,6 +71,11 @@ pub struct Dialled<'a> {
     pub text: &'a Text,
     /// The start of `text` that chose the route. The rest is input dialled ahead.
     pub stem: &'a str,
+    /// The record's.
+    pub id: Uuid,
+    pub whereabouts: &'a Whereabouts,
+    /// The back-end timer.
+    pub patience: Duration,
 }
 
 /// A dialogue's hold on its application.
@@ -54,10 +83,11 @@ pub enum Leg {
     Ended,
     Menu(menu::Visit),
     Node(Waiter),
+    Outside(Hold),
 }
 
 /// An application's wish to start a dialogue. Before the next poll it is owed [`Backends::adopt`],
-/// or [`Backends::tell`] with why it is refused.
+/// or [`Backends::release`] with why it is refused.
 pub struct Push {
     pub origin: Arc<str>,
     pub to: Subscriber,
@@ -68,6 +98,8 @@ pub struct Push {
 
 pub enum Said {
     Turn(DialogueId, FromApplication),
+    /// How long the subscriber has for the screen that was just shown.
+    Patience(DialogueId, Duration),
     Push(Push),
     Enquiry(Enquiry),
 }
@@ -84,7 +116,9 @@ impl Turns {
 
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
+    pub all: Vec<Arc<Backend>>,
     pub signalling: Option<signalling::Settings>,
+    pub smpp: Option<smpp::Listener>,
 }
 
 impl Settings {
@@ -95,15 +129,60 @@ impl Settings {
 
 pub struct Backends {
     signalling: Option<Signalling>,
+    /// `None` where there are no sockets.
+    pub outside: Option<Outside>,
+    standings: HashMap<Arc<str>, Standing>,
     turns: Turns,
 }
 
 impl Backends {
     pub fn new(settings: &Settings, seed: &mut impl Rng) -> Self {
-        Self {
-            signalling: settings.signalling.clone().map(|settings| Signalling::new(settings, seed)),
-            turns: Turns::default(),
+        let signalling = settings.signalling.clone().map(|settings| Signalling::new(settings, seed));
+        let mut backends =
+            Self { signalling, outside: None, standings: HashMap::new(), turns: Turns::default() };
+        for backend in &settings.all {
+            backends.standings.entry(backend.name.clone()).or_default().limit = backend.max_dialogues;
         }
+        backends
+    }
+
+    pub fn handle_news(&mut self, news: News) {
+        self.turns.0.push_back(match news {
+            News::Turn(dialogue, turn) => Said::Turn(dialogue, turn),
+            News::Patience(dialogue, patience) => Said::Patience(dialogue, patience),
+            News::Push { origin, to, screen, hold } => {
+                Said::Push(Push { origin, to, screens: vec![screen], leg: Leg::Outside(hold) })
+            }
+        });
+    }
+
+    /// The first that has room and is not failing, or else the least bad that has room.
+    pub fn choose<'a>(&self, now: Instant, listed: &'a [Arc<Backend>]) -> Option<&'a Arc<Backend>> {
+        let is_avoided = |name| self.standings.get(name).is_some_and(|standing| standing.is_avoided(now));
+        let badness = |backend: &&'a Arc<Backend>| {
+            (listed.len() > 1).then(|| (self.is_down(now, backend), is_avoided(&backend.name)))
+        };
+        listed.iter().filter(|backend| self.has_room(&backend.name)).min_by_key(badness)
+    }
+
+    /// A name that is no back end's, such as the API's, always has.
+    pub fn has_room(&self, name: &str) -> bool {
+        self.standings.get(name).is_none_or(|standing| standing.open < standing.limit)
+    }
+
+    pub fn enter(&mut self, now: Instant, name: &str) {
+        self.standings.get_mut(name).into_iter().for_each(|standing| standing.enter(now));
+    }
+
+    pub fn leave(&mut self, name: &str) {
+        self.standings
+            .get_mut(name)
+            .into_iter()
+            .for_each(|standing| standing.open = standing.open.saturating_sub(1));
+    }
+
+    pub fn note(&mut self, now: Instant, name: &str, sign: Sign) {
+        self.standings.get_mut(name).into_iter().for_each(|standing| standing.note(now, sign));
     }
 
     pub fn provider(&mut self) -> Option<&mut ss7::Provider<Owner>> {
@@ -112,10 +191,13 @@ impl Backends {
 
     pub fn is_down(&self, now: Instant, backend: &Backend) -> bool {
         let network = self.signalling.as_ref().map(|signalling| &signalling.wire.provider.network);
-        backend
-            .kind
-            .node()
-            .is_some_and(|node| !network.is_some_and(|network| network.reaches(now, node.destination())))
+        match &backend.kind {
+            Kind::Http(_) => self.standings.get(&backend.name).is_some_and(|standing| standing.is_down(now)),
+            kind => match kind.node() {
+                Some(node) => !network.is_some_and(|network| network.reaches(now, node.destination())),
+                None => self.outside.as_ref().is_some_and(|outside| outside.is_down(backend)),
+            },
+        }
     }
 
     pub fn dial(&mut self, now: Instant, backend: &Arc<Backend>, dialled: Dialled<'_>) -> Leg {
@@ -129,8 +211,12 @@ impl Backends {
             .signalling
             .as_mut()
             .and_then(|signalling| signalling.dial(now, backend, dialled, &mut self.turns));
-        waiter.map(Leg::Node).unwrap_or_else(|| {
-            self.turns.push(dialled.dialogue, FromApplication::failed("SS7 is not configured"));
+        let outside = || self.outside.as_ref()?.dial(backend, dialled).map(Leg::Outside);
+        waiter.map(Leg::Node).or_else(outside).unwrap_or_else(|| {
+            self.turns.push(
+                dialled.dialogue,
+                FromApplication::Unavailable("there is no room for its leg".to_owned()),
+            );
             Leg::Ended
         })
     }
@@ -144,14 +230,34 @@ impl Backends {
             (Leg::Node(waiter), Some(signalling), turn) => {
                 signalling.tell(now, *waiter, turn, &mut self.turns)
             }
+            (Leg::Outside(hold), _, turn) => hold.tell((turn, None)),
             _ => {}
         }
     }
 
+    /// `outcome` is the record's.
+    pub fn release(
+        &mut self,
+        now: Instant,
+        dialogue: DialogueId,
+        mut leg: Leg,
+        turn: FromSubscriber,
+        outcome: &'static str,
+    ) {
+        match &mut leg {
+            Leg::Outside(hold) => hold.tell((turn, Some(outcome))),
+            leg => self.tell(now, dialogue, leg, turn),
+        }
+    }
+
     /// Ties a pushed leg to its dialogue.
-    pub fn adopt(&mut self, now: Instant, leg: &Leg, dialogue: DialogueId) {
-        if let (Leg::Node(waiter), Some(signalling)) = (leg, &mut self.signalling) {
-            signalling.adopt(now, *waiter, dialogue, &mut self.turns);
+    pub fn adopt(&mut self, now: Instant, leg: &mut Leg, dialogue: DialogueId) {
+        match (leg, &mut self.signalling) {
+            (Leg::Node(waiter), Some(signalling)) => {
+                signalling.adopt(now, *waiter, dialogue, &mut self.turns)
+            }
+            (Leg::Outside(hold), _) => hold.adopt(dialogue),
+            _ => {}
         }
     }
 
@@ -180,5 +286,6 @@ impl Backends {
     #[cfg(test)]
     pub fn footprint(&self) -> usize {
         self.signalling.as_ref().map_or(0, Signalling::footprint)
+            + self.standings.values().map(|standing| standing.open).sum::<usize>()
     }
 }

@@ -11,6 +11,8 @@ pub enum Cause {
     /// The application closed without a final text.
     BackendReleased,
     BackendFailed(Failure, String),
+    /// The application never got the dial string.
+    Unavailable(String),
     InputTooLong,
     HungUp,
     Rejected(Failure),
@@ -31,6 +33,7 @@ pub enum Cause {
     Invalid(String),
     NoRoute,
     BackendDown,
+    BackendFull,
     Overloaded,
 }
 
@@ -39,7 +42,7 @@ impl Cause {
         match self {
             Self::Completed(_) => "completed",
             Self::BackendReleased => "backend-released",
-            Self::BackendFailed(..) => "backend-failed",
+            Self::BackendFailed(..) | Self::Unavailable(_) => "backend-failed",
             Self::InputTooLong => "input-too-long",
             Self::HungUp => "released",
             Self::Unreachable(Unreachable::NotRegistered) => "not-registered",
@@ -58,7 +61,7 @@ impl Cause {
             Self::Invalid(_) => "invalid",
             Self::NoRoute => "no-route",
             Self::BackendDown => "backend-down",
-            Self::Overloaded => "overloaded",
+            Self::BackendFull | Self::Overloaded => "overloaded",
         }
     }
 
@@ -73,7 +76,10 @@ impl Cause {
     /// What the operator needs beyond the outcome.
     pub fn detail(&self) -> Option<String> {
         match self {
-            Self::BackendFailed(_, reason) | Self::Invalid(reason) => Some(reason.clone()),
+            Self::BackendFailed(_, reason) | Self::Unavailable(reason) | Self::Invalid(reason) => {
+                Some(reason.clone())
+            }
+            Self::BackendFull => Some("the back end has its max_dialogues".to_owned()),
             Self::Rejected(failure) => Some(format!("error-code {}", failure.error_code())),
             Self::Lost(Lost::NoAck) => Some("no ACK for the 200".to_owned()),
             Self::Lost(Lost::Unreachable) => Some("no SIP response".to_owned()),
@@ -84,7 +90,14 @@ impl Cause {
 
     /// Whether something is wrong, as against subscribers doing what they do.
     pub(super) fn is_fault(&self) -> bool {
-        matches!(self, Self::BackendFailed(..) | Self::BackendTimeout | Self::BackendDown | Self::Lost(_))
+        matches!(
+            self,
+            Self::BackendFailed(..)
+                | Self::Unavailable(_)
+                | Self::BackendTimeout
+                | Self::BackendDown
+                | Self::Lost(_)
+        )
     }
 
     /// A push that never got through is told apart from one that failed later: it may be tried another way.
@@ -97,12 +110,12 @@ impl Cause {
         }
     }
 
-    pub(super) fn for_application(&self) -> FromSubscriber {
+    pub fn for_application(&self) -> FromSubscriber {
         match self {
             Self::Rejected(failure) => FromSubscriber::Failed(*failure),
             Self::Busy | Self::Unanswered(Some(486 | 600)) => FromSubscriber::Failed(Failure::Busy),
             Self::Unreachable(_) | Self::Unanswered(_) => FromSubscriber::Absent,
-            Self::Overloaded => FromSubscriber::Failed(Failure::Unspecified),
+            Self::BackendFull | Self::Overloaded => FromSubscriber::Failed(Failure::Unspecified),
             _ => FromSubscriber::Released,
         }
     }
@@ -111,7 +124,7 @@ impl Cause {
         let (words, failure) = match self {
             Self::Completed(text) => return Farewell::Text(text.clone()),
             Self::BackendFailed(failure, _) => (&texts.backend_failed, *failure),
-            Self::BackendTimeout | Self::BackendReleased | Self::Shutdown => {
+            Self::Unavailable(_) | Self::BackendTimeout | Self::BackendReleased | Self::Shutdown => {
                 (&texts.backend_failed, Failure::Unspecified)
             }
             Self::InputTooLong => (&texts.input_too_long, Failure::UnexpectedData),

@@ -4,6 +4,8 @@
 mod caller;
 mod cause;
 mod network_initiated;
+mod notices;
+mod pages;
 mod rate;
 mod record;
 mod route;
@@ -12,7 +14,7 @@ mod user_initiated;
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
@@ -26,8 +28,8 @@ use self::rate::RateLimit;
 pub use self::record::{Direction, Record};
 pub use self::route::{Pattern, Route, WhenDown};
 pub use self::settings::{Limits, Settings, Texts, Timers};
-use self::user_initiated::Notices;
-use crate::backend::{self, Backends, Said};
+use self::user_initiated::Dialler;
+use crate::backend::{self, Backends, Said, Sign};
 use crate::sip::SessionId;
 use crate::table::{Table, earliest};
 use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Subscriber};
@@ -47,7 +49,7 @@ enum Application {
 
 /// Who began the dialogue, and what only that kind needs.
 enum Initiative {
-    User(Notices),
+    User(Dialler),
     Network(Box<Pushed>),
 }
 
@@ -99,6 +101,7 @@ impl Bridge {
         loop {
             match self.backends.poll(now) {
                 Some(Said::Turn(id, turn)) => self.application_said(now, id, turn),
+                Some(Said::Patience(id, patience)) => self.allow_subscriber(now, id, patience),
                 Some(Said::Push(push)) => {
                     self.push(now, push.origin, &push.to, push.screens, Application::Backend(push.leg));
                 }
@@ -123,11 +126,10 @@ impl Bridge {
             (FromApplication::Failed { failure, reason }, _) => {
                 self.finish(now, id, Cause::BackendFailed(failure, reason))
             }
+            (FromApplication::Unavailable(reason), _) => self.fail_over(now, id, reason),
             (FromApplication::InputTooLong, _) => self.finish(now, id, Cause::InputTooLong),
             (FromApplication::Show(screen), Initiative::User(_)) => self.show_to_dialler(now, id, screen),
-            (FromApplication::Final(text), Initiative::User(_)) => {
-                self.finish(now, id, Cause::Completed(text))
-            }
+            (FromApplication::Final(text), Initiative::User(_)) => self.conclude_dialled(now, id, text),
             (FromApplication::Released, Initiative::User(_)) => self.finish(now, id, Cause::BackendReleased),
             (FromApplication::Show(screen), Initiative::Network(_)) => self.show_pushed(now, id, screen),
             (FromApplication::Final(text), Initiative::Network(_)) => {
@@ -139,7 +141,7 @@ impl Bridge {
 
     fn subscriber_said(&mut self, now: Instant, id: DialogueId, heard: Heard) {
         match heard {
-            Heard::Answer(text) => self.tell_application(now, id, FromSubscriber::Answer(text)),
+            Heard::Answer(text) => self.pass_answer(now, id, text),
             Heard::Acknowledged => self.tell_application(now, id, FromSubscriber::Acknowledged),
             Heard::Error(failure) => self.finish(now, id, Cause::Rejected(failure)),
             Heard::HungUp => self.finish(now, id, Cause::HungUp),
@@ -172,6 +174,21 @@ impl Bridge {
         self.dialogues.set_deadline(id, deadline);
     }
 
+    fn allow_subscriber(&mut self, now: Instant, id: DialogueId, patience: Duration) {
+        if let Some(Dialogue { awaiting: Party::Subscriber, started, .. }) = self.dialogues.get(id) {
+            self.dialogues.set_deadline(id, (now + patience).min(*started + self.settings.timers.dialogue));
+        }
+    }
+
+    /// In place of the user timer, for the screen that the subscriber has now.
+    pub fn set_patience(&mut self, now: Instant, id: Uuid, patience: Duration) {
+        self.by_public_id
+            .get(&id)
+            .copied()
+            .into_iter()
+            .for_each(|id| self.allow_subscriber(now, id, patience));
+    }
+
     fn admit(&mut self, now: Instant) -> bool {
         let limits = self.settings.limits;
         !self.is_stopping && self.dialogues.len() < limits.dialogues && self.rate.admit(now, limits.rate)
@@ -201,6 +218,7 @@ impl Bridge {
         self.legs.agent.icid(dialogue.session).clone_into(&mut dialogue.record.icid);
         self.by_subscriber.insert(dialogue.key.clone(), id);
         self.by_public_id.insert(dialogue.record.id, id);
+        dialogue.record.backend.iter().for_each(|name| self.backends.enter(now, name));
         let awaiting = dialogue.awaiting;
         self.await_turn(now, id, awaiting);
     }
@@ -215,10 +233,21 @@ impl Bridge {
         };
         self.by_subscriber.remove(&key);
         self.by_public_id.remove(&record.id);
+        record.backend.iter().for_each(|name| self.backends.leave(name));
         let was_answered = self.legs.agent.remote_target(session).is_some();
         let farewell = match initiative {
-            Initiative::User(mut notices) => {
-                cause = notices.conclude(cause);
+            Initiative::User(Dialler { mut notices, pages, .. }) => {
+                cause = match cause {
+                    // The application has done all that it does, whether or not its last pages are read.
+                    _ if pages.is_some_and(|pages| pages.is_final) => Cause::Completed(Default::default()),
+                    cause => notices.conclude(cause),
+                };
+                let sign = match cause {
+                    Cause::Unavailable(_) => Some(Sign::Unreachable),
+                    Cause::BackendFailed(..) | Cause::BackendTimeout => Some(Sign::Faulty),
+                    _ => None,
+                };
+                record.backend.iter().zip(sign).for_each(|(name, sign)| self.backends.note(now, name, sign));
                 record.steps += u32::from(matches!(cause, Cause::Completed(_)));
                 notices.above_farewell(cause.for_dialler(&self.settings.texts))
             }
@@ -241,7 +270,9 @@ impl Bridge {
         cause: &Cause,
     ) {
         match application {
-            Application::Backend(mut leg) => self.backends.tell(now, id, &mut leg, cause.for_application()),
+            Application::Backend(leg) => {
+                self.backends.release(now, id, leg, cause.for_application(), cause.outcome())
+            }
             Application::Caller(caller) => caller.fail(record.id, cause),
         }
         self.write_record(record, cause);

@@ -48,14 +48,15 @@ impl Bridge {
         origin: Arc<str>,
         to: &Subscriber,
         screens: Vec<Screen>,
-        application: Application,
+        mut application: Application,
     ) -> Uuid {
-        let subscriber = self.legs.registrar.complete(now, to);
+        let (subscriber, has_room) = (self.legs.registrar.complete(now, to), self.backends.has_room(&origin));
         let record =
             Record { backend: Some(origin), ..self.open_record(now, Direction::Network, &subscriber) };
         let key = self.key(now, to, &record);
         let (public_id, mut queued) = (record.id, VecDeque::from(screens));
         let admitted = self.reach(now, to).and_then(|target| match queued.pop_front() {
+            _ if !has_room => Err(Cause::BackendFull),
             Some(first) if self.admit(now) => Ok((target, first)),
             _ => Err(self.why_not_admitted()),
         });
@@ -67,7 +68,7 @@ impl Bridge {
             }
         };
         let id = self.dialogues.insert_with_key(|id| {
-            if let Application::Backend(leg) = &application {
+            if let Application::Backend(leg) = &mut application {
                 self.backends.adopt(now, leg, id);
             }
             let showing = first.kind;

@@ -4,7 +4,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use crate::backend::Backend;
-use crate::ussd::{CodeClass, DialString};
+use crate::ussd::{CodeClass, DialString, Subscriber};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Pattern {
@@ -53,7 +53,13 @@ pub enum WhenDown {
 #[derive(Clone, Debug)]
 pub struct Route {
     pub pattern: Pattern,
-    pub backend: Arc<Backend>,
+    /// The digits that the subscriber's number must start with. Empty is anyone.
+    pub prefixes: Vec<String>,
+    pub is_roaming: Option<bool>,
+    /// One or more, in the order of preference.
+    pub backends: Vec<Arc<Backend>>,
+    /// The stem to pass on in place of the dialled one.
+    pub rewrite: Option<String>,
     pub when_down: WhenDown,
 }
 
@@ -65,6 +71,26 @@ impl Route {
             Pattern::Class(class) => (dialled.class() == *class).then_some(1),
             Pattern::Default => Some(0),
         }
+    }
+
+    /// The length of the prefix that matches, and whether roaming was asked about.
+    fn fit(&self, subscriber: &Subscriber, is_roaming: bool) -> Option<(usize, bool)> {
+        let matching = self
+            .prefixes
+            .iter()
+            .filter(|prefix| subscriber.msisdn.is_some_and(|msisdn| msisdn.digits().starts_with(&**prefix)));
+        let length = matching.map(String::len).max().or(self.prefixes.is_empty().then_some(0))?;
+        self.is_roaming
+            .is_none_or(|wanted| wanted == is_roaming)
+            .then_some((length, self.is_roaming.is_some()))
+    }
+
+    pub fn rewritten(&self, dialled: DialString<'_>) -> Option<String> {
+        let stem = self.rewrite.as_deref()?;
+        Some(match dialled.0.strip_prefix(self.stem(dialled)).filter(|rest| !rest.is_empty()) {
+            Some(rest) => [stem, rest].concat(),
+            None => DialString(stem).closed(),
+        })
     }
 
     /// The start of `dialled` that this route accounts for.
@@ -81,7 +107,14 @@ impl Route {
     }
 }
 
-pub fn best<'a>(routes: &'a [Route], dialled: DialString<'_>) -> Option<&'a Route> {
-    let ranked = routes.iter().filter_map(|route| Some((route.rank(dialled)?, route)));
+pub fn best<'a>(
+    routes: &'a [Route],
+    dialled: DialString<'_>,
+    subscriber: &Subscriber,
+    is_roaming: bool,
+) -> Option<&'a Route> {
+    let ranked = routes
+        .iter()
+        .filter_map(|route| Some(((route.rank(dialled)?, route.fit(subscriber, is_roaming)?), route)));
     ranked.max_by_key(|(rank, _)| *rank).map(|(_, route)| route)
 }

@@ -6,6 +6,8 @@ use crate::ussd::Language;
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
     pub routes: Vec<Route>,
+    /// Whether any route or back end goes by roaming or the access network.
+    pub needs_whereabouts: bool,
     pub timers: Timers,
     pub limits: Limits,
     pub texts: Texts,

@@ -1,47 +1,35 @@
 //! A dialogue that the subscriber starts.
 
+use std::sync::Arc;
 use std::time::Instant;
 
+use super::notices::Notices;
+use super::pages::Pages;
 use super::{Application, Bridge, Cause, Dialogue, Direction, Initiative, Party, Record, WhenDown, route};
-use crate::backend::Dialled;
+use crate::backend::{Backend, Dialled, Sign};
 use crate::sip::{Header, Refusal, Request};
 use crate::ussd::{DialString, DialogueId, Failure, FromSubscriber, Screen, ScreenKind, Subscriber, Text};
-use crate::ussi::{Dial, Farewell};
+use crate::ussi::Dial;
+use crate::ussi::registration::Whereabouts;
 
-const MAX_NOTICES: usize = 16;
+pub struct Dialler {
+    pub notices: Notices,
+    backend: Arc<Backend>,
+    pub pages: Option<Box<Pages>>,
+    /// Kept until the application has answered, if the route has another to try.
+    fallback: Option<Box<Fallback>>,
+}
 
-/// Notifications that wait for the next screen. Android takes every INFO in a user-initiated
-/// dialogue for a prompt, so we acknowledge them ourselves (GSM 03.90 6.2.1).
-#[derive(Default)]
-pub struct Notices(Vec<Text>);
+struct Fallback {
+    backends: Vec<Arc<Backend>>,
+    subscriber: Subscriber,
+    text: Text,
+    stem: String,
+    whereabouts: Whereabouts,
+}
 
-impl Notices {
-    fn above(&mut self, screen: Text) -> Text {
-        if self.0.is_empty() {
-            return screen;
-        }
-        let notices = std::mem::take(&mut self.0);
-        let texts = || notices.iter().chain([&screen]);
-        let lines: Vec<&str> = texts().map(|text| &*text.string).filter(|line| !line.is_empty()).collect();
-        Text::new(lines.join("\n"), texts().rev().find_map(|text| text.language))
-    }
-
-    /// An application that notifies and then releases has said its last word.
-    pub fn conclude(&self, cause: Cause) -> Cause {
-        match cause {
-            Cause::BackendReleased if !self.0.is_empty() => Cause::Completed(Text::default()),
-            cause => cause,
-        }
-    }
-
-    /// A notice may confirm a payment, so it is shown even where that displaces an error code.
-    pub fn above_farewell(&mut self, farewell: Farewell) -> Farewell {
-        match farewell {
-            Farewell::Text(text) => Farewell::Text(self.above(text)),
-            Farewell::Error(_) if !self.0.is_empty() => Farewell::Text(self.above(Text::default())),
-            error => error,
-        }
-    }
+fn no_room() -> Refusal {
+    Refusal::new(503, "no room for another dialogue").with(Header::RetryAfter, 1)
 }
 
 impl Bridge {
@@ -64,11 +52,15 @@ impl Bridge {
             }
         };
         let (settings, text) = (self.settings.clone(), std::mem::take(&mut dial.text));
+        let whereabouts = match settings.needs_whereabouts {
+            true => self.legs.registrar.whereabouts(now, invite, subscriber),
+            false => Whereabouts::default(),
+        };
         let dialled = DialString(text.string.trim());
-        let route = route::best(&settings.routes, dialled);
+        let route = route::best(&settings.routes, dialled, subscriber, whereabouts.is_roaming);
         record.service_code =
             Some(route.map_or_else(|| dialled.service_code(), |route| route.service_code(dialled)));
-        record.backend = route.map(|route| route.backend.name.clone());
+        record.backend = route.and_then(|route| route.backends.first()).map(|backend| backend.name.clone());
         // Whatever becomes of this one, the handset has given up the last.
         let key = self.key(now, subscriber, &record);
         if let Some(stale) = self.by_subscriber.get(&key) {
@@ -83,19 +75,47 @@ impl Bridge {
                 Refusal::new(404, "no route for this code"),
             );
         };
-        if route.when_down == WhenDown::NotFound && self.backends.is_down(now, &route.backend) {
+        if route.when_down == WhenDown::NotFound
+            && route.backends.iter().all(|backend| self.backends.is_down(now, backend))
+        {
             let refusal = Refusal::new(404, "the back end for this code is down");
             return self.refuse(now, invite, record, &Cause::BackendDown, refusal);
         }
+        let Some(backend) = self.backends.choose(now, &route.backends).cloned() else {
+            return self.refuse(now, invite, record, &Cause::BackendFull, no_room());
+        };
         if !self.admit(now) {
-            let refusal = Refusal::new(503, "no room for another dialogue").with(Header::RetryAfter, 1);
-            return self.refuse(now, invite, record, &self.why_not_admitted(), refusal);
+            return self.refuse(now, invite, record, &self.why_not_admitted(), no_room());
         }
+        let rewritten = route.rewritten(dialled).map(|string| Text::new(string, text.language));
+        let (text, stem) =
+            (rewritten.as_ref().unwrap_or(&text), route.rewrite.as_deref().unwrap_or(route.stem(dialled)));
+        let others: Vec<_> =
+            route.backends.iter().filter(|other| other.name != backend.name).cloned().collect();
+        let fallback = (!others.is_empty()).then(|| {
+            Box::new(Fallback {
+                backends: others,
+                subscriber: subscriber.clone(),
+                text: text.clone(),
+                stem: stem.to_owned(),
+                whereabouts: whereabouts.clone(),
+            })
+        });
+        record.backend = Some(backend.name.clone());
         let id = self.dialogues.insert_with_key(|id| {
             let session = self.legs.accept(now, invite, &mut dial, id);
-            let dialled = Dialled { dialogue: id, subscriber, text: &text, stem: route.stem(dialled) };
-            let application = Application::Backend(self.backends.dial(now, &route.backend, dialled));
-            let initiative = Initiative::User(Notices::default());
+            let dialled = Dialled {
+                dialogue: id,
+                id: record.id,
+                subscriber,
+                text,
+                stem,
+                whereabouts: &whereabouts,
+                patience: settings.timers.backend,
+            };
+            let application = Application::Backend(self.backends.dial(now, &backend, dialled));
+            let initiative =
+                Initiative::User(Dialler { notices: Notices::default(), backend, pages: None, fallback });
             Dialogue {
                 record,
                 key,
@@ -114,38 +134,116 @@ impl Bridge {
         self.write_record(record, cause);
     }
 
-    pub(super) fn show_to_dialler(&mut self, now: Instant, id: DialogueId, screen: Screen) {
-        let Some(Dialogue {
-            initiative: Initiative::User(notices),
-            awaiting: Party::Application,
-            record,
-            session,
-            ..
-        }) = self.dialogues.get_mut(id)
+    /// The application cannot have acted, so the route's next one may be given the dial string.
+    pub(super) fn fail_over(&mut self, now: Instant, id: DialogueId, reason: String) {
+        let Some(Dialogue { initiative: Initiative::User(dialler), record, application, .. }) =
+            self.dialogues.get_mut(id)
         else {
-            return self.finish(
-                now,
-                id,
-                Cause::BackendFailed(Failure::Unspecified, "a screen out of turn".to_owned()),
-            );
+            return self.finish(now, id, Cause::Unavailable(reason));
+        };
+        let Some((fallback, next)) = dialler.fallback.as_mut().and_then(|fallback| {
+            let next = self.backends.choose(now, &fallback.backends)?.clone();
+            Some((fallback, next))
+        }) else {
+            return self.finish(now, id, Cause::Unavailable(reason));
+        };
+        tracing::warn!(dialogue = %record.id, backend = &*dialler.backend.name, next = &*next.name, reason, "trying the next back end");
+        self.backends.note(now, &dialler.backend.name, Sign::Unreachable);
+        self.backends.leave(&dialler.backend.name);
+        self.backends.enter(now, &next.name);
+        fallback.backends.retain(|other| other.name != next.name);
+        let Fallback { subscriber, text, stem, whereabouts, .. } = &**fallback;
+        let dialled = Dialled {
+            dialogue: id,
+            id: record.id,
+            subscriber,
+            text,
+            stem,
+            whereabouts,
+            patience: self.settings.timers.backend,
+        };
+        *application = Application::Backend(self.backends.dial(now, &next, dialled));
+        (record.backend, dialler.backend) = (Some(next.name.clone()), next);
+        self.await_turn(now, id, Party::Application);
+    }
+
+    /// The dialler of a dialogue in which it is the application's turn, which the application has now taken.
+    fn answered(&mut self, now: Instant, id: DialogueId) -> Option<&mut Dialler> {
+        let Dialogue { initiative: Initiative::User(dialler), awaiting: Party::Application, .. } =
+            self.dialogues.get_mut(id)?
+        else {
+            return None;
+        };
+        dialler.fallback = None;
+        self.backends.note(now, &dialler.backend.name, Sign::Answered);
+        Some(dialler)
+    }
+
+    pub(super) fn show_to_dialler(&mut self, now: Instant, id: DialogueId, screen: Screen) {
+        let fail = |reason: &str| Cause::BackendFailed(Failure::Unspecified, reason.to_owned());
+        let Some(dialler) = self.answered(now, id) else {
+            return self.finish(now, id, fail("a screen out of turn"));
         };
         match screen.kind {
             ScreenKind::Request => {
-                record.steps += 1;
-                self.legs.show(now, *session, Screen::request(notices.above(screen.text)));
-                self.await_turn(now, id, Party::Subscriber);
+                let text = dialler.notices.above(screen.text);
+                dialler.pages = dialler
+                    .backend
+                    .paging
+                    .as_ref()
+                    .and_then(|paging| Pages::of(&text, paging, false))
+                    .map(Box::new);
+                if dialler.pages.is_some() { self.turn_page(now, id) } else { self.prompt(now, id, text) }
             }
-            ScreenKind::Notify if notices.0.len() == MAX_NOTICES => {
-                self.finish(
-                    now,
-                    id,
-                    Cause::BackendFailed(Failure::Unspecified, "endless notifications".to_owned()),
-                );
+            ScreenKind::Notify if dialler.notices.add(screen.text) => {
+                self.tell_application(now, id, FromSubscriber::Acknowledged)
             }
-            ScreenKind::Notify => {
-                notices.0.push(screen.text);
-                self.tell_application(now, id, FromSubscriber::Acknowledged);
+            ScreenKind::Notify => self.finish(now, id, fail("endless notifications")),
+        }
+    }
+
+    pub(super) fn conclude_dialled(&mut self, now: Instant, id: DialogueId, mut text: Text) {
+        if let Some(dialler) = self.answered(now, id).filter(|dialler| dialler.backend.paging.is_some()) {
+            text = dialler.notices.above(text);
+            dialler.pages = dialler
+                .backend
+                .paging
+                .as_ref()
+                .and_then(|paging| Pages::of(&text, paging, true))
+                .map(Box::new);
+            if dialler.pages.is_some() {
+                return self.turn_page(now, id);
             }
         }
+        self.finish(now, id, Cause::Completed(text));
+    }
+
+    /// Any answer but the key for more is the application's, unless that has finished.
+    pub(super) fn pass_answer(&mut self, now: Instant, id: DialogueId, answer: Text) {
+        if let Some(Dialogue { initiative: Initiative::User(dialler), .. }) = self.dialogues.get_mut(id) {
+            dialler.pages.take_if(|pages| !pages.is_final && pages.more_key != answer.string.trim());
+            if dialler.pages.is_some() {
+                return self.turn_page(now, id);
+            }
+        }
+        self.tell_application(now, id, FromSubscriber::Answer(answer));
+    }
+
+    fn turn_page(&mut self, now: Instant, id: DialogueId) {
+        let Some(Dialogue { initiative: Initiative::User(dialler), .. }) = self.dialogues.get_mut(id) else {
+            return;
+        };
+        let Some((page, is_last)) = dialler.pages.as_mut().map(|pages| pages.turn()) else { return };
+        match dialler.pages.take_if(|_| is_last) {
+            Some(pages) if pages.is_final => self.finish(now, id, Cause::Completed(page)),
+            _ => self.prompt(now, id, page),
+        }
+    }
+
+    fn prompt(&mut self, now: Instant, id: DialogueId, text: Text) {
+        let Some(dialogue) = self.dialogues.get_mut(id) else { return };
+        dialogue.record.steps += 1;
+        self.legs.show(now, dialogue.session, Screen::request(text));
+        self.await_turn(now, id, Party::Subscriber);
     }
 }

@@ -13,9 +13,9 @@ use super::terminal::{self, Keyboard};
 use crate::lab::handset::Screen;
 use crate::lab::phone::Phone;
 use crate::lab::registration::Registration;
-use crate::sip::net::tls::{self, Tls};
 use crate::sip::{Endpoint, SessionId, Transport, syntax};
-use crate::ussd::{Language, Msisdn, Text};
+use crate::tls::{self, Tls};
+use crate::ussd::{Imsi, Language, Msisdn, Text};
 
 #[derive(Args)]
 pub struct Arguments {
@@ -29,6 +29,9 @@ pub struct Arguments {
     /// The language to send with the code and the answers
     #[arg(long)]
     language: Option<Language>,
+    /// The subscriber's IMSI, to assert beside the number
+    #[arg(long, value_parser = |digits: &str| Imsi::from_digits(digits).filter(|_| digits.len() >= 14).ok_or("write its 14 or 15 digits"))]
+    imsi: Option<Imsi>,
     /// How long to wait for each screen
     #[arg(long, default_value = "40s", value_parser = humantime::parse_duration)]
     timeout: Duration,
@@ -89,9 +92,10 @@ fn domain(text: &str) -> Result<String, &'static str> {
 }
 
 pub async fn run(arguments: Arguments) -> Result<(), Error> {
-    let Arguments { code, input, line, language, timeout, json } = arguments;
+    let Arguments { code, input, line, language, imsi, timeout, json } = arguments;
     let stop = terminal::stop_signal()?;
     let (mut phone, registration) = (line.phone()?, Registration::new(line.from));
+    phone.handsets.imsi = imsi;
     tokio::pin!(stop);
     if line.scscf {
         tokio::select! {

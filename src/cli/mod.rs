@@ -97,7 +97,7 @@ pub fn run() -> ExitCode {
         Command::Replay(_) => LevelFilter::ERROR,
         _ => LevelFilter::WARN,
     }));
-    let _ = (*crate::sip::net::tls::provider()).clone().install_default();
+    let _ = (*crate::tls::provider()).clone().install_default();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     match runtime.map_err(Error::from).and_then(|runtime| runtime.block_on(execute(cli.command))) {
         Ok(()) => ExitCode::SUCCESS,

@@ -27,7 +27,7 @@ pub struct Arguments {
     /// How long a message may take beyond what it took in the trace
     #[arg(long, default_value = "3s", value_parser = patience)]
     timeout: Duration,
-    /// Where a trace has no SS7 leg, use the configured links even if they leave this machine
+    /// Use applications, and SS7 links that the trace does not stand in for, even on other machines
     #[arg(long)]
     live: bool,
     /// Also write the results there, as JUnit XML

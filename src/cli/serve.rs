@@ -18,6 +18,9 @@ pub async fn server(config: Config) -> Result<(), Error> {
     if let Some(address) = server.http_address() {
         tracing::info!("listening for HTTP on http://{address}");
     }
+    if let Some(address) = server.smpp_address() {
+        tracing::info!("listening for SMPP on {address}");
+    }
     server.run(stop).await;
     tracing::info!("stopped");
     Ok(())

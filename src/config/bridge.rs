@@ -4,12 +4,15 @@ use std::sync::Arc;
 
 use super::backend;
 use super::reader::{Fault, Section, Value};
-use crate::backend::Backend;
+use crate::backend::{Backend, Kind};
 use crate::bridge::{Limits, Pattern, Route, Settings, Texts, Timers, WhenDown};
 
 pub fn settings(root: &Section<'_>, backends: &[Arc<Backend>]) -> Result<Settings, Fault> {
+    let routes = routes(root, backends)?;
     Ok(Settings {
-        routes: routes(root, backends)?,
+        needs_whereabouts: routes.iter().any(|route| route.is_roaming.is_some())
+            || backends.iter().any(|backend| matches!(backend.kind, Kind::Http(_))),
+        routes,
         timers: timers(root)?,
         limits: limits(root)?,
         texts: texts(root)?,
@@ -46,18 +49,43 @@ fn texts(root: &Section<'_>) -> Result<Texts, Fault> {
 
 fn routes(root: &Section<'_>, backends: &[Arc<Backend>]) -> Result<Vec<Route>, Fault> {
     let mut routes: Vec<Route> = Vec::new();
-    for section in root.sections("route", &["code", "backend", "when_down"])? {
-        let code = section.required("code", "\"*135#\"")?;
-        let pattern: Pattern = code.parse()?;
-        if routes.iter().any(|earlier| earlier.pattern == pattern) {
-            return Err(code.fault("an earlier route has the same code: keep one of them"));
-        }
+    for section in
+        root.sections("route", &["code", "prefix", "roaming", "backend", "rewrite", "when_down"])?
+    {
+        let (code, listed) =
+            (section.required("code", "\"*135#\"")?, section.required("backend", "\"selfcare\"")?);
         let choices = [("error", WhenDown::Error), ("404", WhenDown::NotFound)];
-        routes.push(Route {
-            pattern,
-            backend: backend::named(&section.required("backend", "\"selfcare\"")?, backends)?,
+        let stem = |value: &Value<'_>| {
+            Pattern::stem_of(value.string()?).map_err(|remedy| value.fault(format_args!("this {remedy}")))
+        };
+        let route = Route {
+            pattern: code.parse()?,
+            prefixes: section.optional("prefix", |value| value.each(prefix))?.unwrap_or_default(),
+            is_roaming: section.optional("roaming", Value::boolean)?,
+            backends: listed.each(|name| backend::named(name, backends))?,
+            rewrite: section.optional("rewrite", stem)?,
             when_down: section.optional("when_down", |value| value.choice(&choices))?.unwrap_or_default(),
-        });
+        };
+        if route.backends.is_empty() {
+            return Err(listed.fault("name at least one back end"));
+        }
+        let is_same = |earlier: &Route| {
+            let shares_prefix = earlier.prefixes == route.prefixes
+                || earlier.prefixes.iter().any(|prefix| route.prefixes.contains(prefix));
+            earlier.pattern == route.pattern && earlier.is_roaming == route.is_roaming && shares_prefix
+        };
+        if routes.iter().any(is_same) {
+            return Err(code.fault("an earlier route has the same code and conditions: keep one of them"));
+        }
+        routes.push(route);
     }
     Ok(routes)
+}
+
+fn prefix(value: &Value<'_>) -> Result<String, Fault> {
+    let digits = value.parse::<String>()?.trim_start_matches('+').replace([' ', '-'], "");
+    match digits.bytes().all(|byte| byte.is_ascii_digit()) && matches!(digits.as_bytes(), [b'1'..=b'9', ..]) {
+        true => Ok(digits),
+        false => Err(value.fault("write the start of an international number, such as \"+25471\"")),
+    }
 }

@@ -1,5 +1,6 @@
 //! Reads the configuration file into the settings that each module defines.
 
+mod applications;
 mod backend;
 mod bridge;
 mod legacy;
@@ -10,6 +11,7 @@ mod reader;
 mod sip;
 mod source;
 mod ss7;
+mod tls;
 mod trace;
 
 use std::path::Path;
@@ -34,6 +36,7 @@ const SECTIONS: &[&str] = &[
     "route",
     "backend",
     "ss7",
+    "smpp",
     "node",
     "trace",
 ];
@@ -67,7 +70,7 @@ impl Config {
 }
 
 fn assemble(root: &Section<'_>, folder: &Path) -> Result<Config, Fault> {
-    let backends = backend::all(root)?;
+    let backends = backend::all(root, folder)?;
     let signalling = ss7::settings(root, &backends)?;
     let sip = sip::settings(root, folder)?;
     Ok(Config {
@@ -78,7 +81,11 @@ fn assemble(root: &Section<'_>, folder: &Path) -> Result<Config, Fault> {
         trace: trace::settings(root, folder)?,
         bridge: bridge::settings(root, &backends)?,
         node: node::settings(root, signalling.as_ref().map(|signalling| &signalling.ss7), &backends)?,
-        backends: crate::backend::Settings { signalling },
+        backends: crate::backend::Settings {
+            all: backends,
+            signalling,
+            smpp: applications::smpp_listener(root, folder)?,
+        },
     })
 }
 

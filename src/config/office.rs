@@ -4,7 +4,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
 use super::reader::{Fault, Section, Value};
-use crate::api::{self, Token};
+use crate::api;
+use crate::secret::Secret;
 use crate::store::{self, Location};
 
 pub fn http(root: &Section<'_>, folder: &Path) -> Result<Option<api::Settings>, Fault> {
@@ -12,7 +13,7 @@ pub fn http(root: &Section<'_>, folder: &Path) -> Result<Option<api::Settings>, 
         return Ok(None);
     };
     let token = |value: &Value<'_>| match value.secret(folder)? {
-        secret if secret.bytes().all(|byte| byte.is_ascii_graphic()) => Ok(Token::new(&secret)),
+        secret if secret.bytes().all(|byte| byte.is_ascii_graphic()) => Ok(Secret::new(&secret)),
         _ => Err(value.fault("a token is printable ASCII without spaces")),
     };
     let tokens = section.optional("tokens", |value| value.each(token))?.unwrap_or_default();

@@ -6,12 +6,10 @@ use std::path::Path;
 use ipnet::IpNet;
 
 use super::reader::{Fault, Section, Value};
-use crate::sip::net::tls::{self, Tls};
 use crate::sip::{Endpoint, Settings, Transport, syntax};
 
 const KEYS: &[&str] =
     &["listen", "domain", "advertise", "trusted_peers", "ioi", "dns_servers", "scscf", "reg_event", "tls"];
-const TLS_KEYS: &[&str] = &["certificate", "key", "ca", "require_client_certificate"];
 
 pub fn settings(root: &Section<'_>, folder: &Path) -> Result<Settings, Fault> {
     let section = root.section("sip", KEYS)?;
@@ -25,29 +23,11 @@ pub fn settings(root: &Section<'_>, folder: &Path) -> Result<Settings, Fault> {
     let ioi = section.optional("ioi", Value::string)?;
     settings.ioi =
         ioi.map(|ioi| if syntax::is_token(ioi) { ioi.to_owned() } else { syntax::Quoted(ioi).to_string() });
-    settings.tls = section.optional("tls", |value| tls(&value.section(TLS_KEYS)?, folder))?;
+    settings.tls = section.optional("tls", |value| super::tls::settings(value, folder))?;
     if settings.tls.is_none() && settings.listen.iter().any(|listener| listener.transport == Transport::Tls) {
         return Err(section.fault("listen", "a tls:// listener needs [sip.tls] with its certificate and key"));
     }
     Ok(settings)
-}
-
-fn tls(section: &Section<'_>, folder: &Path) -> Result<Tls, Fault> {
-    let certificates = |value: &Value<'_>| {
-        tls::read_certificates(&folder.join(value.string()?)).map_err(|cause| value.fault(cause))
-    };
-    let (chain, key) = (
-        certificates(&section.required("certificate", "\"ussid.crt\"")?)?,
-        section.required("key", "\"ussid.key\"")?,
-    );
-    let verifies_clients = section.optional("require_client_certificate", Value::boolean)?.unwrap_or(false);
-    if verifies_clients {
-        // Anyone can get a certificate from the system's authorities.
-        section.required("ca", "\"core-ca.crt\"")?;
-    }
-    let private = tls::read_key(&folder.join(key.string()?)).map_err(|cause| key.fault(cause))?;
-    Tls::new(chain, private, section.optional("ca", certificates)?, verifies_clients)
-        .map_err(|cause| key.fault(format_args!("it cannot be used with these certificates: {cause}")))
 }
 
 fn listeners(value: &Value<'_>, is_advertised: bool) -> Result<Vec<Endpoint>, Fault> {

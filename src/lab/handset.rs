@@ -12,7 +12,7 @@ use crate::sip::{
     self, Agent, Draft, End, Event, Header, Invitation, Message, Parties, Refusal, Request, SessionId, body,
     syntax,
 };
-use crate::ussd::{Failure, Msisdn, ScreenKind, Text};
+use crate::ussd::{Failure, Imsi, Msisdn, ScreenKind, Text};
 use crate::ussi::PROFILE;
 use crate::ussi::xml::Document;
 
@@ -51,6 +51,8 @@ pub struct Handsets {
     registers: u32,
     /// The originating route of an S-CSCF that is talked to as its P-CSCF would.
     pub scscf: Option<String>,
+    /// Asserted beside the number.
+    pub imsi: Option<Imsi>,
 }
 
 impl Handsets {
@@ -60,6 +62,7 @@ impl Handsets {
             call_id: format!("{:016x}", seed.next_u64()),
             registers: 0,
             scscf: None,
+            imsi: None,
         }
     }
 
@@ -71,9 +74,18 @@ impl Handsets {
             format!("sip:{user};phone-context={domain}@{domain};user=dialstring"),
             format!("sip:{from}@{domain}"),
         );
+        // TS 23.003 13.4B, taking the network code for two digits.
+        let derived = |digits: &str| {
+            Some(format!(
+                ", <sip:{digits}@ims.mnc0{}.mcc{}.3gppnetwork.org>",
+                digits.get(3..5)?,
+                digits.get(..3)?
+            ))
+        };
+        let by_imsi = self.imsi.and_then(|imsi| derived(imsi.digits())).unwrap_or_default();
         let invitation = Invitation {
             parties: Parties { from: &from, to: &to, proxy: self.scscf.as_deref() },
-            headers: Draft::default().with(Header::PAssertedIdentity, format_args!("<{from}>")),
+            headers: Draft::default().with(Header::PAssertedIdentity, format_args!("<{from}>{by_imsi}")),
             part: Document::of_text(code)
                 .to_draft()
                 .with(Header::ContentDisposition, "render;handling=optional"),

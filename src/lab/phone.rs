@@ -8,9 +8,9 @@ use super::handset::{Handsets, News, Screen};
 use super::registration::Registration;
 use crate::alarm::Alarm;
 use crate::sip::net::Sockets;
-use crate::sip::net::tls::Tls;
 use crate::sip::{self, Endpoint, SessionId};
 use crate::tap::Tap;
+use crate::tls::Tls;
 
 /// How long to stay for the response to our BYE.
 const FAREWELL: Duration = Duration::from_secs(2);

@@ -16,6 +16,8 @@ pub use self::difference::Difference;
 use self::player::Player;
 use self::script::Script;
 use self::sides::{ApiSide, SipSide, Ss7Side};
+use crate::backend::Kind;
+use crate::backend::http::Dialect;
 use crate::config::Config;
 use crate::server::Server;
 use crate::sip::{Endpoint, Transport};
@@ -24,6 +26,7 @@ use crate::store::Location;
 use crate::trace::Step;
 use crate::{api, sip};
 
+const HLR_CONNECTS: Duration = Duration::from_millis(500);
 const ANY_PORT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
 
 #[derive(Clone, Copy)]
@@ -32,7 +35,7 @@ pub struct Options {
     pub server: Option<SocketAddr>,
     /// How long a message may take beyond what it took in the trace.
     pub patience: Duration,
-    /// Use the configured SS7 links, wherever they lead, for a trace that has no SS7 leg.
+    /// Use applications, and SS7 links that the trace does not stand in for, wherever they are.
     pub is_live: bool,
 }
 
@@ -44,10 +47,20 @@ pub enum Verdict {
 
 pub async fn replay(steps: &[Step], mut config: Config, options: Options) -> io::Result<Verdict> {
     let script = Script::of(steps, options.server, config.policy.reg_event).map_err(io::Error::other)?;
+    if let Some(backend) =
+        config.backends.all.iter().find(|backend| !options.is_live && is_elsewhere(&backend.kind))
+    {
+        let remedy = format!(
+            "[backend.{}] is not on loopback, and a replay could move money: pass --live to allow it",
+            backend.name
+        );
+        return Err(io::Error::other(remedy));
+    }
     let mut sip = SipSide::bind().await?;
     isolate(&mut config, sip.address, &script);
     let ss7 = Ss7Side::take_over(&mut config, &script, options.is_live)?;
     let awaits_link = !config.backends.links().is_empty() && !ss7.is_cut_off;
+    let has_hlr = config.backends.all.iter().any(|backend| matches!(backend.kind, Kind::Gsup(_)));
     let mut server = Server::start(config).await?;
     sip.server = server.listeners()[0].address;
     let mut player = Player::new(sip, ss7, ApiSide::new(server.http_address())?, options.patience);
@@ -57,6 +70,9 @@ pub async fn replay(steps: &[Step], mut config: Config, options: Options) -> io:
             _ = tokio::time::timeout(options.patience, server.await_link()) => {}
             _ = player.listen() => {}
         }
+    }
+    if has_hlr {
+        tokio::time::sleep(HLR_CONNECTS).await;
     }
     let (stop, stopped) = oneshot::channel::<()>();
     let play = async {
@@ -78,12 +94,29 @@ fn isolate(config: &mut Config, player: SocketAddr, script: &Script) {
         ..sip::Settings::default()
     };
     config.http = script.has_calls().then_some(api::Settings { listen: ANY_PORT, tokens: Vec::new() });
+    config.backends.smpp.iter_mut().for_each(|listener| listener.address = ANY_PORT);
     config.store.location = Location::Temporary;
     config.trace.selection = Default::default();
     config.policy.reg_event &= script.subscribes;
     if script.pushes_unregistered {
         config.policy.require_feature_tag = false;
         config.policy.scscf = Some(format!("sip:{player}"));
+    }
+}
+
+fn is_elsewhere(kind: &Kind) -> bool {
+    let is_here = |url: &reqwest::Url| {
+        url.host_str().is_some_and(|host| {
+            host == "localhost" || sip::syntax::ip_of(host).is_some_and(|ip| ip.is_loopback())
+        })
+    };
+    match kind {
+        Kind::Http(settings) => match &settings.dialect {
+            Dialect::AfricasTalking { events_url: Some(url), .. } if !is_here(url) => true,
+            _ => !is_here(&settings.url),
+        },
+        Kind::Gsup(settings) => !settings.address.ip().is_loopback(),
+        _ => false,
     }
 }
 

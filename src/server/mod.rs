@@ -13,6 +13,7 @@ pub use self::office::Office;
 use crate::alarm::Alarm;
 use crate::api::{self, Api, Command, Remote};
 use crate::backend::Backends;
+use crate::backend::outside::{self, Outside};
 use crate::bridge::Bridge;
 use crate::clock::Clock;
 use crate::config::Config;
@@ -47,6 +48,7 @@ pub struct Server {
     /// `None` while someone else is watching.
     watched: Option<Watched>,
     commands: mpsc::Receiver<Command>,
+    applications: mpsc::Receiver<outside::News>,
     http: Option<SocketAddr>,
     alarm: Alarm,
     housekeeping_at: Instant,
@@ -71,6 +73,8 @@ impl Server {
             "the store is {:?}",
             config.store.location
         );
+        let (outside, applications) = Outside::start(&config.backends, office.runtime.clone())?;
+        bridge.backends.outside = Some(outside);
         let (remote, commands) = Remote::new();
         let api = |settings: api::Settings| {
             let _in_office = office.runtime.enter();
@@ -94,6 +98,7 @@ impl Server {
             recorder,
             watched: Some(watched),
             commands,
+            applications,
             alarm: Alarm::default(),
             housekeeping_at: Instant::now(),
             reported: [0; 5],
@@ -109,6 +114,10 @@ impl Server {
 
     pub fn http_address(&self) -> Option<SocketAddr> {
         self.http
+    }
+
+    pub fn smpp_address(&self) -> Option<SocketAddr> {
+        self.bridge.backends.outside.as_ref()?.smpp_address()
     }
 
     pub fn listeners(&self) -> &[Endpoint] {
@@ -155,6 +164,9 @@ impl Server {
                 self.step().await;
             }
             tokio::join!(self.sip.drain(), self.ss7.drain());
+            while self.bridge.backends.outside.as_ref().is_some_and(Outside::is_busy) {
+                let _ = tokio::time::timeout(Duration::from_millis(10), self.step()).await;
+            }
         };
         let _ = tokio::time::timeout(patience, farewell).await;
         self.report_bad_input();
@@ -173,6 +185,7 @@ impl Server {
             () = self.sip.feed(&mut self.bridge.legs.agent) => {}
             () = self.ss7.feed(self.bridge.backends.provider()) => {}
             Some(command) = self.commands.recv() => command(&mut self.bridge, Instant::now()),
+            Some(news) = self.applications.recv() => self.bridge.backends.handle_news(news),
             Some(news) = self.store.writer.news() => match news {
                 News::Stored(revision) => self.bridge.legs.handle_stored(Instant::now(), revision),
                 News::Restored(bindings) => self.bridge.legs.registrar.restore(Instant::now(), bindings),

@@ -11,6 +11,7 @@ mod push;
 mod reg_event;
 mod registration;
 mod rig;
+mod routes;
 mod script;
 mod signalling;
 mod sip_dialogs;

@@ -9,9 +9,9 @@ use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use slotmap::{Key, KeyData};
 
-use super::net::tls::Tls;
 use super::syntax::host_and_port;
 use super::{Endpoint, Hop, Output, Query, Transport};
+use crate::tls::Tls;
 
 #[derive(Clone, Debug)]
 pub struct Settings {

@@ -14,6 +14,11 @@ pub enum CodeClass {
 }
 
 impl<'a> DialString<'a> {
+    /// A stem as people write the code.
+    pub fn closed(self) -> String {
+        [self.0, if self.0.starts_with(['*', '#']) { "#" } else { "" }].concat()
+    }
+
     /// The leading `*` and `#` signs, the digits after them, and the rest.
     fn parts(self) -> (&'a str, &'a str, &'a str) {
         let (signs, rest) = self.0.split_at(self.0.bytes().take_while(|b| matches!(b, b'*' | b'#')).count());

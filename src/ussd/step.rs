@@ -43,7 +43,7 @@ impl Failure {
     }
 }
 
-/// The application's turn. The last four end its leg.
+/// The application's turn. All but the first end its leg.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum FromApplication {
     Show(Screen),
@@ -53,6 +53,8 @@ pub enum FromApplication {
         failure: Failure,
         reason: String,
     },
+    /// It cannot have acted on the dial string, so another may be given it.
+    Unavailable(String),
     /// The subscriber's text does not fit this application's protocol.
     InputTooLong,
     /// Closed in good order, but without a final text.

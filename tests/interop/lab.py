@@ -9,7 +9,7 @@ from pathlib import Path
 
 from peers import scscf
 from peers.node import Node
-from peers.process import Process, output_of
+from peers.process import Process, output_of, wait_until
 from peers.wireshark import SipCapture
 
 USSID = os.environ["USSID"]
@@ -73,6 +73,14 @@ def register(number, timeout=5):
             return False
 
 
+def await_port(host, port):
+    def is_open():
+        with socket.socket() as probe:
+            return probe.connect_ex((host, port)) == 0
+
+    wait_until(is_open, f"{host}:{port}")
+
+
 def bracketed(host):
     return f"[{host}]" if ":" in host else host
 
@@ -96,8 +104,8 @@ class Lab(ExitStack):
         (self.folder / "ussid.toml").write_text(head + config)
         return self.serve_file(log)
 
-    def serve_file(self, log="debug"):
-        return self.start(USSID, "serve", "--config", "ussid.toml", "--log", log).await_log("SIP on tcp")
+    def serve_file(self, log="debug", ready="SIP on tcp"):
+        return self.start(USSID, "serve", "--config", "ussid.toml", "--log", log).await_log(ready)
 
     def records(self):
         return [

@@ -6,19 +6,12 @@ import ssl
 import pytest
 
 from lab import CORE, HTTP, MENU, NUMBER, SERVER, USSID, assert_succeeds
-from peers.process import output_of
+from peers.certificates import certify
 
 OPTIONS = (
     f"OPTIONS sips:{SERVER} SIP/2.0\r\nVia: SIP/2.0/TLS {CORE};branch=z9hG4bK1\r\nFrom: <sip:a@b>;tag=1\r\n"
     "To: <sip:b@b>\r\nCall-ID: 1\r\nCSeq: 1 OPTIONS\r\nContent-Length: 0\r\n\r\n"
 )
-
-
-def certify(folder, name, address=None, issuer=None):
-    new = ["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-subj", f"/CN={name}"]
-    leaf = ["-addext", f"subjectAltName=IP:{address}", "-addext", "basicConstraints=CA:FALSE"]
-    signed = ["-CA", f"{issuer}.crt", "-CAkey", f"{issuer}.key", *leaf] if issuer else []
-    output_of("openssl", "req", "-x509", *new, *signed, "-keyout", f"{name}.key", "-out", f"{name}.crt", cwd=folder)
 
 
 @pytest.fixture

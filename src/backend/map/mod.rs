@@ -1,6 +1,6 @@
 //! A legacy USSD node, reached by MAP. We stand where the HLR would (GSM 03.90).
 
-mod leg;
+pub(super) mod leg;
 
 use std::sync::Arc;
 

@@ -12,8 +12,8 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Report;
 use super::framing::{Frame, Framer};
-use super::tls::Tls;
 use crate::sip::{Source, Ticket};
+use crate::tls::Tls;
 
 const SEND_QUEUE: usize = 4096;
 /// Short, because a firewall that drops TCP must still leave time to fall back to UDP.

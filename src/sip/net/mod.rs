@@ -3,7 +3,6 @@
 mod connection;
 mod framing;
 mod locate;
-pub mod tls;
 
 use std::collections::{HashMap, VecDeque};
 use std::io;

@@ -29,6 +29,12 @@ pub struct DataOff {
     pub trust_handset_access: bool,
 }
 
+#[derive(Clone, Default)]
+pub struct Whereabouts {
+    pub place: Place,
+    pub is_roaming: bool,
+}
+
 /// The four access classes of C.2.2.1, and the access types within them.
 pub fn is_cellular(access: &str) -> bool {
     let access = access.to_ascii_uppercase();

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::reg_event::{Context, Watches, watched_identity};
 use super::update::Update;
-use super::{Binding, Policy, Registry, Target, Unreachable, third_party};
+use super::{Binding, Policy, Registry, Target, Unreachable, Whereabouts, third_party};
 use crate::clock::Clock;
 use crate::sip::{Agent, Draft, Header, Message, Request, SubscriptionId};
 use crate::table::earliest;
@@ -57,6 +57,24 @@ impl Registrar {
 
     pub fn key(&self, now: Instant, subscriber: &Subscriber) -> String {
         self.registry.key(self.clock.micros_at(now), subscriber)
+    }
+
+    /// By the INVITE, and where that is silent by the latest registration.
+    pub fn whereabouts(&self, now: Instant, invite: &Message, subscriber: &Subscriber) -> Whereabouts {
+        let mut place = third_party::place(&[invite]);
+        if let Some(binding) =
+            self.contacts(now, subscriber).into_iter().max_by_key(|binding| binding.updated_at)
+        {
+            for (own, registered) in [
+                (&mut place.access, &binding.place.access),
+                (&mut place.visited_network, &binding.place.visited_network),
+            ] {
+                if own.is_empty() {
+                    own.clone_from(registered);
+                }
+            }
+        }
+        Whereabouts { is_roaming: self.policy.data_off.is_roaming(&place), place }
     }
 
     pub fn contacts(&self, now: Instant, subscriber: &Subscriber) -> Vec<&Binding> {

@@ -130,7 +130,7 @@ fn private_identity(request: &Message) -> Option<(&str, &str)> {
 }
 
 /// The network's word goes before the handset's, and a cellular access before any other.
-fn place(messages: &[&Message]) -> Place {
+pub fn place(messages: &[&Message]) -> Place {
     let values = |header| messages.iter().flat_map(move |message| message.list(header)).map(value_and_params);
     let accesses =
         values(Header::PAccessNetworkInfo).map(|(access, params)| (access, params.has("network-provided")));

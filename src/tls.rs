@@ -56,9 +56,14 @@ pub fn provider() -> Arc<CryptoProvider> {
     rustls::crypto::ring::default_provider().into()
 }
 
-fn client(roots: Arc<RootCertStore>) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>, String> {
+fn client_builder(roots: Arc<RootCertStore>) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>, String> {
     let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
     Ok(builder.map_err(|error| error.to_string())?.with_root_certificates(roots))
+}
+
+/// Without `authorities`, the system's are trusted.
+pub fn client(authorities: Option<Chain>) -> Result<ClientConfig, String> {
+    Ok(client_builder(roots(authorities))?.with_no_client_auth())
 }
 
 impl Tls {
@@ -81,24 +86,24 @@ impl Tls {
             .map_err(|error| error.to_string())?
             .with_client_cert_verifier(verifier)
             .with_single_cert(chain.clone(), key.clone_key());
-        let client = client(roots)?.with_client_auth_cert(chain, key);
+        let client = client_builder(roots)?.with_client_auth_cert(chain, key);
         let (server, client) =
             server.and_then(|server| Ok((server, client?))).map_err(|error| error.to_string())?;
         Ok(Self { server: Some(Arc::new(server)), client: Arc::new(client), peer_name: None })
     }
 
     pub fn for_handset(authorities: Option<Chain>, server_name: String) -> Result<Self, String> {
-        let client = client(roots(authorities))?.with_no_client_auth();
+        let client = client(authorities)?;
         Ok(Self { server: None, client: Arc::new(client), peer_name: Some(server_name) })
     }
 
-    pub(super) async fn accept(&self, stream: TcpStream) -> io::Result<TlsStream<TcpStream>> {
+    pub async fn accept(&self, stream: TcpStream) -> io::Result<TlsStream<TcpStream>> {
         let config = self.server.clone().ok_or(io::ErrorKind::Unsupported)?;
         Ok(TlsAcceptor::from(config).accept(stream).await?.into())
     }
 
     /// The peer's certificate must have `host`, or else its address.
-    pub(super) async fn connect(
+    pub async fn connect(
         &self,
         stream: TcpStream,
         host: Option<String>,

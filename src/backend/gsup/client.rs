@@ -1,0 +1,140 @@
+//! The connection to the HLR, which lasts as long as anything holds its client.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::time::Duration;
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use super::Settings;
+use super::wire::{self, Frame, Message};
+
+const QUEUE: usize = 4096;
+const SESSION_QUEUE: usize = 8;
+/// For connecting and for a write. A connection that is silent for this long is sent a ping, and
+/// closed after as long again.
+const PATIENCE: Duration = Duration::from_secs(10);
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+const LAST_RETRY: Duration = Duration::from_secs(4);
+
+#[derive(Default)]
+struct Link {
+    queue: Option<mpsc::Sender<Vec<u8>>>,
+    sessions: HashMap<u32, mpsc::Sender<Message>>,
+    last_session: u32,
+}
+
+pub struct Client {
+    pub settings: Settings,
+    link: Mutex<Link>,
+}
+
+/// Its messages stop when the connection is lost.
+pub struct Session {
+    client: Arc<Client>,
+    pub id: u32,
+    pub queue: mpsc::Sender<Vec<u8>>,
+    pub messages: mpsc::Receiver<Message>,
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.client.link().sessions.remove(&self.id);
+    }
+}
+
+impl Client {
+    pub fn start(settings: Settings) -> Arc<Self> {
+        // The HLR may still hold sessions from before a restart.
+        let client = Arc::new(Self {
+            settings: settings.clone(),
+            link: Link { last_session: rand::random(), ..Link::default() }.into(),
+        });
+        tokio::spawn(keep_connected(Arc::downgrade(&client), settings));
+        client
+    }
+
+    fn link(&self) -> MutexGuard<'_, Link> {
+        self.link.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.link().queue.is_some()
+    }
+
+    pub fn open(self: &Arc<Self>) -> Option<Session> {
+        let (mut link, (sender, messages)) = (self.link(), mpsc::channel(SESSION_QUEUE));
+        let (id, queue) = (link.last_session.wrapping_add(1), link.queue.clone()?);
+        link.last_session = id;
+        link.sessions.insert(id, sender);
+        Some(Session { client: self.clone(), id, queue, messages })
+    }
+}
+
+async fn keep_connected(client: Weak<Client>, settings: Settings) {
+    let (mut pause, mut last_complaint) = (FIRST_RETRY, String::new());
+    while let Err(error) = serve(&client, &settings).await {
+        let Some(client) = client.upgrade() else { return };
+        client.link().sessions.clear();
+        if client.link().queue.take().is_some() {
+            (pause, last_complaint) = (FIRST_RETRY, String::new());
+        }
+        if std::mem::replace(&mut last_complaint, error.to_string()) != last_complaint {
+            tracing::warn!(hlr = %settings.address, %error, "the GSUP connection is down, and will be tried again");
+        }
+        sleep(pause).await;
+        pause = (pause * 2).min(LAST_RETRY);
+    }
+}
+
+/// Returns `Ok` once nothing holds the client.
+async fn serve(client: &Weak<Client>, settings: &Settings) -> io::Result<()> {
+    let mut stream = timeout(PATIENCE, TcpStream::connect(settings.address)).await??;
+    stream.set_nodelay(true)?;
+    let ((queue, mut to_send), mut unread) = (mpsc::channel(QUEUE), Vec::new());
+    let (mut quiet_at, mut has_pinged) = (Instant::now() + PATIENCE, false);
+    loop {
+        let reply = tokio::select! {
+            read = stream.read_buf(&mut unread) => {
+                if read? == 0 {
+                    return Err(io::Error::other("the HLR closed it"));
+                }
+                (quiet_at, has_pinged) = (Instant::now() + PATIENCE, false);
+                let Some(client) = client.upgrade() else { return Ok(()) };
+                std::iter::from_fn(|| wire::take_frame(&mut unread)).flat_map(|frame| client.handle(frame, &queue)).collect()
+            }
+            Some(frame) = to_send.recv() => frame,
+            () = sleep_until(quiet_at) => {
+                if std::mem::replace(&mut has_pinged, true) {
+                    return Err(io::Error::other("the HLR is silent"));
+                }
+                quiet_at += PATIENCE;
+                wire::PING.to_vec()
+            }
+        };
+        timeout(PATIENCE, stream.write_all(&reply)).await??;
+    }
+}
+
+impl Client {
+    /// Returns what it is owed.
+    fn handle(&self, frame: Frame, queue: &mpsc::Sender<Vec<u8>>) -> Vec<u8> {
+        match frame {
+            Frame::Ping => return wire::PONG.to_vec(),
+            Frame::AsksIdentity => {
+                tracing::info!(hlr = %self.settings.address, "the GSUP connection is up");
+                self.link().queue = Some(queue.clone());
+                return wire::identity(&self.settings.name);
+            }
+            Frame::Message(message) => {
+                _ = self.link().sessions.get(&message.session).map(|session| session.try_send(message))
+            }
+            Frame::Other => {}
+        }
+        Vec::new()
+    }
+}

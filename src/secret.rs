@@ -1,0 +1,30 @@
+//! A password or a token.
+
+use ring::digest::{Digest, SHA256, digest};
+use subtle::ConstantTimeEq;
+
+/// Only its digest is kept, so that comparing takes the same time whatever the lengths.
+#[derive(Clone)]
+pub struct Secret(Digest);
+
+impl Secret {
+    pub fn new(text: &str) -> Self {
+        Self(digest(&SHA256, text.as_bytes()))
+    }
+
+    pub fn is(&self, offered: &str) -> bool {
+        *self == Self::new(offered)
+    }
+}
+
+impl PartialEq for Secret {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.as_ref().ct_eq(other.0.as_ref()).into()
+    }
+}
+
+impl std::fmt::Debug for Secret {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Secret(..)")
+    }
+}

@@ -1,0 +1,102 @@
+//! Conditions, rewriting, several back ends, caps and pages.
+
+use super::rig::{CONFIG, Rig};
+use super::script::*;
+
+fn with_routes(routes: &str, more: &str) -> Rig {
+    let menu =
+        |name: &str| format!("backend.{name} = {{ kind = 'menu', start = 'a', screen.a.text = '{name}' }}\n");
+    let menus: String = ["any", "near", "nearer", "abroad"].map(menu).concat();
+    Rig::from_config(&format!(
+        "{}{menus}{more}",
+        CONFIG.replacen("route = [", &format!("route = [{routes}, "), 1)
+    ))
+}
+
+fn screen(rig: &mut Rig, call: Call) -> String {
+    call.place(rig);
+    rig.accept("BYE").screen()
+}
+
+#[test]
+fn the_longest_prefix_wins_and_then_roaming() {
+    let routes = "{ code = '*1#', backend = 'any' }, { code = '*1#', prefix = ['+1 555', '+44'], backend = 'near' }, \
+        { code = '*1#', prefix = '+155501', backend = 'nearer' }, { code = '*1#', roaming = true, backend = 'abroad' }";
+    for (number, visited, expected) in [
+        ("+15550100001", "abroad.net", "nearer"),
+        ("+15550200001", "home1.net", "near"),
+        ("+447700900001", "home1.net", "near"),
+        ("+33600000001", "home1.net", "any"),
+        ("+33600000001", "abroad.net", "abroad"),
+    ] {
+        let call = Call::new("*1#").edit(NUMBER, number).with(&format!("P-Visited-Network-ID: {visited}\n"));
+        assert_eq!(screen(&mut with_routes(routes, ""), call), expected, "{number} in {visited}");
+    }
+    let mut rig = with_routes("{ code = '*1#', roaming = true, backend = 'abroad' }", "");
+    Register { visited: "abroad.net", ..Register::new("") }.send(&mut rig);
+    assert_eq!(screen(&mut rig, Call::new("*1#")), "abroad", "by the registration");
+}
+
+#[test]
+fn the_code_is_rewritten_and_what_follows_it_is_kept() {
+    let mut rig = with_routes(
+        "{ code = '*7#', rewrite = '*100#', backend = 'core' }, { code = '*8#', rewrite = '*999*1#', backend = 'login' }",
+        "",
+    );
+    assert_eq!(screen(&mut rig, Call::new("*8*pin#")), "Got [pin]");
+    Call::with_id("*7*5#", "2").place(&mut rig);
+    assert!(rig.tcap_sent().contains(&hex::encode(crate::ussd::dcs::encode("*100*5#", None).octets)));
+    assert_eq!(rig.records[0].service_code.as_deref(), Some("*8#"));
+}
+
+#[test]
+fn a_silent_back_end_is_avoided_after_three_dialogues_and_none_of_them_is_passed_on() {
+    let mut rig = with_routes("{ code = '*1#', backend = ['core', 'any'] }", "");
+    for id in ["1", "2", "3"] {
+        Call::with_id("*1#", id).place(&mut rig);
+        rig.wait(15.0);
+        assert_eq!(rig.accept("BYE").screen(), "error 1");
+    }
+    assert_eq!(screen(&mut rig, Call::with_id("*1#", "4")), "any");
+    rig.wait(5.0);
+    Call::with_id("*1#", "5").place(&mut rig);
+    assert!(rig.sent.is_empty(), "one dialogue tries it again");
+    assert_eq!(screen(&mut rig, Call::with_id("*1#", "6").edit(NUMBER, "+15550100002")), "any");
+}
+
+#[test]
+fn a_full_back_end_leaves_the_others_alone() {
+    let mut rig =
+        with_routes("{ code = '*1#', backend = ['login', 'any'] }", "backend.login.max_dialogues = 1");
+    let mut first = prompted(&mut rig);
+    let other = |code, id| Call::with_id(code, id).edit(NUMBER, "+15550100002");
+    assert_eq!(screen(&mut rig, other("*1#", "2")), "any");
+    rig.exchange(&other("*136#", "3").invite(), "503");
+    first.hang_up(&mut rig);
+    other("*136#", "4").place(&mut rig);
+    rig.accept("INFO");
+}
+
+#[test]
+fn pages_turn_on_the_key_and_any_other_answer_is_the_applications() {
+    let long = "backend.long = { kind = 'menu', start = 'a', page_size = 24, more_key = 0, \
+        screen.a = { text = \"1 Send money\\n2 Airtime\\n3 Pay a bill\", otherwise = 'b' }, screen.b.text = \"You chose {input}.\\nThank you for calling.\" }";
+    for (answers, last_page) in
+        [(&["0", "3"][..], "2 Airtime\n3 Pay a bill"), (&["3"], "1 Send money\n0 More")]
+    {
+        let mut rig = with_routes("{ code = '*1#', backend = 'long' }", long);
+        let (mut call, mut shown) = (Call::new("*1#").place(&mut rig), String::new());
+        for answer in answers {
+            shown = rig.accept("INFO").screen();
+            call.answer(&mut rig, answer);
+        }
+        assert_eq!([shown, rig.accept("INFO").screen()], [last_page, "You chose 3.\n0 More"]);
+        if answers.len() == 1 {
+            call.hang_up(&mut rig);
+        } else {
+            call.answer(&mut rig, "0");
+            assert_eq!(rig.accept("BYE").screen(), "Thank you for calling.");
+        }
+        rig.expect_end(&["completed"]);
+    }
+}

@@ -1,0 +1,76 @@
+"""osmo-hlr, and an external USSD entity behind it whose components are pycrate's."""
+
+import socket
+import sqlite3
+import struct
+
+from . import mapcodec
+from .process import PATIENCE, output_of, wait_until
+
+HLR, IMSI = "127.0.0.67", "001010123456789"
+CONFIG = f"""log stderr
+ logging level set-all info
+line vty
+ bind {HLR}
+ctrl
+ bind {HLR}
+hlr
+ gsup
+  bind ip {HLR}
+ euse menu
+ ussd route prefix *#100# internal own-msisdn
+ ussd route prefix *135 external menu
+"""
+# What stands before the component in a short TC-END with a transaction ID of one octet.
+WRAPPING = 7
+
+
+def start(lab, number):
+    if not (lab.folder / "hlr.db").exists():
+        output_of("osmo-hlr-db-tool", "-l", "hlr.db", "create", cwd=lab.folder)
+        with sqlite3.connect(lab.folder / "hlr.db") as database:
+            database.execute("INSERT INTO subscriber (imsi, msisdn) VALUES (?, ?)", (IMSI, number[1:]))
+    (lab.folder / "hlr.cfg").write_text(CONFIG)
+    return lab.start("osmo-hlr", "-c", "hlr.cfg", "-l", "hlr.db")
+
+
+class Euse:
+    def __init__(self):
+        def connect():
+            self.socket = socket.socket()
+            return self.socket.connect_ex((HLR, 4222)) == 0 or self.socket.close()
+
+        wait_until(connect, "osmo-hlr")
+        self.socket.settimeout(PATIENCE)
+        self.stream = self.socket.makefile("rb")
+        self._read()
+        items = [(0, b"EUSE-menu\0"), (1, b"EUSE-menu\0"), (8, b"0/0/0\0")]
+        self._write(b"\xfe\5" + b"".join(struct.pack(">HB", len(text) + 1, tag) + text for tag, text in items))
+        self._write(b"\xfe\0")
+        assert self._read() == b"\xfe\1"
+
+    def _read(self):
+        return self.stream.read(int.from_bytes(self.stream.read(2), "big") + 1)
+
+    def _write(self, frame):
+        self.socket.sendall(struct.pack(">H", len(frame) - 1) + frame)
+
+    def receive(self):
+        """The next component. Replies go to its session."""
+        elements, self.last = self._read()[3:], {}
+        while elements:
+            self.last[elements[0]], elements = elements[2 : 2 + elements[1]], elements[2 + elements[1] :]
+        if not (component := self.last.get(0x35)):
+            return {"cause": self.last[2]}
+        wrapped = bytes([0x64, 0x81, len(component) + 6, 0x49, 1, 1, 0x6C, 0x81, len(component)]) + component
+        return mapcodec.decode(wrapped)["components"][0]
+
+    def send(self, component, is_end=False):
+        octets = mapcodec.encode({"type": "end", "dtid": "01", "components": [component]})[WRAPPING:]
+        elements = {1: self.last[1], 0x30: self.last[0x30], 0x31: bytes([3 if is_end else 2]), 0x35: octets}
+        body = b"".join(bytes([tag, len(value)]) + value for tag, value in elements.items())
+        self._write(bytes([0xEE, 5, 0x22 if is_end else 0x20]) + body)
+
+    def close(self):
+        self.stream.close()
+        self.socket.close()

@@ -1,0 +1,58 @@
+"""An HTTP server whose every request waits for the test to answer it."""
+
+import contextlib
+import queue
+import socket
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+from .process import PATIENCE
+
+
+class Exchange(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+
+    def do_POST(self):
+        self.body = self.rfile.read(int(self.headers["Content-Length"])).decode()
+        self.replies, self.server.connections = queue.Queue(), [*self.server.connections, self.connection]
+        request = Request(self.path, self.headers, self.body, self.client_address, self.replies)
+        self.server.requests.put(request)
+        with contextlib.suppress(queue.Empty, OSError):
+            status, headers, body = self.replies.get(timeout=PATIENCE)
+            self.send_response(status)
+            for name, value in [*headers.items(), ("Content-Length", len(body))]:
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(body)
+
+    def log_message(self, *_):
+        pass
+
+
+class Request:
+    def __init__(self, path, headers, body, client, replies):
+        self.path, self.headers, self.body, self.client, self.replies = path, headers, body, client, replies
+
+    def reply(self, body="", status=200, **headers):
+        named = {name.replace("_", "-"): value for name, value in headers.items()}
+        self.replies.put((status, named, body if isinstance(body, bytes) else body.encode()))
+
+
+class Web(ThreadingHTTPServer):
+    def __init__(self, host, port=3000, tls=None):
+        super().__init__((host, port), Exchange)
+        self.url = f"{'https' if tls else 'http'}://{host}:{port}"
+        self.requests, self.connections = queue.Queue(), []
+        if tls:
+            self.socket = tls.wrap_socket(self.socket, server_side=True)
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+
+    def next(self):
+        return self.requests.get(timeout=PATIENCE)
+
+    def close(self):
+        self.shutdown()
+        self.socket.close()
+        for connection in self.connections:
+            with contextlib.suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)

@@ -1,0 +1,184 @@
+"""What is particular to HTTP applications, and routes over several of them."""
+
+import json
+import os
+import ssl
+import subprocess
+import sys
+import xml.etree.ElementTree as ET
+from pathlib import Path
+
+import pytest
+
+from lab import HTTP, NUMBER, SERVER, assert_succeeds, await_port
+from peers.applications import WEB, AfricasTalking, Json, Restcomm, serve
+from peers.certificates import certify
+from peers.process import output_of, wait_until
+from peers.web import Web
+
+HERE = Path(__file__).parent
+
+
+def backend(name, url, dialect="africastalking", more=""):
+    return f'[backend.{name}]\nkind = "http"\ndialect = "{dialect}"\nurl = "{url}"\n{more}\n'
+
+
+def route(name='"app"', more=""):
+    return f'[[route]]\ncode = "*135#"\nbackend = {name}\n{more}\n'
+
+
+def screens(lab, *arguments):
+    handset = lab.dial(*arguments)
+    handset.wait()
+    return handset.log
+
+
+def web(lab, port=3000, **options):
+    made = Web(WEB, port, **options)
+    lab.callback(made.close)
+    return made
+
+
+def test_an_application_on_ussdflow_and_flask(lab):
+    lab.start(sys.executable, "-m", "flask", "--app", HERE / "peers" / "ussdflow_app.py", "run", "-h", WEB, "-p", 3000)
+    lab.serve(route() + backend("app", f"http://{WEB}:3000/ussd"))
+    await_port(WEB, 3000)
+    assert screens(lab, "*135#", "1", "1") == "Welcome\n1 Account\nAccount\n1 Balance\nYour balance is 12.00\n"
+
+
+def test_the_example_application_checks_the_signature(lab):
+    lab.start(sys.executable, HERE.parents[1] / "examples" / "app.py", 18136, env={**os.environ, "USSID_SECRET": "k3y"})
+    good, bad = (backend(name, "http://127.0.0.1:18136", "json", f'secret = "{name}"') for name in ("k3y", "wrong"))
+    lab.serve(route('"k3y"') + route('"wrong"').replace("135", "136") + good + bad)
+    await_port("127.0.0.1", 18136)
+    assert screens(lab, "*135#", "Ada") == f"What is your name?\nHello Ada, your number is {NUMBER}.\n"
+    assert "error-code 1" in screens(lab, "*136#")
+
+
+def test_africas_talking_skips_ahead_accumulates_and_retries_its_event(lab):
+    app = serve(lab, AfricasTalking, 'network_code = "63902"')
+    handset = lab.dial("*345*1*4#", "50")
+    app.heard()
+    first, client = app.form, app.request.client
+    assert first == {**first, "serviceCode": "*345#", "text": "1*4", "phoneNumber": NUMBER, "networkCode": "63902"}
+    app.prompt("Amount?")
+    app.heard()
+    assert (app.form, app.request.client) == ({**first, "text": "1*4*50"}, client)
+    app.final("Sent")
+    assert_succeeds(handset)
+    for status in (500, 200):
+        app.take()
+        event = {"status": "Success", "hopsCount": "2", "input": "1*4*50", "lastAppResponse": "END Sent"}
+        assert (app.request.path, app.form) == ("/ended", {**app.form, **event, "sessionId": first["sessionId"]})
+        app.request.reply(status=status)
+
+
+@pytest.mark.parametrize(
+    ("reply", "headers", "shown"),
+    [
+        ("END café".encode("latin-1"), {"Content_Type": "text/plain; charset=ISO-8859-1"}, "café\n"),
+        ("\ufeffEND café\r\n".encode(), {}, "café\n"),
+        ("END café".encode("utf-16"), {}, "café\n"),
+        ("END café".encode("latin-1"), {}, "the reply is not text in its charset"),
+        (b"END " + b"x" * 65536, {}, "the reply is larger than 64 KiB"),
+        (b"END no", {"status": 307, "Location": "/elsewhere"}, "HTTP status 307"),
+        (b"END no", {"status": 503}, "HTTP status 503"),
+    ],
+    ids=range(7),
+)
+def test_replies_are_decoded_or_refused_and_no_step_is_sent_again(lab, reply, headers, shown):
+    first, second = web(lab), web(lab, 3001)
+    server = lab.serve(route('["one", "two"]') + backend("one", first.url) + backend("two", second.url))
+    handset = lab.dial("*135#")
+    first.next().reply(reply, **headers)
+    assert handset.log == shown if handset.wait() == 0 else server.await_log(shown)
+    assert first.requests.empty() and second.requests.empty()
+
+
+def test_tls_with_a_private_authority_and_extra_headers(lab):
+    certify(lab.folder, "ca")
+    certify(lab.folder, "app", WEB, "ca")
+    tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    tls.load_cert_chain(lab.folder / "app.crt", lab.folder / "app.key")
+    app = web(lab, tls=tls)
+    trusting = backend("app", app.url, more='ca = "ca.crt"\nheaders.X-Key = "k"')
+    server = lab.serve(route() + route('"plain"').replace("135", "136") + trusting + backend("plain", app.url))
+    handset, request = lab.dial("*135#"), app.next()
+    request.reply(f"END {request.headers['X-Key']}")
+    assert (handset.wait(), handset.log) == (0, "k\n")
+    assert "error-code 1" in screens(lab, "*136#") and server.await_log("UnknownIssuer")
+
+
+def test_failover_a_cap_and_recovery(lab):
+    second = web(lab, 3001)
+    one, two = backend("one", f"http://{WEB}:3000"), backend("two", second.url, more="max_dialogues = 1")
+    server = lab.serve(route('["one", "two"]') + route('"two"').replace("135", "136") + one + two)
+    for _ in range(2):
+        handset, request = lab.dial("*135#"), second.next()
+        assert "503" in screens(lab, "*136#", "--from", "+15550100002")
+        request.reply("END from two")
+        assert_succeeds(handset)
+    assert server.log.count("trying the next back end") == 1
+    first = web(lab)
+
+    def is_back():
+        handset = lab.dial("*135#")
+        (app,) = wait_until(lambda: [app for app in (first, second) if not app.requests.empty()], "a request")
+        app.next().reply("END ok")
+        return handset.wait() == 0 and app is first
+
+    wait_until(is_back, "the first to be tried again")
+
+
+def test_json_has_notifications_languages_errors_and_whereabouts(lab):
+    app = serve(lab, Json)
+    lab.handset("--visited-network", "abroad.example", "--access", "IEEE-802.11")
+    handset = lab.dial("*135*9#", "--language", "fr", "--json", "oui")
+    app.heard()
+    place = {"roaming": True, "access": "IEEE-802.11", "visited_network": "abroad.example"}
+    assert app.step == {**app.step, **place, "type": "dial", "text": "*135*9#", "code": "*135#", "language": "fr"}
+    app.say(type="notify", text="Bonjour")
+    app.take()
+    assert (app.step["type"], app.step["step"]) == ("acknowledged", 2)
+    app.say(type="prompt", text="Payer ?", language="fr")
+    app.heard()
+    app.say(type="error", error_code=3)
+    handset.wait()
+    prompt, error = map(json.loads, handset.log.splitlines()[:2])
+    assert (prompt["text"], prompt["language"], error["error_code"]) == ("Bonjour\nPayer ?", "fr", 3)
+
+
+def test_restcomm_keeps_cookies_and_the_user_object_and_honours_the_invoke_timeout(lab):
+    app = serve(lab, Restcomm)
+    handset = lab.dial("*135#", "a\nb", stdin=subprocess.PIPE)
+    app.heard()
+    assert (app.dialog.get("type"), app.dialog.find("*/msisdn").get("number")) == ("Begin", NUMBER[1:])
+    app.prompt("One", 'userObject="a&amp;b"', Set_Cookie="JSESSIONID=1; Path=/")
+    assert (app.heard(), app.request.headers["Cookie"]) == ("a\nb", "JSESSIONID=1")
+    assert (app.dialog.get("userObject"), app.dialog[0].get("invokeId")) == ("a&b", "7")
+    app.prompt("Two", 'customInvokeTimeout="300"')
+    app.await_release()
+    assert (app.dialog.get("invokeTimedOut"), app.dialog.get("userObject"), handset.wait()) == ("true", "a&b", 1)
+    lab.dial("*135#")
+    app.heard()
+    assert "Cookie" not in app.request.headers
+
+
+def test_restcomms_push_endpoint(lab):
+    lab.serve(HTTP + 'tokens = ["t0ken"]')
+
+    def post(attributes, message="", user="any:t0ken@"):
+        jar, body = ["-b", "jar", "-c", "jar"], f"<dialog {attributes}>{message}</dialog>"
+        url = f"http://{user}{SERVER}:8080/restcomm"
+        return output_of("curl", "-sS", "--noproxy", "*", *jar, "-d", body, url, cwd=lab.folder)
+
+    number = f'<msisdn nai="international_number" npi="ISDN" number="{NUMBER[1:]}"/>'
+    request = f'<unstructuredSSRequest_Request string="Pay?">{number}</unstructuredSSRequest_Request>'
+    assert "unauthorized" in post("", request, "any:wrong@")
+    assert ET.fromstring(post("", request)).find("*/errorComponent").get("errorCode") == "27"
+    handset = lab.handset("<yes>")
+    assert ET.fromstring(post("", request))[0].get("string") == "<yes>"
+    assert ET.fromstring(post("", '<unstructuredSSNotify_Request string="Paid"/>'))[0].tag.endswith("Notify_Response")
+    post('mapMessagesSize="0" prearrangedEnd="false"')
+    assert_succeeds(handset)
+    assert "Pay?\nPaid\n" in handset.log
