@@ -30,6 +30,20 @@ x-often: &often
   timeout: 5s
   retries: 30
 
+x-server: &server
+  <<: *ussid
+  stop_grace_period: 40s
+  depends_on:
+    postgres: { condition: service_healthy }
+    node: { condition: service_healthy }
+  healthcheck:
+    <<: *often
+    test:
+      - CMD
+      - bash
+      - -c
+      - exec 3<>/dev/tcp/$$HOSTNAME/8080 && printf 'GET /readyz HTTP/1.0\r\n\r\n' >&3 && grep -q ' 200 ' <&3
+
 services:
   postgres:
     <<: *core
@@ -51,23 +65,32 @@ services:
       test: grep -q ':0B59 00000000:0000 0A' /proc/net/tcp
 
   ussid:
-    <<: *ussid
-    entrypoint: [sh, -c, "ussid ifc > ifc.xml && exec ussid serve"]
+    <<: *server
+    entrypoint: [sh, -c, "ussid ifc --server-name sip:172.30.135.16:5060 > ifc.xml && exec ussid serve"]
     volumes:
       - ./deploy/lab/ussid.toml:/etc/ussid/ussid.toml:ro
       - ussid:/var/lib/ussid
     ports: ["127.0.0.1:${USSID_HTTP_PORT:-8080}:8080"]
     networks: { ims: { ipv4_address: 172.30.135.10 } }
+
+  ussid2:
+    <<: *server
+    volumes:
+      - ./deploy/lab/ussid2.toml:/etc/ussid/ussid.toml:ro
+      - ussid2:/var/lib/ussid
+    networks: { ims: { ipv4_address: 172.30.135.15 } }
+
+  balancer:
+    <<: *core
+    command: [/usr/sbin/kamailio, -f, /lab/balancer.cfg, -DD, -E, -m, "256", -Y, /tmp]
+    networks: { ims: { ipv4_address: 172.30.135.16 } }
     depends_on:
-      postgres: { condition: service_healthy }
-      node: { condition: service_healthy }
+      ussid: { condition: service_healthy }
+      ussid2: { condition: service_healthy }
     healthcheck:
       <<: *often
-      test:
-        - CMD
-        - bash
-        - -c
-        - exec 3<>/dev/tcp/172.30.135.10/8080 && printf 'GET /healthz HTTP/1.0\r\n\r\n' >&3 && grep -q ' 200 ' <&3
+      # Port 5060 is bound.
+      test: grep -q ':13C4 ' /proc/net/udp
 
   hss:
     <<: *core
@@ -87,6 +110,7 @@ services:
     networks: { ims: { ipv4_address: 172.30.135.11 } }
     depends_on:
       hss: { condition: service_healthy }
+      balancer: { condition: service_healthy }
     healthcheck:
       <<: *often
       # It is connected to port 3868.
@@ -110,3 +134,4 @@ networks:
 volumes:
   postgres:
   ussid:
+  ussid2:

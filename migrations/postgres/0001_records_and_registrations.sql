@@ -34,3 +34,9 @@ CREATE TABLE registrations (
 );
 
 CREATE INDEX registrations_by_expiry ON registrations (expires_at);
+
+-- Each server's API, by the last 32 bits of its dialogues' identifiers.
+CREATE TABLE nodes (
+    tag BIGINT PRIMARY KEY,
+    url TEXT NOT NULL
+);

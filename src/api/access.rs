@@ -1,16 +1,36 @@
 //! Who may call.
 
 use std::net::IpAddr;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
 use axum::extract::{Request, State};
-use axum::http::{HeaderMap, header};
+use axum::http::{HeaderMap, Method, header};
 use axum::middleware::Next;
 use axum::response::Response;
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::{Api, Problem};
+use super::{Api, Problem, dialogues, restcomm};
+use crate::bridge::RateLimit;
 use crate::secret::Secret;
 use crate::sip::syntax::{host_and_port, ip_of};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    Read,
+    Push,
+    /// Includes the other two.
+    Admin,
+}
+
+#[derive(Clone, Debug)]
+pub struct Token {
+    pub secret: Secret,
+    pub scopes: Vec<Scope>,
+    /// New dialogues a second.
+    pub rate: Option<u32>,
+    pub used: Arc<Mutex<RateLimit>>,
+}
 
 fn text(headers: &HeaderMap, name: header::HeaderName) -> Option<&str> {
     headers.get(name).map(|value| value.to_str().unwrap_or_default())
@@ -27,20 +47,61 @@ fn offered_token(authorization: &str) -> Option<String> {
     }
 }
 
+/// What a call needs.
+fn scope_of(request: &Request) -> Scope {
+    match (request.method(), request.uri().path()) {
+        (&Method::GET | &Method::HEAD, _) => Scope::Read,
+        (_, path) if path.starts_with("/v1/dialogues") || path == "/restcomm" => Scope::Push,
+        _ => Scope::Admin,
+    }
+}
+
 pub async fn require_token(
     State(api): State<Api>,
     request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
+    let (settings, needed) = (api.current(), scope_of(&request));
+    if settings.tokens.is_empty() {
+        return Ok(next.run(request).await);
+    }
     let offered = text(request.headers(), header::AUTHORIZATION)
         .and_then(offered_token)
         .map(|token| Secret::new(&token));
-    let is_known =
-        |offered: Secret| api.tokens.iter().fold(false, |found, token| found | (*token == offered));
-    if api.tokens.is_empty() || offered.is_some_and(is_known) {
-        return Ok(next.run(request).await);
+    // Each is compared, so that the time taken says nothing.
+    let token = settings
+        .tokens
+        .iter()
+        .fold(None, |found, token| found.or((Some(&token.secret) == offered.as_ref()).then_some(token)));
+    let token = token.ok_or(Problem::new(
+        401,
+        "unauthorized",
+        "send Authorization: Bearer with one of the configured tokens",
+    ))?;
+    if !token.scopes.iter().any(|scope| [needed, Scope::Admin].contains(scope)) {
+        return Err(Problem::new(
+            403,
+            "unauthorized",
+            format!("this token lacks the scope `{needed:?}`").to_lowercase(),
+        ));
     }
-    Err(Problem::new(401, "unauthorized", "send Authorization: Bearer with one of the configured tokens"))
+    // A dialogue that has begun may always go on.
+    let begins = needed == Scope::Push
+        && dialogues::id_in(request.uri())
+            .ok()
+            .or(restcomm::session(request.headers()).filter(|_| request.uri().path() == "/restcomm"))
+            .is_none();
+    let has_room = |rate| {
+        token.used.lock().unwrap_or_else(PoisonError::into_inner).admit(
+            Instant::now(),
+            rate,
+            Duration::from_secs(1),
+        )
+    };
+    if begins && !token.rate.is_none_or(has_room) {
+        return Err(Problem::new(429, "overloaded", "this token is past its rate"));
+    }
+    Ok(next.run(request).await)
 }
 
 /// Without tokens, a web page must not get at the API through the browser of someone on this
@@ -53,7 +114,7 @@ pub async fn keep_local(State(api): State<Api>, request: Request, next: Next) ->
     let is_own_host = host_and_port(host).is_some_and(|(name, _)| is_loopback(name));
     let is_own_origin = text(request.headers(), header::ORIGIN)
         .is_none_or(|origin| origin.strip_prefix("http://") == Some(host));
-    if !api.tokens.is_empty() || (is_own_host && is_own_origin) {
+    if !api.current().tokens.is_empty() || (is_own_host && is_own_origin) {
         return Ok(next.run(request).await);
     }
     Err(Problem::new(

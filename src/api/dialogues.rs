@@ -113,7 +113,7 @@ fn replied(Reply { id, answer, is_open }: Reply) -> Json<Replied> {
     Json(Replied { id: id.to_string(), outcome, text: answer.map(|text| text.string), open: is_open })
 }
 
-fn id_in(uri: &Uri) -> Result<Uuid, Failed> {
+pub fn id_in(uri: &Uri) -> Result<Uuid, Failed> {
     uri.path().split('/').nth(3).and_then(|id| id.parse().ok()).ok_or(Failed::Unknown)
 }
 
@@ -213,6 +213,13 @@ pub async fn show(State(api): State<Api>, uri: Uri) -> Result<Json<OpenDialogue>
     Ok(Json(
         api.bridge.ask(move |bridge, _| bridge.open_dialogue(id).map(view)).await?.ok_or(Failed::Unknown)?,
     ))
+}
+
+/// Shows the steps of a dialogue, open or ended, while they are in memory. Typed input is masked.
+#[utoipa::path(get, path = "/v1/dialogues/{id}/steps", operation_id = "showSteps", params(("id" = String, Path)), responses((status = 200, description = "`steps`, oldest first")))]
+pub async fn steps(State(api): State<Api>, uri: Uri) -> Result<Json<serde_json::Value>, Problem> {
+    let id = id_in(&uri)?;
+    Ok(Json(serde_json::json!({"steps": api.bridge.ask(move |bridge, _| bridge.steps_of(id)).await?})))
 }
 
 /// Releases an open dialogue on both legs.

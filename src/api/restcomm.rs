@@ -10,14 +10,14 @@ use super::dialogues::Waiting;
 use super::{Api, Problem, input};
 use crate::backend::http::restcomm::decode;
 use crate::backend::http::restcomm::xml::{self, Abnormal, Dialog, Incoming};
-use crate::bridge::{Cause, Failed, Message, Reply};
+use crate::bridge::{Bridge, Cause, Failed, Message, Reply};
 use crate::ss7::map::error;
-use crate::ussd::{FromSubscriber, ScreenKind};
+use crate::ussd::{FromSubscriber, ScreenKind, Subscriber};
 use crate::ussi::identity;
 
 const COOKIE: &str = "JSESSIONID";
 
-fn session(headers: &HeaderMap) -> Option<Uuid> {
+pub fn session(headers: &HeaderMap) -> Option<Uuid> {
     let mut cookies = headers
         .get_all(header::COOKIE)
         .iter()
@@ -69,9 +69,15 @@ async fn act(
     mut incoming: Incoming,
 ) -> Result<Option<Result<Reply, Failed>>, Problem> {
     let is_closing = incoming.is_silent_end.is_some() || incoming.is_aborted;
+    let to = incoming.msisdn.map(|number| identity::parse(&format!("+{}", number.trim_start_matches('+'))));
+    let to = to.transpose().map_err(|remedy| Problem::invalid("msisdn", remedy))?;
     let mut screen = match (incoming.screens.pop(), incoming.screens.is_empty()) {
         (None, _) if is_closing => {
-            api.bridge.ask(move |bridge, now| session.map(|id| bridge.release(now, id))).await?;
+            api.bridge
+                .ask(move |bridge, now| {
+                    own_dialogue(bridge, session, to.as_ref()).map(|id| bridge.release(now, id))
+                })
+                .await?;
             return Ok(None);
         }
         (Some(screen), true) if !screen.text.string.trim().is_empty() => screen,
@@ -84,18 +90,10 @@ async fn act(
         }
     };
     screen.kind = if is_closing { ScreenKind::Notify } else { screen.kind };
-    let to = incoming.msisdn.map(|number| identity::parse(&format!("+{}", number.trim_start_matches('+'))));
-    let to = to.transpose().map_err(|remedy| Problem::invalid("msisdn", remedy))?;
     let (message, guard, patience) =
         (Message { screen, keep_open: !is_closing }, Waiting::guard(api), incoming.invoke_timeout);
     let waiting = api.bridge.ask(move |bridge, now| {
-        // A client that keeps its cookies may still have that of another subscriber's dialogue.
-        let is_same = |id: &Uuid| {
-            bridge
-                .open_dialogue(*id)
-                .is_some_and(|(record, _)| to.as_ref().is_none_or(|to| *record.subscriber == to.name()))
-        };
-        let (id, outcome) = match (session.filter(is_same), to) {
+        let (id, outcome) = match (own_dialogue(bridge, session, to.as_ref()), to) {
             (Some(id), _) => (id, bridge.call_again(now, id, message)?),
             (None, Some(to)) => bridge.call(now, &to, message),
             (None, None) if session.is_some() => return Err(Problem::from(Failed::Unknown)),
@@ -105,6 +103,15 @@ async fn act(
         Ok(guard(id, outcome))
     });
     Ok(Some(waiting.await??.reply().await))
+}
+
+/// A client that keeps its cookies may still have that of another subscriber's dialogue.
+fn own_dialogue(bridge: &Bridge, session: Option<Uuid>, to: Option<&Subscriber>) -> Option<Uuid> {
+    session.filter(|id| {
+        bridge
+            .open_dialogue(*id)
+            .is_some_and(|(record, _)| to.is_none_or(|to| *record.subscriber == to.name()))
+    })
 }
 
 fn abnormal(cause: &Cause, invoke_id: i8) -> Abnormal {

@@ -53,6 +53,17 @@ pub enum Kind {
 }
 
 impl Kind {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Menu(_) => "menu",
+            Self::Map(_) => "map",
+            Self::Udcp(_) => "udcp",
+            Self::Http(_) => "http",
+            Self::Smpp(_) => "smpp",
+            Self::Gsup(_) => "gsup",
+        }
+    }
+
     /// Where it is, if it is reached over SS7.
     pub fn node(&self) -> Option<&Node> {
         match self {
@@ -127,7 +138,20 @@ impl Settings {
     }
 }
 
+#[derive(serde::Serialize)]
+pub struct Condition {
+    pub name: Arc<str>,
+    pub kind: &'static str,
+    /// `up`, `avoided` or `down`.
+    pub state: &'static str,
+    pub open: usize,
+    /// Its connection is down, and would come back without a dialogue to try it.
+    #[serde(skip)]
+    pub is_cut_off: bool,
+}
+
 pub struct Backends {
+    all: Vec<Arc<Backend>>,
     signalling: Option<Signalling>,
     /// `None` where there are no sockets.
     pub outside: Option<Outside>,
@@ -138,12 +162,49 @@ pub struct Backends {
 impl Backends {
     pub fn new(settings: &Settings, seed: &mut impl Rng) -> Self {
         let signalling = settings.signalling.clone().map(|settings| Signalling::new(settings, seed));
-        let mut backends =
-            Self { signalling, outside: None, standings: HashMap::new(), turns: Turns::default() };
-        for backend in &settings.all {
-            backends.standings.entry(backend.name.clone()).or_default().limit = backend.max_dialogues;
-        }
+        let mut backends = Self {
+            all: Vec::new(),
+            signalling,
+            outside: None,
+            standings: HashMap::new(),
+            turns: Turns::default(),
+        };
+        backends.configure(settings);
         backends
+    }
+
+    /// Open dialogues keep the back ends that they began with.
+    pub fn configure(&mut self, settings: &Settings) {
+        self.all.clone_from(&settings.all);
+        self.standings.retain(|_, standing| standing.open > 0);
+        for backend in &settings.all {
+            self.standings.entry(backend.name.clone()).or_default().limit = backend.max_dialogues;
+        }
+        if let Some((signalling, settings)) = self.signalling.as_mut().zip(settings.signalling.clone()) {
+            signalling.settings = settings;
+        }
+        self.outside.iter_mut().for_each(|outside| outside.configure(settings));
+    }
+
+    pub fn conditions(&self, now: Instant) -> Vec<Condition> {
+        let condition = |backend: &Arc<Backend>| {
+            let (standing, is_down) = (self.standings.get(&backend.name), self.is_down(now, backend));
+            let is_avoided = standing.is_some_and(|standing| standing.is_avoided(now));
+            Condition {
+                name: backend.name.clone(),
+                kind: backend.kind.name(),
+                state: if is_down {
+                    "down"
+                } else if is_avoided {
+                    "avoided"
+                } else {
+                    "up"
+                },
+                open: standing.map_or(0, |standing| standing.open),
+                is_cut_off: is_down && !matches!(backend.kind, Kind::Http(_)),
+            }
+        };
+        self.all.iter().map(condition).collect()
     }
 
     pub fn handle_news(&mut self, news: News) {

@@ -135,7 +135,10 @@ impl Outside {
     /// Open dialogues keep the connections that they began on.
     pub fn configure(&mut self, settings: &Settings) {
         let (_in_runtime, mut earlier) = (self.runtime.enter(), std::mem::take(&mut self.gsup));
-        self.smpp.iter().for_each(|hub| hub.admit(&settings.all));
+        self.smpp
+            .iter()
+            .zip(&settings.smpp)
+            .for_each(|(hub, listener)| hub.configure(listener.clone(), &settings.all));
         for backend in &settings.all {
             let Kind::Gsup(wanted) = &backend.kind else { continue };
             let client = earlier.remove(&backend.name).filter(|client| client.settings == *wanted);

@@ -1,6 +1,7 @@
 //! Why a dialogue ends, and what each party is told of it.
 
 use super::Texts;
+use crate::backend::Sign;
 use crate::ussd::{Failure, FromSubscriber, Text};
 use crate::ussi::registration::Unreachable;
 use crate::ussi::{Farewell, Lost};
@@ -34,7 +35,8 @@ pub enum Cause {
     NoRoute,
     BackendDown,
     BackendFull,
-    Overloaded,
+    /// With the limit that was reached.
+    Overloaded(&'static str),
 }
 
 impl Cause {
@@ -61,7 +63,7 @@ impl Cause {
             Self::Invalid(_) => "invalid",
             Self::NoRoute => "no-route",
             Self::BackendDown => "backend-down",
-            Self::BackendFull | Self::Overloaded => "overloaded",
+            Self::BackendFull | Self::Overloaded(_) => "overloaded",
         }
     }
 
@@ -79,6 +81,7 @@ impl Cause {
             Self::BackendFailed(_, reason) | Self::Unavailable(reason) | Self::Invalid(reason) => {
                 Some(reason.clone())
             }
+            Self::Overloaded(limit) => Some((*limit).to_owned()),
             Self::BackendFull => Some("the back end has its max_dialogues".to_owned()),
             Self::Rejected(failure) => Some(format!("error-code {}", failure.error_code())),
             Self::Lost(Lost::NoAck) => Some("no ACK for the 200".to_owned()),
@@ -100,6 +103,15 @@ impl Cause {
         )
     }
 
+    /// What it shows of the back end, if anything.
+    pub(super) fn sign(&self) -> Option<Sign> {
+        match self {
+            Self::Unavailable(_) => Some(Sign::Unreachable),
+            Self::BackendFailed(..) | Self::BackendTimeout => Some(Sign::Faulty),
+            _ => None,
+        }
+    }
+
     /// A push that never got through is told apart from one that failed later: it may be tried another way.
     pub(super) fn for_push(self, was_answered: bool) -> Self {
         match self {
@@ -115,7 +127,7 @@ impl Cause {
             Self::Rejected(failure) => FromSubscriber::Failed(*failure),
             Self::Busy | Self::Unanswered(Some(486 | 600)) => FromSubscriber::Failed(Failure::Busy),
             Self::Unreachable(_) | Self::Unanswered(_) => FromSubscriber::Absent,
-            Self::BackendFull | Self::Overloaded => FromSubscriber::Failed(Failure::Unspecified),
+            Self::BackendFull | Self::Overloaded(_) => FromSubscriber::Failed(Failure::Unspecified),
             _ => FromSubscriber::Released,
         }
     }

@@ -1,8 +1,10 @@
 //! Joins the subscriber's leg to the application's. It alone owns routing, the dialogue's timers,
 //! and the one path by which a dialogue ends: [`Bridge::finish`].
 
+mod admission;
 mod caller;
 mod cause;
+mod journal;
 mod network_initiated;
 mod notices;
 mod pages;
@@ -10,6 +12,7 @@ mod rate;
 mod record;
 mod route;
 mod settings;
+mod statistics;
 mod user_initiated;
 
 use std::collections::{HashMap, VecDeque};
@@ -20,19 +23,25 @@ use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use uuid::Uuid;
 
+use self::admission::Admission;
 use self::caller::Caller;
 pub use self::caller::{Failed, Message, Outcome, Reply};
 pub use self::cause::Cause;
+use self::journal::{Arrow, Journal, Words};
 use self::network_initiated::Pushed;
-use self::rate::RateLimit;
-pub use self::record::{Direction, Record};
+pub use self::rate::RateLimit;
+pub use self::record::{Direction, LOGS_NUMBERS, Record};
 pub use self::route::{Pattern, Route, WhenDown};
 pub use self::settings::{Limits, Settings, Texts, Timers};
+pub use self::statistics::{BUCKETS, Histogram, Statistics};
 use self::user_initiated::Dialler;
-use crate::backend::{self, Backends, Said, Sign};
+use crate::backend::{self, Backends, Said};
 use crate::sip::SessionId;
 use crate::table::{Table, earliest};
+use crate::ussd::typed::Typed;
 use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Subscriber};
+use crate::ussi::Farewell;
+use crate::ussi::registration::Binding;
 use crate::ussi::{Heard, LegEvent, Legs};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -58,7 +67,14 @@ struct Dialogue {
     /// Its entry in `by_subscriber`.
     key: Arc<str>,
     started: Instant,
+    /// As they were when it began.
+    settings: Arc<Settings>,
+    route: Arc<str>,
+    typed: Typed,
     awaiting: Party,
+    /// When the present turn began, and when the subscriber last took theirs.
+    turn_at: Instant,
+    heard_at: Instant,
     session: SessionId,
     application: Application,
     initiative: Initiative,
@@ -73,8 +89,11 @@ pub struct Bridge {
     dialogues: Table<DialogueId, Dialogue>,
     by_subscriber: HashMap<Arc<str>, DialogueId>,
     by_public_id: HashMap<Uuid, DialogueId>,
-    rate: RateLimit,
-    is_stopping: bool,
+    pub admission: Admission,
+    pub statistics: Statistics,
+    journal: Journal,
+    /// The last 32 bits of each identifier, by which other servers know our dialogues.
+    pub node_tag: Option<u32>,
     /// Drained by the driver after each input, which is its bound.
     records: VecDeque<Record>,
     rng: StdRng,
@@ -89,10 +108,32 @@ impl Bridge {
             dialogues: Table::default(),
             by_subscriber: HashMap::new(),
             by_public_id: HashMap::new(),
-            rate: RateLimit::default(),
-            is_stopping: false,
+            admission: Admission::default(),
+            statistics: Statistics::default(),
+            journal: Journal(None),
+            node_tag: None,
             records: VecDeque::new(),
             rng: StdRng::from_rng(seed),
+        }
+    }
+
+    /// For dialogues that begin from now on.
+    pub fn configure(&mut self, settings: Settings) {
+        self.settings = Arc::new(settings);
+    }
+
+    pub fn timers(&self) -> Timers {
+        self.settings.timers
+    }
+
+    pub fn keep_journal(&mut self) {
+        self.journal = Journal(Some(VecDeque::new()));
+    }
+
+    /// Takes in bindings from the store, which may be another server's news.
+    pub fn restore(&mut self, now: Instant, bindings: Vec<Binding>) {
+        for subscriber in self.legs.registrar.restore(now, bindings) {
+            self.data_went_off(now, &subscriber);
         }
     }
 
@@ -121,7 +162,25 @@ impl Bridge {
     }
 
     fn application_said(&mut self, now: Instant, id: DialogueId, turn: FromApplication) {
-        let Some(dialogue) = self.dialogues.get(id) else { return };
+        let Some(dialogue) = self.dialogues.get_mut(id) else { return };
+        let (title, words) = match &turn {
+            FromApplication::Show(screen) if screen.kind == crate::ussd::ScreenKind::Request => {
+                ("prompt", Words::Shown(&screen.text.string))
+            }
+            FromApplication::Show(screen) => ("notification", Words::Shown(&screen.text.string)),
+            FromApplication::Final(text) => ("final text", Words::Shown(&text.string)),
+            FromApplication::Failed { reason, .. } | FromApplication::Unavailable(reason) => {
+                ("failure", Words::Shown(reason))
+            }
+            FromApplication::InputTooLong => ("input too long", Words::None),
+            FromApplication::Released => ("release", Words::None),
+        };
+        self.journal.add(now, dialogue, Arrow::FromApplication, title, words);
+        if let Some(name) =
+            dialogue.record.backend.as_ref().filter(|_| dialogue.awaiting == Party::Application)
+        {
+            self.statistics.backends.entry(name.clone()).or_default().observe(now - dialogue.turn_at);
+        }
         match (turn, &dialogue.initiative) {
             (FromApplication::Failed { failure, reason }, _) => {
                 self.finish(now, id, Cause::BackendFailed(failure, reason))
@@ -140,6 +199,16 @@ impl Bridge {
     }
 
     fn subscriber_said(&mut self, now: Instant, id: DialogueId, heard: Heard) {
+        let Some(dialogue) = self.dialogues.get_mut(id) else { return };
+        let (title, words) = match &heard {
+            Heard::Answer(text) => ("INFO", Words::Typed(&text.string)),
+            Heard::Acknowledged => ("INFO, acknowledged", Words::None),
+            Heard::Error(failure) => ("error-code", Words::Shown(failure.meaning())),
+            Heard::HungUp => ("BYE", Words::None),
+            Heard::Lost(_) => ("SIP failure", Words::None),
+        };
+        self.journal.add(now, dialogue, Arrow::FromHandset, title, words);
+        dialogue.heard_at = now;
         match heard {
             Heard::Answer(text) => self.pass_answer(now, id, text),
             Heard::Acknowledged => self.tell_application(now, id, FromSubscriber::Acknowledged),
@@ -152,6 +221,12 @@ impl Bridge {
     fn tell_application(&mut self, now: Instant, id: DialogueId, turn: FromSubscriber) {
         self.await_turn(now, id, Party::Application);
         let Some(dialogue) = self.dialogues.get_mut(id) else { return };
+        match &turn {
+            FromSubscriber::Answer(text) => {
+                self.journal.add(now, dialogue, Arrow::ToApplication, "answer", Words::Typed(&text.string))
+            }
+            _ => self.journal.add(now, dialogue, Arrow::ToApplication, "acknowledged", Words::None),
+        }
         let ending = match &mut dialogue.application {
             Application::Backend(leg) => {
                 self.backends.tell(now, id, leg, turn);
@@ -167,16 +242,17 @@ impl Bridge {
 
     fn await_turn(&mut self, now: Instant, id: DialogueId, party: Party) {
         let Some(dialogue) = self.dialogues.get_mut(id) else { return };
-        let timers = self.settings.timers;
+        let timers = dialogue.settings.timers;
         let patience = if party == Party::Subscriber { timers.user } else { timers.backend };
-        dialogue.awaiting = party;
+        (dialogue.awaiting, dialogue.turn_at) = (party, now);
         let deadline = (now + patience).min(dialogue.started + timers.dialogue);
         self.dialogues.set_deadline(id, deadline);
     }
 
     fn allow_subscriber(&mut self, now: Instant, id: DialogueId, patience: Duration) {
-        if let Some(Dialogue { awaiting: Party::Subscriber, started, .. }) = self.dialogues.get(id) {
-            self.dialogues.set_deadline(id, (now + patience).min(*started + self.settings.timers.dialogue));
+        if let Some(Dialogue { awaiting: Party::Subscriber, started, settings, .. }) = self.dialogues.get(id)
+        {
+            self.dialogues.set_deadline(id, (now + patience).min(*started + settings.timers.dialogue));
         }
     }
 
@@ -189,13 +265,8 @@ impl Bridge {
             .for_each(|id| self.allow_subscriber(now, id, patience));
     }
 
-    fn admit(&mut self, now: Instant) -> bool {
-        let limits = self.settings.limits;
-        !self.is_stopping && self.dialogues.len() < limits.dialogues && self.rate.admit(now, limits.rate)
-    }
-
-    fn why_not_admitted(&self) -> Cause {
-        if self.is_stopping { Cause::Shutdown } else { Cause::Overloaded }
+    fn admit(&mut self, now: Instant, key: &Arc<str>) -> Result<(), Cause> {
+        self.admission.admit(now, self.settings.limits, self.dialogues.len(), key)
     }
 
     fn key(&self, now: Instant, subscriber: &Subscriber, record: &Record) -> Arc<str> {
@@ -204,12 +275,14 @@ impl Bridge {
     }
 
     fn open_record(&mut self, now: Instant, direction: Direction, subscriber: &Subscriber) -> Record {
-        Record::open(
+        let record = Record::open(
             self.legs.registrar.clock.micros_at(now),
             direction,
             subscriber.name().into(),
             &mut self.rng,
-        )
+        );
+        let tagged = |tag| Uuid::from_u128(record.id.as_u128() >> 32 << 32 | u128::from(tag));
+        Record { id: self.node_tag.map_or(record.id, tagged), ..record }
     }
 
     /// Makes a dialogue that has just been inserted findable, and starts its timer.
@@ -226,39 +299,56 @@ impl Bridge {
     /// Releases both legs and writes the record. For a dialogue that has ended it does nothing,
     /// which is what drops a late reply.
     fn finish(&mut self, now: Instant, id: DialogueId, mut cause: Cause) {
-        let Some(Dialogue { mut record, key, started, session, application, initiative, .. }) =
-            self.dialogues.remove(id)
-        else {
-            return;
-        };
-        self.by_subscriber.remove(&key);
+        let Some(mut dialogue) = self.dialogues.remove(id) else { return };
+        let (record, session) = (&mut dialogue.record, dialogue.session);
+        self.by_subscriber.remove(&dialogue.key);
         self.by_public_id.remove(&record.id);
         record.backend.iter().for_each(|name| self.backends.leave(name));
-        let was_answered = self.legs.agent.remote_target(session).is_some();
-        let farewell = match initiative {
-            Initiative::User(Dialler { mut notices, pages, .. }) => {
-                cause = match cause {
-                    // The application has done all that it does, whether or not its last pages are read.
-                    _ if pages.is_some_and(|pages| pages.is_final) => Cause::Completed(Default::default()),
-                    cause => notices.conclude(cause),
-                };
-                let sign = match cause {
-                    Cause::Unavailable(_) => Some(Sign::Unreachable),
-                    Cause::BackendFailed(..) | Cause::BackendTimeout => Some(Sign::Faulty),
-                    _ => None,
-                };
-                record.backend.iter().zip(sign).for_each(|(name, sign)| self.backends.note(now, name, sign));
-                record.steps += u32::from(matches!(cause, Cause::Completed(_)));
-                notices.above_farewell(cause.for_dialler(&self.settings.texts))
+        let farewell = match &mut dialogue.initiative {
+            Initiative::User(dialler) => {
+                cause = dialler.conclude(cause);
+                record
+                    .backend
+                    .iter()
+                    .zip(cause.sign())
+                    .for_each(|(name, sign)| self.backends.note(now, name, sign));
+                if matches!(cause, Cause::Completed(_)) {
+                    record.steps += 1;
+                    self.statistics.steps.observe(now - dialogue.heard_at);
+                }
+                dialler.notices.above_farewell(cause.for_dialler(&dialogue.settings.texts))
             }
             Initiative::Network(pushed) => {
-                cause = cause.for_push(was_answered);
-                self.pushed_farewell(now, &pushed, session)
+                cause = cause.for_push(self.legs.agent.remote_target(session).is_some());
+                self.pushed_farewell(now, pushed, session)
             }
         };
+        let words = match &farewell {
+            Farewell::Text(text) => Some(Words::Shown(&text.string)),
+            Farewell::Error(failure) => Some(Words::Shown(failure.meaning())),
+            Farewell::Plain => Some(Words::None),
+            Farewell::Silent => None,
+        };
+        if let Some(words) = words.filter(|_| !matches!(cause, Cause::HungUp | Cause::Unanswered(_))) {
+            self.journal.add(now, &mut dialogue, Arrow::ToHandset, "BYE", words);
+        }
+        if !matches!(
+            cause,
+            Cause::Completed(_) | Cause::BackendReleased | Cause::BackendFailed(..) | Cause::Unavailable(_)
+        ) {
+            self.journal.add(
+                now,
+                &mut dialogue,
+                Arrow::ToApplication,
+                "release",
+                Words::Shown(cause.outcome()),
+            );
+        }
+        let Dialogue { mut record, session, application, route, started, .. } = dialogue;
         self.legs.release(now, session, farewell);
         record.duration_ms = now.duration_since(started).as_millis() as i64;
-        self.release_application(now, id, application, record, &cause);
+        self.release_application(now, id, application, record.id, &cause);
+        self.write_record(record, route, &cause);
     }
 
     fn release_application(
@@ -266,19 +356,19 @@ impl Bridge {
         now: Instant,
         id: DialogueId,
         application: Application,
-        record: Record,
+        public_id: Uuid,
         cause: &Cause,
     ) {
         match application {
             Application::Backend(leg) => {
                 self.backends.release(now, id, leg, cause.for_application(), cause.outcome())
             }
-            Application::Caller(caller) => caller.fail(record.id, cause),
+            Application::Caller(caller) => caller.fail(public_id, cause),
         }
-        self.write_record(record, cause);
     }
 
-    fn write_record(&mut self, record: Record, cause: &Cause) {
+    fn write_record(&mut self, record: Record, route: Arc<str>, cause: &Cause) {
+        *self.statistics.ended.entry((record.direction.name(), route, cause.outcome())).or_default() += 1;
         let record = Record { outcome: cause.outcome().into(), detail: cause.detail(), ..record };
         record.log(cause.is_fault());
         self.records.push_back(record);
@@ -320,7 +410,7 @@ impl Bridge {
         self.settle(now);
         while let Some(id) = self.dialogues.pop_due(now) {
             let cause = match self.dialogues.get(id) {
-                Some(dialogue) if now >= dialogue.started + self.settings.timers.dialogue => {
+                Some(dialogue) if now >= dialogue.started + dialogue.settings.timers.dialogue => {
                     Cause::DialogueTimeout
                 }
                 Some(Dialogue { awaiting: Party::Subscriber, .. }) => Cause::UserTimeout,
@@ -336,7 +426,7 @@ impl Bridge {
 
     /// Releases every dialogue, and admits no more.
     pub fn stop(&mut self, now: Instant) {
-        self.is_stopping = true;
+        self.admission.is_stopping = true;
         let open: Vec<DialogueId> = self.dialogues.iter().map(|(id, _)| id).collect();
         open.into_iter().for_each(|id| self.finish(now, id, Cause::Shutdown));
     }

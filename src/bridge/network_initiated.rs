@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use uuid::Uuid;
 
+use super::journal::{Arrow, Words};
 use super::{Application, Bridge, Cause, Dialogue, Direction, Initiative, Party, Record};
 use crate::backend::signalling::Enquiry;
 use crate::sip::SessionId;
@@ -13,6 +14,8 @@ use crate::ussd::{DialogueId, Failure, Screen, ScreenKind, Subscriber, Text};
 use crate::ussi::Farewell;
 use crate::ussi::registration::Target;
 
+/// What stands for a route in the statistics.
+const PUSH: &str = "push";
 const MAX_QUEUED: usize = 16;
 
 pub struct Pushed {
@@ -57,16 +60,18 @@ impl Bridge {
         let (public_id, mut queued) = (record.id, VecDeque::from(screens));
         let admitted = self.reach(now, to).and_then(|target| match queued.pop_front() {
             _ if !has_room => Err(Cause::BackendFull),
-            Some(first) if self.admit(now) => Ok((target, first)),
-            _ => Err(self.why_not_admitted()),
+            Some(first) => self.admit(now, &key).map(|()| (target, first)),
+            None => Err(Cause::Cancelled),
         });
         let (target, first) = match admitted {
             Ok(admitted) => admitted,
             Err(cause) => {
-                self.release_application(now, DialogueId::default(), application, record, &cause);
+                self.release_application(now, DialogueId::default(), application, public_id, &cause);
+                self.write_record(record, PUSH.into(), &cause);
                 return public_id;
             }
         };
+        let shown = first.text.string.clone();
         let id = self.dialogues.insert_with_key(|id| {
             if let Application::Backend(leg) = &mut application {
                 self.backends.adopt(now, leg, id);
@@ -79,6 +84,11 @@ impl Bridge {
             Dialogue {
                 record,
                 key,
+                settings: self.settings.clone(),
+                route: PUSH.into(),
+                typed: Default::default(),
+                turn_at: now,
+                heard_at: now,
                 started: now,
                 awaiting: Party::Subscriber,
                 session,
@@ -87,6 +97,8 @@ impl Bridge {
             }
         });
         self.enter(now, id);
+        self.jot(now, id, Arrow::FromApplication, "push", Words::Shown(&shown));
+        self.jot(now, id, Arrow::ToHandset, "INVITE", Words::Shown(&shown));
         public_id
     }
 
@@ -144,6 +156,7 @@ impl Bridge {
         }
         let Some(dialogue) = self.dialogues.get_mut(id) else { return };
         dialogue.record.steps += 1;
+        self.journal.add(now, dialogue, Arrow::ToHandset, "INFO", Words::Shown(&screen.text.string));
         self.legs.show(now, dialogue.session, screen);
         self.await_turn(now, id, Party::Subscriber);
     }

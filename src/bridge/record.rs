@@ -2,10 +2,14 @@
 
 use std::borrow::Cow;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use rand::Rng;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
+
+/// Set once, by the command line.
+pub static LOGS_NUMBERS: AtomicBool = AtomicBool::new(false);
 
 /// Who began the dialogue.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -78,7 +82,7 @@ impl Record {
                 tracing::$level!(
                     dialogue = %self.id,
                     direction = self.direction.name(),
-                    subscriber = masked(&self.subscriber),
+                    subscriber = if LOGS_NUMBERS.load(Ordering::Relaxed) { self.subscriber.to_string() } else { masked(&self.subscriber) },
                     code = self.service_code,
                     backend = self.backend.as_deref(),
                     outcome = &*self.outcome,

@@ -52,6 +52,8 @@ pub enum WhenDown {
 
 #[derive(Clone, Debug)]
 pub struct Route {
+    /// The code as it is configured.
+    pub label: Arc<str>,
     pub pattern: Pattern,
     /// The digits that the subscriber's number must start with. Empty is anyone.
     pub prefixes: Vec<String>,

@@ -20,6 +20,8 @@ pub struct Timers {
     /// Waiting for the application.
     pub backend: Duration,
     pub dialogue: Duration,
+    /// For open dialogues to finish when the server is asked to stop.
+    pub drain: Duration,
 }
 
 impl Default for Timers {
@@ -28,6 +30,7 @@ impl Default for Timers {
             user: Duration::from_secs(60),
             backend: Duration::from_secs(15),
             dialogue: Duration::from_secs(600),
+            drain: Duration::from_secs(30),
         }
     }
 }
@@ -38,11 +41,13 @@ pub struct Limits {
     pub dialogues: usize,
     /// New ones a second, with a second's worth as the burst.
     pub rate: u32,
+    /// New ones a minute.
+    pub per_subscriber: Option<u32>,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { dialogues: 500_000, rate: 20_000 }
+        Self { dialogues: 500_000, rate: 20_000, per_subscriber: None }
     }
 }
 

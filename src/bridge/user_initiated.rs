@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::journal::{Arrow, Words};
 use super::notices::Notices;
 use super::pages::Pages;
 use super::{Application, Bridge, Cause, Dialogue, Direction, Initiative, Party, Record, WhenDown, route};
@@ -12,10 +13,12 @@ use crate::ussd::{DialString, DialogueId, Failure, FromSubscriber, Screen, Scree
 use crate::ussi::Dial;
 use crate::ussi::registration::Whereabouts;
 
+const NO_ROUTE: &str = "none";
+
 pub struct Dialler {
     pub notices: Notices,
     backend: Arc<Backend>,
-    pub pages: Option<Box<Pages>>,
+    pages: Option<Box<Pages>>,
     /// Kept until the application has answered, if the route has another to try.
     fallback: Option<Box<Fallback>>,
 }
@@ -26,6 +29,16 @@ struct Fallback {
     text: Text,
     stem: String,
     whereabouts: Whereabouts,
+}
+
+impl Dialler {
+    pub fn conclude(&self, cause: Cause) -> Cause {
+        match &self.pages {
+            // The application has done all that it does, whether or not its last pages are read.
+            Some(pages) if pages.is_final => Cause::Completed(Text::default()),
+            _ => self.notices.conclude(cause),
+        }
+    }
 }
 
 fn no_room() -> Refusal {
@@ -48,7 +61,14 @@ impl Bridge {
         let mut dial = match dial {
             Ok(dial) => dial,
             Err(refusal) => {
-                return self.refuse(now, invite, record, &Cause::Invalid(refusal.cause.to_string()), refusal);
+                return self.refuse(
+                    now,
+                    invite,
+                    record,
+                    NO_ROUTE.into(),
+                    &Cause::Invalid(refusal.cause.to_string()),
+                    refusal,
+                );
             }
         };
         let (settings, text) = (self.settings.clone(), std::mem::take(&mut dial.text));
@@ -71,22 +91,25 @@ impl Bridge {
                 now,
                 invite,
                 record,
+                NO_ROUTE.into(),
                 &Cause::NoRoute,
                 Refusal::new(404, "no route for this code"),
             );
         };
+        let label = route.label.clone();
         if route.when_down == WhenDown::NotFound
             && route.backends.iter().all(|backend| self.backends.is_down(now, backend))
         {
             let refusal = Refusal::new(404, "the back end for this code is down");
-            return self.refuse(now, invite, record, &Cause::BackendDown, refusal);
+            return self.refuse(now, invite, record, label, &Cause::BackendDown, refusal);
         }
         let Some(backend) = self.backends.choose(now, &route.backends).cloned() else {
-            return self.refuse(now, invite, record, &Cause::BackendFull, no_room());
+            return self.refuse(now, invite, record, label, &Cause::BackendFull, no_room());
         };
-        if !self.admit(now) {
-            return self.refuse(now, invite, record, &self.why_not_admitted(), no_room());
+        if let Err(cause) = self.admit(now, &key) {
+            return self.refuse(now, invite, record, label, &cause, no_room());
         }
+        let original = &text.string;
         let rewritten = route.rewritten(dialled).map(|string| Text::new(string, text.language));
         let (text, stem) =
             (rewritten.as_ref().unwrap_or(&text), route.rewrite.as_deref().unwrap_or(route.stem(dialled)));
@@ -119,6 +142,11 @@ impl Bridge {
             Dialogue {
                 record,
                 key,
+                settings: settings.clone(),
+                route: label,
+                typed: Default::default(),
+                turn_at: now,
+                heard_at: now,
                 started: now,
                 awaiting: Party::Application,
                 session,
@@ -127,11 +155,21 @@ impl Bridge {
             }
         });
         self.enter(now, id);
+        self.jot(now, id, Arrow::FromHandset, "INVITE", Words::Dialled(original));
+        self.jot(now, id, Arrow::ToApplication, "dial", Words::Dialled(&text.string));
     }
 
-    fn refuse(&mut self, now: Instant, invite: &Request, record: Record, cause: &Cause, refusal: Refusal) {
+    fn refuse(
+        &mut self,
+        now: Instant,
+        invite: &Request,
+        record: Record,
+        route: Arc<str>,
+        cause: &Cause,
+        refusal: Refusal,
+    ) {
         self.legs.refuse(now, invite, refusal);
-        self.write_record(record, cause);
+        self.write_record(record, route, cause);
     }
 
     /// The application cannot have acted, so the route's next one may be given the dial string.
@@ -243,6 +281,8 @@ impl Bridge {
     fn prompt(&mut self, now: Instant, id: DialogueId, text: Text) {
         let Some(dialogue) = self.dialogues.get_mut(id) else { return };
         dialogue.record.steps += 1;
+        self.statistics.steps.observe(now - dialogue.heard_at);
+        self.journal.add(now, dialogue, Arrow::ToHandset, "INFO", Words::Shown(&text.string));
         self.legs.show(now, dialogue.session, Screen::request(text));
         self.await_turn(now, id, Party::Subscriber);
     }

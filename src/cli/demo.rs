@@ -65,7 +65,7 @@ impl Demo {
         let listener = server.listeners()[0];
         let api = server.http_address().map(|address| format!("http://{address}")).unwrap_or_default();
         print(&format!(
-            "ussid takes SIP on {listener} and HTTP on {api}, and reaches a MAP node on {node}."
+            "ussid takes SIP on {listener} and reaches a MAP node on {node}.\nIts console and API are at {api}/"
         ))?;
         let caller = Caller {
             phone: Phone::new(listener, &domain, None)?,
@@ -144,7 +144,7 @@ impl Demo {
             .register(&Registration { seconds: 86400, ..Registration::new(self.caller.from) })
             .await?;
         print(&format!(
-            "To push from another terminal: ussid push {} 'Hello?' --server {}",
+            "The console is at {1}/\nTo push from another terminal: ussid push {0} 'Hello?' --server {1}",
             self.caller.from, self.api
         ))?;
         while self.packets.as_mut().is_some_and(|packets| packets.try_recv().is_ok()) {}

@@ -17,14 +17,17 @@ pub struct Arguments {
     /// Of the first criterion; the second has the next. Lower numbers are tried first
     #[arg(long, default_value_t = 10)]
     priority: u16,
+    /// The SIP URI to send to, such as a name for several servers. By default the first listener's
+    #[arg(long, value_name = "URI", value_parser = |uri: &str| crate::sip::Query::for_uri(uri).map(|_| uri.to_owned()).ok_or("write a SIP URI"))]
+    server_name: Option<String>,
 }
 
 pub fn run(arguments: &Arguments) -> Result<(), Error> {
-    print(&criteria(&arguments.file.load()?, arguments.priority.into()))
+    print(&criteria(&arguments.file.load()?, arguments.server_name.clone(), arguments.priority.into()))
 }
 
-fn criteria(config: &Config, priority: u32) -> String {
-    let server = config.sip.uri(0);
+fn criteria(config: &Config, server: Option<String>, priority: u32) -> String {
+    let server = server.unwrap_or_else(|| config.sip.uri(0));
     let method = |name| vec![format!("<Method>{name}</Method>")];
     let uri = |pattern: &str| format!("<RequestURI>{}</RequestURI>", escape(pattern));
     let header =

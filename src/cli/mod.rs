@@ -30,6 +30,11 @@ struct Cli {
     /// How much to log on standard error: off, error, warn, info or debug
     #[arg(long, global = true, env = "USSID_LOG", value_name = "LEVEL")]
     log: Option<LevelFilter>,
+    #[arg(long, global = true, env = "USSID_LOG_FORMAT", default_value = "text", value_parser = ["text", "json"])]
+    log_format: String,
+    /// Log subscribers' numbers whole
+    #[arg(long, global = true, env = "USSID_LOG_NUMBERS")]
+    log_numbers: bool,
 }
 
 #[derive(Subcommand)]
@@ -91,12 +96,16 @@ enum Error {
 /// Runs the command named on the command line.
 pub fn run() -> ExitCode {
     let cli = Cli::parse();
-    start_logging(cli.log.unwrap_or(match cli.command {
-        Command::Serve(_) | Command::Node(_) => LevelFilter::INFO,
-        // The faults that a trace provokes are not the user's concern.
-        Command::Replay(_) => LevelFilter::ERROR,
-        _ => LevelFilter::WARN,
-    }));
+    crate::bridge::LOGS_NUMBERS.store(cli.log_numbers, std::sync::atomic::Ordering::Relaxed);
+    start_logging(
+        cli.log_format == "json",
+        cli.log.unwrap_or(match cli.command {
+            Command::Serve(_) | Command::Node(_) => LevelFilter::INFO,
+            // The faults that a trace provokes are not the user's concern.
+            Command::Replay(_) => LevelFilter::ERROR,
+            _ => LevelFilter::WARN,
+        }),
+    );
     let _ = (*crate::tls::provider()).clone().install_default();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     match runtime.map_err(Error::from).and_then(|runtime| runtime.block_on(execute(cli.command))) {
@@ -113,7 +122,7 @@ pub fn run() -> ExitCode {
 async fn execute(command: Command) -> Result<(), Error> {
     match command {
         Command::Demo => demo::run().await,
-        Command::Serve(file) => serve::server(file.load()?).await,
+        Command::Serve(file) => serve::server(file).await,
         Command::Init => terminal::print(config::TEMPLATE.trim_end()),
         Command::Check(file) => {
             file.load().and_then(|_| terminal::print(&format!("{} is valid", file.config.display())))
@@ -130,11 +139,12 @@ async fn execute(command: Command) -> Result<(), Error> {
 }
 
 /// Libraries are held to errors whatever the level, because they may log what passes through them.
-fn start_logging(level: LevelFilter) {
+fn start_logging(is_json: bool, level: LevelFilter) {
     let filter = Targets::new().with_target("ussid", level).with_default(level.min(LevelFilter::ERROR));
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
         .with_target(false)
         .log_internal_errors(false);
+    let lines = if is_json { lines.json().flatten_event(true).boxed() } else { lines.boxed() };
     let _ = tracing_subscriber::registry().with(lines).with(filter).try_init();
 }

@@ -1,16 +1,22 @@
 //! `ussid serve` and `ussid node`.
 
-use super::Error;
+use std::path::PathBuf;
+
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc;
+
 use super::terminal::stop_signal;
+use super::{ConfigFile, Error};
 use crate::config::Config;
 use crate::lab::node;
-use crate::server::Server;
+use crate::server::{Control, Server};
 
-pub async fn server(config: Config) -> Result<(), Error> {
-    let stop = stop_signal()?;
+pub async fn server(file: ConfigFile) -> Result<(), Error> {
+    let (config, controls) = (file.load()?, controls(file.config)?);
     if config.bridge.routes.is_empty() {
         tracing::warn!("there is no [[route]], so every code gets 404");
     }
+    let _ = rlimit::increase_nofile_limit(u64::MAX);
     let server = Server::start(config).await?;
     for listener in server.listeners() {
         tracing::info!("listening for SIP on {listener}");
@@ -21,9 +27,33 @@ pub async fn server(config: Config) -> Result<(), Error> {
     if let Some(address) = server.smpp_address() {
         tracing::info!("listening for SMPP on {address}");
     }
-    server.run(stop).await;
+    server.serve(controls).await;
     tracing::info!("stopped");
     Ok(())
+}
+
+fn controls(path: PathBuf) -> std::io::Result<mpsc::Receiver<Control>> {
+    let (mut hang_up, mut terminate) = (signal(SignalKind::hangup())?, signal(SignalKind::terminate())?);
+    let (mut interrupt, (sender, controls)) = (signal(SignalKind::interrupt())?, mpsc::channel(4));
+    tokio::spawn(async move {
+        loop {
+            let control = tokio::select! {
+                _ = terminate.recv() => Some(Control::Drain),
+                _ = interrupt.recv() => Some(Control::Stop),
+                _ = hang_up.recv() => read_again(path.clone()).await.map(Control::Reload),
+            };
+            if let Some(control) = control {
+                let _ = sender.send(control).await;
+            }
+        }
+    });
+    Ok(controls)
+}
+
+/// Off the signalling thread, as it reads files and certificates.
+async fn read_again(path: PathBuf) -> Option<Box<Config>> {
+    let read = tokio::task::spawn_blocking(move || Config::load(&path)).await.ok()?;
+    read.inspect_err(|error| tracing::error!(cause = error.to_string(), "not reloaded")).ok().map(Box::new)
 }
 
 pub async fn node(mut config: Config) -> Result<(), Error> {

@@ -21,18 +21,22 @@ pub fn settings(root: &Section<'_>, backends: &[Arc<Backend>]) -> Result<Setting
 
 fn timers(root: &Section<'_>) -> Result<Timers, Fault> {
     let (section, mut timers) =
-        (root.section("timers", &["user", "backend", "dialogue"])?, Timers::default());
+        (root.section("timers", &["user", "backend", "dialogue", "drain"])?, Timers::default());
     section.set("user", &mut timers.user, Value::duration)?;
     section.set("backend", &mut timers.backend, Value::duration)?;
     section.set("dialogue", &mut timers.dialogue, Value::duration)?;
+    section.set("drain", &mut timers.drain, Value::duration)?;
     Ok(timers)
 }
 
 fn limits(root: &Section<'_>) -> Result<Limits, Fault> {
-    let (section, mut limits) =
-        (root.section("limits", &["dialogues", "rate", "registrations"])?, Limits::default());
+    let (section, mut limits) = (
+        root.section("limits", &["dialogues", "rate", "per_subscriber", "registrations"])?,
+        Limits::default(),
+    );
     section.set("dialogues", &mut limits.dialogues, |value| value.number(1..=100_000_000))?;
     section.set("rate", &mut limits.rate, |value| value.number(1..=100_000_000))?;
+    limits.per_subscriber = section.optional("per_subscriber", |value| value.number(1..=100_000))?;
     Ok(limits)
 }
 
@@ -59,6 +63,7 @@ fn routes(root: &Section<'_>, backends: &[Arc<Backend>]) -> Result<Vec<Route>, F
             Pattern::stem_of(value.string()?).map_err(|remedy| value.fault(format_args!("this {remedy}")))
         };
         let route = Route {
+            label: code.parse::<String>()?.into(),
             pattern: code.parse()?,
             prefixes: section.optional("prefix", |value| value.each(prefix))?.unwrap_or_default(),
             is_roaming: section.optional("roaming", Value::boolean)?,

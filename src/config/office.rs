@@ -4,18 +4,44 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
 use super::reader::{Fault, Section, Value};
-use crate::api;
+use crate::api::{self, Scope, Token};
 use crate::secret::Secret;
 use crate::store::{self, Location};
 
 pub fn http(root: &Section<'_>, folder: &Path) -> Result<Option<api::Settings>, Fault> {
-    let Some(section) = root.optional("http", |value| value.section(&["listen", "tokens"]))? else {
+    let Some(section) =
+        root.optional("http", |value| value.section(&["listen", "tokens", "advertise", "test_numbers"]))?
+    else {
         return Ok(None);
     };
-    let token = |value: &Value<'_>| match value.secret(folder)? {
+    let secret = |value: &Value<'_>| match value.secret(folder)? {
         secret if secret.bytes().all(|byte| byte.is_ascii_graphic()) => Ok(Secret::new(&secret)),
         _ => Err(value.fault("a token is printable ASCII without spaces")),
     };
+    let token = |value: &Value<'_>| {
+        let whole =
+            |secret| Token { secret, scopes: vec![Scope::Admin], rate: None, used: Default::default() };
+        if value.open_section().is_err() {
+            return secret(value).map(whole);
+        }
+        let (section, scopes) = (
+            value.section(&["token", "scopes", "rate"])?,
+            [("read", Scope::Read), ("push", Scope::Push), ("admin", Scope::Admin)],
+        );
+        Ok(Token {
+            scopes: section
+                .required("scopes", "[\"read\", \"push\"]")?
+                .each(|scope| scope.choice(&scopes))?,
+            rate: section.optional("rate", |value| value.number(1..=100_000_000))?,
+            ..whole(secret(&section.required("token", "\"env:USSID_TOKEN\"")?)?)
+        })
+    };
+    let advertise = section.optional("advertise", |value| match reqwest::Url::parse(value.string()?) {
+        Ok(url) if matches!(url.scheme(), "http" | "https") => {
+            Ok(url.as_str().trim_end_matches('/').to_owned())
+        }
+        _ => Err(value.fault("write a URL such as \"http://192.0.2.20:8080\"")),
+    })?;
     let tokens = section.optional("tokens", |value| value.each(token))?.unwrap_or_default();
     let listen =
         section.optional("listen", |value| match value.socket_address()? {
@@ -26,6 +52,8 @@ pub fn http(root: &Section<'_>, folder: &Path) -> Result<Option<api::Settings>, 
     Ok(Some(api::Settings {
         listen: listen.unwrap_or(SocketAddr::from((Ipv4Addr::LOCALHOST, 8080))),
         tokens,
+        advertise,
+        test_numbers: section.optional("test_numbers", |value| value.each(Value::parse))?.unwrap_or_default(),
     }))
 }
 

@@ -8,6 +8,7 @@ use crate::sip::{Header, Message};
 use crate::tap::Way;
 use crate::trace::describe::{Description, describe};
 use crate::trace::{Content, Place};
+use crate::ussd::typed::MASK;
 use crate::ussi::PROFILE;
 use crate::ussi::xml::{self, Document};
 
@@ -50,6 +51,7 @@ pub struct Difference {
     actual: Vec<String>,
     /// What came on other legs, where nothing came on this one.
     others: Vec<String>,
+    pub(super) hints: Vec<String>,
 }
 
 fn one_line(content: &Content) -> String {
@@ -71,8 +73,18 @@ impl Difference {
                 one_line(&line.step.content)
             )
         };
+        let is_masked = |line: &Line| {
+            line.way == Way::Received
+                && describe(&line.step.content).text.is_some_and(|text| text.contains(MASK))
+        };
         let or_nothing = |content: Option<&Content>| content.map_or(vec!["nothing".to_owned()], meaning);
         Self {
+            hints: Vec::from_iter(
+                before
+                    .iter()
+                    .any(is_masked)
+                    .then(|| "the trace is masked: record it with mask = false to replay it".to_owned()),
+            ),
             place: expected.map(|line| line.step.place),
             before: before[before.len().saturating_sub(CONTEXT)..].iter().map(earlier).collect(),
             expected: or_nothing(expected.map(|line| &line.step.content)),
@@ -97,6 +109,7 @@ impl fmt::Display for Difference {
         self.expected[..same].iter().try_for_each(|line| write!(f, "\n    {line}"))?;
         self.expected[same..].iter().try_for_each(|line| write!(f, "\n  - {line}"))?;
         self.actual[same..].iter().try_for_each(|line| write!(f, "\n  + {line}"))?;
-        self.others.iter().try_for_each(|line| write!(f, "\n  + on another leg, {line}"))
+        self.others.iter().try_for_each(|line| write!(f, "\n  + on another leg, {line}"))?;
+        self.hints.iter().try_for_each(|hint| write!(f, "\n  ({hint})"))
     }
 }

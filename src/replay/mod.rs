@@ -93,7 +93,12 @@ fn isolate(config: &mut Config, player: SocketAddr, script: &Script) {
         ioi: config.sip.ioi.clone(),
         ..sip::Settings::default()
     };
-    config.http = script.has_calls().then_some(api::Settings { listen: ANY_PORT, tokens: Vec::new() });
+    config.http = script.has_calls().then_some(api::Settings {
+        listen: ANY_PORT,
+        tokens: Vec::new(),
+        advertise: None,
+        test_numbers: Vec::new(),
+    });
     config.backends.smpp.iter_mut().for_each(|listener| listener.address = ANY_PORT);
     config.store.location = Location::Temporary;
     config.trace.selection = Default::default();

@@ -92,31 +92,38 @@ impl Player {
             // A timer may be what the trace waited for, and it may have begun in a pause that we skipped.
             let owed = if gap > TIMER_GAP { gap.saturating_add(skipped) } else { gap };
             let deadline = Instant::now() + owed.min(LONGEST_TIMER) + self.patience;
+            let asked = Instant::now();
             self.listen_until(deadline, |player| player.position(line).is_some()).await?;
             let actual = self.position(line).map(|position| self.unmatched.remove(position).1);
+            let is_giving_up = ["BYE error-code", "CANCEL", "ABORT"]
+                .iter()
+                .any(|title| meaning(&line.step.content)[0].starts_with(title));
             match actual {
+                Some(_) if is_giving_up && gap > Duration::from_secs(1) && asked.elapsed() < gap / 2 => {
+                    let mut difference = self.difference(lines, index, actual);
+                    difference.hints.push(format!(
+                        "it gave up after {:.1?}, and in the trace after {gap:.1?}",
+                        asked.elapsed()
+                    ));
+                    return Ok(Verdict::Different(difference));
+                }
                 Some(actual) if meaning(&actual) == meaning(&line.step.content) => {
                     self.learn(&line.step.content, &actual)
                 }
-                actual => return Ok(self.differ(lines, index, actual)),
+                actual => return Ok(Verdict::Different(self.difference(lines, index, actual))),
             }
             compared += 1;
         }
         self.listen_until(Instant::now() + SILENCE, |_| false).await?;
         Ok(match self.unmatched.first() {
-            Some((_, extra)) => self.differ(lines, lines.len(), Some(extra.clone())),
+            Some((_, extra)) => Verdict::Different(self.difference(lines, lines.len(), Some(extra.clone()))),
             None => Verdict::Same(compared),
         })
     }
 
-    fn differ(&self, lines: &[Line], index: usize, actual: Option<Content>) -> Verdict {
+    fn difference(&self, lines: &[Line], index: usize, actual: Option<Content>) -> Box<Difference> {
         let others = self.unmatched.iter().map(|(_, content)| content).filter(|_| actual.is_none());
-        Verdict::Different(Box::new(Difference::new(
-            &lines[..index],
-            lines.get(index),
-            actual.as_ref(),
-            others,
-        )))
+        Box::new(Difference::new(&lines[..index], lines.get(index), actual.as_ref(), others))
     }
 
     /// The server's message that corresponds to an expected one: the next on its leg, or one that opens a new leg.

@@ -2,15 +2,19 @@
 
 use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use serde_json::{Value, json};
 
 use crate::sip::{Header, Message};
+use crate::ss7::map::{Component, Operation};
 use crate::tap::Way;
 use crate::trace::roles::Roles;
 use crate::trace::{Content, Step};
 use crate::ussd::ScreenKind;
 use crate::ussi::xml::Document;
+
+const CAUSE_TO_INVITE: Duration = Duration::from_secs(1);
 
 pub struct Line {
     pub step: Step,
@@ -82,12 +86,7 @@ impl Script {
             script.lines.iter().any(|line| line.way == way && line.step.content.sip().is_some_and(is_it))
         };
         script.pushes_unregistered = opens(Way::Sent, "INVITE") && !opens(Way::Received, "REGISTER");
-        let has_node_pushes = script.lines.iter().any(|line| {
-            line.way == Way::Received && line.step.content.signal().is_some_and(|signal| signal.is_begin())
-        });
-        if !script.has_calls() && !has_node_pushes {
-            script.imply_calls();
-        }
+        script.imply_calls();
         Ok(script)
     }
 
@@ -101,12 +100,19 @@ impl Script {
 
     /// Where only the SIP leg of a push was captured, makes the API calls that would have caused it.
     fn imply_calls(&mut self) {
-        let mut pushes = HashMap::new();
+        let (mut pushes, mut causes) = (HashMap::new(), Vec::<Duration>::new());
         for line in std::mem::take(&mut self.lines) {
+            causes.retain(|at| line.step.at.saturating_sub(*at) < CAUSE_TO_INVITE);
+            causes.extend(
+                (line.way == Way::Received && asks_for_push(&line.step.content)).then_some(line.step.at),
+            );
             let request =
                 line.step.content.sip().filter(|message| line.way == Way::Sent && message.status().is_none());
+            let request = request.filter(|request| {
+                request.method() != "INVITE" || !request.recipient_tag().is_empty() || causes.pop().is_none()
+            });
             if let Some((number, content)) = request.and_then(|request| implied_call(&request, &mut pushes)) {
-                let from = SocketAddr::new(line.step.to.ip(), number);
+                let from = SocketAddr::new(std::net::Ipv4Addr::UNSPECIFIED.into(), number);
                 self.lines.push(Line {
                     step: Step { content, from, ..line.step.clone() },
                     way: Way::Received,
@@ -116,6 +122,14 @@ impl Script {
             self.lines.push(line);
         }
     }
+}
+
+fn asks_for_push(content: &Content) -> bool {
+    let is_screen = |component| {
+        matches!(component, Component::Invoke { operation: Operation::Request(_) | Operation::Notify(_), .. })
+    };
+    content.signal().is_some_and(|signal| signal.components().any(is_screen))
+        || matches!(content, Content::Call { path, .. } if path == "/v1/dialogues")
 }
 
 /// What an implied call's path has in place of a dialogue's identifier.

@@ -1,9 +1,11 @@
 //! Puts the bridge on its sockets, and runs it.
 
 mod office;
+mod reload;
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rand::Rng;
@@ -21,10 +23,10 @@ use crate::sip::Endpoint;
 use crate::sip::net::Sockets;
 use crate::ss7::m3ua::Destination;
 use crate::ss7::net::Links;
-use crate::store::{Entry, News, Store};
+use crate::store::{Entry, Location, News, Node, Store};
 use crate::table::earliest;
 use crate::tap::{Packet, Tap, Watched, Way};
-use crate::trace::record::Recorder;
+use crate::trace::record::{Recorder, Selection};
 use crate::ussi::Legs;
 use crate::ussi::registration::Registrar;
 
@@ -39,7 +41,18 @@ pub fn assemble(config: &Config, clock: Clock, seed: &mut impl Rng) -> Bridge {
     Bridge::new(config.bridge.clone(), legs, Backends::new(&config.backends, seed), seed)
 }
 
+pub enum Control {
+    Reload(Box<Config>),
+    /// Lets open dialogues finish first. Asked twice, it stops at once.
+    Drain,
+    Stop,
+}
+
 pub struct Server {
+    api: Option<Api>,
+    /// As the configuration last had them.
+    fixed: Vec<(&'static str, String)>,
+    selection: Selection,
     bridge: Bridge,
     sip: Sockets,
     ss7: Links,
@@ -59,12 +72,24 @@ pub struct Server {
 
 impl Server {
     pub async fn start(mut config: Config) -> io::Result<Self> {
-        let (tap, watched) = Tap::new();
+        let (fixed, (tap, watched)) = (reload::fixed(&config), Tap::new());
         let recorder = Recorder::start(config.trace.clone(), tap.clone())?;
         let sip = Sockets::bind(&mut config.sip, tap.clone())?;
         let ss7 = Links::connect(config.backends.links(), tap)?;
         let (office, mut bridge) = (Office::start()?, assemble(&config, Clock::now(), &mut rand::rng()));
-        let restore = |bindings| bridge.legs.registrar.restore(Instant::now(), bindings);
+        let listener = config.http.as_ref().map(|settings| {
+            let _in_office = office.runtime.enter();
+            crate::listen::tcp(settings.listen)
+        });
+        let listener = listener.transpose()?;
+        let http = listener.as_ref().map(tokio::net::TcpListener::local_addr).transpose()?;
+        let own_url =
+            http.filter(|address| !address.ip().is_unspecified()).map(|address| format!("http://{address}"));
+        let url = config.http.as_ref().and_then(|settings| settings.advertise.clone()).or(own_url);
+        config.store.node =
+            url.filter(|_| matches!(config.store.location, Location::Postgres(_))).map(Node::new);
+        bridge.node_tag = config.store.node.as_ref().map(|node| node.tag);
+        let restore = |bindings| bridge.restore(Instant::now(), bindings);
         let store = Store::open(&config.store, &office.runtime, restore).await;
         let store = store
             .map_err(|error| io::Error::other(format!("cannot use {:?}: {error}", config.store.location)))?;
@@ -76,21 +101,24 @@ impl Server {
         let (outside, applications) = Outside::start(&config.backends, office.runtime.clone())?;
         bridge.backends.outside = Some(outside);
         let (remote, commands) = Remote::new();
-        let api = |settings: api::Settings| {
-            let _in_office = office.runtime.enter();
-            let listener = crate::listen::tcp(settings.listen)?;
-            let address = listener.local_addr()?;
-            let api = Api {
-                bridge: remote,
-                database: store.database.clone(),
-                tokens: settings.tokens.into(),
-                recording: recorder.switch.clone(),
-            };
+        let api = config.http.map(|settings| Api {
+            bridge: remote,
+            database: store.database.clone(),
+            spool: store.spool.clone(),
+            settings: Arc::new(Arc::new(settings).into()),
+            recording: recorder.switch.clone(),
+            node: config.store.node,
+            phones: api::Phones::new(&config.sip),
+        });
+        if let Some((api, listener)) = api.clone().zip(listener) {
+            bridge.keep_journal();
             office.runtime.spawn(api::serve(listener, api::router(api)));
-            io::Result::Ok(address)
-        };
+        }
         Ok(Self {
-            http: config.http.map(api).transpose()?,
+            http,
+            api,
+            fixed,
+            selection: config.trace.selection,
             ss7,
             bridge,
             sip,
@@ -134,6 +162,37 @@ impl Server {
         {
             self.step().await;
         }
+    }
+
+    /// Serves until it is told to stop, or has drained.
+    pub async fn serve(mut self, mut controls: mpsc::Receiver<Control>) {
+        let mut drained_by = None;
+        while drained_by.is_none() || self.bridge.open_count() > 0 {
+            let overdue = async move {
+                tokio::time::sleep_until(drained_by?).await;
+                Some(())
+            };
+            let until_drained = async {
+                while drained_by.is_none() || self.bridge.open_count() > 0 {
+                    self.step().await;
+                }
+            };
+            let control = tokio::select! {
+                control = controls.recv() => control,
+                Some(()) = overdue => None,
+                () = until_drained => None,
+            };
+            match control {
+                Some(Control::Reload(config)) => self.reload(*config),
+                Some(Control::Drain) if drained_by.is_none() => {
+                    tracing::info!(open = self.bridge.open_count(), "draining");
+                    (self.bridge.admission.is_stopping, self.bridge.legs.agent.is_draining) = (true, true);
+                    drained_by = Some(tokio::time::Instant::now() + self.bridge.timers().drain);
+                }
+                _ => break,
+            }
+        }
+        self.run(async {}).await;
     }
 
     /// Serves until `stop`, and then releases every dialogue on both legs.
@@ -188,7 +247,7 @@ impl Server {
             Some(news) = self.applications.recv() => self.bridge.backends.handle_news(news),
             Some(news) = self.store.writer.news() => match news {
                 News::Stored(revision) => self.bridge.legs.handle_stored(Instant::now(), revision),
-                News::Restored(bindings) => self.bridge.legs.registrar.restore(Instant::now(), bindings),
+                News::Restored(bindings) => self.bridge.restore(Instant::now(), bindings),
             },
             // Only the API's messages arrive between inputs.
             Some(packet) = async { self.watched.as_mut()?.recv().await } => self.record(packet),
@@ -208,6 +267,7 @@ impl Server {
 
     fn flush(&mut self) {
         let now = Instant::now();
+        self.bridge.admission.is_behind = self.sip.is_behind(now);
         self.bridge.settle(now);
         self.sip.flush(&mut self.bridge.legs.agent);
         self.ss7.flush(self.bridge.backends.provider());

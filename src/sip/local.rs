@@ -111,8 +111,28 @@ impl fmt::Display for Label {
     }
 }
 
+#[derive(Clone, Default)]
+pub struct Traffic {
+    /// By the status's first digit, from 1.
+    pub responses_sent: [u64; 6],
+    pub responses_received: [u64; 6],
+    pub resent: u64,
+    pub repeats: u64,
+}
+
+impl Traffic {
+    pub(super) fn count(responses: &mut [u64; 6], status: u16) {
+        responses
+            .iter_mut()
+            .skip(usize::from(status / 100).saturating_sub(1))
+            .take(1)
+            .for_each(|count| *count += 1);
+    }
+}
+
 /// What every part of the user agent shares.
 pub struct Local {
+    pub traffic: Traffic,
     pub settings: Settings,
     /// Drained by the driver after each input, which is its bound.
     pub outputs: VecDeque<Output>,
@@ -126,7 +146,14 @@ impl Local {
         let sent_by = (0..settings.listen.len()).map(|listener| settings.sent_by(listener)).collect();
         let contacts =
             (0..settings.listen.len()).map(|listener| format!("<{}>", settings.uri(listener))).collect();
-        Self { settings, outputs: VecDeque::new(), sent_by, contacts, rng: StdRng::from_rng(seed) }
+        Self {
+            traffic: Traffic::default(),
+            settings,
+            outputs: VecDeque::new(),
+            sent_by,
+            contacts,
+            rng: StdRng::from_rng(seed),
+        }
     }
 
     pub fn random(&mut self) -> u64 {

@@ -24,7 +24,7 @@ pub use agent::{Agent, End, Event, Invitation, Package, Parties, Profile, Sessio
 pub use compose::{Draft, Envelope, Refusal, Unsent};
 pub use header::Header;
 pub use hop::{Endpoint, Hop, Output, Query, Source, Ticket, Transport};
-pub use local::Settings;
+pub use local::{Settings, Traffic};
 pub use message::{Message, find_blank_line};
 pub use transaction::Request;
 pub use uri::Uri;

@@ -7,7 +7,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
 use super::spool::Spool;
-use super::{Database, Error, News};
+use super::{Database, Error, News, Node, Settings};
 use crate::clock::Clock;
 
 const RETRY: Duration = Duration::from_millis(500);
@@ -22,6 +22,7 @@ pub struct Applier {
     database: Database,
     spool: Arc<Spool>,
     retention: Option<Duration>,
+    node: Option<Node>,
     reporter: mpsc::Sender<News>,
     is_loaded: bool,
     purge_at: Instant,
@@ -50,14 +51,28 @@ pub async fn apply_next(database: &Database, spool: &Spool) -> Result<bool, Erro
     Ok(true)
 }
 
+/// Contacts that left lately are loaded too, or an older copy in the spool would bring them back.
+pub async fn restore_all(database: &Database, reporter: &mpsc::Sender<News>) -> Result<(), Error> {
+    let restore = |bindings| async { drop(reporter.send(News::Restored(bindings)).await) };
+    database.load_bindings(Clock::now().micros() - TOMBSTONE.as_micros() as i64, restore).await
+}
+
 impl Applier {
     pub fn new(
         database: Database,
         spool: Arc<Spool>,
-        retention: Option<Duration>,
+        settings: &Settings,
         reporter: mpsc::Sender<News>,
     ) -> Self {
-        Self { database, spool, retention, reporter, is_loaded: false, purge_at: Instant::now() }
+        Self {
+            database,
+            spool,
+            retention: settings.retention,
+            node: settings.node.clone(),
+            reporter,
+            is_loaded: false,
+            purge_at: Instant::now(),
+        }
     }
 
     /// `started` hears of any fault that waiting cannot cure.
@@ -79,9 +94,10 @@ impl Applier {
 
     async fn load(&mut self) -> Result<(), Error> {
         self.database.migrate().await?;
-        let restore = |bindings| async { drop(self.reporter.send(News::Restored(bindings)).await) };
-        // Contacts that left lately are loaded too, or an older copy in the spool would bring them back.
-        self.database.load_bindings(Clock::now().micros() - TOMBSTONE.as_micros() as i64, restore).await?;
+        if let Some(node) = &self.node {
+            self.database.enrol(node).await?;
+        }
+        restore_all(&self.database, &self.reporter).await?;
         self.is_loaded = true;
         Ok(())
     }
@@ -89,7 +105,9 @@ impl Applier {
     async fn keep_applying(&mut self) {
         let mut complaint = None;
         loop {
-            match self.step().await {
+            let stepped = self.step().await;
+            self.spool.note_progress(stepped.is_err());
+            match stepped {
                 Ok(is_busy) => {
                     if complaint.take().is_some() {
                         tracing::info!(spooled_bytes = self.spool.depth(), "the database is back");

@@ -43,6 +43,21 @@ macro_rules! with_pool {
     };
 }
 
+/// Tells other servers of bindings. Only PostgreSQL has any.
+trait Announce {
+    async fn announce(&mut self, _bindings: &[&Binding]) -> sqlx::Result<()> {
+        Ok(())
+    }
+}
+
+impl Announce for sqlx::SqliteConnection {}
+
+impl Announce for sqlx::PgConnection {
+    async fn announce(&mut self, bindings: &[&Binding]) -> sqlx::Result<()> {
+        super::peers::announce(self, bindings).await
+    }
+}
+
 /// PostgreSQL's text cannot hold a NUL, and a SIP header can.
 fn storable(text: &str) -> String {
     text.replace('\0', "\u{fffd}")
@@ -53,7 +68,7 @@ impl Database {
     pub fn new(location: &Location, create: bool) -> Result<Self, Error> {
         let file = match location {
             Location::Postgres(options) => {
-                let pool = PgPoolOptions::new().max_connections(4).acquire_timeout(CONNECT_TIMEOUT);
+                let pool = PgPoolOptions::new().max_connections(6).acquire_timeout(CONNECT_TIMEOUT);
                 return Ok(Self::Postgres(
                     pool.connect_lazy_with((**options).clone().disable_statement_logging()),
                 ));
@@ -134,6 +149,7 @@ impl Database {
                 });
                 insert.push(REPLACE_OLDER).build().execute(&mut *transaction).await?;
             }
+            transaction.announce(&bindings).await?;
             Ok(transaction.commit().await?)
         })
     }

@@ -18,7 +18,7 @@ impl Database {
     ) -> Result<(), Error> {
         match self {
             Self::Sqlite(pool) => from_sqlite(pool, since, take).await,
-            Self::Postgres(pool) => from_postgres(pool, since, take).await,
+            Self::Postgres(pool) => from_postgres(pool, since, None, take).await,
         }
     }
 }
@@ -68,15 +68,18 @@ fn from_values<'a>(values: &mut impl Iterator<Item = &'a str>) -> Option<Binding
     })
 }
 
-async fn from_postgres<F: Future<Output = ()>>(
+pub(super) async fn from_postgres<F: Future<Output = ()>>(
     pool: &PgPool,
     since: i64,
+    identity: Option<&str>,
     mut take: impl FnMut(Vec<Binding>) -> F,
 ) -> Result<(), Error> {
     // Nearly every row is wanted, and "+ 0" keeps the planner from going by the index.
     let mut select =
         QueryBuilder::new(format!("SELECT {BINDING_COLUMNS} FROM registrations WHERE expires_at + 0 > "));
-    let (mut rows, mut batch) = (select.push_bind(since).build().fetch(pool), Vec::new());
+    select.push_bind(since);
+    identity.map(|identity| select.push(" AND identity = ").push_bind(identity));
+    let (mut rows, mut batch) = (select.build().fetch(pool), Vec::new());
     while let Some(row) = rows.try_next().await? {
         let text = |column: usize| row.try_get::<&str, _>(column).map(Box::from);
         batch.push(Binding {

@@ -6,6 +6,7 @@ mod database;
 pub mod export;
 mod filter;
 mod load;
+mod peers;
 mod settings;
 mod spool;
 mod writer;
@@ -20,8 +21,9 @@ use tokio::sync::{mpsc, oneshot};
 use self::applier::Applier;
 pub use self::database::Database;
 pub use self::filter::{Filter, parse_time};
+pub use self::peers::Node;
 pub use self::settings::{Location, Settings};
-use self::spool::Spool;
+pub use self::spool::Spool;
 pub use self::writer::{News, Writer};
 use crate::bridge::Record;
 use crate::ussi::registration::Binding;
@@ -50,6 +52,7 @@ pub enum Error {
 pub struct Store {
     pub database: Database,
     pub writer: Writer,
+    pub spool: Arc<Spool>,
     stop: oneshot::Sender<()>,
     applier: tokio::task::JoinHandle<()>,
     _temporary: Option<TempDir>,
@@ -75,7 +78,20 @@ impl Store {
         };
         let (reporter, mut news) = mpsc::channel(64);
         let ((stop, stopped), (started, start)) = (oneshot::channel(), oneshot::channel());
-        let applier = Applier::new(database.clone(), spool.clone(), settings.retention, reporter.clone());
+        if let Database::Postgres(pool) = &database {
+            let (listening, has_tried) = oneshot::channel();
+            runtime.spawn(peers::follow(pool.clone(), reporter.clone(), listening));
+            let _ = has_tried.await;
+        }
+        let ((spooled, to_confirm), is_shared) =
+            (mpsc::channel(4096), matches!(database, Database::Postgres(_)));
+        runtime.spawn(peers::hold_until_shared(
+            to_confirm,
+            spool.applied.subscribe(),
+            reporter.clone(),
+            is_shared,
+        ));
+        let applier = Applier::new(database.clone(), spool.clone(), &settings, reporter);
         let applier = runtime.spawn(applier.run(started, stopped));
         tokio::pin!(start);
         loop {
@@ -87,7 +103,8 @@ impl Store {
         }
         Ok(Self {
             database,
-            writer: Writer::start(spool, reporter, news)?,
+            writer: Writer::start(spool.clone(), spooled, news)?,
+            spool,
             stop,
             applier,
             _temporary: temporary,

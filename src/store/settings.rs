@@ -15,6 +15,8 @@ pub struct Settings {
     pub spool_limit: u64,
     /// The configuration file's.
     pub folder: PathBuf,
+    /// This server, for others to find.
+    pub node: Option<super::Node>,
 }
 
 impl Settings {
@@ -25,6 +27,7 @@ impl Settings {
             spool: None,
             spool_limit: 1 << 30,
             folder: folder.to_owned(),
+            node: None,
         }
     }
 

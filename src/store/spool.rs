@@ -10,7 +10,9 @@ use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use tokio::sync::Notify;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use tokio::sync::{Notify, watch};
 
 use super::Entry;
 use crate::clock::Clock;
@@ -37,6 +39,10 @@ pub struct Spool {
     limit: u64,
     segments: Mutex<VecDeque<Segment>>,
     pub grew: Notify,
+    /// How many bytes have ever been appended, and how many of them applied: the most while the database is away.
+    appended: AtomicU64,
+    pub(super) applied: watch::Sender<u64>,
+    lost: AtomicU64,
 }
 
 /// The entries that are next to be applied.
@@ -100,7 +106,16 @@ impl Spool {
                 is_damaged: false,
             });
         }
-        Ok(Self { folder: folder.to_owned(), limit, segments: Mutex::new(segments), grew: Notify::new() })
+        let appended: u64 = segments.iter().map(|segment| segment.written).sum();
+        Ok(Self {
+            folder: folder.to_owned(),
+            limit,
+            segments: Mutex::new(segments),
+            grew: Notify::new(),
+            appended: appended.into(),
+            applied: watch::Sender::new(0),
+            lost: 0.into(),
+        })
     }
 
     fn segments(&self) -> MutexGuard<'_, VecDeque<Segment>> {
@@ -110,6 +125,37 @@ impl Spool {
     /// Bytes that the database has yet to take.
     pub fn depth(&self) -> u64 {
         self.segments().iter().map(|segment| segment.written - segment.applied).sum()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.depth() + CHUNK.min(self.limit / 10) >= self.limit / 10 * 9
+    }
+
+    pub fn is_database_away(&self) -> bool {
+        *self.applied.borrow() == u64::MAX
+    }
+
+    pub(super) fn note_progress(&self, is_database_away: bool) {
+        // In this order, an append in between can only make it too low.
+        let mark = self.mark();
+        self.applied.send_replace(if is_database_away {
+            u64::MAX
+        } else {
+            mark.saturating_sub(self.depth())
+        });
+    }
+
+    pub(super) fn mark(&self) -> u64 {
+        self.appended.load(Ordering::SeqCst)
+    }
+
+    /// Entries that were not stored.
+    pub fn lost(&self) -> u64 {
+        self.lost.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn add_lost(&self, count: usize) {
+        self.lost.fetch_add(count as u64, Ordering::Relaxed);
     }
 
     /// Returns once `entries` are on the disk, with the number that found no room. Records stop at
@@ -135,6 +181,7 @@ impl Spool {
             segment.written += if synced.is_ok() { lines.len() as u64 } else { 0 };
             segment.is_sealed = synced.is_err() || segment.written >= SEGMENT.max(self.limit / 128);
         }
+        self.appended.fetch_add(if synced.is_ok() { lines.len() as u64 } else { 0 }, Ordering::SeqCst);
         self.grew.notify_one();
         synced.map(|()| dropped)
     }

@@ -45,7 +45,7 @@ pub struct Writer {
 impl Writer {
     pub(super) fn start(
         spool: Arc<Spool>,
-        reporter: mpsc::Sender<News>,
+        reporter: mpsc::Sender<(u64, u64, Instant)>,
         news: mpsc::Receiver<News>,
     ) -> io::Result<Self> {
         let (batches, to_spool) = sync_channel(MAX_BATCHES);
@@ -98,8 +98,9 @@ impl Writer {
     }
 }
 
-fn run(spool: &Spool, batches: &Receiver<Batch>, reporter: &mpsc::Sender<News>) {
-    let (mut lost, mut complained) = (0, None::<Instant>);
+/// Reports each revision with the spool's mark and the time.
+fn run(spool: &Spool, batches: &Receiver<Batch>, reporter: &mpsc::Sender<(u64, u64, Instant)>) {
+    let mut complained = None::<Instant>;
     while let Ok(mut batch) = batches.recv() {
         // What gathered during the last sync shares the next one.
         for next in batches.try_iter().take(MAX_BATCHES) {
@@ -119,12 +120,12 @@ fn run(spool: &Spool, batches: &Receiver<Batch>, reporter: &mpsc::Sender<News>) 
             Ok(dropped) => (batch.dropped + dropped, "the spool is full".to_owned()),
             Err(error) => (batch.dropped + batch.entries.len(), error.to_string()),
         };
-        lost += dropped;
+        spool.add_lost(dropped);
         if dropped > 0 && complained.is_none_or(|at| at.elapsed() > COMPLAINT_INTERVAL) {
-            tracing::error!(lost, cause, "records or registrations are not being stored");
+            tracing::error!(lost = spool.lost(), cause, "records or registrations are not being stored");
             complained = Some(Instant::now());
         }
-        batch.revision.map(|revision| reporter.blocking_send(News::Stored(revision)));
+        batch.revision.map(|revision| reporter.blocking_send((revision, spool.mark(), Instant::now())));
     }
     spool.seal();
 }

@@ -10,7 +10,6 @@ use serde_json::Value;
 use super::datagram::carried;
 use super::sip_text::SipText;
 use super::{Content, Pattern, Signal, Step, pattern};
-use crate::sip::Header;
 use crate::ss7::map::{Component, Operation, Reference, Reply};
 use crate::ussi::identity;
 
@@ -25,6 +24,8 @@ static ADDRESS: Pattern = pattern!(r"\b\d{1,3}(?:\.\d{1,3}){3}\b|[0-9a-fA-F]{0,4
 static USER: Pattern = pattern!(r#"(?i)(sips?:|username=")([a-z][-\w.]*)@"#);
 static DEVICE_OR_SECRET: Pattern =
     pattern!(r#"(?i)(imei:|uuid:|cell-id-3gpp=|node-id=|nonce="|response=")([-\w+/=]+)"#);
+static DISPLAY_NAME: Pattern =
+    pattern!(r#"(?i)([:,])\s*(?:"(?:[^"\\]|\\.)*"|[^\s<>:,"][^<>:,"]*)\s*(<(?:sips?|tel):)"#);
 /// Kamailio's route marks hold the served user's URI so.
 static URI_IN_HEX: Pattern = pattern!(r"\b(?:736970|74656c)(?:[2-7][0-9a-f])+\b");
 
@@ -231,13 +232,5 @@ impl Substitutes {
 }
 
 fn without_display_name(line: &str) -> String {
-    let Some((name, value)) = line.split_once(':') else { return line.to_owned() };
-    let has_one = matches!(
-        Header::from_name(name.trim()),
-        Some(Header::From | Header::To | Header::Contact | Header::PAssertedIdentity | Header::PServedUser)
-    );
-    match crate::sip::syntax::find_unquoted(value, b'<').filter(|at| has_one && !value[..*at].contains(':')) {
-        Some(at) => format!("{name}: {}", &value[at..]),
-        None => line.to_owned(),
-    }
+    DISPLAY_NAME.replace_all(line, "$1 $2").into_owned()
 }

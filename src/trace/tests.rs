@@ -155,6 +155,7 @@ fn anonymising_covers_national_forms_devices_and_names() {
     let real = A2
         .replace("+9-990-000-0002", "+254712345678")
         .replace("From: <sip:user1@", "From: \"Wanjiru\" <sip:wanjiru.k@")
+        .replace("Supported: pre", "P-Preferred-Identity: Wanjiru K <sip:a@b>\nSupported: pre")
         .replace("gr=1>", "gr=1>;+sip.instance=\"<urn:gsma:imei:35123456-789012-0>\"")
         .replace("Your credit is", "0712345678 has");
     let mut read = steps(real).unwrap();
@@ -211,7 +212,13 @@ fn input_is_masked_on_every_leg_in_uris_and_where_a_screen_repeats_it() {
     let broken = typed
         .replace("</ussd-data>\n\n=== ", "\n=== ")
         .replace("zAyExl973 7291 is 175.50</ussd-string>", "</ussd-string></ussd-data>");
-    for trace in [&typed, &broken] {
+    let misframed = [
+        ("optional\n\n", "optional\n"),
+        ("8000\n\n--outer\n", "8000\n\n--outer--\n"),
+        ("8000\n\n--outer\n", "8000\n\n--outre\n"),
+    ];
+    let misframed = misframed.map(|(right, wrong)| typed.replace(right, wrong).replace(" 7291 ", " "));
+    for trace in [&typed, &broken].into_iter().chain(&misframed) {
         let written = text::write(&recorded(trace, everything(), ROOMY).concat());
         let texts: String = written
             .lines()

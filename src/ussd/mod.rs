@@ -7,6 +7,7 @@ mod identity;
 mod screen;
 mod step;
 mod text;
+pub mod typed;
 
 pub use dial_string::{CodeClass, DialString};
 pub use identity::{Imsi, Msisdn, Subscriber};

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use rand::Rng;
 
-use super::registration::{NETWORK_INITIATED_TAG, Registrar, Target};
+use super::registration::{NETWORK_INITIATED_TAG, Policy, Registrar, Target};
 use super::xml::{self, Document};
 use super::{Dial, PROFILE, identity};
 use crate::sip::{self, Agent, Draft, End, Event, Header, Invitation, Parties, Refusal, Request, SessionId};
@@ -80,6 +80,11 @@ impl Legs {
         seed: &mut impl Rng,
     ) -> Self {
         Self { agent: Agent::new(settings, PROFILE, seed), registrar, default_language }
+    }
+
+    pub fn configure(&mut self, settings: sip::Settings, policy: Policy, default_language: Language) {
+        self.agent.configure(settings);
+        (self.registrar.policy, self.default_language) = (policy, default_language);
     }
 
     pub fn accept(

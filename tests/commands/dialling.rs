@@ -109,8 +109,8 @@ fn the_link_comes_back_after_the_node_restarts_and_no_input_reaches_a_log() {
 }
 
 #[test]
-fn stopping_the_server_releases_open_dialogues() {
-    let mut server = Daemon::start("serve", &template());
+fn stopping_the_server_releases_what_is_open_at_the_deadline() {
+    let mut server = Daemon::start("serve", &template().replace("[timers]", "[timers]\ndrain = '200ms'"));
     let mut handset = ussid(&["dial", "*135#", "--server", &server.next_sip_listener()]).spawn().unwrap();
     let (_keyboard, mut screen) = (handset.stdin.take(), BufReader::new(handset.stdout.take().unwrap()));
     screen.read_line(&mut String::new()).unwrap();

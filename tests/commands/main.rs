@@ -3,6 +3,7 @@
 
 mod api;
 mod dialling;
+mod operations;
 mod sockets;
 mod support;
 mod traces;

@@ -78,11 +78,23 @@ impl Daemon {
         self.await_log("listening for SIP on ")
     }
 
-    /// Sends SIGTERM, expects a clean exit, and returns the whole log.
-    pub fn stop(mut self) -> String {
+    pub fn signal(&self, name: &str) {
         assert!(
-            Command::new("sh").args(["-c", &format!("kill {}", self.child.id())]).status().unwrap().success()
+            Command::new("sh")
+                .args(["-c", &format!("kill -{name} {}", self.child.id())])
+                .status()
+                .unwrap()
+                .success()
         );
+    }
+
+    /// Sends SIGTERM, expects a clean exit, and returns the whole log.
+    pub fn stop(self) -> String {
+        self.signal("TERM");
+        self.wait()
+    }
+
+    pub fn wait(mut self) -> String {
         assert_eq!(self.child.wait().unwrap().code(), Some(0));
         self.log.extend(self.lines.iter());
         self.log.join("\n")

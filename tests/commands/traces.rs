@@ -58,6 +58,8 @@ fn each_kind_of_difference_is_found() {
     let (status, output) =
         replay_text(&read("errors.trace").replace("<error-code>2", "<error-code>3"), &config);
     assert!(status == 1 && output.contains("+ BYE error-code 2"), "{output}");
+    let (status, output) = replay_text(&read("user-timeout.trace"), &config.replace("\"4s\"", "\"200ms\""));
+    assert!(status == 1 && output.contains("it gave up after"), "{output}");
     assert_eq!(replay_text(&a2[..a2.find("zAyExl973<").unwrap()], &config).0, 2);
 }
 

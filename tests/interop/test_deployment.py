@@ -1,48 +1,16 @@
-"""The compose lab, the systemd unit, and installing with cargo."""
+"""The systemd unit, and installing with cargo."""
 
-import json
-import os
 import shutil
 import subprocess
 from pathlib import Path
 
 import pytest
 
-from lab import NUMBER, USSID
-from peers import images
-from peers.process import output_of, wait_until
+from lab import USSID
+from peers.process import output_of
 
 ROOT = Path(__file__).parents[2]
 SLOW = 1500
-
-
-@pytest.fixture
-def compose(tmp_path):
-    is_v2 = subprocess.run(["docker", "compose", "version"], capture_output=True).returncode == 0
-    command = [*(["docker", "compose"] if is_v2 else ["docker-compose"]), "-f", ROOT / "docker-compose.yml"]
-    named = {"COMPOSE_PROJECT_NAME": "ussid-test", "USSID_HTTP_PORT": "18135"}
-    environment = {**os.environ, **named, **images.make(tmp_path, USSID)}
-
-    def run(*arguments):
-        return output_of(*command, *arguments, env=environment, timeout=SLOW)
-
-    yield run
-    print(run("logs"))
-    run("down", "--volumes", "--timeout", "3")
-
-
-def test_the_compose_lab_carries_a_dialogue(compose):
-    compose("up", "--build", "-d")
-    assert "Your balance is 175.50" in compose("run", "--rm", "-T", "handset", "dial", "*135#", "1")
-    assert compose("exec", "-T", "ussid", "id", "-u").strip() != "0"
-    assert compose("port", "ussid", "8080").strip() == "127.0.0.1:18135"
-
-    def records():
-        token = ["--noproxy", "*", "-H", "Authorization: Bearer lab"]
-        return json.loads(output_of("curl", "-sS", *token, "http://127.0.0.1:18135/v1/records"))["records"]
-
-    (record,) = wait_until(records, "the record in PostgreSQL")
-    assert (record["subscriber"], record["outcome"], record["backend"]) == (NUMBER, "completed", "core")
 
 
 def test_systemd_accepts_the_unit_and_rates_it_well(tmp_path):

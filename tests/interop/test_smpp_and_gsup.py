@@ -141,3 +141,22 @@ def test_osmo_hlr_answers_itself_and_relays_several_steps(lab):
         assert app.heard() == answer
     app.prompt("More?")
     assert handset.wait() == 1 and handset.log.startswith("Note\nMore?\n") and "error-code 3" in handset.log
+
+
+def test_no_earlier_session_enters_a_dialogue_or_becomes_a_push(lab):
+    app, sessions = serve(lab, Smpp, "push = true"), []
+    lab.handset()
+    for _ in range(3):
+        handset = lab.dial("*135#")
+        app.heard()
+        assert [app.peer.submit(NUMBER, 17, b"Again", its_session_info=old) for old in sessions] == [0x45] * len(
+            sessions
+        )
+        sessions.append(app.session)
+        app.final("Paid")
+        assert (handset.wait(), handset.log) == (0, "Paid\n")
+    assert app.peer.submit(NUMBER, 2, b"PIN?", its_session_info=sessions[0]) == SUBMIT_FAILED
+    lab.dial("*135#", stdin=subprocess.PIPE)
+    app.heard()
+    app.prompt("Menu")
+    assert app.peer.submit(NUMBER, 2, b"Approve?", its_session_info=0x0100) == SUBMIT_FAILED

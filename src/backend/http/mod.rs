@@ -69,7 +69,7 @@ trait Conversation: Send {
 }
 
 pub(super) async fn serve(name: Arc<str>, settings: Arc<Settings>, visit: Visit, mut line: Line) {
-    let (patience, url) = (visit.patience + GRACE, settings.url.clone());
+    let (id, patience, url) = (visit.id, visit.patience + GRACE, settings.url.clone());
     let mut conversation: Box<dyn Conversation> = match &settings.dialect {
         Dialect::AfricasTalking { events_url, network_code } => {
             Box::new(africastalking::Session::new(visit, url, events_url.clone(), network_code.as_deref()))
@@ -84,7 +84,7 @@ pub(super) async fn serve(name: Arc<str>, settings: Arc<Settings>, visit: Visit,
     drop((conversation, line));
     if let Err(fault) = settings.client.announce(&farewell, patience).await {
         tracing::warn!(
-            backend = &*name,
+            dialogue = %id, backend = &*name,
             cause = fault.reason,
             "an application was not told that a dialogue has ended"
         );

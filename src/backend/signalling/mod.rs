@@ -75,7 +75,7 @@ pub(super) struct Moment<'a> {
 
 pub struct Signalling {
     pub wire: Wire,
-    settings: Settings,
+    pub(super) settings: Settings,
     map: map::Legs,
     udcp: udcp::Legs,
     learned: Cache<Msisdn, Imsi>,

@@ -72,7 +72,8 @@ pub async fn accept(hub: Arc<Hub>, listener: TcpListener) {
         tokio::spawn(async move {
             let served = async {
                 stream.set_nodelay(true)?;
-                match hub.listener.tls.clone() {
+                let tls = hub.state().listener.tls.clone();
+                match tls {
                     Some(tls) => serve(hub, timeout(PATIENCE, tls.accept(stream)).await??, peer).await,
                     None => serve(hub, stream, peer).await,
                 }
@@ -91,7 +92,7 @@ async fn serve(
     peer: SocketAddr,
 ) -> io::Result<()> {
     let ((queue, mut to_send), interval, mut unread) =
-        (mpsc::channel(QUEUE), hub.listener.enquire_link, BytesMut::new());
+        (mpsc::channel(QUEUE), hub.state().listener.enquire_link, BytesMut::new());
     let mut connection =
         Connection { hub, stream, peer, bound: None, queue, sequence: 0, unanswered: BTreeMap::new() };
     let (mut quiet_at, mut has_enquired) = (Instant::now() + PATIENCE, false);

@@ -27,7 +27,7 @@ struct Dialogue {
     refusals: (mpsc::Sender<CommandStatus>, mpsc::Receiver<CommandStatus>),
 }
 
-pub async fn dial(hub: Arc<Hub>, name: Arc<str>, account: Arc<Account>, visit: Visit, line: Line) {
+pub async fn dial(hub: Arc<Hub>, name: Arc<str>, account: Arc<Account>, visit: Visit, mut line: Line) {
     let Some(msisdn) = visit.subscriber.msisdn else {
         return line.say(FromApplication::failed(NO_MSISDN)).await;
     };
@@ -36,10 +36,10 @@ pub async fn dial(hub: Arc<Hub>, name: Arc<str>, account: Arc<Account>, visit: V
     };
     let code = DialString(&visit.stem).closed();
     let mut dialogue = Dialogue::open(hub, (name, msisdn), account, receiver, code, None);
-    match dialogue.deliver(pdu::DIAL, &visit.text.string).await {
+    match dialogue.deliver(pdu::DIAL, &visit.text.string, &mut line).await {
         Ok(()) => dialogue.run(line, true).await,
         Err(turn) => {
-            dialogue.hub.close(&dialogue.key, dialogue.session, None);
+            dialogue.hub.close(&dialogue.key, dialogue.session, false);
             line.say(turn).await;
         }
     }
@@ -69,7 +69,7 @@ impl Push {
         let to = Subscriber { uri: format!("tel:{msisdn}"), msisdn: Some(msisdn), imsi: None };
         let line = Line::push(dialogue.hub.news.clone(), name, to, screen).await;
         if line.is_none() || is_last {
-            dialogue.hub.close(&dialogue.key, dialogue.session, None);
+            dialogue.hub.close(&dialogue.key, dialogue.session, false);
         }
         let status = if line.is_some() { CommandStatus::EsmeRok } else { CommandStatus::EsmeRsubmitfail };
         let _ = submitter.send(Outgoing::Submitted(sequence, status)).await;
@@ -105,7 +105,7 @@ impl Dialogue {
     }
 
     /// On an error nothing has been sent.
-    async fn deliver(&mut self, op: u8, text: &str) -> Result<(), FromApplication> {
+    async fn deliver(&mut self, op: u8, text: &str, line: &mut Line) -> Result<(), FromApplication> {
         let (session, sequence, is_last) = (self.session, self.sequence, op == self.account.release_op);
         let delivery =
             Delivery { msisdn: self.key.1, code: &self.code, session, sequence, is_last, op, text };
@@ -117,6 +117,10 @@ impl Dialogue {
         };
         let slot = tokio::time::timeout(WINDOW_TIMEOUT, self.receiver.window.clone().acquire_owned()).await;
         let slot = slot.ok().and_then(Result::ok).ok_or_else(|| unsent("the bind's window stays full"))?;
+        // A payment must not go out after its subscriber has been told that it failed.
+        if !is_last && line.ending().is_some() {
+            return Err(FromApplication::Released);
+        }
         let outgoing = Outgoing::Deliver(Box::new(message), slot, self.refusals.0.clone());
         self.receiver.queue.send(outgoing).await.map_err(|_| unsent("the bind was lost"))
     }
@@ -136,15 +140,15 @@ impl Dialogue {
                         break Some(turn);
                     }
                     Some(turn) => {
-                        self.hub.close(&self.key, self.session, None);
+                        self.hub.close(&self.key, self.session, false);
                         return line.say(turn).await;
                     }
                     None => is_superseded = true,
                 },
                 heard = line.hear() => {
                     let delivered = match heard {
-                        (FromSubscriber::Answer(text), None) => self.deliver(pdu::ANSWER, &text.string).await,
-                        (_, None) => self.deliver(pdu::ACKNOWLEDGED, "").await,
+                        (FromSubscriber::Answer(text), None) => self.deliver(pdu::ANSWER, &text.string, &mut line).await,
+                        (_, None) => self.deliver(pdu::ACKNOWLEDGED, "", &mut line).await,
                         _ => break None,
                     };
                     owes_reply = delivered.is_ok();
@@ -159,13 +163,13 @@ impl Dialogue {
                 () = self.receiver.queue.closed() => break Some(FromApplication::failed("the bind was lost")),
             }
         };
-        self.hub.close(&self.key, self.session, Some(owes_reply));
+        self.hub.close(&self.key, self.session, owes_reply);
         if let Some(turn) = last_turn {
             line.say(turn).await;
         }
         // An application that goes by the MSISDN alone would take it for the end of the new dialogue.
         if !is_superseded {
-            let _ = self.deliver(self.account.release_op, "").await;
+            let _ = self.deliver(self.account.release_op, "", &mut line).await;
         }
     }
 }

@@ -29,6 +29,7 @@ const MAX_BINDS: usize = 64;
 const MAX_PUSHES: usize = 100_000;
 /// For how long a reply may be taken for one to a dialogue that has ended.
 const AFTERMATH: Duration = Duration::from_secs(60);
+const MAX_ENDED: usize = 8;
 const SUBMISSION_QUEUE: usize = 16;
 
 #[derive(Clone, Debug)]
@@ -69,18 +70,31 @@ struct Receiver {
 /// An application's name and a subscriber's number.
 type Key = (Arc<str>, Msisdn);
 
+struct Open {
+    session: Session,
+    queue: mpsc::Sender<Submission>,
+    is_echoed: bool,
+}
+
+#[derive(Clone, Default)]
+struct Ended {
+    /// The latest that we numbered. An application may use a number of its own again.
+    ours: Vec<Session>,
+    /// The last, if the application had yet to reply in it.
+    owed: Option<Session>,
+}
+
 struct State {
+    listener: Listener,
     accounts: Vec<(Arc<str>, Arc<Account>)>,
     receivers: HashMap<Arc<str>, Vec<Receiver>>,
-    dialogues: HashMap<Key, (Session, mpsc::Sender<Submission>)>,
-    /// The last dialogue that we ended, and whether the application still owed it a reply.
-    ended: Cache<Key, (Session, bool)>,
+    dialogues: HashMap<Key, Open>,
+    ended: Cache<Key, Ended>,
     sessions: u16,
 }
 
 pub struct Hub {
     pub address: SocketAddr,
-    listener: Listener,
     news: mpsc::Sender<News>,
     state: Mutex<State>,
     pushes: Arc<Semaphore>,
@@ -90,6 +104,7 @@ impl Hub {
     pub(super) fn start(listener: Listener, news: mpsc::Sender<News>) -> io::Result<Arc<Self>> {
         let socket = crate::listen::tcp(listener.address)?;
         let state = State {
+            listener,
             accounts: Vec::new(),
             receivers: HashMap::new(),
             dialogues: HashMap::new(),
@@ -98,7 +113,6 @@ impl Hub {
         };
         let hub = Arc::new(Self {
             address: socket.local_addr()?,
-            listener,
             news,
             state: state.into(),
             pushes: Semaphore::new(MAX_PUSHES).into(),
@@ -112,11 +126,12 @@ impl Hub {
     }
 
     /// Those of `backends` that are of this kind may bind from now on.
-    pub(super) fn admit(&self, backends: &[Arc<Backend>]) {
+    pub(super) fn configure(&self, listener: Listener, backends: &[Arc<Backend>]) {
         let account = |backend: &Arc<Backend>| match &backend.kind {
             Kind::Smpp(account) => Some((backend.name.clone(), account.clone())),
             _ => None,
         };
+        self.state().listener = listener;
         self.state().accounts = backends.iter().filter_map(account).collect();
     }
 
@@ -153,44 +168,49 @@ impl Hub {
     }
 
     /// In place of any earlier dialogue, whose task then sees its queue close.
-    fn open(&self, key: &Key, session: Option<Session>) -> (Session, mpsc::Receiver<Submission>) {
-        let (mut state, (sender, submissions)) = (self.state(), mpsc::channel(SUBMISSION_QUEUE));
+    fn open(&self, key: &Key, own: Option<Session>) -> (Session, mpsc::Receiver<Submission>) {
+        let (mut state, (queue, submissions)) = (self.state(), mpsc::channel(SUBMISSION_QUEUE));
         state.sessions = state.sessions.wrapping_add(1);
-        let earlier = state.dialogues.get(key).map(|(session, _)| *session);
-        let earlier = earlier.or(state.ended.get(Instant::now(), key.clone()).map(|(session, _)| session));
-        let session = session.unwrap_or_else(|| Session::after(earlier, state.sessions));
-        state.dialogues.insert(key.clone(), (session, sender));
+        let earlier = state.dialogues.get(key).map(|open| open.session);
+        let ended = state.ended.get(Instant::now(), key.clone()).unwrap_or_default();
+        let session =
+            own.unwrap_or_else(|| Session::after(earlier.or(ended.ours.last().copied()), state.sessions));
+        state.dialogues.insert(key.clone(), Open { session, queue, is_echoed: own.is_some() });
         (session, submissions)
     }
 
-    /// `owes_reply` is `None` where the application ended it.
-    fn close(&self, key: &Key, session: Session, owes_reply: Option<bool>) {
-        let mut state = self.state();
-        if state.dialogues.get(key).is_some_and(|(current, _)| *current == session) {
+    fn close(&self, key: &Key, session: Session, owes_reply: bool) {
+        let (mut state, now) = (self.state(), Instant::now());
+        if state.dialogues.get(key).is_some_and(|open| open.session == session) {
             state.dialogues.remove(key);
         }
-        if let Some(owes_reply) = owes_reply {
-            state.ended.insert(Instant::now(), key.clone(), (session, owes_reply));
-        }
+        let mut ended = state.ended.get(now, key.clone()).unwrap_or_default();
+        ended.ours.extend(session.is_ours.then_some(session));
+        ended.ours.drain(..ended.ours.len().saturating_sub(MAX_ENDED));
+        ended.owed = owes_reply.then_some(session);
+        state.ended.insert(now, key.clone(), ended);
     }
 
     /// Hands a submit_sm to its dialogue. It comes back if there is none, and so may be a push.
     fn route(&self, key: &Key, submission: Submission) -> Result<Option<Submission>, CommandStatus> {
-        let (mut state, now) = (self.state(), Instant::now());
-        let (ended, current) = (state.ended.get(now, key.clone()), state.dialogues.get(key));
-        let is_for = |session: Session| submission.names(session);
-        if let Some((session, owes_reply)) =
-            ended.filter(|_| !current.is_some_and(|(session, _)| is_for(*session)))
-            && (is_for(session) || (owes_reply && current.is_none() && !submission.has_session()))
-        {
-            state.ended.insert(now, key.clone(), (session, false));
+        let (mut guard, now) = (self.state(), Instant::now());
+        let state = &mut *guard;
+        let (mut ended, open) =
+            (state.ended.get(now, key.clone()).unwrap_or_default(), state.dialogues.get_mut(key));
+        let is_for_open = open.as_ref().is_some_and(|open| submission.names(open.session));
+        // An application that has shown that it echoes is held to it. Others may have numbers of their own.
+        let is_for_another = submission.has_session() && open.as_ref().is_some_and(|open| open.is_echoed);
+        let is_late =
+            |owed: &mut Session| submission.names(*owed) || (open.is_none() && !submission.has_session());
+        if !is_for_open && ended.owed.take_if(is_late).is_some() {
+            state.ended.insert(now, key.clone(), ended);
             return Err(CommandStatus::EsmeRsubmitfail);
         }
-        match state.dialogues.get(key) {
-            Some((_, queue)) => {
-                queue.try_send(submission).map(|()| None).map_err(|_| CommandStatus::EsmeRthrottled)
-            }
-            None => Ok(Some(submission)),
+        if !is_for_open && (is_for_another || ended.ours.iter().any(|session| submission.names(*session))) {
+            return Err(CommandStatus::EsmeRsubmitfail);
         }
+        let Some(open) = open else { return Ok(Some(submission)) };
+        open.is_echoed |= is_for_open;
+        open.queue.try_send(submission).map(|()| None).map_err(|_| CommandStatus::EsmeRthrottled)
     }
 }

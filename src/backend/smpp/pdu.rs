@@ -31,13 +31,15 @@ pub enum Alphabet {
 pub struct Session {
     number: u8,
     reference: u16,
+    pub is_ours: bool,
 }
 
 impl Session {
-    /// Never 0, which applications send that keep no count, and never the number before it.
+    /// From 32 up, clear of the constants that applications send which keep no count.
     pub fn after(earlier: Option<Self>, count: u16) -> Self {
-        let number = earlier.map_or((count % 255) as u8, |earlier| earlier.number % 255) + 1;
-        Self { number, reference: count.max(1) }
+        let number =
+            32 + (earlier.map_or(count, |earlier| u16::from(earlier.number.saturating_sub(31))) % 224) as u8;
+        Self { number, reference: count | 0x8000, is_ours: true }
     }
 }
 
@@ -148,7 +150,11 @@ impl Submission {
 
     /// The one that the application chose, to be echoed in a dialogue that it begins.
     pub fn own_session(&self) -> Option<Session> {
-        let session = Session { number: self.number.unwrap_or(0), reference: self.reference.unwrap_or(0) };
+        let session = Session {
+            number: self.number.unwrap_or(0),
+            reference: self.reference.unwrap_or(0),
+            is_ours: false,
+        };
         (session.number != 0 || session.reference != 0).then_some(session)
     }
 

@@ -6,7 +6,7 @@ use super::session_timer::SessionTimer;
 use super::{Agent, Event};
 use crate::sip::dialog::Dialog;
 use crate::sip::transaction::Arrival;
-use crate::sip::{Draft, Header, Message, Refusal, Request, Source};
+use crate::sip::{Draft, Header, Message, Refusal, Request, Source, Traffic};
 
 pub const ALLOWED_IN_SESSION: &str = "INVITE, ACK, CANCEL, BYE, INFO, UPDATE, OPTIONS";
 const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, INFO, UPDATE, OPTIONS, REGISTER, NOTIFY";
@@ -28,7 +28,13 @@ impl<T> Agent<T> {
         if message.status().is_some() || message.method() == "ACK" {
             match refusal {
                 Some(refusal) => self.count_dropped(source, &refusal.cause),
-                None if message.status().is_some() => self.clients.receive(now, &mut self.local, message),
+                None if message.status().is_some() => {
+                    Traffic::count(
+                        &mut self.local.traffic.responses_received,
+                        message.status().unwrap_or_default(),
+                    );
+                    self.clients.receive(now, &mut self.local, message);
+                }
                 None => {
                     if let Some(id) = self.servers.acknowledge(&message) {
                         self.stop_awaiting_ack(now, id, Event::Established(id));
@@ -70,6 +76,9 @@ impl<T> Agent<T> {
                 self.respond(now, &request, 200, Draft::default());
             }
             ("CANCEL", _) => self.refuse(now, &request, Refusal::new(481, "no such transaction")),
+            ("OPTIONS", "") if self.is_draining => {
+                self.refuse(now, &request, Refusal::new(503, "the server is draining"))
+            }
             ("INVITE", "") => {
                 match Dialog::check(&request).and_then(|()| SessionTimer::negotiate(&request)) {
                     Ok(_) => self.events.push_back(Event::Invite(request)),

@@ -85,6 +85,8 @@ pub struct Agent<T> {
     sessions: Table<SessionId, Session<T>>,
     events: VecDeque<Event>,
     counters: Counters,
+    /// Tells those who probe with OPTIONS.
+    pub is_draining: bool,
 }
 
 impl<T> Agent<T> {
@@ -99,6 +101,7 @@ impl<T> Agent<T> {
             subscriptions: Table::default(),
             events: VecDeque::new(),
             counters: Counters::default(),
+            is_draining: false,
         }
     }
 
@@ -109,6 +112,15 @@ impl<T> Agent<T> {
     /// Whether there is still a message to deliver or to wait for.
     pub fn is_busy(&self) -> bool {
         self.sessions.len() > 0 || self.clients.is_waiting()
+    }
+
+    /// With the same listeners.
+    pub fn configure(&mut self, settings: Settings) {
+        self.local.settings = settings;
+    }
+
+    pub fn traffic(&self) -> &super::Traffic {
+        &self.local.traffic
     }
 
     pub fn counters(&self) -> Counters {

@@ -30,6 +30,8 @@ const MAX_CONNECTIONS: usize = 1024;
 const MAX_UNTRUSTED_CONNECTIONS: usize = 32;
 const MAX_LOOKUPS: usize = 4096;
 const REPORT_QUEUE: usize = 1024;
+/// We are behind once a socket has given this many datagrams, for this long, without running dry.
+const BACKLOG: (usize, Duration) = (512, Duration::from_millis(50));
 
 /// What the tasks of connections and lookups tell the user agent.
 enum Report {
@@ -49,6 +51,8 @@ pub struct Sockets {
     buffer: Box<[u8]>,
     /// Sources take turns at being asked first, so that a flood on one starves none.
     turn: usize,
+    /// By listener: how many datagrams it has given since it last ran dry, and since when.
+    backlogs: Vec<Option<(usize, Instant)>>,
     connections: HashMap<(Transport, SocketAddr), mpsc::Sender<Queued>>,
     /// The names under which DNS gave TLS addresses, which their certificates must have.
     hosts: Cache<SocketAddr, String>,
@@ -90,6 +94,7 @@ impl Sockets {
             datagram,
             buffer: vec![0; usize::from(u16::MAX)].into(),
             turn: 0,
+            backlogs: vec![None; settings.listen.len()],
             connections: HashMap::new(),
             hosts: Cache::new(Duration::from_secs(60)),
             trusted_slots: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
@@ -101,6 +106,16 @@ impl Sockets {
             failed: VecDeque::new(),
             tasks,
         })
+    }
+
+    /// With the same listeners. Open connections keep the certificates that they began with.
+    pub fn configure(&mut self, settings: Settings) {
+        self.settings = settings;
+    }
+
+    pub fn is_behind(&self, now: Instant) -> bool {
+        let is_long = |(count, since): &(usize, Instant)| *count >= BACKLOG.0 && now - *since >= BACKLOG.1;
+        self.backlogs.iter().flatten().any(is_long) || self.reports.len() > REPORT_QUEUE * 3 / 4
     }
 
     /// Waits for one input and hands it to `agent`. Cancelling it loses nothing.
@@ -118,7 +133,13 @@ impl Sockets {
             match self.datagram.get(self.turn) {
                 Some(Some((socket, _))) => {
                     let mut buffer = ReadBuf::new(&mut self.buffer);
-                    let Poll::Ready(received) = socket.poll_recv_from(context, &mut buffer) else { continue };
+                    // Tokio also says "pending" to make a busy task yield.
+                    let is_asked = tokio::task::coop::has_budget_remaining();
+                    let Poll::Ready(received) = socket.poll_recv_from(context, &mut buffer) else {
+                        self.backlogs[self.turn].take_if(|_| is_asked);
+                        continue;
+                    };
+                    self.backlogs[self.turn].get_or_insert_with(|| (0, Instant::now())).0 += 1;
                     if let Ok(peer) = received {
                         let source = Source { transport: Transport::Udp, listener: self.turn, peer };
                         let length = buffer.filled().len();

@@ -332,6 +332,7 @@ impl<O: Copy> Clients<O> {
                     if client.backoff.interval.is_some() {
                         local.outputs.push_back(Output::Send { hop: *hop, data: data.clone(), ticket: None });
                     }
+                    local.traffic.resent += 1;
                     client.backoff.double(if client.invite.is_some() { LIFETIME } else { T2 });
                     self.arm(now, key);
                 }

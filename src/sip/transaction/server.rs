@@ -10,7 +10,7 @@ use std::time::Instant;
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::{Backoff, LIFETIME, T2};
-use crate::sip::local::{Label, Local};
+use crate::sip::local::{Label, Local, Traffic};
 use crate::sip::{Draft, Hop, Message, Output, SessionId, Source, compose};
 use crate::table::{Table, earliest};
 
@@ -59,6 +59,7 @@ impl Request {
         tag: impl Display,
         draft: &Draft,
     ) -> Arc<[u8]> {
+        Traffic::count(&mut local.traffic.responses_sent, status);
         let data = compose::response(&self.message, self.source.peer, status, tag, draft);
         local.outputs.push_back(Output::Send { hop: self.reply_hop, data: data.clone(), ticket: None });
         data
@@ -149,6 +150,7 @@ impl Servers {
             Some(Seen { path, response, .. }) if *path == request.path => {
                 let resend = |data| Output::Send { hop: request.reply_hop, data, ticket: None };
                 local.outputs.extend(response.clone().map(resend));
+                local.traffic.repeats += 1;
                 Arrival::Repeated
             }
             Some(Seen { response: None, .. }) => Arrival::Merged,
@@ -240,6 +242,7 @@ impl Servers {
                     data: waiting.data.clone(),
                     ticket: None,
                 });
+                local.traffic.resent += 1;
                 waiting.backoff.double(T2);
                 let deadline = waiting.backoff.deadline(now);
                 self.unacknowledged.set_deadline(key, deadline);

@@ -180,6 +180,11 @@ impl Network {
         true
     }
 
+    /// Each one's address, and whether it is active.
+    pub fn links(&self) -> impl Iterator<Item = (String, bool)> {
+        self.links.iter().map(|link| (link.settings.address.to_string(), link.is_active()))
+    }
+
     /// No link is active, but a standby one has been asked to be.
     pub fn is_changing_over(&self) -> bool {
         self.is_override && self.links.iter().any(Link::is_activating)

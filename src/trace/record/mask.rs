@@ -13,14 +13,9 @@ use crate::tap::Way;
 use crate::trace::datagram::{Author, carried};
 use crate::trace::sip_text::SipText;
 use crate::trace::{Content, Pattern, Signal, pattern};
-use crate::ussd::DialString;
+use crate::ussd::typed::{MASK, Typed, masked_dial_string};
 use crate::ussi::xml::Document;
 
-const MASK: &str = "xxxx";
-/// A shorter input is a menu choice, and masking it in screens would leave them unreadable.
-const MIN_ECHO: usize = 3;
-const MAX_ECHO: usize = 256;
-const MAX_INPUTS: usize = 32;
 const HARMLESS: [&str; 4] =
     [sdp::MEDIA_TYPE, "message/sip", "application/reginfo+xml", "application/3gpp-ims+xml"];
 
@@ -30,7 +25,7 @@ static DIALLED: Pattern = pattern!(
 );
 
 /// Remembers each subscriber's latest inputs, in memory only, because screens repeat them.
-pub struct Masker(Cache<Arc<str>, Vec<String>>);
+pub struct Masker(Cache<Arc<str>, Typed>);
 
 impl Default for Masker {
     fn default() -> Self {
@@ -54,50 +49,29 @@ impl Masker {
     }
 }
 
-fn masked_dial_string(text: &str) -> String {
-    let code = DialString(text.trim()).service_code();
-    match code.strip_suffix("...") {
-        _ if code == text.trim() => code,
-        Some(start) => format!("{start}{MASK}#"),
-        None if code.ends_with('#') => format!("{}*{MASK}#", DialString(text.trim()).stem()),
-        None => MASK.to_owned(),
-    }
+/// Of what lies between parts, the delimiters, Content headers and empty lines.
+fn framing(between: &[u8]) -> Vec<u8> {
+    let is_framing = |line: &&[u8]| {
+        let line = line.trim_ascii().to_ascii_lowercase();
+        (line.is_empty() || line.starts_with(b"--") || line.starts_with(b"content-")) && !line.contains(&b'<')
+    };
+    between.split_inclusive(|byte| *byte == b'\n').filter(is_framing).flatten().copied().collect()
 }
 
-struct Inputs(Vec<String>);
+struct Inputs(Typed);
 
 impl Inputs {
-    fn remember(&mut self, input: &str) {
-        let input = input.trim();
-        if input.len() >= MIN_ECHO && !self.0.iter().any(|known| known == input) {
-            self.0.push(input[..input.floor_char_boundary(MAX_ECHO)].to_owned());
-            self.0.drain(..self.0.len().saturating_sub(MAX_INPUTS));
-        }
-    }
-
     /// `is_fixed` keeps the length in bytes.
     fn text(&mut self, author: Author, text: &str, is_fixed: bool) -> String {
         let masked = match author {
-            Author::Application => {
-                let mut echoes: Vec<&String> = self.0.iter().collect();
-                echoes.sort_by_key(|echo| usize::MAX - echo.len());
-                let hide = |text: String, echo: &&String| {
-                    text.replace(*echo, &if is_fixed { "x".repeat(echo.len()) } else { MASK.to_owned() })
-                };
-                return echoes.iter().fold(text.to_owned(), hide);
+            Author::Application => return self.0.hide_in(text, is_fixed),
+            Author::Dialler => self.0.dialled(text),
+            Author::Answerer => {
+                self.0.answered(text);
+                MASK.to_owned()
             }
-            Author::Dialler => masked_dial_string(text),
-            Author::Answerer => MASK.to_owned(),
         };
-        match author {
-            Author::Dialler if masked == text.trim() => return text.to_owned(),
-            Author::Dialler => {
-                let rest = text.trim().strip_prefix(masked.split('x').next().unwrap_or_default());
-                rest.unwrap_or(text).split(['*', '#']).for_each(|input| self.remember(input));
-            }
-            _ => self.remember(text),
-        }
-        if is_fixed { "x".repeat(text.len()) } else { masked }
+        if is_fixed && masked != text { "x".repeat(text.len()) } else { masked }
     }
 
     fn json(&mut self, author: Author, body: &mut serde_json::Value) {
@@ -135,21 +109,25 @@ impl Inputs {
             _ => Author::Answerer,
         };
         for part in body::parts(message).ok()? {
-            if part.content.is_empty() || HARMLESS.iter().any(|kind| part.is(kind)) {
+            if part.content.is_empty() {
                 continue;
             }
+            // A mistyped delimiter leaves the USSD part inside the one before.
+            let is_harmless = HARMLESS.iter().any(|kind| part.is(kind))
+                && memchr::memmem::find(part.content, b"ussd-").is_none();
             let replacement = match Document::find(std::slice::from_ref(&part)) {
                 Ok(Some(mut document)) => {
                     document.string = document.string.map(|string| self.text(author, &string, false));
-                    document.to_xml()
+                    document.to_xml().into_bytes()
                 }
-                _ => MASK.to_owned(),
+                _ if is_harmless => part.content.to_vec(),
+                _ => MASK.into(),
             };
             let start = part.content.as_ptr().addr() - whole.as_ptr().addr();
-            masked.extend([whole.get(taken..start)?, replacement.as_bytes()].concat());
+            masked.extend([framing(whole.get(taken..start)?), replacement].concat());
             taken = start + part.content.len();
         }
-        Some([&masked, whole.get(taken..)?].concat())
+        Some([masked, framing(whole.get(taken..)?)].concat())
     }
 
     fn signal(&mut self, signal: &mut Signal) {

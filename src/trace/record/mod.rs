@@ -31,7 +31,7 @@ pub struct Settings {
 }
 
 /// What is recorded. The default is nothing.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Selection {
     pub everything: bool,
     pub subscribers: Vec<Subscriber>,

@@ -28,6 +28,10 @@ pub struct Registrar {
     watches: Watches,
 }
 
+fn owner(binding: &Binding) -> Subscriber {
+    Subscriber { uri: watched_identity(binding).to_owned(), msisdn: binding.msisdn(), imsi: None }
+}
+
 impl Registrar {
     pub fn new(policy: Policy, clock: Clock) -> Self {
         Self {
@@ -41,14 +45,18 @@ impl Registrar {
         }
     }
 
-    /// Takes in what the store had.
-    pub fn restore(&mut self, now: Instant, bindings: Vec<Binding>) {
-        let micros = self.clock.micros_at(now);
+    /// Takes in what the store had. Returns the subscribers whose data is now off.
+    pub fn restore(&mut self, now: Instant, bindings: Vec<Binding>) -> Vec<Subscriber> {
+        let (micros, mut blocked) = (self.clock.micros_at(now), Vec::new());
         for binding in bindings {
-            if let Some(key) = self.registry.put(micros, binding).filter(|_| self.policy.reg_event) {
+            let owner = self.policy.data_off.blocks(&binding).then(|| owner(&binding));
+            let Some(key) = self.registry.put(micros, binding) else { continue };
+            blocked.extend(owner);
+            if self.policy.reg_event {
                 self.watches.add_stored(now, key);
             }
         }
+        blocked
     }
 
     pub fn complete(&self, now: Instant, subscriber: &Subscriber) -> Subscriber {
@@ -145,11 +153,6 @@ impl Registrar {
     fn apply(&mut self, now: Instant, update: &Update) -> Vec<Subscriber> {
         let changed = self.registry.apply(self.clock.micros_at(now), update);
         let blocked = changed.iter().filter(|binding| self.policy.data_off.blocks(binding));
-        let owner = |binding: &Binding| Subscriber {
-            uri: watched_identity(binding).to_owned(),
-            msisdn: binding.msisdn(),
-            imsi: None,
-        };
         let blocked = blocked.map(owner).collect();
         self.revision += changed.len() as u64;
         self.unstored.extend(changed);

@@ -1,5 +1,6 @@
 """Child processes whose output goes to a file."""
 
+import signal
 import subprocess
 import time
 
@@ -39,7 +40,8 @@ class Process:
         return self.popen.wait(seconds)
 
     def stop(self):
-        self.popen.terminate()
+        # SIGTERM would have the server wait for open dialogues.
+        self.popen.send_signal(signal.SIGINT if self.popen.args[0].endswith("ussid") else signal.SIGTERM)
         try:
             return self.popen.wait(10)
         except subprocess.TimeoutExpired:

@@ -1,0 +1,56 @@
+//! Hides what a subscriber has typed, wherever it turns up again.
+
+use super::DialString;
+
+pub const MASK: &str = "xxxx";
+/// A shorter input is a menu choice, and masking it in screens would leave them unreadable.
+const MIN_ECHO: usize = 3;
+const MAX_ECHO: usize = 256;
+const MAX_INPUTS: usize = 32;
+
+/// The latest inputs, which are only ever in memory.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Typed(Vec<Box<str>>);
+
+pub fn masked_dial_string(text: &str) -> String {
+    let code = DialString(text.trim()).service_code();
+    match code.strip_suffix("...") {
+        _ if code == text.trim() => code,
+        Some(start) => format!("{start}{MASK}#"),
+        None if code.ends_with('#') => format!("{}*{MASK}#", DialString(text.trim()).stem()),
+        None => MASK.to_owned(),
+    }
+}
+
+impl Typed {
+    /// Returns it masked.
+    pub fn dialled(&mut self, text: &str) -> String {
+        let masked = masked_dial_string(text);
+        if let Some((shown, _)) = masked.split_once(MASK) {
+            text.trim()
+                .strip_prefix(shown)
+                .unwrap_or(text)
+                .split(['*', '#'])
+                .for_each(|input| self.answered(input));
+        }
+        masked
+    }
+
+    pub fn answered(&mut self, input: &str) {
+        let input = input.trim();
+        if input.len() >= MIN_ECHO && !self.0.iter().any(|known| **known == *input) {
+            self.0.push(input[..input.floor_char_boundary(MAX_ECHO)].into());
+            self.0.drain(..self.0.len().saturating_sub(MAX_INPUTS));
+        }
+    }
+
+    /// `is_fixed` keeps the length in bytes.
+    pub fn hide_in(&self, screen: &str, is_fixed: bool) -> String {
+        let mut echoes: Vec<&str> = self.0.iter().map(|echo| &**echo).collect();
+        echoes.sort_by_key(|echo| usize::MAX - echo.len());
+        let hide = |text: String, echo: &&str| {
+            text.replace(echo, &if is_fixed { "x".repeat(echo.len()) } else { MASK.to_owned() })
+        };
+        echoes.iter().fold(screen.to_owned(), hide)
+    }
+}

@@ -1,0 +1,101 @@
+"""The compose lab, and its two servers under load."""
+
+import json
+import os
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+
+from lab import NUMBER, USSID
+from peers import images, load
+from peers.process import output_of, wait_until
+
+FILE = Path(__file__).parents[2] / "docker-compose.yml"
+HOST, POSTGRES, BALANCER = "172.30.135.1", "172.30.135.13", "172.30.135.16"
+SERVERS = {"ussid": "172.30.135.10", "ussid2": "172.30.135.15"}
+RATE, THINK_MS = 20, 1000
+
+
+@pytest.fixture(scope="module")
+def compose(tmp_path_factory):
+    is_v2 = subprocess.run(["docker", "compose", "version"], capture_output=True).returncode == 0
+    command = [*(["docker", "compose"] if is_v2 else ["docker-compose"]), "-f", FILE]
+    named = {"COMPOSE_PROJECT_NAME": "ussid-test", "USSID_HTTP_PORT": "18135"}
+    environment = {**os.environ, **named, **images.make(tmp_path_factory.mktemp("images"), USSID)}
+
+    def run(*arguments):
+        return output_of(*command, *arguments, env=environment, timeout=1500)
+
+    try:
+        # The other services use the images of these two.
+        run("build", "postgres", "node")
+        run("up", "-d")
+        yield run
+    finally:
+        print(run("logs", "--tail", "40"))
+        run("down", "--volumes", "--timeout", "1")
+
+
+def get(address, path):
+    command = ["curl", "-s", "-m", "5", "--noproxy", "*", "-H", "Authorization: Bearer lab", f"http://{address}{path}"]
+    return json.loads(subprocess.run(command, capture_output=True).stdout or "{}")
+
+
+def await_ready(server):
+    wait_until(lambda: get(f"{SERVERS[server]}:8080", "/readyz").get("ready"), f"{server} to be ready", 60)
+
+
+def count(compose, condition="true"):
+    query = f"SELECT count(*) FROM records WHERE {condition}"
+    return int(compose("exec", "-T", "postgres", "psql", "-h", POSTGRES, "-Atc", query))
+
+
+def under_load(lab, seconds):
+    sipp = load.start(lab, BALANCER, HOST, RATE, RATE * seconds, THINK_MS)
+    wait_until(lambda: all(get(f"{host}:8080", "/v1/status")["open"] for host in SERVERS.values()), "load on both")
+    return sipp
+
+
+def test_the_lab_carries_a_dialogue_through_either_server(compose):
+    for _ in SERVERS:
+        assert "Your balance is 175.50" in compose("run", "--rm", "-T", "handset", "dial", "*135#", "1")
+    assert compose("exec", "-T", "ussid", "id", "-u").strip() != "0"
+    assert compose("port", "ussid", "8080").strip() == "127.0.0.1:18135"
+    records = get("127.0.0.1:18135", "/v1/records")["records"]
+    assert [(record["subscriber"], record["outcome"]) for record in records] == [(NUMBER, "completed")] * 2
+
+
+def test_a_rolling_restart_fails_no_dialogue(lab, compose):
+    sipp = under_load(lab, 25)
+    for server in SERVERS:
+        compose("restart", "--timeout", "40", server)
+        await_ready(server)
+    assert sipp.popen.poll() is None, "the load must outlast the restarts"
+    assert load.finish(sipp) == (RATE * 25, 0)
+
+
+def test_killing_one_loses_only_its_open_dialogues(lab, compose):
+    sipp = under_load(lab, 12)
+    time.sleep(2)
+    compose("kill", "ussid2")
+    completed, failed = load.finish(sipp)
+    print(f"{completed} completed, {failed} failed")
+    compose("start", "ussid2")
+    await_ready("ussid2")
+    # It has half of the dialogues, each for the time that its subscriber thinks. This allows for twice that.
+    assert 0 < failed <= RATE * THINK_MS // 1000 and completed + failed == RATE * 12
+
+
+def test_a_server_cut_off_from_postgresql_for_30_s_loses_no_record(lab, compose):
+    before, sipp = count(compose, "outcome = 'completed'"), under_load(lab, 35)
+    pid = output_of("docker", "inspect", "-f", "{{.State.Pid}}", compose("ps", "-q", "postgres").strip()).strip()
+    route = ["nsenter", "-t", pid, "-n", "ip", "route"]
+    output_of(*route, "add", "blackhole", SERVERS["ussid2"])
+    time.sleep(30)
+    status = get(f"{SERVERS['ussid2']}:8080", "/v1/status")
+    output_of(*route, "del", "blackhole", SERVERS["ussid2"])
+    assert (status["database_up"], status["spool_bytes"] > 0, status["reasons"]) == (False, True, [])
+    assert load.finish(sipp) == (RATE * 35, 0)
+    wait_until(lambda: count(compose, "outcome = 'completed'") == before + RATE * 35, "every record", 60)
