@@ -101,7 +101,7 @@ fn a_mistake_is_named_by_file_line_key_and_remedy() {
         ),
         (&format!("{MENU}{ROUTE}code = 'defualt'"), "7: route.code: write a code such as"),
         (
-            &format!("{MENU}{ROUTE}code = '*1#'\n[[route]]\ncode = '*1'"),
+            &format!("{MENU}{ROUTE}code = '*1#'\n[[route]]\ncode = '*1'\nbackend = 'm'"),
             "9: route.code: an earlier route has the same code",
         ),
     ] {

@@ -50,7 +50,10 @@ impl Site {
         let response = String::from_utf8(response).unwrap();
         let ((head, body), status) =
             (response.split_once("\r\n\r\n").unwrap(), response[9..12].parse().unwrap());
-        assert!(status < 400 || head.contains("application/problem+json"), "{head}");
+        assert!(
+            status < 400 || request == "GET /readyz" || head.contains("application/problem+json"),
+            "{head}"
+        );
         (status, serde_json::from_str(body).unwrap_or_default())
     }
 

@@ -3,6 +3,7 @@
 
 mod api;
 mod dialling;
+mod formats;
 mod operations;
 mod sockets;
 mod support;

@@ -44,6 +44,20 @@ kind = "menu"
 start = "credit"
 screen.credit.text = "Your credit is 175.50"
 """
+SCRIPT = "<script>document.title = 'run'</script>"
+SELF_CARE = f"""
+[[route]]
+code = "*135#"
+backend = "selfcare"
+[backend.selfcare]
+kind = "menu"
+start = "home"
+screen.home = {{ text = "Self care\\n1 Balance\\n2 Top up", next = {{ 1 = "balance", 2 = "pin", 9 = "odd" }} }}
+screen.balance.text = "Your balance is 175.50."
+screen.pin = {{ text = "Voucher code?", otherwise = "done" }}
+screen.done.text = "Voucher {{input}} accepted."
+screen.odd.text = "{SCRIPT}"
+"""
 
 
 def curl(path, body=None):

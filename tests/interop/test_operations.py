@@ -9,34 +9,20 @@ from pathlib import Path
 
 from playwright.sync_api import expect, sync_playwright
 
-from lab import CORE, HTTP, MAP, NUMBER, SERVER, USSID, assert_succeeds, curl
+from lab import CORE, HTTP, MAP, NUMBER, SCRIPT, SELF_CARE, SERVER, USSID, assert_succeeds, curl
 from peers import load
 from peers.process import output_of, wait_until
 
 ROOT = Path(__file__).parents[2]
-SCRIPT = "<script>document.title = 'run'</script>"
-MENU = f"""
-[[route]]
-code = "*135#"
-backend = "selfcare"
-[backend.selfcare]
-kind = "menu"
-start = "home"
-screen.home = {{ text = "Self care\\n1 Balance\\n2 Top up", next = {{ 1 = "balance", 2 = "pin", 9 = "odd" }} }}
-screen.balance.text = "Your balance is 175.50."
-screen.pin = {{ text = "Voucher code?", otherwise = "done" }}
-screen.done.text = "Voucher {{input}} accepted."
-screen.odd.text = "{SCRIPT}"
-"""
 
 
 def test_the_console(lab):
-    lab.serve_with_node(MAP + MENU + HTTP + f'tokens = "t0ken"\ntest_numbers = "{NUMBER}"')
+    lab.serve_with_node(MAP + SELF_CARE + HTTP + f'tokens = "t0ken"\ntest_numbers = "{NUMBER}"')
     shots = Path(os.environ.get("USSID_SCREENSHOTS", lab.folder))
     traffic = load.start(lab, SERVER, CORE, 15, 15 * 40, 700)
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path="/usr/bin/chromium").new_page()
-        page.set_viewport_size({"width": 1360, "height": 720})
+        page.set_viewport_size({"width": 1360, "height": 640})
         faults, requests = [], []
         page.on("pageerror", lambda error: faults.append(str(error)))
         page.on("request", lambda request: requests.append(request.url))
@@ -86,7 +72,7 @@ def test_the_console(lab):
 
 
 def test_metrics_and_alerts_pass_promtool_and_are_documented(lab):
-    lab.serve_with_node(MAP.replace('"default"', '"*100#"') + MENU + HTTP)
+    lab.serve_with_node(MAP.replace('"default"', '"*100#"') + SELF_CARE + HTTP)
     assert (lab.dial("*135#", "1").wait(), lab.dial('*199"x#').wait()) == (0, 1)
     text = output_of("curl", "-sS", "--noproxy", "*", f"http://{SERVER}:8080/metrics")
     output_of("promtool", "check", "metrics", input=text)
@@ -104,7 +90,7 @@ def test_metrics_and_alerts_pass_promtool_and_are_documented(lab):
 
 
 def test_json_logs_name_the_dialogue_and_mask_the_number(lab):
-    (lab.folder / "ussid.toml").write_text(f'{MENU}[sip]\nlisten = "udp://{SERVER}:5060"')
+    (lab.folder / "ussid.toml").write_text(f'{SELF_CARE}[sip]\nlisten = "udp://{SERVER}:5060"')
     server = lab.start(USSID, "serve", "-c", "ussid.toml", "--log", "debug", "--log-format", "json").await_log("SIP on")
     assert_succeeds(lab.dial("*135#", "1"))
     server.stop()
@@ -114,12 +100,12 @@ def test_json_logs_name_the_dialogue_and_mask_the_number(lab):
 
 def test_at_three_times_the_rate_admitted_dialogues_complete_and_memory_is_flat(lab):
     rate, seconds = int(os.environ.get("USSID_RATE", 50)), 50
-    server = lab.serve(f"{MENU}[limits]\nrate = {rate}", log="info")
+    server = lab.serve(f"{SELF_CARE}[limits]\nrate = {rate}", log="info")
     sipp, resident = load.start(lab, SERVER, CORE, 3 * rate, 3 * rate * seconds, 200), []
     # Transactions are kept for 32 s, so memory is level only after that.
     for pause in (36, 12):
         time.sleep(pause)
-        resident.append(int(Path(f"/proc/{server.popen.pid}/statm").read_text().split()[1]) * 4096)
+        resident.append(server.resident())
     completed, refused = load.finish(sipp)
     server.stop()
     print(f"{completed} completed, {refused} refused, resident {resident}")

@@ -9,12 +9,12 @@ const attempt = (id, view) => view().then((children) => fill(id, ...children), (
 
 export const showDialogues = () => Promise.all([
   attempt("open", async () => {
-    const { dialogues, total } = await call("/v1/dialogues?limit=20");
+    const { dialogues, total } = await call("/v1/dialogues?limit=10");
     const rows = dialogues.map((open) => [...start(open), open.awaiting]);
     return [table([...HEADINGS, "Waiting for"], rows, "None."), total > rows.length ? note(`${total} in all`) : ""];
   }),
   attempt("records", async () => {
-    const { records } = await call(`/v1/records?limit=50${filter}`);
+    const { records } = await call(`/v1/records?limit=${filter ? 100 : 8}${filter}`);
     const row = (record) => [...start(record), `${record.duration_ms} ms`, pill(record.outcome, toneOf(record.outcome)), record.detail];
     return [table([...HEADINGS, "Took", "Outcome", "Detail"], records.map(row), "No record matches.")];
   }),

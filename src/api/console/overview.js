@@ -35,7 +35,7 @@ function chart(title, unit, series) {
   const peak = Math.max(0, ...series.flatMap(([key]) => history.map((point) => point[key])));
   const x = (place) => 100 * place / Math.max(history.length - 1, 1);
   const shapes = series.flatMap(([key, , tone]) => {
-    const points = history.map((point, place) => `${x(place)},${99 - 94 * point[key] / (peak || 1)}`).join(" ");
+    const points = history.map((point, place) => `${x(place)},${99 - 75 * point[key] / (peak || 1)}`).join(" ");
     return [make("polygon", { class: tone, points: `0,100 ${points} 100,100` }), make("polyline", { class: tone, points })];
   });
   const label = `${title}, peak ${rounded(peak)}${unit}`;
@@ -58,7 +58,7 @@ export function showOverview(status) {
   fill("charts",
     chart("Rate", "/s", [["all", "Dialogues a second", "accent"]]),
     chart("Outcomes", "/s", [["good", "Normal", "good"], ["warn", "Refused", "warn"], ["bad", "Faults", "bad"]]),
-    chart("Step latency", " ms", [["median", "Median", "accent"], ["slow", "99th percentile", "warn"]]));
+    chart("Step latency", " ms", [["median", "Median ≤", "accent"], ["slow", "99% ≤", "warn"]]));
   const state = (word) => pill(word, { up: "good", avoided: "warn" }[word] ?? "bad");
   const backends = status.backends.map((backend) => [backend.name, backend.kind, backend.open, state(backend.state)]);
   fill("backends", table(["Name", "Kind", "Open", "State"], backends, "None is configured."));

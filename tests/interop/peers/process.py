@@ -1,8 +1,10 @@
 """Child processes whose output goes to a file."""
 
+import os
 import signal
 import subprocess
 import time
+from pathlib import Path
 
 PATIENCE = 20
 
@@ -35,6 +37,10 @@ class Process:
     def await_log(self, words, count=1):
         wait_until(lambda: self.log.count(words) >= count, lambda: f"{words!r} in:\n{self.log}")
         return self
+
+    def resident(self):
+        """In bytes."""
+        return int(Path(f"/proc/{self.popen.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
     def wait(self, seconds=PATIENCE):
         return self.popen.wait(seconds)
