@@ -29,7 +29,7 @@ pub fn settings(
     let mut node = Settings::new(menu.map_or_else(self_care, Ok)?);
     if let Some((server, link)) = server.and_then(|server| Some((server, server.links.first()?))) {
         (node.listen, node.point_code) = (link.address.clone(), link.remote_point_code);
-        (node.peer_point_code, node.network_indicator) = (server.point_code, server.network_indicator);
+        node.network_indicator = server.network_indicator;
     }
     node.global_title = section.optional("global_title", Value::parse)?;
     section.set("listen", &mut node.listen, Value::parse)?;

@@ -26,7 +26,6 @@ use crate::store::Location;
 use crate::trace::Step;
 use crate::{api, sip};
 
-const HLR_CONNECTS: Duration = Duration::from_millis(500);
 const ANY_PORT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
 
 #[derive(Clone, Copy)]
@@ -60,7 +59,6 @@ pub async fn replay(steps: &[Step], mut config: Config, options: Options) -> io:
     isolate(&mut config, sip.address, &script);
     let ss7 = Ss7Side::take_over(&mut config, &script, options.is_live)?;
     let awaits_link = !config.backends.links().is_empty() && !ss7.is_cut_off;
-    let has_hlr = config.backends.all.iter().any(|backend| matches!(backend.kind, Kind::Gsup(_)));
     let mut server = Server::start(config).await?;
     sip.server = server.listeners()[0].address;
     let mut player = Player::new(sip, ss7, ApiSide::new(server.http_address())?, options.patience);
@@ -71,9 +69,7 @@ pub async fn replay(steps: &[Step], mut config: Config, options: Options) -> io:
             _ = player.listen() => {}
         }
     }
-    if has_hlr {
-        tokio::time::sleep(HLR_CONNECTS).await;
-    }
+    server.warm_up().await;
     let (stop, stopped) = oneshot::channel::<()>();
     let play = async {
         let verdict = player.play(script).await;

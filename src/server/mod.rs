@@ -14,8 +14,8 @@ use tokio::sync::mpsc;
 pub use self::office::Office;
 use crate::alarm::Alarm;
 use crate::api::{self, Api, Command, Remote};
-use crate::backend::Backends;
 use crate::backend::outside::{self, Outside};
+use crate::backend::{Backends, Condition};
 use crate::bridge::Bridge;
 use crate::clock::Clock;
 use crate::config::Config;
@@ -32,6 +32,7 @@ use crate::ussi::registration::Registrar;
 
 /// How long a stopping server waits for its BYEs to be answered.
 const FAREWELL: Duration = Duration::from_secs(2);
+const WARM_UP: Duration = Duration::from_secs(1);
 const HOUSEKEEPING: Duration = Duration::from_secs(10);
 
 /// The server's protocol machines, without a socket.
@@ -164,8 +165,26 @@ impl Server {
         }
     }
 
+    /// Leaves SIP unread for a moment, so that the first dialogues do not fail for want of a
+    /// connection that is about to come up.
+    pub async fn warm_up(&mut self) {
+        let is_connecting = |backend: &Condition| backend.is_cut_off && backend.kind != "smpp";
+        let until = Instant::now() + WARM_UP;
+        while Instant::now() < until
+            && self.bridge.backends.conditions(Instant::now()).iter().any(is_connecting)
+        {
+            let _ = tokio::time::timeout(
+                Duration::from_millis(5),
+                self.ss7.feed(self.bridge.backends.provider()),
+            )
+            .await;
+            self.flush();
+        }
+    }
+
     /// Serves until it is told to stop, or has drained.
     pub async fn serve(mut self, mut controls: mpsc::Receiver<Control>) {
+        self.warm_up().await;
         let mut drained_by = None;
         while drained_by.is_none() || self.bridge.open_count() > 0 {
             let overdue = async move {

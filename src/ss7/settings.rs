@@ -51,6 +51,10 @@ impl LinkSettings {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct PointCode(pub u32);
 
+impl PointCode {
+    pub const UNKNOWN: Self = Self(0);
+}
+
 impl FromStr for PointCode {
     type Err = &'static str;
 

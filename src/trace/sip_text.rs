@@ -18,7 +18,7 @@ impl SipText {
         let data = data.trim_ascii_start();
         let (head_end, body_start) = find_blank_line(data).unwrap_or((data.len(), data.len()));
         let (head, mut fields) = (String::from_utf8_lossy(&data[..head_end]), Vec::<String>::new());
-        let mut lines = head.lines().map(str::trim_end);
+        let mut lines = head.lines().map(str::trim_end).filter(|line| !line.is_empty());
         let start_line = lines.next().unwrap_or_default().to_owned();
         for line in lines {
             match fields.last_mut().filter(|_| line.starts_with([' ', '\t'])) {

@@ -134,14 +134,19 @@ fn the_text_form_reads_the_same_with_any_line_ends_and_writes_back_as_it_was() {
     assert_eq!(text::write(&plain).trim_end(), A2[A2.find("===").unwrap()..].trim_end());
     let utf16: Vec<u8> = format!("\u{feff}{A2}").encode_utf16().flat_map(u16::to_le_bytes).collect();
     let stale_length = A2.replace("CSeq: 128 INFO\n", "CSeq: 128 INFO\nContent-Length: 3\n");
-    for variant in [A2.replace('\n', "\r\n").into_bytes(), utf16, stale_length.into_bytes()] {
+    for variant in [
+        A2.replace('\n', "\r\n").into_bytes(),
+        utf16,
+        stale_length.into_bytes(),
+        (A2.replace("\n\n", "\n \n") + "  \n").into_bytes(),
+    ] {
         assert_eq!(text::write(&steps(variant).unwrap()), text::write(&plain));
     }
 }
 
 #[test]
 fn a_body_that_looks_like_the_text_form_or_is_binary_survives_it() {
-    for body in [&b"=== 1 sip\r\n\\x\r\n#1#\r\n"[..], b"\xff\x00"] {
+    for body in [&b"=== 1 sip\r\n\\x\r\n \r\n#1#\r\n"[..], b"\xff\x00"] {
         let mut message = sip_text::SipText::new(BYE);
         message.body = body.to_vec();
         let step = Step { content: Content::Sip(message.to_bytes()), ..steps(A2).unwrap().remove(0) };

@@ -57,7 +57,14 @@ pub fn write(steps: &[Step]) -> String {
             let _ = writeln!(
                 text,
                 "{}{line}",
-                if line.starts_with(MARK) || line.starts_with('\\') { "\\" } else { "" }
+                if line.starts_with(MARK)
+                    || line.starts_with('\\')
+                    || (line.trim().is_empty() && !line.is_empty())
+                {
+                    "\\"
+                } else {
+                    ""
+                }
             );
         }
         text.push('\n');
@@ -87,8 +94,12 @@ pub fn read(text: &str, steps: &mut Vec<Step>) -> Result<(), Fault> {
         let fault = |cause: &str| Fault::new(Place::Line(number), cause);
         let (at, kind, from, to) = read_heading(heading).ok_or_else(|| fault(HEADING))?;
         let own = std::iter::from_fn(|| lines.next_if(|(_, line)| !line.starts_with(MARK)));
-        let mut message: Vec<&str> =
-            own.skip_while(is_comment).map(|(_, line)| line.strip_prefix('\\').unwrap_or(line)).collect();
+        let mut message: Vec<&str> = own
+            .skip_while(is_comment)
+            .map(|(_, line)| {
+                line.strip_prefix('\\').unwrap_or(if line.trim().is_empty() { "" } else { line })
+            })
+            .collect();
         message.pop_if(|last| last.is_empty());
         let message: String = message.iter().flat_map(|line| [*line, "\r\n"]).collect();
         let content = match kind {

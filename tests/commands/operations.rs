@@ -4,7 +4,7 @@ use std::process::Child;
 use serde_json::json;
 
 use crate::api::Site;
-use crate::support::{run, template, ussid};
+use crate::support::{Daemon, run, template, ussid};
 
 /// A dialogue that has its first screen.
 fn prompted(site: &Site) -> Child {
@@ -104,4 +104,25 @@ fn the_steps_of_a_dialogue_hold_no_input() {
     let last = steps.as_array().unwrap().last().unwrap();
     assert_eq!((&last["title"], &last["text"]), (&json!("BYE"), &json!("You typed xxxx")));
     assert!(!steps.to_string().contains("s3cr3t"));
+}
+
+#[test]
+fn the_node_replies_to_each_of_two_servers() {
+    let config = |code: u32, link: &str| {
+        format!(
+            "sip.listen = 'udp://127.0.0.1:0'\nroute = [{{ code = 'default', backend = 'core' }}]\n\
+             backend.core = {{ kind = 'map', global_title = '15550109002' }}\n\
+             ss7 = {{ point_code = {code}, global_title = '1555010{code}', link = [{{ address = '{link}', remote_point_code = 102 }}] }}"
+        )
+    };
+    let mut node = Daemon::start("node", &config(101, "tcp://127.0.0.1:0"));
+    let link = node.await_log("listening for M3UA on ");
+    let mut servers = [103, 101].map(|code| Daemon::start("serve", &config(code, &link)));
+    let addresses =
+        servers.each_mut().map(|server| (server.next_sip_listener(), server.await_log("link is active")).0);
+    for address in [1, 1, 1, 1, 1, 1, 0, 1].map(|server| &addresses[server]) {
+        assert!(
+            run(&["dial", "*135#", "1", "--server", address, "--timeout", "5s"], "").1.contains("175.50")
+        );
+    }
 }

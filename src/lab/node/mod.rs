@@ -33,7 +33,6 @@ const MAX_RELAYS: usize = 400;
 pub struct Settings {
     pub listen: LinkAddress,
     pub point_code: PointCode,
-    pub peer_point_code: PointCode,
     pub network_indicator: u8,
     /// `None` answers under whichever title was called.
     pub global_title: Option<GlobalTitle>,
@@ -46,7 +45,6 @@ impl Settings {
         Self {
             listen: LinkAddress::Tcp((Ipv4Addr::LOCALHOST, 2905).into()),
             point_code: PointCode(102),
-            peer_point_code: PointCode(101),
             network_indicator: 0,
             global_title: None,
             menu,
@@ -81,7 +79,7 @@ impl Node {
             ssn: SSN_GSM_SCF,
             network_indicator: settings.network_indicator,
             traffic_mode: None,
-            links: vec![LinkSettings::new(settings.listen.clone(), settings.peer_point_code); MAX_LINKS],
+            links: vec![LinkSettings::new(settings.listen.clone(), PointCode::UNKNOWN); MAX_LINKS],
         };
         let provider = Provider::new(&ss7, Role::Gateway, seed);
         Self {

@@ -115,6 +115,10 @@ impl Link {
 
     pub fn connected(&mut self, now: Instant, outputs: &mut VecDeque<Output>) {
         self.set_state(State::Down);
+        if self.role == Role::Gateway {
+            // Until it sends data, it must not be taken for whoever had this link before.
+            self.settings.remote_point_code = PointCode::UNKNOWN;
+        }
         self.heard(now);
         self.ask_up(now, outputs);
     }

@@ -15,6 +15,7 @@ def start(lab, server, local, rate, calls, think_ms):
     text = text.replace("user1_public1@home1.net;gr=1", "ue@[local_ip]:[local_port]")
     text = re.sub(r"( *)(CSeq: 12. (ACK|INFO))", r"\1[routes]\n\1\2", text)
     text = text.replace(ANSWER, f'  <pause milliseconds="{think_ms}"/>\n{ANSWER}').replace("0[pid]", "000")
+    text = text.replace('<recv response="200" rrs', '<recv response="100" optional="true"/><recv response="200" rrs')
     path = lab.folder / f"load-{lab.started}.xml"
     path.write_text(text)
     pace = ["-r", rate, "-l", 100_000, "-recv_timeout", "8s", "-timeout", f"{calls // rate + 60}s"]
