@@ -3,7 +3,6 @@
 #   docker compose run --rm handset dial '*135#' 1
 
 x-ussid: &ussid
-  image: ${COMPOSE_PROJECT_NAME:-ussid}-server
   build:
     context: .
     args:
@@ -17,7 +16,6 @@ x-ussid: &ussid
   cap_drop: [ALL]
 
 x-core: &core
-  image: ${COMPOSE_PROJECT_NAME:-ussid}-core
   build:
     context: deploy/lab
     args:

@@ -15,13 +15,18 @@ from peers.process import output_of, wait_until
 FILE = Path(__file__).parents[2] / "docker-compose.yml"
 HOST, POSTGRES, BALANCER = "172.30.135.1", "172.30.135.13", "172.30.135.16"
 SERVERS = {"ussid": "172.30.135.10", "ussid2": "172.30.135.15"}
+IMAGES = {"server": ["node", *SERVERS, "handset"], "core": ["postgres", "balancer", "hss", "scscf"]}
 RATE, THINK_MS = 20, 1000
 
 
 @pytest.fixture(scope="module")
 def compose(tmp_path_factory):
     is_v2 = subprocess.run(["docker", "compose", "version"], capture_output=True).returncode == 0
-    command = [*(["docker", "compose"] if is_v2 else ["docker-compose"]), "-f", FILE]
+    # Each service would build an image of its own, which is slow even from the cache.
+    shared = tmp_path_factory.mktemp("compose") / "images.json"
+    services = {name: {"image": f"ussid-test-{image}"} for image, names in IMAGES.items() for name in names}
+    shared.write_text(json.dumps({"services": services}))
+    command = [*(["docker", "compose"] if is_v2 else ["docker-compose"]), "-f", FILE, "-f", shared]
     named = {"COMPOSE_PROJECT_NAME": "ussid-test", "USSID_HTTP_PORT": "18135"}
     environment = {**os.environ, **named, **images.make(tmp_path_factory.mktemp("images"), USSID)}
 
@@ -29,7 +34,6 @@ def compose(tmp_path_factory):
         return output_of(*command, *arguments, env=environment, timeout=1500)
 
     try:
-        # The other services use the images of these two.
         run("build", "postgres", "node")
         run("up", "-d")
         yield run

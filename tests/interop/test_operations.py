@@ -114,6 +114,15 @@ def test_at_three_times_the_rate_admitted_dialogues_complete_and_memory_is_flat(
     assert resident[1] < 1.1 * resident[0]
 
 
+def test_a_server_that_falls_behind_refuses_new_dialogues_and_recovers(lab):
+    """The suite's binary is unoptimised, so sipp can outrun it."""
+    server = lab.serve(SELF_CARE, log="info")
+    load.finish(load.start(lab, SERVER, CORE, 10_000, 10_000, 0))
+    wait_until(lambda: lab.dial("*135#", "1").wait() == 0, "it to recover")
+    server.stop()
+    assert "the server is behind" in {record["detail"] for record in lab.records()}
+
+
 def test_two_servers_share_registrations_at_once_and_redirect(lab, postgres):
     other, store = "127.0.0.69", f'[store]\nurl = "{postgres.url}"\n'
     lab.serve(store + HTTP.replace(SERVER, other), host=other)

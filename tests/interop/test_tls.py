@@ -1,5 +1,6 @@
 """SIP over TLS against OpenSSL, which is behind Python's ssl module."""
 
+import signal
 import socket
 import ssl
 
@@ -78,3 +79,12 @@ def test_a_whole_dialogue(lab, serve):
     handset = lab.dial("*135#")
     assert_succeeds(handset)
     assert "175.50" in handset.log
+
+
+def test_a_reload_takes_a_new_certificate(lab, serve):
+    server = serve()
+    certify(lab.folder, "ussid", SERVER, "other")
+    server.popen.send_signal(signal.SIGHUP)
+    server.await_log("is reloaded")
+    lab.line = ["--server", f"tls://{SERVER}", "--ca", "other.crt"]
+    assert_succeeds(lab.dial("*135#"))
