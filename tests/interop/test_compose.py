@@ -56,9 +56,13 @@ def count(compose, condition="true"):
     return int(compose("exec", "-T", "postgres", "psql", "-h", POSTGRES, "-Atc", query))
 
 
+def await_load_on_both():
+    wait_until(lambda: all(get(f"{host}:8080", "/v1/status")["open"] for host in SERVERS.values()), "load on both")
+
+
 def under_load(lab, seconds):
     sipp = load.start(lab, BALANCER, HOST, RATE, RATE * seconds, THINK_MS)
-    wait_until(lambda: all(get(f"{host}:8080", "/v1/status")["open"] for host in SERVERS.values()), "load on both")
+    await_load_on_both()
     return sipp
 
 
@@ -76,6 +80,7 @@ def test_a_rolling_restart_fails_no_dialogue(lab, compose):
     for server in SERVERS:
         compose("restart", "--timeout", "40", server)
         await_ready(server)
+        await_load_on_both()
     assert sipp.popen.poll() is None, "the load must outlast the restarts"
     assert load.finish(sipp) == (RATE * 25, 0)
 
