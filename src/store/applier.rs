@@ -25,6 +25,8 @@ pub struct Applier {
     node: Option<Node>,
     reporter: mpsc::Sender<News>,
     is_loaded: bool,
+    /// Why the database is away, as last logged.
+    complaint: Option<String>,
     purge_at: Instant,
 }
 
@@ -71,6 +73,7 @@ impl Applier {
             node: settings.node.clone(),
             reporter,
             is_loaded: false,
+            complaint: None,
             purge_at: Instant::now(),
         }
     }
@@ -79,8 +82,10 @@ impl Applier {
     pub async fn run(mut self, started: oneshot::Sender<Result<(), Error>>, stop: oneshot::Receiver<()>) {
         match self.load().await {
             Err(error) if !error.is_outage() => return drop(started.send(Err(error))),
-            _ => drop(started.send(Ok(()))),
+            Err(error) => self.note_outage(&error),
+            Ok(()) => {}
         }
+        drop(started.send(Ok(())));
         tokio::select! {
             () = self.keep_applying() => {}
             _ = stop => {}
@@ -102,14 +107,19 @@ impl Applier {
         Ok(())
     }
 
+    fn note_outage(&mut self, error: &Error) {
+        self.spool.note_progress(true);
+        if self.complaint.replace(error.to_string()) != self.complaint {
+            tracing::warn!(%error, "the database is away, and writes wait in the spool");
+        }
+    }
+
     async fn keep_applying(&mut self) {
-        let mut complaint = None;
         loop {
-            let stepped = self.step().await;
-            self.spool.note_progress(stepped.is_err());
-            match stepped {
+            match self.step().await {
                 Ok(is_busy) => {
-                    if complaint.take().is_some() {
+                    self.spool.note_progress(false);
+                    if self.complaint.take().is_some() {
                         tracing::info!(spooled_bytes = self.spool.depth(), "the database is back");
                     }
                     if !is_busy {
@@ -118,9 +128,7 @@ impl Applier {
                     }
                 }
                 Err(error) => {
-                    if complaint.replace(error.to_string()) != complaint {
-                        tracing::warn!(%error, "the database is away, and writes wait in the spool");
-                    }
+                    self.note_outage(&error);
                     tokio::time::sleep(RETRY).await;
                 }
             }

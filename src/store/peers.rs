@@ -95,11 +95,15 @@ pub(super) async fn hold_until_shared(
     reporter: mpsc::Sender<News>,
     is_shared: bool,
 ) {
+    // An outage takes seconds to show as an error, and only its first REGISTERs should wait for it.
+    let mut overdue = 0;
     while let Some((revision, mark, at)) = spooled.recv().await {
-        let _ =
-            timeout_at((at + MAX_SHARING).into(), applied.wait_for(|applied| !is_shared || *applied >= mark))
-                .await
-                .map(drop);
+        if is_shared && *applied.borrow() >= overdue {
+            let shared = applied.wait_for(|applied| *applied >= mark);
+            if timeout_at((at + MAX_SHARING).into(), shared).await.is_err() {
+                overdue = mark;
+            }
+        }
         let _ = reporter.send(News::Stored(revision)).await;
     }
 }

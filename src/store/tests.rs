@@ -145,7 +145,12 @@ async fn what_is_written_is_confirmed_and_outlives_the_store() {
     store.writer.add(now, Entry::Binding(binding.clone()));
     store.writer.confirm(now, 7);
     store.writer.flush(now);
-    assert!(matches!(store.writer.news().await, Some(News::Stored(7))));
+    // PostgreSQL tells every server of a binding, and so its writer too.
+    let mut news = store.writer.news().await;
+    if matches!(&news, Some(News::Restored(echo)) if *echo == [binding.clone()]) {
+        news = store.writer.news().await;
+    }
+    assert!(matches!(news, Some(News::Stored(7))));
     recent_records(3).into_iter().for_each(|entry| store.writer.add(now, entry));
     store.close().await;
     assert_eq!((bench.records().await.len(), bench.spool_files().len()), (3, 0));

@@ -62,6 +62,7 @@ def test_kill_9_loses_no_registration_and_no_record_older_than_200_ms(lab, reque
     restarted = lab.serve(config, log="info")
     assert_registered(registered.result())
     if database == "postgres-away":
+        assert "the database is away" in restarted.log and not curl("/v1/status")["database_up"]
         postgres.start()
         restarted.await_log("the database is back")
     restarted.stop()
