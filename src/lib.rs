@@ -14,6 +14,8 @@ mod clock;
 mod config;
 mod lab;
 mod listen;
+mod lobby;
+mod rate;
 mod replay;
 mod secret;
 mod server;
@@ -27,6 +29,7 @@ mod trace;
 mod udcp;
 mod ussd;
 mod ussi;
+mod worker;
 
 #[cfg(test)]
 mod sim;

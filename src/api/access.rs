@@ -11,7 +11,7 @@ use axum::response::Response;
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::{Api, Problem, dialogues, restcomm};
-use crate::bridge::RateLimit;
+use crate::rate::RateLimit;
 use crate::secret::Secret;
 use crate::sip::syntax::{host_and_port, ip_of};
 

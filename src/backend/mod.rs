@@ -10,10 +10,11 @@ pub mod smpp;
 mod standing;
 pub mod udcp;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
 use rand::Rng;
 use uuid::Uuid;
 
@@ -166,7 +167,7 @@ impl Backends {
             all: Vec::new(),
             signalling,
             outside: None,
-            standings: HashMap::new(),
+            standings: HashMap::default(),
             turns: Turns::default(),
         };
         backends.configure(settings);

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Cause, Limits, RateLimit};
+use super::{Cause, Limits};
 use crate::cache::Cache;
+use crate::rate::RateLimit;
 
 const MINUTE: Duration = Duration::from_secs(60);
 

@@ -8,17 +8,17 @@ mod journal;
 mod network_initiated;
 mod notices;
 mod pages;
-mod rate;
 mod record;
 mod route;
 mod settings;
 mod statistics;
 mod user_initiated;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use uuid::Uuid;
@@ -29,7 +29,6 @@ pub use self::caller::{Failed, Message, Outcome, Reply};
 pub use self::cause::Cause;
 use self::journal::{Arrow, Journal, Words};
 use self::network_initiated::Pushed;
-pub use self::rate::RateLimit;
 pub use self::record::{Direction, LOGS_NUMBERS, Record};
 pub use self::route::{Pattern, Route, WhenDown};
 pub use self::settings::{Limits, Settings, Texts, Timers};
@@ -106,8 +105,8 @@ impl Bridge {
             backends,
             settings: Arc::new(settings),
             dialogues: Table::default(),
-            by_subscriber: HashMap::new(),
-            by_public_id: HashMap::new(),
+            by_subscriber: HashMap::default(),
+            by_public_id: HashMap::default(),
             admission: Admission::default(),
             statistics: Statistics::default(),
             journal: Journal(None),

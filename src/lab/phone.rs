@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::handset::{Handsets, News, Screen};
 use super::registration::Registration;
 use crate::alarm::Alarm;
-use crate::sip::net::Sockets;
+use crate::sip::net::{Helpers, Sockets};
 use crate::sip::{self, Endpoint, SessionId};
 use crate::tap::Tap;
 use crate::tls::Tls;
@@ -41,7 +41,7 @@ impl Phone {
             tls,
             ..sip::Settings::default()
         };
-        let sockets = Sockets::bind(&mut settings, Tap::default())?;
+        let sockets = Sockets::bind(&mut settings, Tap::default(), Helpers::None)?;
         Ok(Self { handsets: Handsets::new(settings, &mut rand::rng()), sockets, alarm: Alarm::default() })
     }
 
@@ -88,18 +88,24 @@ impl Phone {
         let _ = tokio::time::timeout(FAREWELL, self.register(&leaving)).await;
     }
 
+    /// What is due to be sent waits only for input that has already been read.
     fn settle(&mut self) -> Option<News> {
-        let news = self.handsets.poll_news(Instant::now());
-        self.sockets.flush(&mut self.handsets.agent);
+        let now = Instant::now();
+        let mut news = self.handsets.poll_news(now);
+        while news.is_none() && self.sockets.deliver(now, &mut self.handsets.agent) {
+            news = self.handsets.poll_news(now);
+        }
+        if !self.sockets.has_input() {
+            self.sockets.flush(&mut self.handsets.agent);
+        }
         news
     }
 
     async fn wait(&mut self) {
-        let agent = &mut self.handsets.agent;
-        let deadline = agent.next_deadline();
+        let deadline = self.handsets.agent.next_deadline();
         tokio::select! {
-            () = self.sockets.feed(agent) => {}
-            () = self.alarm.wait(deadline) => agent.handle_timeout(Instant::now()),
+            () = self.sockets.receive() => {}
+            () = self.alarm.wait(deadline) => self.handsets.agent.handle_timeout(Instant::now()),
         }
     }
 

@@ -1,6 +1,5 @@
 //! Puts the bridge on its sockets, and runs it.
 
-mod office;
 mod reload;
 
 use std::io;
@@ -11,7 +10,6 @@ use std::time::{Duration, Instant};
 use rand::Rng;
 use tokio::sync::mpsc;
 
-pub use self::office::Office;
 use crate::alarm::Alarm;
 use crate::api::{self, Api, Command, Remote};
 use crate::backend::outside::{self, Outside};
@@ -20,7 +18,7 @@ use crate::bridge::Bridge;
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::sip::Endpoint;
-use crate::sip::net::Sockets;
+use crate::sip::net::{Helpers, Sockets};
 use crate::ss7::m3ua::Destination;
 use crate::ss7::net::Links;
 use crate::store::{Entry, Location, News, Node, Store};
@@ -29,10 +27,13 @@ use crate::tap::{Packet, Tap, Watched, Way};
 use crate::trace::record::{Recorder, Selection};
 use crate::ussi::Legs;
 use crate::ussi::registration::Registrar;
+use crate::worker::Worker;
 
 /// How long a stopping server waits for its BYEs to be answered.
 const FAREWELL: Duration = Duration::from_secs(2);
 const WARM_UP: Duration = Duration::from_secs(1);
+/// SS7 messages handled before their answers are sent.
+const BATCH: usize = 64;
 const HOUSEKEEPING: Duration = Duration::from_secs(10);
 
 /// The server's protocol machines, without a socket.
@@ -68,16 +69,20 @@ pub struct Server {
     housekeeping_at: Instant,
     /// What [`Self::report_bad_input`] last logged.
     reported: [u64; 5],
-    _office: Office,
+    /// For HTTP, the database and applications.
+    _office: Worker,
 }
 
 impl Server {
     pub async fn start(mut config: Config) -> io::Result<Self> {
         let (fixed, (tap, watched)) = (reload::fixed(&config), Tap::new());
         let recorder = Recorder::start(config.trace.clone(), tap.clone())?;
-        let sip = Sockets::bind(&mut config.sip, tap.clone())?;
+        let has_cores = std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
+        let helpers = if has_cores { Helpers::Threads } else { Helpers::None };
+        let sip = Sockets::bind(&mut config.sip, tap.clone(), helpers)?;
         let ss7 = Links::connect(config.backends.links(), tap)?;
-        let (office, mut bridge) = (Office::start()?, assemble(&config, Clock::now(), &mut rand::rng()));
+        let (office, mut bridge) =
+            (Worker::start("office")?, assemble(&config, Clock::now(), &mut rand::rng()));
         let listener = config.http.as_ref().map(|settings| {
             let _in_office = office.runtime.enter();
             crate::listen::tcp(settings.listen)
@@ -252,7 +257,7 @@ impl Server {
         self.store.close().await;
     }
 
-    /// Handles one input. Cancelling it loses nothing.
+    /// Handles one batch of input. Cancelling it loses nothing.
     async fn step(&mut self) {
         let deadline = earliest([
             self.bridge.next_deadline(),
@@ -260,7 +265,7 @@ impl Server {
             Some(self.housekeeping_at),
         ]);
         tokio::select! {
-            () = self.sip.feed(&mut self.bridge.legs.agent) => {}
+            () = self.sip.receive() => {}
             () = self.ss7.feed(self.bridge.backends.provider()) => {}
             Some(command) = self.commands.recv() => command(&mut self.bridge, Instant::now()),
             Some(news) = self.applications.recv() => self.bridge.backends.handle_news(news),
@@ -288,6 +293,15 @@ impl Server {
         let now = Instant::now();
         self.bridge.admission.is_behind = self.sip.is_behind(now);
         self.bridge.settle(now);
+        while self.sip.deliver(now, &mut self.bridge.legs.agent) {
+            self.bridge.settle(now);
+        }
+        for _ in 0..BATCH {
+            if !self.ss7.deliver(now, self.bridge.backends.provider()) {
+                break;
+            }
+            self.bridge.settle(now);
+        }
         self.sip.flush(&mut self.bridge.legs.agent);
         self.ss7.flush(self.bridge.backends.provider());
         while let Some(record) = self.bridge.poll_record() {

@@ -13,6 +13,11 @@ macro_rules! headers {
                 }
             }
 
+            pub(super) fn bit(self) -> u64 {
+                const { assert!([$($name,)*].len() <= 64) };
+                1 << self as u8
+            }
+
             pub fn from_name(name: &str) -> Option<Self> {
                 $(if name.eq_ignore_ascii_case($name) $(|| name.eq_ignore_ascii_case($compact))? {
                     return Some(Self::$variant);

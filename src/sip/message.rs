@@ -28,6 +28,8 @@ pub struct Message {
     uri: Range<usize>,
     status: Option<u16>,
     fields: Vec<(Header, Range<usize>)>,
+    /// A bit for each kind of field that is there. Most that are asked for are not.
+    present: u64,
     from_tag: Range<usize>,
     to_tag: Range<usize>,
     cseq: u32,
@@ -46,16 +48,15 @@ pub fn find_blank_line(data: &[u8]) -> Option<(usize, usize)> {
 
 /// Joins folded lines and blanks every CR, so that no value that we echo can start a line.
 pub fn unfold(head: &[u8]) -> String {
-    let mut head = head.to_vec();
-    let mut from = 0;
-    while let Some(found) = memchr::memchr2(b'\r', b'\n', &head[from..]) {
-        let at = from + found;
-        if head[at] == b'\r' || matches!(head.get(at + 1), Some(b' ' | b'\t')) {
-            head[at] = b' ';
-        }
-        from = at + 1;
-    }
-    String::from_utf8(head).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned())
+    // Without branches, so that the compiler takes many bytes at a time.
+    let blanked = |(&byte, &next): (&u8, &u8)| {
+        let is_blank = (byte == b'\r') | ((byte == b'\n') & ((next == b' ') | (next == b'\t')));
+        if is_blank { b' ' } else { byte }
+    };
+    let mut unfolded = Vec::with_capacity(head.len());
+    unfolded.extend(head.iter().zip(head.get(1..).unwrap_or_default()).map(blanked));
+    unfolded.extend(head.last().map(|last| blanked((last, &0))));
+    String::from_utf8(unfolded).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned())
 }
 
 /// Where `part`, a slice of `whole`, lies in it.
@@ -75,7 +76,8 @@ impl Message {
         let (head_end, body_start) = blank_line.unwrap_or((data.len(), data.len()));
         let head = unfold(&data[..head_end]);
         let mut message = Self { fields: Vec::with_capacity(24), ..Self::default() };
-        let mut lines = head.split('\n');
+        let line_ends = memchr::memchr_iter(b'\n', head.as_bytes()).chain([head.len()]);
+        let mut lines = line_ends.scan(0, |start, end| Some(&head[std::mem::replace(start, end + 1)..end]));
         message.read_start_line(&head, lines.next()?.trim_ascii_end())?;
         for line in lines.filter(|line| !line.is_empty()) {
             message.read_field(&head, line);
@@ -116,12 +118,15 @@ impl Message {
     }
 
     fn read_field(&mut self, head: &str, line: &str) {
-        let Some((name, value)) = line.split_once(':') else {
+        let Some((name, value)) = syntax::cut(line, b':') else {
             return self.flag(400, "a header line has no colon");
         };
         let name = name.trim_ascii_end();
         match Header::from_name(name) {
-            Some(header) => self.fields.push((header, span(head, value.trim_ascii()))),
+            Some(header) => {
+                self.fields.push((header, span(head, value.trim_ascii())));
+                self.present |= header.bit();
+            }
             None if is_token(name) => {}
             None => self.flag(400, "malformed header name"),
         }
@@ -219,10 +224,8 @@ impl Message {
 
     /// The value of each line of that name.
     pub fn headers(&self, header: Header) -> impl Iterator<Item = &str> {
-        self.fields
-            .iter()
-            .filter(move |(name, _)| *name == header)
-            .map(|(_, value)| &self.head[value.clone()])
+        let fields = if self.present & header.bit() == 0 { &[][..] } else { &self.fields };
+        fields.iter().filter(move |(name, _)| *name == header).map(|(_, value)| &self.head[value.clone()])
     }
 
     /// The list members of every line of that name.

@@ -23,6 +23,12 @@ pub fn find_unquoted(text: &str, wanted: u8) -> Option<usize> {
     }
 }
 
+/// `str::split_once` at an ASCII sign, which is several times faster on short text.
+pub fn cut(text: &str, sign: u8) -> Option<(&str, &str)> {
+    let at = text.bytes().position(|byte| byte == sign)?;
+    Some((text.get(..at)?, text.get(at + 1..)?))
+}
+
 fn split(text: &str, separator: u8) -> impl Iterator<Item = &str> {
     let mut rest = text;
     std::iter::from_fn(move || {
@@ -56,7 +62,7 @@ impl<'a> Params<'a> {
     /// Values keep their quotes. A parameter without one has the empty value.
     pub fn iter(self) -> impl Iterator<Item = (&'a str, &'a str)> {
         split(self.0, b';').map(|param| {
-            let (name, value) = param.split_once('=').unwrap_or((param, ""));
+            let (name, value) = cut(param, b'=').unwrap_or((param, ""));
             (name.trim_ascii_end(), value.trim_ascii_start())
         })
     }

@@ -1,6 +1,6 @@
 use std::borrow::Cow;
 
-use super::syntax::{Params, host_and_port};
+use super::syntax::{Params, cut, host_and_port};
 
 /// A `sip:`, `sips:` or `tel:` URI. Nothing is unescaped until it is asked for.
 #[derive(Clone, Copy, Debug)]
@@ -16,17 +16,17 @@ pub struct Uri<'a> {
 
 impl<'a> Uri<'a> {
     pub fn parse(text: &'a str) -> Option<Self> {
-        let (scheme, rest) = text.split_once(':')?;
+        let (scheme, rest) = cut(text, b':')?;
         let scheme = ["sip", "sips", "tel"].into_iter().find(|known| known.eq_ignore_ascii_case(scheme))?;
-        if rest.is_empty() || rest.bytes().any(|b| b <= b' ' || matches!(b, b'<' | b'>' | b'"' | 0x7f)) {
+        if rest.is_empty() || rest.bytes().fold(false, |found, byte| found | is_forbidden(byte)) {
             return None;
         }
         if scheme == "tel" {
             return Some(Self { scheme, user: rest, host: "", port: None, params: Params::default() });
         }
-        let (user, rest) = rest.split_once('@').unwrap_or(("", rest));
-        let rest = rest.split_once('?').map_or(rest, |(before_headers, _)| before_headers);
-        let (authority, params) = rest.split_once(';').unwrap_or((rest, ""));
+        let (user, rest) = cut(rest, b'@').unwrap_or(("", rest));
+        let rest = cut(rest, b'?').map_or(rest, |(before_headers, _)| before_headers);
+        let (authority, params) = cut(rest, b';').unwrap_or((rest, ""));
         let (host, port) = host_and_port(authority)?;
         Some(Self { scheme, user, host, port, params: Params(params) })
     }
@@ -42,6 +42,10 @@ impl<'a> Uri<'a> {
     }
 
     pub fn user_params(&self) -> Params<'a> {
-        Params(self.user.split_once(';').map_or("", |(_, params)| params))
+        Params(cut(self.user, b';').map_or("", |(_, params)| params))
     }
+}
+
+fn is_forbidden(byte: u8) -> bool {
+    (byte <= b' ') | (byte == b'<') | (byte == b'>') | (byte == b'"') | (byte == 0x7f)
 }

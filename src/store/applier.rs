@@ -9,10 +9,14 @@ use tokio::time::timeout;
 use super::spool::Spool;
 use super::{Database, Error, News, Node, Settings};
 use crate::clock::Clock;
+use crate::rate::RateLimit;
 
 const RETRY: Duration = Duration::from_millis(500);
 /// A connection that was cut without a word would otherwise hold a write for many minutes.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
+/// A commit costs as much as a hundred entries, so past this many a second they gather for a while.
+const GATHER_FROM: u32 = 500;
+const GATHER_FOR: Duration = Duration::from_millis(500);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
 const PURGE_INTERVAL: Duration = Duration::from_secs(60);
 /// How long the row of a contact that has left guards against an older copy in some spool.
@@ -28,15 +32,17 @@ pub struct Applier {
     /// Why the database is away, as last logged.
     complaint: Option<String>,
     purge_at: Instant,
+    pace: RateLimit,
+    is_pressed: bool,
 }
 
 async fn in_time<T>(work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
     timeout(WRITE_TIMEOUT, work).await.unwrap_or(Err(sqlx::Error::PoolTimedOut.into()))
 }
 
-/// False when there was nothing to apply.
-pub async fn apply_next(database: &Database, spool: &Spool) -> Result<bool, Error> {
-    let Some(mut chunk) = spool.peek()? else { return Ok(false) };
+/// How many entries that was. `None` when there was nothing to apply.
+pub async fn apply_next(database: &Database, spool: &Spool) -> Result<Option<usize>, Error> {
+    let Some(mut chunk) = spool.peek()? else { return Ok(None) };
     match in_time(database.apply(&chunk.entries)).await {
         // One entry that can never be stored must not hold up the rest.
         Err(error) if error.is_bad_data() => {
@@ -50,7 +56,7 @@ pub async fn apply_next(database: &Database, spool: &Spool) -> Result<bool, Erro
         applied => applied?,
     }
     spool.advance(&chunk);
-    Ok(true)
+    Ok(Some(chunk.entries.len()))
 }
 
 /// Contacts that left lately are loaded too, or an older copy in the spool would bring them back.
@@ -75,6 +81,8 @@ impl Applier {
             is_loaded: false,
             complaint: None,
             purge_at: Instant::now(),
+            pace: RateLimit::default(),
+            is_pressed: false,
         }
     }
 
@@ -91,7 +99,10 @@ impl Applier {
             _ = stop => {}
         }
         let last = async {
-            while self.is_loaded && apply_next(&self.database, &self.spool).await.unwrap_or(false) {}
+            while self.is_loaded
+                && apply_next(&self.database, &self.spool).await.is_ok_and(|count| count.is_some())
+            {
+            }
             self.database.close().await;
         };
         let _ = timeout(CLOSE_TIMEOUT, last).await;
@@ -123,8 +134,7 @@ impl Applier {
                         tracing::info!(spooled_bytes = self.spool.depth(), "the database is back");
                     }
                     if !is_busy {
-                        let _ =
-                            tokio::time::timeout_at(self.purge_at.into(), self.spool.grew.notified()).await;
+                        self.rest().await;
                     }
                 }
                 Err(error) => {
@@ -135,12 +145,26 @@ impl Applier {
         }
     }
 
+    async fn rest(&mut self) {
+        if !std::mem::take(&mut self.is_pressed) {
+            let _ = tokio::time::timeout_at(self.purge_at.into(), self.spool.grew.notified()).await;
+        } else if matches!(self.database, Database::Postgres(_)) {
+            // A REGISTER waits until the other servers can know of it.
+            let _ = timeout(GATHER_FOR, self.spool.has_bindings.notified()).await;
+        } else {
+            tokio::time::sleep(GATHER_FOR).await;
+        }
+    }
+
     /// Whether there may be more to do.
     async fn step(&mut self) -> Result<bool, Error> {
         if !self.is_loaded {
             self.load().await?;
         }
-        let is_busy = apply_next(&self.database, &self.spool).await?;
+        let (applied, now) = (apply_next(&self.database, &self.spool).await?, Instant::now());
+        let mut entries = 0..applied.unwrap_or(0);
+        self.is_pressed |= !entries.all(|_| self.pace.admit(now, GATHER_FROM, Duration::from_secs(1)));
+        let is_busy = applied.is_some();
         if self.purge_at > Instant::now() {
             return Ok(is_busy);
         }

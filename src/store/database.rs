@@ -23,8 +23,7 @@ const REPLACE_OLDER: &str = " ON CONFLICT (identity, contact) DO UPDATE SET name
     features = excluded.features, gruu = excluded.gruu, access = excluded.access, \
     network_provided = excluded.network_provided, visited_network = excluded.visited_network, scscf = excluded.scscf, \
     expires_at = excluded.expires_at, updated_at = excluded.updated_at WHERE excluded.updated_at > registrations.updated_at";
-/// Each size is a statement of its own, and sqlx keeps 100 prepared.
-const ROWS_PER_INSERT: usize = 32;
+const ROWS_PER_INSERT: usize = 128;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
@@ -58,9 +57,14 @@ impl Announce for sqlx::PgConnection {
     }
 }
 
+/// In powers of two, because each size is a statement of its own to prepare and keep.
+fn inserts<T>(mut rows: &[T]) -> impl Iterator<Item = &[T]> {
+    std::iter::from_fn(move || rows.split_off(..1 << rows.len().min(ROWS_PER_INSERT).checked_ilog2()?))
+}
+
 /// PostgreSQL's text cannot hold a NUL, and a SIP header can.
 fn storable(text: &str) -> String {
-    text.replace('\0', "\u{fffd}")
+    if text.contains('\0') { text.replace('\0', "\u{fffd}") } else { text.to_owned() }
 }
 
 impl Database {
@@ -126,7 +130,7 @@ impl Database {
         let bindings: Vec<&Binding> = latest.into_values().collect();
         with_pool!(self, pool => {
             let mut transaction = pool.begin().await?;
-            for rows in records.chunks(ROWS_PER_INSERT) {
+            for rows in inserts(&records) {
                 let mut insert = QueryBuilder::new(format!("INSERT INTO records ({RECORD_COLUMNS}) "));
                 insert.push_values(rows, |mut row, record| {
                     row.push_bind(record.id.to_string()).push_bind(record.direction.name()).push_bind(storable(&record.subscriber));
@@ -137,7 +141,7 @@ impl Database {
                 });
                 insert.push(" ON CONFLICT DO NOTHING").build().execute(&mut *transaction).await?;
             }
-            for rows in bindings.chunks(ROWS_PER_INSERT) {
+            for rows in inserts(&bindings) {
                 let mut insert = QueryBuilder::new(format!("INSERT INTO registrations ({BINDING_COLUMNS}) "));
                 insert.push_values(rows, |mut row, binding| {
                     let Binding { identity, contact, names, features, gruu, place, scscf, expires_at, updated_at } = binding;

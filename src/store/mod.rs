@@ -124,7 +124,7 @@ pub async fn open_for_export(settings: &Settings) -> Result<Database, Error> {
     let database = Database::new(&settings.location, false)?;
     database.migrate().await?;
     if let Ok(spool) = Spool::open(&settings.spool_folder(), settings.spool_limit) {
-        while applier::apply_next(&database, &spool).await? {}
+        while applier::apply_next(&database, &spool).await?.is_some() {}
     }
     Ok(database)
 }

@@ -8,9 +8,8 @@ use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader};
 use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use tokio::sync::{Notify, watch};
 
@@ -38,7 +37,8 @@ pub struct Spool {
     folder: PathBuf,
     limit: u64,
     segments: Mutex<VecDeque<Segment>>,
-    pub grew: Notify,
+    pub(super) grew: Notify,
+    pub(super) has_bindings: Notify,
     /// How many bytes have ever been appended, and how many of them applied: the most while the database is away.
     appended: AtomicU64,
     pub(super) applied: watch::Sender<u64>,
@@ -61,10 +61,16 @@ fn files_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
 
 /// Returns the entries, and whether any line was unreadable.
 fn parse(lines: &[u8]) -> (Vec<Entry>, bool) {
-    let lines = lines.split_inclusive(|byte| *byte == b'\n').filter(|line| *line != HEADER);
-    let parsed: Vec<Option<Entry>> = lines.map(|line| serde_json::from_slice(line).ok()).collect();
-    let is_damaged = parsed.iter().any(Option::is_none);
-    (parsed.into_iter().flatten().collect(), is_damaged)
+    let ends = memchr::memchr_iter(b'\n', lines).map(|at| at + 1).chain([lines.len()]);
+    let lines = ends.scan(0, |start, end| Some(&lines[std::mem::replace(start, end)..end]));
+    let (mut entries, mut is_damaged) = (Vec::new(), false);
+    for line in lines.filter(|line| !line.is_empty() && *line != HEADER) {
+        // Checking the whole line for UTF-8 is faster than serde's checking each string.
+        let entry = str::from_utf8(line).ok().and_then(|line| serde_json::from_str(line).ok());
+        is_damaged |= entry.is_none();
+        entries.extend(entry);
+    }
+    (entries, is_damaged)
 }
 
 /// Every entry in the folder, whoever is to apply it.
@@ -112,6 +118,7 @@ impl Spool {
             limit,
             segments: Mutex::new(segments),
             grew: Notify::new(),
+            has_bindings: Notify::new(),
             appended: appended.into(),
             applied: watch::Sender::new(0),
             lost: 0.into(),
@@ -183,6 +190,9 @@ impl Spool {
         }
         self.appended.fetch_add(if synced.is_ok() { lines.len() as u64 } else { 0 }, Ordering::SeqCst);
         self.grew.notify_one();
+        if entries.iter().any(|entry| matches!(entry, Entry::Binding(_))) {
+            self.has_bindings.notify_one();
+        }
         synced.map(|()| dropped)
     }
 

@@ -293,7 +293,7 @@ async fn benchmark_a_million_registrations() {
             .unwrap();
     }
     let (office, started, mut registry) =
-        (crate::server::Office::start().unwrap(), Instant::now(), Registry::new(usize::MAX));
+        (crate::worker::Worker::start("office").unwrap(), Instant::now(), Registry::new(usize::MAX));
     let restore =
         |bindings: Vec<Binding>| bindings.into_iter().for_each(|binding| _ = registry.put(0, binding));
     let _store = Store::open(&bench.settings, &office.runtime, restore).await.unwrap();

@@ -14,11 +14,14 @@ const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, INFO, UPDATE, OPTIONS, REGISTER, 
 const SUPPORTED: [&str; 2] = ["timer", "100rel"];
 
 impl<T> Agent<T> {
+    #[cfg(any(test, fuzzing))]
     pub fn handle_message(&mut self, now: Instant, source: Source, data: &[u8]) {
-        if data.trim_ascii().is_empty() {
-            return; // A keep-alive.
-        }
-        let Some(message) = Message::parse(data) else { return self.count_dropped(source, "not SIP") };
+        self.handle_parsed(now, source, Message::parse(data));
+    }
+
+    /// `None` is what is not SIP.
+    pub fn handle_parsed(&mut self, now: Instant, source: Source, message: Option<Message>) {
+        let Some(message) = message else { return self.count_dropped(source, "not SIP") };
         let refusal = match message.defect() {
             _ if !self.local.settings.trusts(source.peer.ip()) => {
                 Some(Refusal::new(403, "not a trusted peer"))
@@ -62,6 +65,11 @@ impl<T> Agent<T> {
                 Err(refusal) => self.refuse(now, &request, refusal),
             },
         }
+    }
+
+    /// Messages that the sockets dropped.
+    pub fn count_lost(&mut self, count: u64) {
+        self.counters.dropped += count;
     }
 
     fn count_dropped(&mut self, source: Source, cause: &str) {

@@ -7,15 +7,18 @@ use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpSocket, TcpStream};
-use tokio::sync::mpsc;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Report;
 use super::framing::{Frame, Framer};
-use crate::sip::{Source, Ticket};
+use super::inbox::Arrival;
+use crate::lobby::Seat;
+use crate::sip::{Message, Source, Ticket};
 use crate::tls::Tls;
 
-const SEND_QUEUE: usize = 4096;
+/// Messages, and bytes.
+const SEND_QUEUE: (usize, usize) = (4096, 4 << 20);
 /// Short, because a firewall that drops TCP must still leave time to fall back to UDP.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// For a message to arrive whole once it has begun, and for a write to be taken.
@@ -24,32 +27,64 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 /// After the peer's last byte, for our answer to be written before we close.
 const LINGER: Duration = Duration::from_millis(500);
 
-pub struct Queued {
-    pub data: Arc<[u8]>,
-    pub ticket: Option<Ticket>,
+struct Queued {
+    data: Arc<[u8]>,
+    ticket: Option<Ticket>,
+    _room: OwnedSemaphorePermit,
+}
+
+/// What a connection has yet to write.
+#[derive(Clone)]
+pub struct Queue {
+    messages: mpsc::Sender<Queued>,
+    bytes: Arc<Semaphore>,
+}
+
+impl Queue {
+    /// False if there is no room.
+    pub fn push(&self, data: Arc<[u8]>, ticket: Option<Ticket>) -> bool {
+        let room = self.bytes.clone().try_acquire_many_owned(data.len().try_into().unwrap_or(u32::MAX));
+        room.is_ok_and(|_room| self.messages.try_send(Queued { data, ticket, _room }).is_ok())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.is_closed() || self.bytes.available_permits() == SEND_QUEUE.1
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.messages.is_closed()
+    }
 }
 
 pub struct Connection {
+    reading: Reading,
+    queue: mpsc::Receiver<Queued>,
+}
+
+struct Reading {
     source: Source,
     trusted: bool,
+    seat: Arc<Seat>,
     reporter: mpsc::Sender<Report>,
-    queue: mpsc::Receiver<Queued>,
-    pong: mpsc::WeakSender<Queued>,
+    pongs: Queue,
 }
 
 impl Connection {
     pub fn new(
         source: Source,
         trusted: bool,
+        seat: Arc<Seat>,
         reporter: mpsc::Sender<Report>,
-    ) -> (Self, mpsc::Sender<Queued>) {
-        let (sender, queue) = mpsc::channel(if trusted { SEND_QUEUE } else { 8 });
-        (Self { source, trusted, reporter, queue, pong: sender.downgrade() }, sender)
+    ) -> (Self, Queue) {
+        let (messages, queue) = mpsc::channel(SEND_QUEUE.0);
+        let pongs = Queue { messages, bytes: Arc::new(Semaphore::new(SEND_QUEUE.1)) };
+        (Self { reading: Reading { source, trusted, seat, reporter, pongs: pongs.clone() }, queue }, pongs)
     }
 
     /// Connects if there is no `stream`. `tls` has the host that the peer's certificate must name.
     pub async fn run(mut self, stream: Option<TcpStream>, local: IpAddr, tls: Option<(Tls, Option<String>)>) {
-        let (peer, is_accepted) = (self.source.peer, stream.is_some());
+        let (peer, is_accepted, seat) =
+            (self.reading.source.peer, stream.is_some(), self.reading.seat.clone());
         let served = async {
             let stream = match stream {
                 Some(stream) => stream,
@@ -66,27 +101,31 @@ impl Connection {
             };
             // Only a trusted peer's failures are worth a line each.
             let secured = timeout(TRANSFER_TIMEOUT, handshake).await?.inspect_err(|error| {
-                if self.trusted {
+                if self.reading.trusted {
                     tracing::warn!(%peer, %error, "the TLS handshake failed");
                 }
             })?;
             self.serve(secured).await
         };
-        if let Err(error) = served.await {
+        let ended = tokio::select! {
+            ended = served => ended,
+            () = seat.displaced() => Err(io::Error::other("its place is needed")),
+        };
+        if let Err(error) = ended {
             tracing::debug!(%peer, %error, "SIP connection ended");
         }
         self.queue.close();
         while let Some(Queued { ticket, .. }) = self.queue.recv().await {
-            report_failure(&self.reporter, ticket).await;
+            report_failure(&self.reading.reporter, ticket).await;
         }
-        let _ = self.reporter.send(Report::Closed(self.source)).await;
+        let _ = self.reading.reporter.send(Report::Closed(self.reading.source)).await;
     }
 
     async fn serve(&mut self, stream: impl AsyncRead + AsyncWrite) -> io::Result<()> {
         let (reader, writer) = tokio::io::split(stream);
         tokio::select! {
-            ended = read(reader, self.source, self.trusted, &self.reporter, &self.pong) => ended,
-            ended = write(writer, &mut self.queue, &self.reporter) => ended,
+            ended = self.reading.read(reader) => ended,
+            ended = write(writer, &mut self.queue, &self.reading.reporter) => ended,
         }
     }
 }
@@ -104,41 +143,41 @@ async fn connect(local: IpAddr, peer: SocketAddr) -> io::Result<TcpStream> {
     socket.connect(peer).await
 }
 
-async fn read(
-    mut reader: impl AsyncRead + Unpin,
-    source: Source,
-    trusted: bool,
-    reporter: &mpsc::Sender<Report>,
-    pong: &mpsc::WeakSender<Queued>,
-) -> io::Result<()> {
-    let mut framer = Framer::default();
-    let mut deadline = Instant::now() + if trusted { IDLE_TIMEOUT } else { TRANSFER_TIMEOUT };
-    loop {
-        let mut is_new_message = framer.is_empty();
-        if timeout_at(deadline, reader.read_buf(framer.space())).await?? == 0 {
-            tokio::time::sleep(LINGER).await;
-            return Ok(());
-        }
-        while let Some(frame) = framer.next_frame() {
-            is_new_message = true;
-            match frame {
-                Frame::Message(data) => drop(reporter.send(Report::Message(source, data)).await),
-                Frame::Ping => {
-                    let answer = Queued { data: b"\r\n"[..].into(), ticket: None };
-                    pong.upgrade().map(|queue| queue.try_send(answer));
-                }
-                Frame::Last(data) => {
-                    let _ = reporter.send(Report::Message(source, data)).await;
-                    // Closing with unread bytes would reset the connection, and lose our answer.
-                    let _ = timeout(LINGER, tokio::io::copy(&mut reader, &mut tokio::io::sink())).await;
-                    tokio::time::sleep(LINGER).await;
-                    return Err(io::Error::other("framing is lost"));
+impl Reading {
+    async fn read(&self, mut reader: impl AsyncRead + Unpin) -> io::Result<()> {
+        let mut framer = Framer::default();
+        let mut deadline = Instant::now() + if self.trusted { IDLE_TIMEOUT } else { TRANSFER_TIMEOUT };
+        loop {
+            let mut is_new_message = framer.is_empty();
+            if timeout_at(deadline, reader.read_buf(framer.space())).await?? == 0 {
+                tokio::time::sleep(LINGER).await;
+                return Ok(());
+            }
+            while let Some(frame) = framer.next_frame() {
+                is_new_message = true;
+                match frame {
+                    Frame::Ping => drop(self.pongs.push(b"\r\n"[..].into(), None)),
+                    Frame::Message(data) if self.trusted => self.report(data).await,
+                    // A stranger gets one refusal, and so cannot fill the queue that all connections share.
+                    Frame::Message(data) | Frame::Last(data) => {
+                        self.report(data).await;
+                        // Closing with unread bytes would reset the connection, and lose our answer.
+                        let _ = timeout(LINGER, tokio::io::copy(&mut reader, &mut tokio::io::sink())).await;
+                        tokio::time::sleep(LINGER).await;
+                        return Err(io::Error::other("framing is lost, or the peer is not trusted"));
+                    }
                 }
             }
+            if self.trusted && is_new_message {
+                deadline = Instant::now() + if framer.is_empty() { IDLE_TIMEOUT } else { TRANSFER_TIMEOUT };
+            }
         }
-        if trusted && is_new_message {
-            deadline = Instant::now() + if framer.is_empty() { IDLE_TIMEOUT } else { TRANSFER_TIMEOUT };
-        }
+    }
+
+    async fn report(&self, data: Vec<u8>) {
+        self.seat.refresh();
+        let arrival = Arrival { source: self.source, message: Message::parse(&data), bytes: Some(data) };
+        let _ = self.reporter.send(Report::Message(arrival)).await;
     }
 }
 
@@ -147,7 +186,7 @@ async fn write(
     queue: &mut mpsc::Receiver<Queued>,
     reporter: &mpsc::Sender<Report>,
 ) -> io::Result<()> {
-    while let Some(Queued { data, ticket }) = queue.recv().await {
+    while let Some(Queued { data, ticket, _room }) = queue.recv().await {
         let written = async {
             writer.write_all(&data).await?;
             writer.flush().await

@@ -1,12 +1,13 @@
 //! Server transactions. A finished one keeps only the bytes that it may have to resend.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::fmt::Display;
 use std::hash::Hash;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Instant;
 
+use foldhash::HashMap;
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::{Backoff, LIFETIME, T2};
@@ -110,11 +111,11 @@ impl Servers {
     pub fn new(local: &mut Local) -> Self {
         Self {
             hasher: SipHasher13::new_with_keys(local.random(), local.random()),
-            seen: HashMap::new(),
+            seen: HashMap::default(),
             expiry: VecDeque::new(),
             bytes: 0,
             unacknowledged: Table::default(),
-            by_ack: HashMap::new(),
+            by_ack: HashMap::default(),
         }
     }
 

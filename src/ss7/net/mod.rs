@@ -85,20 +85,30 @@ impl Links {
     pub async fn feed<T>(&mut self, provider: Option<&mut Provider<T>>) {
         let Some(provider) = provider else { return std::future::pending().await };
         let Some((link, report)) = self.reports.recv().await else { return std::future::pending().await };
+        self.apply(Instant::now(), provider, link, report);
+    }
+
+    /// As [`Self::feed`], but false where that would wait.
+    pub fn deliver<T>(&mut self, now: Instant, provider: Option<&mut Provider<T>>) -> bool {
+        let Some(provider) = provider else { return false };
+        self.reports.try_recv().map(|(link, report)| self.apply(now, provider, link, report)).is_ok()
+    }
+
+    fn apply<T>(&mut self, now: Instant, provider: &mut Provider<T>, link: usize, report: Report) {
         match report {
             Report::Connected(open) => {
                 self.open[link] = Some(open);
-                provider.network.handle_connected(Instant::now(), link);
+                provider.network.handle_connected(now, link);
             }
             Report::Message(data) => {
                 if let Some(open) = &self.open[link] {
                     self.tap.observe(Protocol::M3ua, Way::Received, open.local, open.remote, &data);
                 }
-                provider.handle_message(Instant::now(), link, &data);
+                provider.handle_message(now, link, &data);
             }
             Report::Disconnected => {
                 self.open[link] = None;
-                provider.network.handle_disconnected(Instant::now(), link);
+                provider.network.handle_disconnected(now, link);
             }
         }
     }

@@ -2,9 +2,10 @@
 
 mod inbound;
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 use std::time::Instant;
 
+use foldhash::HashMap;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use tcap::{Abort, DialoguePortion, TcapMessage};
@@ -107,7 +108,7 @@ impl<T> Provider<T> {
             ssn: settings.ssn,
             role,
             reassembler: Reassembler::default(),
-            dialogues: HashMap::new(),
+            dialogues: HashMap::default(),
             invoke_timers: BTreeSet::new(),
             events: VecDeque::new(),
             rng: StdRng::from_rng(seed),
