@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use serde_json::{Value, json};
 use tokio::sync::oneshot;
 
-use super::dial::Caller;
+use super::caller::Caller;
 use super::terminal::{Keyboard, print, stop_signal};
 use super::{Error, push};
 use crate::config::Config;

@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use clap::Args;
 
 use super::Error;
-use super::dial::{Line, show};
+use super::caller::show;
+use super::line::Line;
 use super::terminal::{self, Keyboard};
 use crate::lab::handset::{News, Screen};
 use crate::lab::phone::Phone;

@@ -1,9 +1,12 @@
 //! The commands.
 
+mod caller;
 mod demo;
 mod dial;
 mod handset;
 mod ifc;
+mod line;
+mod load;
 mod push;
 mod records;
 mod replay;
@@ -51,6 +54,8 @@ enum Command {
     Dial(dial::Arguments),
     /// Register as a handset would, and wait for pushes
     Handset(handset::Arguments),
+    /// Dial a code at a steady rate for a while, and report failures and percentiles
+    Load(load::Arguments),
     /// Send a request or a notification to a subscriber through the HTTP API
     Push(push::Arguments),
     /// Export dialogue records, newest first
@@ -88,7 +93,7 @@ enum Error {
     Store(#[from] crate::store::Error),
     #[error("{0}")]
     Failed(String),
-    /// A file that was named on the command line.
+    /// What was given on the command line, or a file named there.
     #[error("{0}")]
     Unusable(String),
 }
@@ -129,6 +134,7 @@ async fn execute(command: Command) -> Result<(), Error> {
         }
         Command::Dial(arguments) => dial::run(arguments).await,
         Command::Handset(arguments) => handset::run(arguments).await,
+        Command::Load(arguments) => load::run(arguments).await,
         Command::Push(arguments) => push::run(arguments).await,
         Command::Records(arguments) => records::run(arguments).await,
         Command::Ifc(arguments) => ifc::run(&arguments),
