@@ -17,6 +17,7 @@ mod listen;
 mod lobby;
 mod rate;
 mod replay;
+mod retry;
 mod secret;
 mod server;
 mod sip;

@@ -3,15 +3,22 @@
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use axum::Router;
+use axum::body::{Body, HttpBody};
+use axum::http::Request;
+use futures_util::{StreamExt, stream};
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::io::Interest;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+
+use crate::lobby::{Lobby, Seat};
 
 /// Each push that waits for its subscriber holds one.
 const MAX_CONNECTIONS: usize = 16_384;
@@ -22,9 +29,8 @@ const MAX_HEADER: usize = 16 * 1024;
 pub async fn serve(listener: TcpListener, router: Router) {
     let open_files = rlimit::increase_nofile_limit(u64::MAX).unwrap_or(1024);
     // Each takes two descriptors, and half of all are kept for signalling and the spool.
-    let slots =
-        Arc::new(Semaphore::new(MAX_CONNECTIONS.min((open_files / 4).try_into().unwrap_or(usize::MAX))));
-    while let Ok(slot) = slots.clone().acquire_owned().await {
+    let mut lobby = Lobby::new(MAX_CONNECTIONS.min((open_files / 4).try_into().unwrap_or(usize::MAX)));
+    loop {
         let stream = match listener.accept().await {
             Ok((stream, _)) => stream,
             Err(error) => {
@@ -33,9 +39,18 @@ pub async fn serve(listener: TcpListener, router: Router) {
                 continue;
             }
         };
-        let service = TowerToHyperService::new(router.clone());
+        let (seat, routes) = (lobby.queue().await, TowerToHyperService::new(router.clone()));
         tokio::spawn(async move {
             let _ = stream.set_nodelay(true);
+            let service = service_fn(|request: Request<Incoming>| {
+                let (response, seat) =
+                    (routes.call(request.map(|body| kept_once_read(body, &seat))), seat.clone());
+                async move {
+                    let response = response.await;
+                    seat.refresh();
+                    response
+                }
+            });
             let mut http = http1::Builder::new();
             http.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT).max_buf_size(MAX_HEADER);
             let watched =
@@ -44,10 +59,24 @@ pub async fn serve(listener: TcpListener, router: Router) {
                 biased;
                 _ = http.serve_connection(TokioIo::new(stream), service) => {}
                 true = hung_up(watched) => {}
+                () = seat.displaced() => {}
             }
-            drop(slot);
         });
     }
+}
+
+/// A connection keeps its place only while it waits for us, and not while we wait for it.
+fn kept_once_read(body: Incoming, seat: &Arc<Seat>) -> Body {
+    if body.is_end_stream() {
+        seat.keep();
+        return Body::empty();
+    }
+    let seat = seat.clone();
+    let end = stream::poll_fn(move |_| {
+        seat.keep();
+        Poll::Ready(None)
+    });
+    Body::from_stream(Body::new(body).into_data_stream().chain(end))
 }
 
 /// hyper stops reading once it holds bytes of a further request, and so would miss the client's leaving.

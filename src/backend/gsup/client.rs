@@ -8,18 +8,17 @@ use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::Settings;
 use super::wire::{self, Frame, Message};
+use crate::retry::Retry;
 
 const QUEUE: usize = 4096;
 const SESSION_QUEUE: usize = 8;
 /// For connecting and for a write. A connection that is silent for this long is sent a ping, and
 /// closed after as long again.
 const PATIENCE: Duration = Duration::from_secs(10);
-const FIRST_RETRY: Duration = Duration::from_millis(250);
-const LAST_RETRY: Duration = Duration::from_secs(4);
 
 #[derive(Default)]
 struct Link {
@@ -76,18 +75,17 @@ impl Client {
 }
 
 async fn keep_connected(client: Weak<Client>, settings: Settings) {
-    let (mut pause, mut last_complaint) = (FIRST_RETRY, String::new());
+    let mut retry = Retry::default();
     while let Err(error) = serve(&client, &settings).await {
         let Some(client) = client.upgrade() else { return };
         client.link().sessions.clear();
         if client.link().queue.take().is_some() {
-            (pause, last_complaint) = (FIRST_RETRY, String::new());
+            retry = Retry::default();
         }
-        if std::mem::replace(&mut last_complaint, error.to_string()) != last_complaint {
+        if retry.is_news(&error.to_string()) {
             tracing::warn!(hlr = %settings.address, %error, "the GSUP connection is down, and will be tried again");
         }
-        sleep(pause).await;
-        pause = (pause * 2).min(LAST_RETRY);
+        retry.pause().await;
     }
 }
 

@@ -1,6 +1,7 @@
 //! One SMPP session: its bind, its window and its keep-alive.
 
 use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -23,6 +24,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use super::dialogue::Push;
 use super::pdu::Submission;
 use super::{Account, Hub, Receiver};
+use crate::lobby::{Lobby, Seat};
 
 const MAX_CONNECTIONS: usize = 1024;
 const HEADER: usize = 16;
@@ -58,8 +60,8 @@ struct Connection<S> {
 }
 
 pub async fn accept(hub: Arc<Hub>, listener: TcpListener) {
-    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(slot) = slots.clone().acquire_owned().await {
+    let mut lobby = Lobby::new(MAX_CONNECTIONS);
+    loop {
         let Ok((stream, peer)) = listener.accept().await else {
             tokio::time::sleep(REFUSAL_DELAY).await;
             continue;
@@ -68,20 +70,20 @@ pub async fn accept(hub: Arc<Hub>, listener: TcpListener) {
             tracing::debug!(%peer, "an SMPP connection from outside every allow-list was closed");
             continue;
         }
-        let hub = hub.clone();
+        let (hub, seat) = (hub.clone(), lobby.queue().await);
         tokio::spawn(async move {
             let served = async {
                 stream.set_nodelay(true)?;
                 let tls = hub.state().listener.tls.clone();
                 match tls {
-                    Some(tls) => serve(hub, timeout(PATIENCE, tls.accept(stream)).await??, peer).await,
-                    None => serve(hub, stream, peer).await,
+                    Some(tls) => serve(hub, timeout(PATIENCE, tls.accept(stream)).await??, peer, &seat).await,
+                    None => serve(hub, stream, peer, &seat).await,
                 }
             };
-            if let Err(error) = served.await {
-                tracing::info!(%peer, %error, "an SMPP connection ended");
+            tokio::select! {
+                Err(error) = served => tracing::info!(%peer, %error, "an SMPP connection ended"),
+                () = seat.displaced() => {}
             }
-            drop(slot);
         });
     }
 }
@@ -90,7 +92,8 @@ async fn serve(
     hub: Arc<Hub>,
     stream: impl AsyncRead + AsyncWrite + Unpin,
     peer: SocketAddr,
-) -> io::Result<()> {
+    seat: &Seat,
+) -> io::Result<Infallible> {
     let ((queue, mut to_send), interval, mut unread) =
         (mpsc::channel(QUEUE), hub.state().listener.enquire_link, BytesMut::new());
     let mut connection =
@@ -106,6 +109,7 @@ async fn serve(
                 while let Some(frame) = connection.next_frame(&mut unread).await? {
                     connection.handle(frame).await?;
                     if connection.bound.is_some() {
+                        seat.keep();
                         (quiet_at, has_enquired) = (Instant::now() + interval, false);
                     }
                 }
@@ -207,7 +211,7 @@ impl<S: AsyncWrite + Unpin> Connection<S> {
         let (name, account) = self.hub.account(is_it)?;
         let receiver = may_receive
             .then(|| Receiver { queue: self.queue.clone(), window: Semaphore::new(account.window).into() });
-        if receiver.as_ref().is_some_and(|receiver| !self.hub.add_receiver(&name, receiver.clone())) {
+        if !self.hub.add_bind(&name, &self.queue, receiver.clone()) {
             return None;
         }
         tracing::info!(backend = &*name, peer = %self.peer, may_submit, may_receive, "an SMPP application has bound");

@@ -87,6 +87,8 @@ struct Ended {
 struct State {
     listener: Listener,
     accounts: Vec<(Arc<str>, Arc<Account>)>,
+    /// By application, and by whether they receive.
+    binds: HashMap<(Arc<str>, bool), Vec<mpsc::Sender<Outgoing>>>,
     receivers: HashMap<Arc<str>, Vec<Receiver>>,
     dialogues: HashMap<Key, Open>,
     ended: Cache<Key, Ended>,
@@ -106,6 +108,7 @@ impl Hub {
         let state = State {
             listener,
             accounts: Vec::new(),
+            binds: HashMap::new(),
             receivers: HashMap::new(),
             dialogues: HashMap::new(),
             ended: Cache::new(AFTERMATH),
@@ -139,13 +142,19 @@ impl Hub {
         self.state().accounts.iter().find(|(name, account)| is_it(name, account)).cloned()
     }
 
-    fn add_receiver(&self, name: &Arc<str>, receiver: Receiver) -> bool {
+    /// False if the application has all the binds that it may, so that it cannot take another's room.
+    fn add_bind(&self, name: &Arc<str>, queue: &mpsc::Sender<Outgoing>, receiver: Option<Receiver>) -> bool {
         let mut state = self.state();
+        let binds = state.binds.entry((name.clone(), receiver.is_some())).or_default();
+        binds.retain(|queue| !queue.is_closed());
+        if binds.len() >= MAX_BINDS {
+            return false;
+        }
+        binds.push(queue.clone());
         let receivers = state.receivers.entry(name.clone()).or_default();
         receivers.retain(|receiver| !receiver.queue.is_closed());
-        let has_room = receivers.len() < MAX_BINDS;
-        receivers.extend(has_room.then_some(receiver));
-        has_room
+        receivers.extend(receiver);
+        true
     }
 
     pub(super) fn is_bound(&self, name: &str) -> bool {

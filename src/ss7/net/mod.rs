@@ -8,20 +8,22 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::sync::mpsc;
+use tokio::sync::{Mutex, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
 use self::association::{Association, Listener, Queued};
 use super::m3ua::Output;
 use super::{LinkAddress, LinkSettings, Provider};
+use crate::lobby::{Lobby, Seat};
+use crate::retry::Retry;
 use crate::tap::{Protocol, Tap, Way};
 
 const SEND_QUEUE: usize = 16 * 1024;
 const REPORT_QUEUE: usize = 1024;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
-const FIRST_RETRY: Duration = Duration::from_millis(250);
-const LAST_RETRY: Duration = Duration::from_secs(4);
+/// A connection that has lasted this long was up, and the next is tried at once.
+const HAS_WORKED: Duration = Duration::from_secs(9);
 
 enum Report {
     Connected(Open),
@@ -40,15 +42,23 @@ pub struct Links {
     open: Vec<Option<Open>>,
     reports: mpsc::Receiver<(usize, Report)>,
     tap: Tap,
-    _tasks: JoinSet<()>,
+    tasks: JoinSet<()>,
 }
 
 /// What a link's task reports through.
-struct Reporter(usize, mpsc::Sender<(usize, Report)>);
+struct Reporter {
+    link: usize,
+    reports: mpsc::Sender<(usize, Report)>,
+    /// Of an association that was accepted.
+    seat: Option<Arc<Seat>>,
+}
 
 impl Reporter {
     async fn send(&self, report: Report) {
-        let _ = self.1.send((self.0, report)).await;
+        if let (Report::Message(_), Some(seat)) = (&report, &self.seat) {
+            seat.keep();
+        }
+        let _ = self.reports.send((self.link, report)).await;
     }
 }
 
@@ -59,8 +69,9 @@ impl Links {
         task: impl Fn(Reporter) -> F,
     ) -> Self {
         let (sender, reports) = mpsc::channel(REPORT_QUEUE);
-        let _tasks = (0..count).map(|link| task(Reporter(link, sender.clone()))).collect();
-        Self { open: (0..count).map(|_| None).collect(), reports, tap, _tasks }
+        let tasks =
+            (0..count).map(|link| task(Reporter { link, reports: sender.clone(), seat: None })).collect();
+        Self { open: (0..count).map(|_| None).collect(), reports, tap, tasks }
     }
 
     /// Fails only where a link needs SCTP and the host has none.
@@ -72,13 +83,17 @@ impl Links {
                 })?;
             }
         }
-        Ok(Self::spawn(links.len(), tap, |reporter| keep_connected(links[reporter.0].clone(), reporter)))
+        Ok(Self::spawn(links.len(), tap, |reporter| keep_connected(links[reporter.link].clone(), reporter)))
     }
 
     /// Serves up to `count` associations at once. Port 0 in `address` becomes the port chosen.
     pub fn listen(address: &mut LinkAddress, count: usize) -> io::Result<Self> {
-        let listener = Arc::new(Listener::bind(address)?);
-        Ok(Self::spawn(count, Tap::default(), |reporter| keep_accepting(listener.clone(), reporter)))
+        let (listener, (admit, admitted)) = (Listener::bind(address)?, mpsc::channel(1));
+        let admitted = Arc::new(Mutex::new(admitted));
+        let mut links =
+            Self::spawn(count, Tap::default(), |reporter| keep_serving(admitted.clone(), reporter));
+        links.tasks.spawn(keep_accepting(listener, Lobby::new(count), admit));
+        Ok(links)
     }
 
     /// Waits for one input and hands it to `provider`. Cancelling it loses nothing.
@@ -137,30 +152,42 @@ impl Links {
 }
 
 async fn keep_connected(link: LinkSettings, reporter: Reporter) {
-    let (mut pause, mut last_complaint) = (FIRST_RETRY, String::new());
+    let mut retry = Retry::default();
     loop {
         let started = Instant::now();
         let connecting = timeout(CONNECT_TIMEOUT, Association::connect(&link.local_addresses, &link.address));
         let served = async { serve(connecting.await??, &reporter).await };
-        let complaint = served.await.map_or_else(|error| error.to_string(), |()| "closed".to_owned());
-        if started.elapsed() > CONNECT_TIMEOUT + LAST_RETRY {
-            (pause, last_complaint) = (FIRST_RETRY, String::new());
+        let cause = served.await.map_or_else(|error| error.to_string(), |()| "closed".to_owned());
+        if started.elapsed() > HAS_WORKED {
+            retry = Retry::default();
         }
-        if complaint != last_complaint {
-            tracing::warn!(link = %link.address, cause = complaint, "M3UA link is down, and will be tried again");
-            last_complaint = complaint;
+        if retry.is_news(&cause) {
+            tracing::warn!(link = %link.address, cause, "M3UA link is down, and will be tried again");
         }
-        tokio::time::sleep(pause).await;
-        pause = (pause * 2).min(LAST_RETRY);
+        retry.pause().await;
     }
 }
 
-async fn keep_accepting(listener: Arc<Listener>, reporter: Reporter) {
+type Admitted = (Association, Arc<Seat>);
+
+async fn keep_accepting(listener: Listener, mut lobby: Lobby, admit: mpsc::Sender<Admitted>) {
     loop {
         match listener.accept().await {
-            Ok(association) => drop(serve(association, &reporter).await),
-            Err(_) => tokio::time::sleep(FIRST_RETRY).await,
+            Ok(association) => drop(admit.send((association, lobby.queue().await)).await),
+            Err(_) => Retry::default().pause().await,
         }
+    }
+}
+
+async fn keep_serving(admitted: Arc<Mutex<mpsc::Receiver<Admitted>>>, mut reporter: Reporter) {
+    loop {
+        let Some((association, seat)) = admitted.lock().await.recv().await else { return };
+        reporter.seat = Some(seat.clone());
+        tokio::select! {
+            _ = serve(association, &reporter) => {}
+            () = seat.displaced() => reporter.send(Report::Disconnected).await,
+        }
+        reporter.seat = None;
     }
 }
 
