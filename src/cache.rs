@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::hash::Hash;
 use std::time::{Duration, Instant};
 
-const CAPACITY: usize = 1_000_000;
+const CAPACITY: usize = crate::bound::scaled(1_000_000, 100_000);
 
 pub struct Cache<K, V> {
     lifetime: Duration,

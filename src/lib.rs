@@ -7,6 +7,7 @@
 mod alarm;
 mod api;
 mod backend;
+mod bound;
 mod bridge;
 mod cache;
 mod cli;

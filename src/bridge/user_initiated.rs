@@ -14,6 +14,8 @@ use crate::ussi::Dial;
 use crate::ussi::registration::Whereabouts;
 
 const NO_ROUTE: &str = "none";
+/// Refusals leave records too, and no limit slows those.
+const MAX_RECORDED_CALL_ID: usize = 256;
 
 pub struct Dialler {
     pub notices: Notices,
@@ -53,8 +55,9 @@ impl Bridge {
         subscriber: &Subscriber,
         dial: Result<Dial, Refusal>,
     ) {
+        let call_id = invite.call_id();
         let mut record = Record {
-            call_id: invite.call_id().to_owned(),
+            call_id: call_id[..call_id.floor_char_boundary(MAX_RECORDED_CALL_ID)].to_owned(),
             icid: invite.icid().unwrap_or_default().to_owned(),
             ..self.open_record(now, Direction::User, subscriber)
         };

@@ -21,6 +21,7 @@ const XUDT_OVERHEAD: usize = 17;
 /// T(reassembly), Q.714 annex C.
 const REASSEMBLY_TIMER: Duration = Duration::from_secs(10);
 const MAX_REASSEMBLIES: usize = 4096;
+const MAX_REASSEMBLED: usize = 16 * 255;
 
 pub type Address = SccpAddress;
 
@@ -176,11 +177,11 @@ impl Reassembler {
             _ => return Err("an SCCP segment is out of sequence"),
         };
         data.extend(piece);
+        if data.len() > MAX_REASSEMBLED || (remaining > 0 && self.partials.len() >= MAX_REASSEMBLIES) {
+            return Err("no room to reassemble SCCP segments");
+        }
         if remaining == 0 {
             return Ok(Some(data));
-        }
-        if self.partials.len() >= MAX_REASSEMBLIES || data.len() > 16 * 255 {
-            return Err("no room to reassemble SCCP segments");
         }
         let key = self.partials.insert(Partial { sender: sender.clone(), remaining, data });
         self.partials.set_deadline(key, now + REASSEMBLY_TIMER);

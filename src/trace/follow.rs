@@ -52,14 +52,17 @@ impl<T: Clone> Follower<T> {
     }
 }
 
+/// An identifier may be 64 KiB long.
+fn clipped(id: &str) -> &str {
+    &id[..id.floor_char_boundary(128)]
+}
+
 fn keys_and_opening(step: &Step) -> (Vec<String>, Option<Opening>) {
     let opening = |subscriber, purpose| Opening { subscriber, purpose };
-    let dialogue = |id: &str| format!("dialogue {id}");
+    let dialogue = |id: &str| format!("dialogue {}", clipped(id));
     match &step.content {
         Content::Sip(_) => step.content.sip().map_or_else(Default::default, |message| {
-            // A Call-ID may be 64 KiB long.
-            let id = message.call_id();
-            (vec![format!("call {}", &id[..id.floor_char_boundary(128)])], sip_opening(&message))
+            (vec![format!("call {}", clipped(message.call_id()))], sip_opening(&message))
         }),
         Content::Ss7(signal) => {
             let (own, other) = signal.ids();

@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::time::Duration;
 
 use super::describe::describe;
-use super::read::Fault;
+use super::read::{Fault, add};
 use super::signal::Party;
 use super::sip_text::SipText;
 use super::{Content, Place, Signal, Step};
@@ -16,6 +16,8 @@ pub const MARK: &str = "===";
 const HEADING: &str = "write `=== SECONDS sip|ss7|http ADDRESS:PORT -> ADDRESS:PORT`";
 /// The largest message, written in hexadecimal.
 const MAX_MESSAGE: usize = 256 * 1024;
+/// Digits of the longest global title that SCCP can carry.
+const MAX_TITLE: usize = 510;
 
 pub fn write(steps: &[Step]) -> String {
     let (mut text, start) = (String::new(), steps.first().map(|step| step.at).unwrap_or_default());
@@ -94,16 +96,12 @@ pub fn read(text: &str, steps: &mut Vec<Step>) -> Result<(), Fault> {
         let fault = |cause: &str| Fault::new(Place::Line(number), cause);
         let (at, kind, from, to) = read_heading(heading).ok_or_else(|| fault(HEADING))?;
         let own = std::iter::from_fn(|| lines.next_if(|(_, line)| !line.starts_with(MARK)));
-        let mut message: Vec<&str> = own
-            .skip_while(is_comment)
-            .map(|(_, line)| {
-                line.strip_prefix('\\').unwrap_or(if line.trim().is_empty() { "" } else { line })
-            })
-            .collect();
-        message.pop_if(|last| last.is_empty());
-        let message: String = message.iter().flat_map(|line| [*line, "\r\n"]).collect();
+        let own = own.skip_while(is_comment).map(|(_, line)| {
+            line.strip_prefix('\\').unwrap_or(if line.trim().is_empty() { "" } else { line })
+        });
+        let mut message = joined(own).map_err(fault)?;
+        message.truncate(message.len() - if message.ends_with("\r\n\r\n") { 2 } else { 0 });
         let content = match kind {
-            _ if message.len() > MAX_MESSAGE => Err("the message is too long"),
             "sip" => read_sip(&message, lines.peek().is_none()),
             "sip-hex" => from_hex(&message)
                 .map(Content::Sip)
@@ -114,13 +112,21 @@ pub fn read(text: &str, steps: &mut Vec<Step>) -> Result<(), Fault> {
             "http" => read_http(&message),
             _ => Err(HEADING),
         };
-        steps.push(Step { place: Place::Line(number), at, from, to, content: content.map_err(fault)? });
+        add(steps, Step { place: Place::Line(number), at, from, to, content: content.map_err(fault)? })?;
     }
     Ok(())
 }
 
+/// Each with its CRLF.
+pub(super) fn joined<'a>(mut lines: impl Iterator<Item = &'a str>) -> Result<String, &'static str> {
+    lines.try_fold(String::new(), |message, line| match message.len() + line.len() {
+        ..=MAX_MESSAGE => Ok(message + line + "\r\n"),
+        _ => Err("the message is too long"),
+    })
+}
+
 fn read_heading(line: &str) -> Option<(Duration, &str, std::net::SocketAddr, std::net::SocketAddr)> {
-    let [MARK, at, kind, from, "->", to] = line.split_whitespace().collect::<Vec<_>>()[..] else {
+    let [MARK, at, kind, from, "->", to] = line.split_whitespace().take(7).collect::<Vec<_>>()[..] else {
         return None;
     };
     Some((Duration::try_from_secs_f64(at.parse().ok()?).ok()?, kind, from.parse().ok()?, to.parse().ok()?))
@@ -160,6 +166,9 @@ fn read_signal(message: &str) -> Option<Content> {
     let party = |name| {
         let part = |key| field(name)?.split_whitespace().find_map(|word| word.strip_prefix(key));
         let (point_code, ssn) = (part("pc=")?.parse().ok()?, part("ssn=")?.parse().ok()?);
+        if part("gt=").is_some_and(|digits| !digits.is_ascii() || digits.len() > MAX_TITLE) {
+            return None;
+        }
         let address = part("gt=")
             .map_or_else(|| sccp::address_of_point(point_code, ssn), |digits| sccp::address(digits, ssn));
         Some(Party { point_code, address })

@@ -13,7 +13,7 @@ use crate::ussd::Subscriber;
 
 /// How long an empty TC-BEGIN waits for its operation.
 const OPERATION_TIMER: Duration = Duration::from_secs(15);
-const MAX_EMPTY: usize = 65_536;
+const MAX_EMPTY: usize = crate::bound::scaled(65_536, 1000);
 
 fn first_screen(components: &[Component]) -> Option<(i8, &UssdArg)> {
     components.iter().find_map(|component| match component {
@@ -42,7 +42,7 @@ impl Signalling {
     }
 
     pub(super) fn opened(&mut self, now: Instant, id: TransactionId, opening: Opening, turns: &mut Turns) {
-        let origin = self.origin(&opening).filter(|_| self.empty.len() < MAX_EMPTY);
+        let origin = self.origin(&opening);
         let provider = &mut self.wire.provider;
         match origin {
             None => {
@@ -53,6 +53,10 @@ impl Signalling {
                 provider.refuse(now, id, Refusal::ContextNotSupported);
             }
             Some(_) if opening.context != Context::Ussd => self.enquired(now, id, opening, turns),
+            Some(_) if opening.components.is_empty() && self.empty.len() >= MAX_EMPTY => {
+                provider.count_dropped("too many TC-BEGINs without an operation");
+                provider.refuse(now, id, Refusal::NoReasonGiven);
+            }
             Some(_) if opening.components.is_empty() => {
                 provider.adopt(id, Owner::Empty(Box::new(opening)));
                 provider.proceed(now, id, &[]);

@@ -19,7 +19,8 @@ const MAGIC_COOKIE: &str = "z9hG4bK";
 /// (RFC 4320), and waiting out timer B or F would use up the subscriber's patience.
 const FAILOVER_AFTER: Duration = Duration::from_secs(8);
 const MAX_FORKS: usize = 16;
-const MAX_TRANSACTIONS: usize = 2_000_000;
+const MAX_PRACKS: u32 = 64;
+const MAX_TRANSACTIONS: usize = crate::bound::scaled(2_000_000, 4000);
 
 slotmap::new_key_type! { pub struct ClientKey; }
 
@@ -380,7 +381,8 @@ impl<O> Client<O> {
 
 /// RFC 3262 clause 4: each reliable provisional response is acknowledged once, in order.
 fn prack_for(invite: &mut Invite, request: &Unsent, response: &Message, hop: Hop) -> Option<Outgoing> {
-    let is_reliable = invite.is_initial && response.lists(Header::Require, "100rel");
+    let is_reliable =
+        invite.is_initial && invite.pracks < MAX_PRACKS && response.lists(Header::Require, "100rel");
     let rseq: u32 = number(response.header(Header::RSeq).filter(|_| is_reliable)?)?;
     let fork = invite.fork(response.recipient_tag())?;
     if fork.rseq.is_some_and(|last| last.checked_add(1) != Some(rseq)) {

@@ -16,10 +16,10 @@ use crate::sip::{Draft, Hop, Message, Output, SessionId, Source, compose};
 use crate::table::{Table, earliest};
 
 /// Past this much memory the oldest transactions are forgotten early.
-const MAX_BYTES: usize = 512 << 20;
+const MAX_BYTES: usize = crate::bound::scaled(512 << 20, 32 << 20);
 const BYTES_PER_ENTRY: usize = 160;
-/// Past this many responses awaiting an ACK, further refusals are sent only once.
-const MAX_UNACKNOWLEDGED: usize = 100_000;
+/// Past this much awaiting an ACK, a response is sent only once, unless it opens a session.
+const MAX_UNACKNOWLEDGED_BYTES: usize = crate::bound::scaled(64 << 20, 8 << 20);
 
 slotmap::new_key_type! { struct ResendKey; }
 
@@ -104,6 +104,7 @@ pub struct Servers {
     expiry: VecDeque<(Instant, Fingerprint)>,
     bytes: usize,
     unacknowledged: Table<ResendKey, Unacknowledged>,
+    unacknowledged_bytes: usize,
     by_ack: HashMap<Fingerprint, ResendKey>,
 }
 
@@ -115,6 +116,7 @@ impl Servers {
             expiry: VecDeque::new(),
             bytes: 0,
             unacknowledged: Table::default(),
+            unacknowledged_bytes: 0,
             by_ack: HashMap::default(),
         }
     }
@@ -177,8 +179,11 @@ impl Servers {
         let data = request.reply(local, status, tag, draft);
         let is_invite = request.method() == "INVITE";
         // A 2xx is resent over any transport, because a later hop may be UDP (RFC 3261 13.3.1.4).
-        let resend = status < 300
-            || (!request.source.transport.is_reliable() && self.unacknowledged.len() < MAX_UNACKNOWLEDGED);
+        let has_room = self.unacknowledged_bytes < MAX_UNACKNOWLEDGED_BYTES;
+        let resend = match status {
+            ..300 => has_room || request.recipient_tag().is_empty(),
+            _ => has_room && !request.source.transport.is_reliable(),
+        };
         if is_invite && resend {
             let ack = match request.recipient_tag() {
                 "" => self.ack_for(request, &tag.to_string()),
@@ -190,6 +195,7 @@ impl Servers {
                 self.stop_resending(ack);
                 let waiting =
                     Unacknowledged { ack, hop: request.reply_hop, data: data.clone(), backoff, session };
+                self.unacknowledged_bytes += data.len();
                 let key = self.unacknowledged.insert(waiting);
                 self.unacknowledged.set_deadline(key, backoff.deadline(now));
                 self.by_ack.insert(ack, key);
@@ -227,7 +233,9 @@ impl Servers {
     }
 
     fn stop_resending(&mut self, ack: Fingerprint) -> Option<SessionId> {
-        self.unacknowledged.remove(self.by_ack.remove(&ack)?)?.session
+        let waiting = self.unacknowledged.remove(self.by_ack.remove(&ack)?)?;
+        self.unacknowledged_bytes -= waiting.data.len();
+        waiting.session
     }
 
     /// Runs due timers up to the first session whose 2xx was never acknowledged.
@@ -263,6 +271,10 @@ impl Servers {
 
     #[cfg(test)]
     pub fn footprint(&self) -> usize {
-        self.seen.len() + self.bytes + self.unacknowledged.len() + self.by_ack.len()
+        self.seen.len()
+            + self.bytes
+            + self.unacknowledged.len()
+            + self.unacknowledged_bytes
+            + self.by_ack.len()
     }
 }

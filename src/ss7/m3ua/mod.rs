@@ -171,6 +171,7 @@ impl Network {
         let Some((link, dpc)) = self.routes(destination, sls).next() else {
             let can_wait = self.is_changing_over() && self.held.len() < MAX_HELD;
             self.held.extend(can_wait.then_some((now + CHANGEOVER, destination, sls, sccp)));
+            self.dropped += u64::from(self.is_changing_over() && !can_wait);
             return can_wait;
         };
         let data =

@@ -15,7 +15,7 @@ use crate::trace::{Assembler, Place, Step};
 
 /// How many frames an IP fragment waits for the rest.
 const FRAGMENT_PATIENCE: usize = 4096;
-const MAX_FLOWS: usize = 100_000;
+const MAX_FLOWS: usize = crate::bound::scaled(100_000, 1000);
 const MAX_SCTP_MESSAGE: usize = 64 * 1024;
 
 pub struct Frame<'a> {

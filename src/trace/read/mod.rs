@@ -12,7 +12,7 @@ use std::path::Path;
 use super::{Place, Step, text};
 
 const MAX_FILE: u64 = 1 << 30;
-pub const MAX_STEPS: usize = 1_000_000;
+pub const MAX_STEPS: usize = crate::bound::scaled(1_000_000, 5000);
 
 #[derive(Debug, thiserror::Error)]
 #[error("at {place}: {cause}")]
@@ -25,6 +25,14 @@ impl Fault {
     pub(super) fn new(place: Place, cause: impl ToString) -> Self {
         Self { place, cause: cause.to_string() }
     }
+}
+
+pub(super) fn add(steps: &mut Vec<Step>, step: Step) -> Result<(), Fault> {
+    if steps.len() >= MAX_STEPS {
+        return Err(Fault::new(step.place, "there are too many messages: split the file"));
+    }
+    steps.push(step);
+    Ok(())
 }
 
 /// The steps up to the first fault, and that fault with the file's name.

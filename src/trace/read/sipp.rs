@@ -3,8 +3,8 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use super::Fault;
-use crate::trace::text::read_sip;
+use super::{Fault, add};
+use crate::trace::text::{joined, read_sip};
 use crate::trace::{Place, Step};
 
 pub const MARK: &str = "-----------------------------------------------";
@@ -17,23 +17,21 @@ pub fn read(text: &str, steps: &mut Vec<Step>) -> Result<(), Fault> {
             continue;
         }
         at = time_of_day(heading).unwrap_or(at).max(at);
-        let entry: Vec<&str> = std::iter::from_fn(|| lines.next_if(|(_, line)| !line.starts_with(MARK)))
-            .map(|(_, line)| line)
-            .collect();
-        let (place, is_last) = (Place::Line(number), lines.peek().is_none());
-        let (title, message) =
-            entry.split_first().ok_or(Fault::new(place, "the entry is empty: is the file cut off?"))?;
+        let place = Place::Line(number);
+        let mut entry =
+            std::iter::from_fn(|| lines.next_if(|(_, line)| !line.starts_with(MARK))).map(|(_, line)| line);
+        let title = entry.next().ok_or(Fault::new(place, "the entry is empty: is the file cut off?"))?;
         // Other entries repeat a message, as "Unexpected UDP message received" does.
-        let (from, to) = match title.split_whitespace().collect::<Vec<_>>()[..] {
+        let (from, to) = match title.split_whitespace().take(3).collect::<Vec<_>>()[..] {
             [_, "message", "sent", ..] => (sipp, peer),
             [_, "message", "received", ..] => (peer, sipp),
             _ => continue,
         };
-        let message: String =
-            message.iter().skip_while(|line| line.is_empty()).flat_map(|line| [*line, "\r\n"]).collect();
+        let message =
+            joined(entry.skip_while(|line| line.is_empty())).map_err(|cause| Fault::new(place, cause))?;
         let length =
             title.split(|c: char| !c.is_ascii_digit()).find_map(|digits| digits.parse().ok()).unwrap_or(0);
-        if is_last && message.len() < length {
+        if lines.peek().is_none() && message.len() < length {
             return Err(Fault::new(
                 place,
                 format_args!("the message has less than its {length} bytes: is the file cut off?"),
@@ -41,13 +39,8 @@ pub fn read(text: &str, steps: &mut Vec<Step>) -> Result<(), Fault> {
         }
         if !message.trim().is_empty() {
             let message = message.strip_suffix("\r\n").unwrap_or(&message);
-            steps.push(Step {
-                place,
-                at,
-                from,
-                to,
-                content: read_sip(message, false).map_err(|cause| Fault::new(place, cause))?,
-            });
+            let content = read_sip(message, false).map_err(|cause| Fault::new(place, cause))?;
+            add(steps, Step { place, at, from, to, content })?;
         }
     }
     Ok(())

@@ -22,7 +22,7 @@ struct Watch {
     version: Option<u64>,
 }
 
-/// All of its tables hold at most one entry for each binding.
+/// Its tables are bounded by the number of contacts that may be registered.
 #[derive(Default)]
 pub struct Watches {
     watches: HashMap<SubscriptionId, Watch>,
@@ -53,7 +53,10 @@ impl Watches {
         let latest =
             context.registry.named(context.micros, identity).max_by_key(|binding| binding.expires_at);
         match (latest, self.by_identity.get(identity).copied().flatten()) {
-            (Some(binding), None) => {
+            (Some(binding), None)
+                if self.by_identity.len() < context.policy.max_contacts
+                    || self.by_identity.contains_key(identity) =>
+            {
                 let proxy = Some(&*binding.scscf)
                     .filter(|scscf| !scscf.is_empty())
                     .or(context.policy.scscf.as_deref());
@@ -106,14 +109,25 @@ impl Watches {
         Some(info.update)
     }
 
-    pub fn ended(&mut self, now: Instant, id: SubscriptionId) {
-        if let Some(Watch { identity, .. }) = self.watches.remove(&id) {
+    /// Past `max_retries`, only the identity's next REGISTER subscribes again.
+    pub fn ended(&mut self, now: Instant, id: SubscriptionId, max_retries: usize) {
+        let Some(Watch { identity, .. }) = self.watches.remove(&id) else { return };
+        if self.retries.len() >= max_retries {
+            self.by_identity.remove(&identity);
+        } else {
             self.by_identity.insert(identity.clone(), None);
             self.retries.push_back((now + RETRY_AFTER, identity));
         }
     }
 
-    pub fn add_stored(&mut self, now: Instant, key: BindingKey) {
+    pub fn add_stored(&mut self, now: Instant, key: BindingKey, registry: &Registry) {
+        if registry.get(key).is_some_and(|binding| self.by_identity.contains_key(watched_identity(binding))) {
+            return;
+        }
+        // Each refresh at another server gives a binding a new key.
+        if self.backlog.len() > 2 * registry.len() {
+            self.backlog.retain(|key| registry.get(*key).is_some());
+        }
         self.backlog.push(key);
         self.backlog_at.get_or_insert(now);
     }

@@ -13,7 +13,9 @@ use crate::ussd::Subscriber;
 
 /// Silence can deregister the user from voice too, so a stalled disk holds a 200 up no longer than this.
 const MAX_WAIT: Duration = Duration::from_secs(4);
-const MAX_WAITING: usize = 16_384;
+const MAX_WAITING: usize = crate::bound::scaled(16_384, 500);
+/// A stored time can be anything, and sums are done with it.
+const LATEST: i64 = i64::MAX / 2;
 
 pub struct Registrar {
     pub policy: Policy,
@@ -48,12 +50,15 @@ impl Registrar {
     /// Takes in what the store had. Returns the subscribers whose data is now off.
     pub fn restore(&mut self, now: Instant, bindings: Vec<Binding>) -> Vec<Subscriber> {
         let (micros, mut blocked) = (self.clock.micros_at(now), Vec::new());
-        for binding in bindings {
+        for mut binding in bindings {
+            for time in [&mut binding.expires_at, &mut binding.updated_at] {
+                *time = (*time).clamp(0, LATEST);
+            }
             let owner = self.policy.data_off.blocks(&binding).then(|| owner(&binding));
             let Some(key) = self.registry.put(micros, binding) else { continue };
             blocked.extend(owner);
             if self.policy.reg_event {
-                self.watches.add_stored(now, key);
+                self.watches.add_stored(now, key, &self.registry);
             }
         }
         blocked
@@ -133,7 +138,7 @@ impl Registrar {
     }
 
     pub(in crate::ussi) fn unsubscribed(&mut self, now: Instant, id: SubscriptionId) {
-        self.watches.ended(now, id);
+        self.watches.ended(now, id, self.policy.max_contacts);
     }
 
     /// Gives the subscription up if its registration has expired, and else refreshes it.
