@@ -10,7 +10,7 @@ use axum::middleware::Next;
 use axum::response::Response;
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::{Api, Problem, dialogues, restcomm};
+use super::{Api, Problem, dialogues};
 use crate::rate::RateLimit;
 use crate::secret::Secret;
 use crate::sip::syntax::{host_and_port, ip_of};
@@ -30,6 +30,16 @@ pub struct Token {
     /// New dialogues a second.
     pub rate: Option<u32>,
     pub used: Arc<Mutex<RateLimit>>,
+}
+
+impl Token {
+    pub(super) fn count_dialogue(&self) -> Result<(), Problem> {
+        let mut used = self.used.lock().unwrap_or_else(PoisonError::into_inner);
+        match self.rate.is_none_or(|rate| used.admit(Instant::now(), rate, Duration::from_secs(1))) {
+            true => Ok(()),
+            false => Err(Problem::new(429, "overloaded", "this token is past its rate")),
+        }
+    }
 }
 
 fn text(headers: &HeaderMap, name: header::HeaderName) -> Option<&str> {
@@ -58,7 +68,7 @@ fn scope_of(request: &Request) -> Scope {
 
 pub async fn require_token(
     State(api): State<Api>,
-    request: Request,
+    mut request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
     let (settings, needed) = (api.current(), scope_of(&request));
@@ -85,21 +95,11 @@ pub async fn require_token(
             format!("this token lacks the scope `{needed:?}`").to_lowercase(),
         ));
     }
-    // A dialogue that has begun may always go on.
-    let begins = needed == Scope::Push
-        && dialogues::id_in(request.uri())
-            .ok()
-            .or(restcomm::session(request.headers()).filter(|_| request.uri().path() == "/restcomm"))
-            .is_none();
-    let has_room = |rate| {
-        token.used.lock().unwrap_or_else(PoisonError::into_inner).admit(
-            Instant::now(),
-            rate,
-            Duration::from_secs(1),
-        )
-    };
-    if begins && !token.rate.is_none_or(has_room) {
-        return Err(Problem::new(429, "overloaded", "this token is past its rate"));
+    // A dialogue that has begun may always go on. Only the handler of /restcomm can tell.
+    if request.uri().path() == "/restcomm" {
+        request.extensions_mut().insert(token.clone());
+    } else if needed == Scope::Push && dialogues::id_in(request.uri()).is_err() {
+        token.count_dialogue()?;
     }
     Ok(next.run(request).await)
 }

@@ -1,5 +1,6 @@
 //! `POST /restcomm`: the push endpoint of RestComm's USSD gateway. Its session cookie is the dialogue.
 
+use axum::Extension;
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::{HeaderMap, header};
@@ -17,7 +18,7 @@ use crate::ussi::identity;
 
 const COOKIE: &str = "JSESSIONID";
 
-pub fn session(headers: &HeaderMap) -> Option<Uuid> {
+fn session(headers: &HeaderMap) -> Option<Uuid> {
     let mut cookies = headers
         .get_all(header::COOKIE)
         .iter()
@@ -31,7 +32,12 @@ pub fn session(headers: &HeaderMap) -> Option<Uuid> {
     (status = 200, description = "The handset's reply, or how the dialog ended", body = String, content_type = "text/xml"),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn push(State(api): State<Api>, headers: HeaderMap, body: Body) -> Result<Response, Problem> {
+pub async fn push(
+    State(api): State<Api>,
+    token: Option<Extension<super::Token>>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response, Problem> {
     let content_type =
         headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
     let text = decode(content_type, &input::bytes(body).await?).ok_or("it is not text in its charset");
@@ -40,7 +46,7 @@ pub async fn push(State(api): State<Api>, headers: HeaderMap, body: Body) -> Res
         .map_err(|cause| Problem::new(400, "invalid", format!("the body cannot be used: {cause}")))?;
     let (session, invoke_id) = (session(&headers), incoming.invoke_id.unwrap_or(1));
     let mut dialog = Dialog { user_object: incoming.user_object.clone(), ..Dialog::default() };
-    let (text, open) = match act(&api, session, incoming).await? {
+    let (text, open) = match act(&api, token, session, incoming).await? {
         None => (dialog.closed(), None),
         Some(Ok(Reply { id, answer, is_open })) => {
             dialog.local_id = id.as_u64_pair().1 as u32 >> 1;
@@ -65,6 +71,7 @@ pub async fn push(State(api): State<Api>, headers: HeaderMap, body: Body) -> Res
 /// `None` where it only closes the dialog.
 async fn act(
     api: &Api,
+    token: Option<Extension<super::Token>>,
     session: Option<Uuid>,
     mut incoming: Incoming,
 ) -> Result<Option<Result<Reply, Failed>>, Problem> {
@@ -95,7 +102,10 @@ async fn act(
     let waiting = api.bridge.ask(move |bridge, now| {
         let (id, outcome) = match (own_dialogue(bridge, session, to.as_ref()), to) {
             (Some(id), _) => (id, bridge.call_again(now, id, message)?),
-            (None, Some(to)) => bridge.call(now, &to, message),
+            (None, Some(to)) => {
+                token.map(|token| token.count_dialogue()).transpose()?;
+                bridge.call(now, &to, message)
+            }
             (None, None) if session.is_some() => return Err(Problem::from(Failed::Unknown)),
             (None, None) => return Err(Problem::invalid("msisdn", "is required")),
         };

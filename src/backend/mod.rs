@@ -264,8 +264,12 @@ impl Backends {
 
     pub fn dial(&mut self, now: Instant, backend: &Arc<Backend>, dialled: Dialled<'_>) -> Leg {
         if let Kind::Menu(menu) = &backend.kind {
-            let (visit, turn) =
-                menu::Visit::start(menu.clone(), dialled.subscriber, &dialled.text.string, dialled.stem);
+            let (visit, turn) = menu::Visit::start(
+                menu.clone(),
+                dialled.subscriber,
+                dialled.text.string.trim(),
+                dialled.stem,
+            );
             self.turns.push(dialled.dialogue, turn);
             return Leg::Menu(visit);
         }

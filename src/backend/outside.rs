@@ -1,7 +1,7 @@
 //! Back ends that talk to an application over sockets of their own. Each of their legs is a task on
 //! the office runtime, joined to its dialogue by a [`Line`].
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -59,13 +59,15 @@ impl Hold {
 pub struct Line {
     dialogue: DialogueId,
     turns: mpsc::Receiver<Heard>,
+    /// What looking for the end has taken out of `turns`.
+    early: VecDeque<Heard>,
     news: mpsc::Sender<News>,
 }
 
 impl Line {
     fn new(dialogue: DialogueId, news: mpsc::Sender<News>) -> (Self, Hold) {
         let (sender, turns) = mpsc::channel(TURN_QUEUE);
-        (Self { dialogue, turns, news }, Hold { turns: sender, adopted: None })
+        (Self { dialogue, turns, early: VecDeque::new(), news }, Hold { turns: sender, adopted: None })
     }
 
     /// `None` if the push is refused.
@@ -92,12 +94,16 @@ impl Line {
 
     /// Cancelling it loses nothing.
     pub async fn hear(&mut self) -> Heard {
+        if let Some(heard) = self.early.pop_front() {
+            return heard;
+        }
         self.turns.recv().await.unwrap_or((FromSubscriber::Released, Some("shutdown")))
     }
 
     /// How the dialogue has ended meanwhile, if it has.
     pub fn ending(&mut self) -> Option<Heard> {
-        self.turns.try_recv().ok().filter(|(_, outcome)| outcome.is_some())
+        self.early.extend(std::iter::from_fn(|| self.turns.try_recv().ok()));
+        self.early.pop_back_if(|(_, outcome)| outcome.is_some())
     }
 }
 
@@ -191,5 +197,21 @@ impl Outside {
     /// Whether a leg has yet to tell its application of the end.
     pub fn is_busy(&self) -> bool {
         self.tasks.available_permits() < MAX_TASKS as usize
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn looking_for_the_end_loses_no_turn_and_sees_past_them() {
+        let (mut line, mut hold) = Line::new(DialogueId::default(), mpsc::channel(1).0);
+        hold.tell((FromSubscriber::Answer("1".into()), None));
+        assert!(line.ending().is_none());
+        assert!(matches!(line.hear().await, (FromSubscriber::Answer(_), None)));
+        hold.tell((FromSubscriber::Acknowledged, None));
+        hold.tell((FromSubscriber::Released, Some("released")));
+        assert!(matches!(line.ending(), Some((_, Some("released")))));
     }
 }

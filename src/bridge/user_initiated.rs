@@ -177,7 +177,7 @@ impl Bridge {
 
     /// The application cannot have acted, so the route's next one may be given the dial string.
     pub(super) fn fail_over(&mut self, now: Instant, id: DialogueId, reason: String) {
-        let Some(Dialogue { initiative: Initiative::User(dialler), record, application, .. }) =
+        let Some(Dialogue { initiative: Initiative::User(dialler), record, application, settings, .. }) =
             self.dialogues.get_mut(id)
         else {
             return self.finish(now, id, Cause::Unavailable(reason));
@@ -201,7 +201,7 @@ impl Bridge {
             text,
             stem,
             whereabouts,
-            patience: self.settings.timers.backend,
+            patience: settings.timers.backend,
         };
         *application = Application::Backend(self.backends.dial(now, &next, dialled));
         (record.backend, dialler.backend) = (Some(next.name.clone()), next);

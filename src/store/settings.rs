@@ -57,6 +57,11 @@ pub enum Location {
 }
 
 impl Location {
+    /// For comparing. It has the password, so it is never shown.
+    pub fn in_full(&self) -> String {
+        if let Self::Postgres(options) = self { format!("{options:?}") } else { format!("{self:?}") }
+    }
+
     /// A relative SQLite path starts at `folder`. The error never repeats the URL, which may hold a password.
     pub fn parse(url: &str, folder: &Path) -> Result<Self, &'static str> {
         let remedy = "write a URL such as \"sqlite://ussid.db\" or \"postgres://user:password@host/ussid\"";

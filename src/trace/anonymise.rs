@@ -189,13 +189,14 @@ impl Substitutes {
         for line in message.fields.iter_mut().chain([&mut message.start_line]) {
             *line = self.text(&without_display_name(line));
         }
-        message.body = match str::from_utf8(&message.body) {
-            Ok(body) => body
-                .split_inclusive('\n')
-                .flat_map(|line| self.text(&without_display_name(line)).into_bytes())
-                .collect(),
-            Err(_) => message.body,
-        };
+        // With a NUL it is UTF-16 or no text at all, and nothing in it would be recognised.
+        let (text, mut body) = (if message.body.contains(&0) { &[] } else { &message.body[..] }, Vec::new());
+        for chunk in text.utf8_chunks() {
+            let lines = chunk.valid().split_inclusive('\n');
+            body.extend(lines.flat_map(|line| self.text(&without_display_name(line)).into_bytes()));
+            body.extend(chunk.invalid());
+        }
+        message.body = body;
         message.to_bytes()
     }
 
