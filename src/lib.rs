@@ -16,6 +16,7 @@ mod config;
 mod lab;
 mod listen;
 mod lobby;
+mod printable;
 mod rate;
 mod replay;
 mod retry;

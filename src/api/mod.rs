@@ -6,6 +6,7 @@ mod dialogues;
 mod elsewhere;
 mod input;
 mod listener;
+mod metrics;
 mod phone;
 mod problem;
 mod records;
@@ -67,7 +68,7 @@ impl Api {
 #[derive(OpenApi)]
 #[openapi(
     info(title = "ussid", description = "Network-initiated USSD over IMS, with registrations and dialogue records."),
-    paths(dialogues::start, dialogues::next, dialogues::list, dialogues::show, dialogues::release, subscribers::show, restcomm::push, records::list, trace::show, trace::set, trace::stop, dialogues::steps, phone::press, status::show, status::metrics, status::ready, health),
+    paths(dialogues::start, dialogues::next, dialogues::list, dialogues::show, dialogues::release, subscribers::show, restcomm::push, records::list, trace::show, trace::set, trace::stop, dialogues::steps, phone::press, status::show, metrics::metrics, status::ready, health),
     modifiers(&Description),
     security(("bearer" = []))
 )]
@@ -98,7 +99,7 @@ pub fn router(api: Api) -> Router {
         .route("/v1/dialogues/{id}/steps", get(dialogues::steps))
         .route("/v1/phone", post(phone::press))
         .route("/v1/status", get(status::show))
-        .route("/metrics", get(status::metrics))
+        .route("/metrics", get(metrics::metrics))
         .route_layer(middleware::from_fn_with_state(api.clone(), trace::observe))
         .route_layer(middleware::from_fn_with_state(api.clone(), elsewhere::redirect))
         .route_layer(middleware::from_fn_with_state(api.clone(), access::require_token))

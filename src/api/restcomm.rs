@@ -18,7 +18,7 @@ use crate::ussi::identity;
 
 const COOKIE: &str = "JSESSIONID";
 
-fn session(headers: &HeaderMap) -> Option<Uuid> {
+pub fn session(headers: &HeaderMap) -> Option<Uuid> {
     let mut cookies = headers
         .get_all(header::COOKIE)
         .iter()

@@ -81,20 +81,13 @@ impl Bridge {
             let pushed = Pushed { target: target.uri, showing, queued, is_concluded: false };
             let (record, initiative) =
                 (Record { call_id, steps: 1, ..record }, Initiative::Network(Box::new(pushed)));
-            Dialogue {
+            Dialogue::new(
+                now,
                 record,
-                key,
-                settings: self.settings.clone(),
-                route: PUSH.into(),
-                typed: Default::default(),
-                turn_at: now,
-                heard_at: now,
-                started: now,
-                awaiting: Party::Subscriber,
-                session,
-                application,
+                (key, PUSH.into(), self.settings.clone()),
+                (session, application),
                 initiative,
-            }
+            )
         });
         self.enter(now, id);
         self.jot(now, id, Arrow::FromApplication, "push", Words::Shown(&shown));

@@ -142,20 +142,7 @@ impl Bridge {
             let application = Application::Backend(self.backends.dial(now, &backend, dialled));
             let initiative =
                 Initiative::User(Dialler { notices: Notices::default(), backend, pages: None, fallback });
-            Dialogue {
-                record,
-                key,
-                settings: settings.clone(),
-                route: label,
-                typed: Default::default(),
-                turn_at: now,
-                heard_at: now,
-                started: now,
-                awaiting: Party::Application,
-                session,
-                application,
-                initiative,
-            }
+            Dialogue::new(now, record, (key, label, settings.clone()), (session, application), initiative)
         });
         self.enter(now, id);
         self.jot(now, id, Arrow::FromHandset, "INVITE", Words::Dialled(original));

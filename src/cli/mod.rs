@@ -118,7 +118,7 @@ pub fn run() -> ExitCode {
         // Whoever was reading our output has all that they wanted.
         Err(Error::Io(error)) if error.kind() == std::io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("ussid: {}", crate::trace::ladder::printable(&error.to_string()));
+            eprintln!("ussid: {}", crate::printable::printable(&error.to_string()));
             ExitCode::from(if matches!(error, Error::Config(_) | Error::Unusable(_)) { 2 } else { 1 })
         }
     }

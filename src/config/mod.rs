@@ -3,14 +3,15 @@
 mod applications;
 mod backend;
 mod bridge;
+mod http;
 mod legacy;
 mod network_initiated;
 mod node;
-mod office;
 mod reader;
 mod sip;
 mod source;
 mod ss7;
+mod store;
 mod tls;
 mod trace;
 
@@ -76,8 +77,8 @@ fn assemble(root: &Section<'_>, folder: &Path) -> Result<Config, Fault> {
     Ok(Config {
         policy: network_initiated::policy(root, &sip.domain)?,
         sip,
-        http: office::http(root, folder)?,
-        store: office::store(root, folder)?,
+        http: http::settings(root, folder)?,
+        store: store::settings(root, folder)?,
         trace: trace::settings(root, folder)?,
         bridge: bridge::settings(root, &backends)?,
         node: node::settings(root, signalling.as_ref().map(|signalling| &signalling.ss7), &backends)?,

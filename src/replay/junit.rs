@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use quick_xml::escape::escape;
 
-use crate::trace::ladder::printable;
+use crate::printable::printable;
 
 pub enum Outcome {
     Passed,

@@ -136,11 +136,9 @@ impl Ss7Side {
                 self.stream = Some(stream);
                 continue;
             };
-            let length = self
-                .unread
-                .get(4..)
-                .and_then(<[u8]>::first_chunk)
-                .map(|length| u32::from_be_bytes(*length).max(8) as usize);
+            let length = self.unread.first_chunk().map(|header| crate::ss7::m3ua::message_length(*header));
+            let length =
+                length.map(|length| length.ok_or(io::Error::other("M3UA framing is lost"))).transpose()?;
             if !self.unsent.is_empty() {
                 stream
                     .write_buf(&mut &*self.unsent.make_contiguous())

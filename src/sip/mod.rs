@@ -10,10 +10,12 @@ mod compose;
 mod dialog;
 mod header;
 mod hop;
+mod label;
 mod local;
 mod message;
 pub mod net;
 pub mod sdp;
+mod settings;
 pub mod syntax;
 mod transaction;
 mod uri;
@@ -24,8 +26,9 @@ pub use agent::{Agent, End, Event, Invitation, Package, Parties, Profile, Sessio
 pub use compose::{Draft, Envelope, Refusal, Unsent};
 pub use header::Header;
 pub use hop::{Endpoint, Hop, Output, Query, Source, Ticket, Transport};
-pub use local::{Settings, Traffic};
+pub use local::Traffic;
 pub use message::{Message, find_blank_line};
+pub use settings::Settings;
 pub use transaction::Request;
 pub use uri::Uri;
 

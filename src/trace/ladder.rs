@@ -5,6 +5,7 @@ use std::time::Instant;
 use super::describe::describe;
 use super::roles::Roles;
 use super::{Content, Follower, Step};
+use crate::printable::printable;
 use crate::tap::Way;
 
 /// From one party's line to the next.
@@ -99,11 +100,4 @@ pub fn render(shown: &[&Step], first: &[&str], name: impl Fn(&Step) -> [String; 
         }
     }
     chart
-}
-
-/// Keeps a peer's text from steering the terminal.
-pub fn printable(text: &str) -> String {
-    text.chars()
-        .map(|c| if c.is_control() && !matches!(c, '\n' | '\t') { char::REPLACEMENT_CHARACTER } else { c })
-        .collect()
 }

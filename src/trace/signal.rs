@@ -7,7 +7,7 @@ use tcap::{TcapMessage, TransactionId};
 
 use crate::ss7::PointCode;
 use crate::ss7::m3ua::SERVICE_SCCP;
-use crate::ss7::map::{Component, Open, Operation, Reference};
+use crate::ss7::map::{Component, Open, Operation};
 use crate::ss7::sccp::{self, Address, Reassembler};
 use crate::ussd::Subscriber;
 
@@ -115,12 +115,7 @@ impl Signal {
 
     /// As far as this message names one.
     pub fn subscriber(&self) -> Subscriber {
-        let open = self.open();
-        let mut subscriber = Subscriber {
-            uri: String::new(),
-            msisdn: open.destination.and_then(Reference::number).or(open.msisdn),
-            imsi: open.destination.and_then(Reference::imsi),
-        };
+        let mut subscriber = self.open().subscriber(None);
         for component in self.components() {
             let Component::Invoke { operation, .. } = component else { continue };
             match operation {

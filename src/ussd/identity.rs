@@ -103,6 +103,12 @@ pub struct Subscriber {
     pub imsi: Option<Imsi>,
 }
 
+impl From<Msisdn> for Subscriber {
+    fn from(msisdn: Msisdn) -> Self {
+        Self { uri: format!("tel:{msisdn}"), msisdn: Some(msisdn), imsi: None }
+    }
+}
+
 impl Subscriber {
     /// Whether `uri` says more than the number does.
     pub fn has_own_name(&self) -> bool {

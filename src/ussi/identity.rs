@@ -51,7 +51,7 @@ pub fn parse(typed: &str) -> Result<Subscriber, &'static str> {
         return subscriber
             .ok_or("is not a SIP URI with a user and a host, such as sip:alice@ims.example.org");
     }
-    typed.parse().map(|msisdn| Subscriber { uri: format!("tel:{msisdn}"), msisdn: Some(msisdn), imsi: None })
+    typed.parse::<Msisdn>().map(Subscriber::from)
 }
 
 /// P-Served-User comes first (RFC 5502), and P-Asserted-Identity adds what that leaves unknown.

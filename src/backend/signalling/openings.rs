@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::routing_info::LENT_COUNTRY;
 use super::{Owner, Signalling};
 use crate::backend::{Kind, Turns};
-use crate::ss7::map::{Component, Context, Operation, Reference, Refusal, UssdArg, error};
+use crate::ss7::map::{Component, Context, Operation, Refusal, UssdArg, error};
 use crate::ss7::{Opening, TransactionId};
 use crate::udcp;
 use crate::ussd::Subscriber;
@@ -95,9 +95,7 @@ impl Signalling {
                 opening.components.iter().filter_map(Component::unexpected).collect();
             return drop(self.wire.provider.end(now, id, &rejects));
         };
-        // From the destination reference, Ericsson's addition to it, or the argument.
-        let (open, imsi) = (opening.open, opening.open.destination.and_then(Reference::imsi));
-        let msisdn = open.destination.and_then(Reference::number).or(open.msisdn).or(argument.msisdn);
+        let Subscriber { msisdn, imsi, .. } = opening.open.subscriber(argument.msisdn);
         let lent_to = imsi.and_then(|imsi| self.lent.get(now, imsi));
         let to = Subscriber {
             uri: String::new(),

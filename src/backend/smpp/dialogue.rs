@@ -10,7 +10,7 @@ use super::connection::Outgoing;
 use super::pdu::{self, Delivery, Session, Submission};
 use super::{Account, Hub, Key, Receiver};
 use crate::backend::outside::{Line, NO_MSISDN, Visit};
-use crate::ussd::{DialString, FromApplication, FromSubscriber, Screen, Subscriber};
+use crate::ussd::{DialString, FromApplication, FromSubscriber, Screen};
 
 const WINDOW_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -66,8 +66,7 @@ impl Push {
     pub async fn run(self, submitter: mpsc::Sender<Outgoing>, sequence: u32) {
         let Self(dialogue, screen, is_last) = self;
         let (name, msisdn) = dialogue.key.clone();
-        let to = Subscriber { uri: format!("tel:{msisdn}"), msisdn: Some(msisdn), imsi: None };
-        let line = Line::push(dialogue.hub.news.clone(), name, to, screen).await;
+        let line = Line::push(dialogue.hub.news.clone(), name, msisdn.into(), screen).await;
         if line.is_none() || is_last {
             dialogue.hub.close(&dialogue.key, dialogue.session, false);
         }

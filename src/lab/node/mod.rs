@@ -17,13 +17,12 @@ use self::relay::Relay;
 pub use self::relay::{Service, Udp};
 use crate::backend::menu::Menu;
 use crate::ss7::m3ua::Role;
-use crate::ss7::map::{Component, Open, Operation, Reference, SSN_GSM_SCF, error};
+use crate::ss7::map::{Component, Open, Operation, SSN_GSM_SCF, error};
 use crate::ss7::{
     self, Event, GlobalTitle, LinkAddress, LinkSettings, Opening, PointCode, Provider, TransactionId,
 };
 use crate::table::{Table, earliest};
 use crate::udcp;
-use crate::ussd::Subscriber;
 
 const MAX_LINKS: usize = 16;
 /// Each takes a UDP socket.
@@ -127,9 +126,7 @@ impl Node {
         else {
             return self.respond(now, id, components.first().and_then(Component::unexpected));
         };
-        let msisdn = argument.msisdn.or(open.msisdn).or(open.destination.and_then(Reference::number));
-        let subscriber =
-            Subscriber { uri: String::new(), msisdn, imsi: open.destination.and_then(Reference::imsi) };
+        let subscriber = open.subscriber(argument.msisdn);
         let relayed = udcp::split_service_code(&argument.string.octets)
             .filter(|(_, rest)| !rest.is_empty())
             .and_then(|(code, rest)| {
@@ -143,8 +140,10 @@ impl Node {
             call.into_iter().for_each(|call| self.provider.adopt(id, Owner::Menu(call)));
             return self.respond(now, id, Some(component));
         };
-        let (name, mobile) =
-            ((service.udcp.service_code.clone(), subscriber.name()), (peer, Open { msisdn, ..open }));
+        let (name, mobile) = (
+            (service.udcp.service_code.clone(), subscriber.name()),
+            (peer, Open { msisdn: subscriber.msisdn, ..open }),
+        );
         if self.relays.len() >= MAX_RELAYS && !self.by_mobile.contains_key(&name) {
             return self.respond(
                 now,

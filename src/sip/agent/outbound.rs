@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::session::{Session, State};
 use super::{Agent, End, Event, Owner, SessionId};
 use crate::sip::compose::{Envelope, Unsent};
-use crate::sip::local::Label;
+use crate::sip::label::Label;
 use crate::sip::sdp::Media;
 use crate::sip::transaction::{ClientKey, LIFETIME, Outcome, Outgoing, T4};
 use crate::sip::{Draft, Header, Query, Uri, body, charging};

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::outbound::Parties;
 use super::{Agent, Event, Owner};
 use crate::sip::dialog::Dialog;
-use crate::sip::local::Label;
+use crate::sip::label::Label;
 use crate::sip::syntax::{number, value_and_params};
 use crate::sip::transaction::{LIFETIME, Outcome};
 use crate::sip::{Draft, Header, Refusal, Request, charging};

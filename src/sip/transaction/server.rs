@@ -11,7 +11,8 @@ use foldhash::HashMap;
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::{Backoff, LIFETIME, T2};
-use crate::sip::local::{Label, Local, Traffic};
+use crate::sip::label::Label;
+use crate::sip::local::{Local, Traffic};
 use crate::sip::{Draft, Hop, Message, Output, SessionId, Source, compose};
 use crate::table::{Table, earliest};
 

@@ -18,6 +18,14 @@ pub const SERVICE_SCCP: u8 = 3;
 const CHANGEOVER: Duration = Duration::from_secs(2);
 const MAX_HELD: usize = 16 * 1024;
 
+pub const HEADER: usize = 8;
+pub const MAX_MESSAGE: usize = 64 * 1024;
+
+/// The length of the message that has this header. `None` is taken for lost framing.
+pub fn message_length([_, _, _, _, length @ ..]: [u8; HEADER]) -> Option<usize> {
+    Some(u32::from_be_bytes(length) as usize).filter(|length| (HEADER..=MAX_MESSAGE).contains(length))
+}
+
 pub enum Output {
     /// Traffic has a signalling link selection, and management has none.
     Send {

@@ -7,7 +7,7 @@ use tcap::{
 };
 
 use super::{Reference, ber};
-use crate::ussd::Msisdn;
+use crate::ussd::{Msisdn, Subscriber};
 
 const MAP_DIALOGUE: &Oid = Oid::const_new(&[0, 4, 0, 0, 1, 1, 1, 1]);
 const NETWORK_USSD_V2: &Oid = Oid::const_new(&[0, 4, 0, 0, 1, 0, 19, 2]);
@@ -83,6 +83,12 @@ impl Open {
         let can_only_be_bare = matches!(octets, [first, ..] if octets.len() == 8 && first & 0x80 == 0);
         let destination = bare.filter(|_| msisdn.is_some() || can_only_be_bare).or(reference(DESTINATION));
         Self { destination, origin: reference(ORIGIN), msisdn }
+    }
+
+    /// By the destination reference, Ericsson's addition to it, or the number in the operation's argument.
+    pub fn subscriber(&self, in_argument: Option<Msisdn>) -> Subscriber {
+        let msisdn = self.destination.and_then(Reference::number).or(self.msisdn).or(in_argument);
+        Subscriber { uri: String::new(), msisdn, imsi: self.destination.and_then(Reference::imsi) }
     }
 
     fn encode(&self) -> Vec<u8> {

@@ -11,10 +11,8 @@ use tokio::time::timeout;
 
 use super::{Report, Reporter, sctp};
 use crate::ss7::LinkAddress;
+use crate::ss7::m3ua::{HEADER, MAX_MESSAGE, message_length};
 
-const HEADER: usize = 8;
-/// Past this, the length field is taken for lost framing.
-const MAX_MESSAGE: usize = 64 * 1024;
 const WRITE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A message, and its signalling link selection if it is traffic.
@@ -131,11 +129,7 @@ async fn read_stream(mut reader: impl AsyncRead + Unpin, reporter: &Reporter) ->
             return Ok(());
         }
         reader.read_exact(&mut header[1..]).await?;
-        let [_, _, _, _, length @ ..] = header;
-        let length = u32::from_be_bytes(length) as usize;
-        if !(HEADER..=MAX_MESSAGE).contains(&length) {
-            return Err(io::Error::other("M3UA framing is lost"));
-        }
+        let length = message_length(header).ok_or_else(|| io::Error::other("M3UA framing is lost"))?;
         let mut message = vec![0; length];
         message[..HEADER].copy_from_slice(&header);
         reader.read_exact(&mut message[HEADER..]).await?;

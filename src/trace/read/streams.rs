@@ -10,7 +10,6 @@ use crate::tap::Protocol;
 use crate::trace::Place;
 
 const MAX_EARLY_SEGMENTS: usize = 256;
-const MAX_M3UA: usize = 64 * 1024;
 
 #[derive(Default)]
 pub struct Stream {
@@ -27,8 +26,8 @@ pub struct Stream {
 }
 
 fn m3ua_length(data: &[u8]) -> Option<usize> {
-    let [1, 0, ..=9, _, length @ ..] = *data.first_chunk::<8>()? else { return None };
-    Some(u32::from_be_bytes(length) as usize).filter(|length| (8..=MAX_M3UA).contains(length))
+    let header @ [1, 0, ..=9, ..] = *data.first_chunk::<8>()? else { return None };
+    crate::ss7::m3ua::message_length(header)
 }
 
 pub fn is_m3ua(data: &[u8]) -> bool {

@@ -1,4 +1,4 @@
-//! `[http]` and `[store]`.
+//! `[http]`.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
@@ -6,9 +6,8 @@ use std::path::Path;
 use super::reader::{Fault, Section, Value};
 use crate::api::{self, Scope, Token};
 use crate::secret::Secret;
-use crate::store::{self, Location};
 
-pub fn http(root: &Section<'_>, folder: &Path) -> Result<Option<api::Settings>, Fault> {
+pub fn settings(root: &Section<'_>, folder: &Path) -> Result<Option<api::Settings>, Fault> {
     let Some(section) =
         root.optional("http", |value| value.section(&["listen", "tokens", "advertise", "test_numbers"]))?
     else {
@@ -55,20 +54,4 @@ pub fn http(root: &Section<'_>, folder: &Path) -> Result<Option<api::Settings>, 
         advertise,
         test_numbers: section.optional("test_numbers", |value| value.each(Value::parse))?.unwrap_or_default(),
     }))
-}
-
-pub fn store(root: &Section<'_>, folder: &Path) -> Result<store::Settings, Fault> {
-    let (section, mut settings) =
-        (root.section("store", &["url", "retention", "spool", "spool_mib"])?, store::Settings::new(folder));
-    let location = |value: &Value<'_>| {
-        Location::parse(&value.secret(folder)?, folder).map_err(|remedy| value.fault(remedy))
-    };
-    section.set("url", &mut settings.location, location)?;
-    section.set("retention", &mut settings.retention, |value| match value.string() {
-        Ok("forever") => Ok(None),
-        _ => value.duration().map(Some),
-    })?;
-    section.set("spool_mib", &mut settings.spool_limit, |value| Ok(value.number(1..=1u64 << 16)? << 20))?;
-    settings.spool = section.optional("spool", Value::string)?.map(|path| folder.join(path));
-    Ok(settings)
 }

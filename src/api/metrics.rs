@@ -1,0 +1,115 @@
+//! `/metrics`.
+
+use std::fmt::{Display, Write};
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::header;
+use axum::response::IntoResponse;
+
+use super::status::{Snapshot, take};
+use super::{Api, Problem};
+use crate::bridge::{BUCKETS, Histogram};
+
+type Labels<'a> = &'a [(&'a str, &'a str)];
+
+/// Prometheus's text format, version 0.0.4.
+#[derive(Default)]
+struct Exposition {
+    text: String,
+    family: &'static str,
+}
+
+impl Exposition {
+    fn family(&mut self, name: &'static str, kind: &str, help: &str) -> &mut Self {
+        let _ = writeln!(self.text, "# HELP ussid_{name} {help}\n# TYPE ussid_{name} {kind}");
+        self.family = name;
+        self
+    }
+
+    fn part(&mut self, suffix: &str, labels: Labels<'_>, value: impl Display) {
+        let label = |(name, value): &(&str, &str)| {
+            format!("{name}=\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"))
+        };
+        let labels = labels.iter().map(label).collect::<Vec<_>>().join(",");
+        let (open, close) = if labels.is_empty() { ("", "") } else { ("{", "}") };
+        let _ = writeln!(self.text, "ussid_{}{suffix}{open}{labels}{close} {value}", self.family);
+    }
+
+    fn sample(&mut self, labels: Labels<'_>, value: impl Display) {
+        self.part("", labels, value);
+    }
+
+    fn histogram(&mut self, labels: Labels<'_>, histogram: &Histogram) {
+        let mut total = 0;
+        for (bound, count) in BUCKETS
+            .map(|bound| bound.to_string())
+            .into_iter()
+            .chain(["+Inf".to_owned()])
+            .zip(histogram.counts)
+        {
+            total += count;
+            self.part("_bucket", &[labels, &[("le", &bound)]].concat(), total);
+        }
+        self.part("_sum", labels, histogram.seconds);
+        self.part("_count", labels, total);
+    }
+}
+
+/// For Prometheus.
+#[utoipa::path(get, path = "/metrics", tag = "operations", responses((status = 200, description = "The text format", body = str)))]
+pub async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, Problem> {
+    let (Snapshot { statistics, open, contacts, links, backends, traffic, dropped, reasons }, mut out) =
+        (take(&api).await?, Exposition::default());
+    out.family("dialogues_total", "counter", "Dialogues that have ended or were refused.");
+    for ((direction, route, outcome), count) in &statistics.ended {
+        out.sample(&[("direction", direction), ("route", route), ("outcome", outcome)], count);
+    }
+    let data_off =
+        statistics.ended.iter().filter(|((.., outcome), _)| *outcome == "data-off").map(|(_, count)| count);
+    out.family("data_off_refusals_total", "counter", "Pushes refused or ended for PS data off.")
+        .sample(&[], data_off.sum::<u64>());
+    out.family("dialogues_open", "gauge", "Dialogues that are open.").sample(&[], open);
+    out.family("step_seconds", "histogram", "From a dial string or an answer to the next screen.")
+        .histogram(&[], &statistics.steps);
+    out.family("backend_seconds", "histogram", "From asking a back end to its reply.");
+    statistics
+        .backends
+        .iter()
+        .for_each(|(name, times): (&Arc<str>, _)| out.histogram(&[("backend", name)], times));
+    out.family("backend_up", "gauge", "Whether a back end is neither down nor avoided.");
+    backends
+        .iter()
+        .for_each(|backend| out.sample(&[("backend", &backend.name)], u8::from(backend.state == "up")));
+    out.family("backend_dialogues_open", "gauge", "Open dialogues of a back end.");
+    backends.iter().for_each(|backend| out.sample(&[("backend", &backend.name)], backend.open));
+    out.family("link_up", "gauge", "Whether an M3UA link is active.");
+    for (number, link) in links.iter().enumerate() {
+        out.sample(&[("link", &number.to_string()), ("address", &link.address)], u8::from(link.active));
+    }
+    out.family("sip_responses_total", "counter", "SIP responses, by their first digit.");
+    for (direction, counts) in [("sent", traffic.responses_sent), ("received", traffic.responses_received)] {
+        (1..).zip(counts).for_each(|(class, count)| {
+            out.sample(&[("direction", direction), ("class", &format!("{class}xx"))], count)
+        });
+    }
+    out.family(
+        "sip_retransmissions_total",
+        "counter",
+        "SIP messages that we resent, and requests that came again.",
+    );
+    out.sample(&[("direction", "sent")], traffic.resent);
+    out.sample(&[("direction", "received")], traffic.repeats);
+    out.family("dropped_total", "counter", "Messages, contacts and entries that were dropped.");
+    for (kind, count) in
+        dropped.into_iter().chain([("trace", api.recording.tap.missed()), ("store", api.spool.lost())])
+    {
+        out.sample(&[("kind", kind)], count);
+    }
+    out.family("registrations", "gauge", "Contacts in memory.").sample(&[], contacts);
+    out.family("spool_bytes", "gauge", "What the database has yet to take.").sample(&[], api.spool.depth());
+    out.family("database_up", "gauge", "Whether the last write to the database worked.")
+        .sample(&[], u8::from(!api.spool.is_database_away()));
+    out.family("ready", "gauge", "As /readyz.").sample(&[], u8::from(reasons.is_empty()));
+    Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.text))
+}

@@ -1,0 +1,22 @@
+//! `[store]`.
+
+use std::path::Path;
+
+use super::reader::{Fault, Section, Value};
+use crate::store::{self, Location};
+
+pub fn settings(root: &Section<'_>, folder: &Path) -> Result<store::Settings, Fault> {
+    let (section, mut settings) =
+        (root.section("store", &["url", "retention", "spool", "spool_mib"])?, store::Settings::new(folder));
+    let location = |value: &Value<'_>| {
+        Location::parse(&value.secret(folder)?, folder).map_err(|remedy| value.fault(remedy))
+    };
+    section.set("url", &mut settings.location, location)?;
+    section.set("retention", &mut settings.retention, |value| match value.string() {
+        Ok("forever") => Ok(None),
+        _ => value.duration().map(Some),
+    })?;
+    section.set("spool_mib", &mut settings.spool_limit, |value| Ok(value.number(1..=1u64 << 16)? << 20))?;
+    settings.spool = section.optional("spool", Value::string)?.map(|path| folder.join(path));
+    Ok(settings)
+}
