@@ -156,6 +156,8 @@ pub struct Backends {
     signalling: Option<Signalling>,
     /// `None` where there are no sockets.
     pub outside: Option<Outside>,
+    #[cfg(test)]
+    pub stand_in: Option<outside::StandIn>,
     standings: HashMap<Arc<str>, Standing>,
     turns: Turns,
 }
@@ -167,6 +169,8 @@ impl Backends {
             all: Vec::new(),
             signalling,
             outside: None,
+            #[cfg(test)]
+            stand_in: None,
             standings: HashMap::default(),
             turns: Turns::default(),
         };
@@ -277,6 +281,10 @@ impl Backends {
             .signalling
             .as_mut()
             .and_then(|signalling| signalling.dial(now, backend, dialled, &mut self.turns));
+        #[cfg(test)]
+        if let (None, Some(stand_in)) = (waiter, &mut self.stand_in) {
+            return Leg::Outside(stand_in.dial(dialled));
+        }
         let outside = || self.outside.as_ref()?.dial(backend, dialled).map(Leg::Outside);
         waiter.map(Leg::Node).or_else(outside).unwrap_or_else(|| {
             self.turns.push(

@@ -119,6 +119,33 @@ pub struct Visit {
     pub patience: Duration,
 }
 
+impl From<Dialled<'_>> for Visit {
+    fn from(Dialled { id, subscriber, text, stem, whereabouts, patience, .. }: Dialled<'_>) -> Self {
+        let (subscriber, text, whereabouts) = (subscriber.clone(), text.clone(), whereabouts.clone());
+        Self { id, subscriber, text, stem: stem.to_owned(), whereabouts, patience }
+    }
+}
+
+/// Hands the simulation the lines that tasks would have been given.
+#[cfg(test)]
+pub struct StandIn {
+    news: mpsc::Sender<News>,
+    pub dialled: Vec<(Visit, Line)>,
+}
+
+#[cfg(test)]
+impl StandIn {
+    pub fn new(news: mpsc::Sender<News>) -> Self {
+        Self { news, dialled: Vec::new() }
+    }
+
+    pub(super) fn dial(&mut self, dialled: Dialled<'_>) -> Hold {
+        let (line, hold) = Line::new(dialled.dialogue, self.news.clone());
+        self.dialled.push((dialled.into(), line));
+        hold
+    }
+}
+
 pub struct Outside {
     runtime: Handle,
     news: mpsc::Sender<News>,
@@ -169,14 +196,7 @@ impl Outside {
     pub(super) fn dial(&self, backend: &Arc<Backend>, dialled: Dialled<'_>) -> Option<Hold> {
         let ((line, hold), slot) =
             (Line::new(dialled.dialogue, self.news.clone()), self.tasks.clone().try_acquire_owned().ok()?);
-        let visit = Visit {
-            id: dialled.id,
-            subscriber: dialled.subscriber.clone(),
-            text: dialled.text.clone(),
-            stem: dialled.stem.to_owned(),
-            whereabouts: dialled.whereabouts.clone(),
-            patience: dialled.patience,
-        };
+        let visit = Visit::from(dialled);
         let leg: std::pin::Pin<Box<dyn Future<Output = ()> + Send>> = match &backend.kind {
             Kind::Http(settings) => {
                 Box::pin(http::serve(backend.name.clone(), settings.clone(), visit, line))

@@ -19,7 +19,9 @@ impl Template {
             Piece::Msisdn => msisdn,
             Piece::Input => input,
         });
-        texts.collect()
+        let mut text = String::with_capacity(texts.clone().map(str::len).sum());
+        text.extend(texts);
+        text
     }
 }
 

@@ -1,0 +1,175 @@
+//! A MAP node that does as it pleases, and the lab's UDCP node with an application behind it.
+
+use std::collections::HashMap;
+use std::time::Instant;
+
+use rand::Rng;
+
+use super::mark::Mark;
+use super::world::World;
+use crate::config::Config;
+use crate::lab::node::{Node, RelayKey, Udp};
+use crate::ss7::m3ua::{Destination, Role};
+use crate::ss7::map::{
+    Component, Context, Open, Operation, Reference, Reply, SSN_GSM_SCF, SSN_HLR, UssdArg, error,
+};
+use crate::ss7::sccp::{self, Reassembler};
+use crate::ss7::{self, Ending, Event, LinkSettings, Peer, PointCode, Provider, TransactionId};
+use crate::table::earliest;
+use crate::trace::Signal;
+use crate::ussd::dcs::{self, Coded};
+
+const BACKEND_TIMER_MS: u64 = 15_000;
+
+#[derive(Clone, Copy)]
+pub struct Call {
+    mark: Mark,
+    /// The invoke that the final text answers. A push has none.
+    dial: Option<i8>,
+    last_invoke: i8,
+}
+
+pub struct Nodes {
+    pub map: Provider<Call>,
+    map_settings: ss7::Settings,
+    pub udcp: Node,
+    relayed: HashMap<RelayKey, Mark>,
+}
+
+fn coded(text: String) -> Coded {
+    dcs::encode(&text, None)
+}
+
+fn check_replies(mark: Mark, components: &[Component]) {
+    for component in components {
+        if let Component::Result { reply: Reply::Request(string), .. } = component {
+            mark.owns(&dcs::decode(string).unwrap().string);
+        }
+    }
+}
+
+impl Nodes {
+    pub fn new(config: &Config, seed: &mut impl Rng) -> Self {
+        let map_settings = ss7::Settings {
+            point_code: PointCode(102),
+            global_title: "15550109002".parse().ok(),
+            ssn: SSN_GSM_SCF,
+            network_indicator: 0,
+            traffic_mode: None,
+            links: vec![LinkSettings::new(config.node.listen.clone(), PointCode::UNKNOWN)],
+        };
+        let udcp = crate::lab::node::Settings { point_code: PointCode(103), ..config.node.clone() };
+        let map = Provider::new(&map_settings, Role::Gateway, seed);
+        Self { map, map_settings, udcp: Node::new(&udcp, seed), relayed: HashMap::new() }
+    }
+
+    pub fn restart_map(&mut self, seed: &mut impl Rng) {
+        self.map = Provider::new(&self.map_settings, Role::Gateway, seed);
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.map.handle_timeout(now);
+        self.udcp.handle_timeout(now);
+    }
+
+    pub fn next_deadline(&self) -> Option<Instant> {
+        earliest([self.map.next_deadline(), self.udcp.next_deadline()])
+    }
+}
+
+impl World {
+    pub fn push_from_node(&mut self) {
+        let mut call = Call { mark: self.mark(), dial: None, last_invoke: 0 };
+        let server = Destination::Exactly(PointCode(101));
+        let peer = Peer { address: sccp::address("15550109001", SSN_HLR), destination: server };
+        let open = Open { destination: Some(Reference::Number(call.mark.number())), ..Open::default() };
+        let screen = self.screen(&mut call);
+        self.nodes.map.begin(self.now, peer, Some((Context::Ussd, &open)), &[screen], call);
+    }
+
+    fn screen(&mut self, call: &mut Call) -> Component {
+        let operation = if self.chance(0.75) { Operation::Request } else { Operation::Notify };
+        call.last_invoke = call.last_invoke.wrapping_add(1);
+        Component::Invoke {
+            id: call.last_invoke,
+            operation: operation(UssdArg::new(coded(format!("Pay {}?", call.mark)))),
+        }
+    }
+
+    pub fn serve_nodes(&mut self) {
+        while let Some(event) = self.nodes.map.poll_event() {
+            let id = match event {
+                Event::Opened(id, opening) => {
+                    let [Component::Invoke { id: dial, operation: Operation::ProcessRequest(argument) }] =
+                        &opening.components[..]
+                    else {
+                        panic!("a TC-BEGIN without its dial string")
+                    };
+                    let subscriber = opening.open.subscriber(argument.msisdn).msisdn;
+                    let mark = Mark::of_opening(&dcs::decode(&argument.string).unwrap().string, subscriber);
+                    self.nodes.map.adopt(id, Call { mark, dial: Some(*dial), last_invoke: *dial });
+                    id
+                }
+                Event::Continued(id, components) => {
+                    check_replies(self.nodes.map.data(id).unwrap().mark, &components);
+                    id
+                }
+                Event::Closed(call, Ending::Ended(components)) => {
+                    check_replies(call.mark, &components);
+                    continue;
+                }
+                Event::Closed(..) => continue,
+            };
+            if !(self.chance(0.5) && self.fault("node vanished")) {
+                let pause = self.pause("node", BACKEND_TIMER_MS);
+                self.plan(pause, move |world| world.take_nodes_turn(id));
+            }
+        }
+        self.nodes.udcp.settle(self.now);
+        while let Some(output) = self.nodes.udcp.udp.pop_front() {
+            let Udp::Send(relay, application, data) = output else { continue };
+            let text = String::from_utf8(data).unwrap();
+            let mark = Mark::all_in(&text).next().expect("each text has a mark");
+            self.nodes.relayed.entry(relay).or_insert(mark).shares_subscriber_with(&text);
+            let reply = if self.chance(0.5) { format!("Wap {mark}?") } else { format!("Wap {mark}\x04") };
+            let pause = self.pause("application", BACKEND_TIMER_MS);
+            self.plan(pause, move |world| {
+                world.nodes.udcp.handle_udp(world.now, relay, application, reply.as_bytes())
+            });
+        }
+    }
+
+    fn take_nodes_turn(&mut self, id: TransactionId) {
+        let Some(&mut mut call) = self.nodes.map.data(id) else { return };
+        let (screen, another) = (self.screen(&mut call), self.screen(&mut call));
+        self.nodes.map.adopt(id, call);
+        let result =
+            |id| Component::Result { id, reply: Reply::ProcessRequest(coded(format!("Paid {}", call.mark))) };
+        let lie = self.fault("node lied").then(|| self.one_of(&[0, 1, 2, 3, 4, 5, 6]));
+        let (now, is_last, map) = (self.now, self.chance(0.5), &mut self.nodes.map);
+        match lie {
+            None if is_last => _ = map.end(now, id, call.dial.map(result).as_slice()),
+            None => map.proceed(now, id, &[screen]),
+            Some(0) => map.proceed(now, id, &[screen, another]),
+            Some(1) => map.proceed(now, id, &[result(99)]),
+            Some(2) => map.proceed(now, id, &[result(call.dial.unwrap_or(1)), screen]),
+            Some(3) => _ = map.end(now, id, &[Component::Error { id: 1, code: error::SYSTEM_FAILURE }]),
+            Some(4) => _ = map.end(now, id, &[screen]),
+            Some(5) => _ = map.end(now, id, &[]),
+            Some(_) => _ = map.abort(now, id),
+        }
+    }
+
+    /// It may put a TC-CONTINUE into a dialogue that the server has with another of its transactions.
+    pub fn as_the_node_sends(&mut self, data: Vec<u8>) -> Vec<u8> {
+        let signal = Signal::from_m3ua(&mut Reassembler::default(), &data);
+        let signal = signal.filter(|signal| matches!(signal.ids(), (Some(_), Some(_))));
+        match signal.zip(self.ledger.last_continued.clone()) {
+            Some((mut signal, other)) if self.chance(0.5) && self.fault("node lied") => {
+                signal.set_recipients_id(other);
+                signal.to_m3ua(0).remove(0)
+            }
+            _ => data,
+        }
+    }
+}
