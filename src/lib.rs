@@ -34,6 +34,8 @@ mod ussd;
 mod ussi;
 mod worker;
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 #[cfg(test)]
 mod sim;
 

@@ -9,7 +9,7 @@ mod network_initiated;
 mod node;
 mod reader;
 mod sip;
-mod source;
+pub mod source;
 mod ss7;
 mod store;
 mod tls;

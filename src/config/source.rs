@@ -47,13 +47,17 @@ pub fn read_text(path: &Path) -> Result<String, Error> {
     if bytes.len() as u64 > MAX_SIZE {
         return Err(error("it is larger than 16 MiB".to_owned()));
     }
+    decode(path, &bytes)
+}
+
+pub fn decode(path: &Path, bytes: &[u8]) -> Result<String, Error> {
     // A byte order mark overrules this. Without one, a zero beside the first letter shows UTF-16.
-    let encoding: &Encoding = match bytes[..] {
+    let encoding: &Encoding = match bytes {
         [0, 1..=255, ..] => UTF_16BE,
         [1..=255, 0, ..] => UTF_16LE,
         _ => UTF_8,
     };
-    let (text, _, is_malformed) = encoding.decode(&bytes);
+    let (text, _, is_malformed) = encoding.decode(bytes);
     let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
     match text.find([char::REPLACEMENT_CHARACTER, '\0']) {
         Some(offset) if is_malformed || text.contains('\0') => {

@@ -3,7 +3,7 @@
 mod difference;
 pub mod junit;
 mod player;
-mod script;
+pub mod script;
 mod sides;
 
 use std::io;

@@ -47,12 +47,7 @@ fn a_bad_invite_gets_its_status_and_a_warning_that_names_the_cause() {
 #[test]
 fn what_cannot_be_answered_is_dropped_and_counted() {
     let mut rig = Rig::new();
-    for text in [
-        "\0\0\0",
-        "GET / HTTP/1.1\r\n\r\n",
-        "BYE sip:a SIP/2.0\r\n\r\n",
-        "SIP/2.0 200 OK\r\n\r\n",
-    ] {
+    for text in ["\0\0\0", "GET / HTTP/1.1\r\n\r\n", "BYE sip:a SIP/2.0\r\n\r\n", "SIP/2.0 200 OK\r\n\r\n"] {
         rig.receive(text);
     }
     rig.expect_silence();

@@ -17,7 +17,9 @@ pub struct Draft {
 
 impl Draft {
     pub fn with(mut self, header: Header, value: impl Display) -> Self {
-        self.headers.reserve(256);
+        if self.headers.is_empty() {
+            self.headers.reserve(384);
+        }
         push_header(&mut self.headers, header, value);
         self
     }
@@ -141,7 +143,12 @@ pub struct Unsent {
 impl Unsent {
     pub fn new(envelope: Envelope<'_>, draft: &Draft) -> Self {
         let Envelope { method, uri, route, from, to, call_id, cseq } = envelope;
-        let mut text = String::with_capacity(512 + draft.headers.len() + draft.body.len());
+        let mut text = String::with_capacity(
+            128 + [uri, route, from, to, call_id, &draft.headers, &draft.body]
+                .map(str::len)
+                .iter()
+                .sum::<usize>(),
+        );
         text.extend([method, " ", uri, " SIP/2.0\r\n"]);
         let via_at = text.len();
         push_header(&mut text, Header::MaxForwards, "70");

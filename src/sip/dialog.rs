@@ -52,7 +52,9 @@ impl Dialog {
         Self {
             call_id: request.call_id().into(),
             remote_tag: request.sender_tag().into(),
-            local: format!("{};tag={tag}", request.header(Header::To).unwrap_or_default()).into(),
+            local: [request.header(Header::To).unwrap_or_default(), ";tag=", &tag.to_string()]
+                .concat()
+                .into(),
             remote: request.header(Header::From).unwrap_or_default().into(),
             target: contact(request).unwrap_or_default().into(),
             route: routes.join(", ").into(),

@@ -74,8 +74,8 @@ impl Local {
         self.settings.listen[listener].address.ip()
     }
 
-    pub fn contact(&self, listener: usize) -> String {
-        self.contacts[listener].clone()
+    pub fn contact(&self, listener: usize) -> &str {
+        &self.contacts[listener]
     }
 
     /// The listener to name in the Contact of a request that goes to `next_hop`.

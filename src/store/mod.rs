@@ -8,7 +8,7 @@ mod filter;
 mod load;
 mod peers;
 mod settings;
-mod spool;
+pub mod spool;
 mod writer;
 
 use std::io;

@@ -22,6 +22,9 @@ const EXTENSION: &str = "jsonl";
 const SEGMENT: u64 = 1 << 20;
 /// Far more than any one entry.
 const CHUNK: u64 = 512 * 1024;
+/// Few entries are shorter or longer, so buffers seldom have to grow.
+const SHORT_LINE: usize = 256;
+const LONG_LINE: usize = 400;
 
 struct Segment {
     path: PathBuf,
@@ -60,10 +63,11 @@ fn files_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
 }
 
 /// Returns the entries, and whether any line was unreadable.
-fn parse(lines: &[u8]) -> (Vec<Entry>, bool) {
+pub fn parse(lines: &[u8]) -> (Vec<Entry>, bool) {
+    let mut entries = Vec::with_capacity(lines.len() / SHORT_LINE);
     let ends = memchr::memchr_iter(b'\n', lines).map(|at| at + 1).chain([lines.len()]);
     let lines = ends.scan(0, |start, end| Some(&lines[std::mem::replace(start, end)..end]));
-    let (mut entries, mut is_damaged) = (Vec::new(), false);
+    let mut is_damaged = false;
     for line in lines.filter(|line| !line.is_empty() && *line != HEADER) {
         // Checking the whole line for UTF-8 is faster than serde's checking each string.
         let entry = str::from_utf8(line).ok().and_then(|line| serde_json::from_str(line).ok());
@@ -168,7 +172,8 @@ impl Spool {
     /// Returns once `entries` are on the disk, with the number that found no room. Records stop at
     /// nine tenths of the limit, which keeps the rest for registrations. One thread may call this.
     pub fn append(&self, entries: &[Entry]) -> io::Result<usize> {
-        let (depth, mut lines, mut dropped) = (self.depth(), Vec::new(), 0);
+        let (depth, mut lines, mut dropped) =
+            (self.depth(), Vec::with_capacity(entries.len() * LONG_LINE), 0);
         for entry in entries {
             let start = lines.len();
             serde_json::to_writer(&mut lines, entry)?;

@@ -2,6 +2,8 @@
 //! answer to a pushed request.
 
 mod client;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod wire;
 
 use std::net::SocketAddr;
@@ -98,8 +100,7 @@ impl Dialogue {
             return Vec::new();
         }
         self.is_open = !message.is_end && message.cause.is_none();
-        let read = |octets: Vec<u8>| Component::from_tcap(&rasn::ber::decode(&octets).ok()?).ok();
-        let components = match (message.cause, message.component.map(read)) {
+        let components = match (message.cause, message.component.map(read_component)) {
             (Some(cause), _) => {
                 return vec![FromApplication::failed(format!("GSUP error, cause {cause:#04x}"))];
             }
@@ -117,4 +118,8 @@ impl Dialogue {
                 self.session.queue.send(wire::request(self.imsi, self.session.id, State::End, None)).await;
         }
     }
+}
+
+fn read_component(octets: Vec<u8>) -> Option<Component> {
+    Component::from_tcap(&rasn::ber::decode(&octets).ok()?).ok()
 }

@@ -2,6 +2,8 @@
 
 mod africastalking;
 mod client;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod json;
 pub mod restcomm;
 
@@ -38,6 +40,21 @@ pub enum Dialect {
     Json { key: Option<ring::hmac::Key> },
 }
 
+impl Dialect {
+    fn begin(&self, visit: Visit, url: Url) -> Box<dyn Conversation> {
+        match self {
+            Self::AfricasTalking { events_url, network_code } => Box::new(africastalking::Session::new(
+                visit,
+                url,
+                events_url.clone(),
+                network_code.as_deref(),
+            )),
+            Self::Restcomm { network_id } => Box::new(restcomm::Session::new(visit, url, *network_id)),
+            Self::Json { key } => Box::new(json::Session::new(visit, url, key.clone())),
+        }
+    }
+}
+
 /// What the application says in one reply.
 #[derive(Default)]
 struct Said {
@@ -69,14 +86,8 @@ trait Conversation: Send {
 }
 
 pub(super) async fn serve(name: Arc<str>, settings: Arc<Settings>, visit: Visit, mut line: Line) {
-    let (id, patience, url) = (visit.id, visit.patience + GRACE, settings.url.clone());
-    let mut conversation: Box<dyn Conversation> = match &settings.dialect {
-        Dialect::AfricasTalking { events_url, network_code } => {
-            Box::new(africastalking::Session::new(visit, url, events_url.clone(), network_code.as_deref()))
-        }
-        Dialect::Restcomm { network_id } => Box::new(restcomm::Session::new(visit, url, *network_id)),
-        Dialect::Json { key } => Box::new(json::Session::new(visit, url, key.clone())),
-    };
+    let (id, patience) = (visit.id, visit.patience + GRACE);
+    let mut conversation = settings.dialect.begin(visit, settings.url.clone());
     let Some(ending) = converse(&settings.client, &mut *conversation, &mut line, patience).await else {
         return;
     };

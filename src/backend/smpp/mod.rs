@@ -2,6 +2,8 @@
 
 mod connection;
 mod dialogue;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod pdu;
 
 use std::collections::HashMap;

@@ -91,7 +91,7 @@ impl<T> Agent<T> {
 
     /// Our first listener's, in angle brackets.
     pub fn contact(&self) -> String {
-        self.local.contact(0)
+        self.local.contact(0).to_owned()
     }
 
     /// The peer's Contact, once the session has one.

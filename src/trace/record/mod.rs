@@ -1,7 +1,7 @@
 //! Records chosen dialogues. The signalling thread chooses, and another masks and writes.
 
 mod files;
-mod mask;
+pub mod mask;
 mod wire;
 
 use std::io;

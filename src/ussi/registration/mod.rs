@@ -3,11 +3,11 @@
 mod binding;
 mod reach;
 mod reg_event;
-mod reginfo;
+pub mod reginfo;
 mod registrar;
 mod registry;
 mod revision;
-mod third_party;
+pub mod third_party;
 mod update;
 
 pub use binding::{Binding, NETWORK_INITIATED_TAG, Place};

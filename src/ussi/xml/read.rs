@@ -56,6 +56,10 @@ pub fn read(content: &[u8], charset: Option<&str>) -> Result<Document, Fault> {
 
 /// By byte order mark, else the MIME charset, else the declaration (RFC 7303 3.2).
 fn decode<'a>(content: &'a [u8], charset: Option<&str>) -> Result<Cow<'a, str>, Fault> {
+    // What nearly every handset sends, which needs no search for its encoding.
+    if charset.is_none() && content.starts_with(br#"<?xml version="1.0" encoding="UTF-8"?>"#) {
+        return str::from_utf8(content).map(Cow::Borrowed).map_err(|_| Fault::Encoding);
+    }
     let declared = || {
         let declaration = content.trim_ascii_start().strip_prefix(b"<?xml")?.split(|b| *b == b'>').next()?;
         let after_name = &declaration[memchr::memmem::find(declaration, b"encoding")?..];

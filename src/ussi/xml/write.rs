@@ -1,5 +1,6 @@
 //! Writes only what handsets read correctly: no namespace, CDATA, padding or numeric references.
 
+use std::borrow::Cow;
 use std::fmt::Write;
 
 use super::Document;
@@ -33,7 +34,10 @@ pub fn write(document: &Document) -> String {
 
 /// Every kind of line break becomes a line feed, GSM's page break among them, and whatever else
 /// XML 1.0 forbids becomes U+FFFD.
-fn carriable(text: &str) -> String {
+fn carriable(text: &str) -> Cow<'_, str> {
+    if text.bytes().all(|byte| matches!(byte, b' '..=b'~' | b'\n')) {
+        return text.into();
+    }
     let replace = |c| match c {
         '\r' | '\u{b}' | '\u{c}' => '\n',
         '\t' | '\n' => c,

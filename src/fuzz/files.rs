@@ -1,0 +1,59 @@
+//! Traces, the configuration and the spool.
+
+use std::path::Path;
+use std::time::Instant;
+
+use super::server::Server;
+use crate::config::{self, Config};
+use crate::replay::script::Script;
+use crate::store::{self, Entry, export};
+use crate::tap::Way;
+use crate::trace::record::mask::Masker;
+use crate::trace::roles::Roles;
+use crate::trace::{anonymise, ladder, read, text};
+use crate::ussd::Msisdn;
+
+/// All that `ussid trace` and `ussid replay` do with a file, and the recorder with its messages.
+pub fn trace(data: &[u8]) {
+    let mut steps = Vec::new();
+    let _ = read::bytes(data, &mut steps);
+    let roles = Roles::find(&steps, None);
+    ladder::by_subscriber(&steps).iter().for_each(|(_, steps)| drop(ladder::around_server(steps, &roles)));
+    let _ = Script::of(&steps, None, true);
+    let (mut masker, subscriber) = (Masker::default(), "anyone".into());
+    for step in &steps {
+        masker.mask(
+            Instant::now(),
+            &subscriber,
+            roles.way(step).unwrap_or(Way::Received),
+            &mut step.content.clone(),
+        );
+    }
+    anonymise::anonymise(&mut steps);
+    text::write(&steps);
+}
+
+pub fn config(data: &[u8]) {
+    let path = Path::new("/nonexistent/ussid.toml");
+    let Ok(text) = config::source::decode(path, data) else { return };
+    // A setting can name a file, and a device could be read for ever.
+    if !["/dev", "/proc", "/sys"].iter().any(|place| text.contains(place)) {
+        let _ = Config::parse(path, &text).map_err(|error| error.to_string());
+    }
+}
+
+/// Rows of the database are made into the same two types.
+pub fn store(data: &[u8]) {
+    let mut server = Server::new();
+    for entry in store::spool::parse(data).0 {
+        match entry {
+            Entry::Binding(binding) => server.bridge.restore(server.now, vec![binding]),
+            Entry::Record(record) => {
+                export::write_csv(std::io::sink(), vec![record.clone()], true).unwrap();
+                export::write_json_lines(std::io::sink(), vec![record]).unwrap();
+            }
+        }
+    }
+    let _ = server.bridge.reach(server.now, &"+15550100001".parse::<Msisdn>().unwrap().into());
+    server.wait(1);
+}

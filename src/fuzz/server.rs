@@ -1,0 +1,172 @@
+//! Sequences of messages to the whole server, so that they meet dialogues in every state.
+
+use std::path::Path;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
+
+use m3ua::{M3uaMessage, ProtocolData};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+
+use super::messages;
+use crate::bridge::{self, Bridge};
+use crate::clock::Clock;
+use crate::config::Config;
+use crate::lab::node::Node;
+use crate::sip::{Message, Output, Source, Transport};
+use crate::ss7::{m3ua::Output as LinkOutput, sccp};
+use crate::trace::Signal;
+use crate::ussd::{Msisdn, Screen};
+
+const CONFIG: &str = r#"
+route = [{ code = "*100#", backend = "core" }, { code = "*138#", backend = "wap" }, { code = "default", backend = "menu" }]
+sip = { domain = "home1.net", reg_event = true, trusted_peers = ["0.0.0.0/0"], listen = ["udp://127.0.0.1:5060"] }
+backend.menu = { kind = "menu", start = "ask", page_size = 20, screen.ask = { text = "{input}?", next = { 0 = "done" }, otherwise = "ask" }, screen.done.text = "Bye" }
+backend.core = { kind = "map", global_title = "15550109002" }
+backend.wap = { kind = "udcp", global_title = "15550109002", service_code = "*138#" }
+ss7 = { point_code = 101, global_title = "15550109001", link = [{ address = "tcp://127.0.0.3:2905", remote_point_code = 102 }] }
+"#;
+pub static SETTINGS: LazyLock<Config> =
+    LazyLock::new(|| Config::parse(Path::new("fuzz.toml"), CONFIG).unwrap());
+
+pub struct Server {
+    pub bridge: Bridge,
+    pub now: Instant,
+    /// Our latest request, and our latest tag: a fuzzer could guess neither.
+    request: Option<Message>,
+    tag: String,
+    transaction: Option<tcap::TransactionId>,
+}
+
+impl Server {
+    pub fn new() -> Self {
+        let clock = Clock::now();
+        let bridge = crate::server::assemble(&SETTINGS, clock, &mut StdRng::seed_from_u64(1));
+        let mut server =
+            Self { bridge, now: clock.instant, request: None, tag: String::new(), transaction: None };
+        server.bridge.keep_journal();
+        server.bridge.backends.provider().unwrap().network.handle_connected(server.now, 0);
+        server.m3ua(&M3uaMessage::asp_up_ack(None).encode());
+        server.m3ua(&M3uaMessage::asp_active_ack(None, None).encode());
+        server
+    }
+
+    pub fn settle(&mut self) {
+        self.bridge.settle(self.now);
+        while self.bridge.legs.registrar.poll_change().is_some() {}
+        self.bridge.legs.handle_stored(self.now, u64::MAX);
+        while let Some(output) = self.bridge.legs.agent.poll_output() {
+            let Output::Send { data, .. } = output else { continue };
+            let sent = Message::parse(&data).expect("what we send is SIP");
+            match sent.status() {
+                Some(200) if sent.method() == "INVITE" => sent.recipient_tag().clone_into(&mut self.tag),
+                None if sent.method() != "ACK" => {
+                    (self.tag, self.request) = (sent.sender_tag().to_owned(), Some(sent))
+                }
+                _ => {}
+            }
+        }
+        while let Some(output) = self.bridge.backends.provider().unwrap().network.poll_output() {
+            let LinkOutput::Send { data, .. } = output else { continue };
+            let signal = Signal::from_m3ua(&mut sccp::Reassembler::default(), &data);
+            self.transaction = signal.and_then(|signal| signal.ids().0.cloned()).or(self.transaction.take());
+        }
+    }
+
+    fn sip(&mut self, data: &[u8]) {
+        let mut text = String::from_utf8_lossy(data).into_owned();
+        let mut swap = |theirs: &str, ours: &str| {
+            if theirs.len() > 3 {
+                text = text.replacen(theirs, ours, 1);
+            }
+        };
+        let branch =
+            |message: &Message| message.top_via().map_or(String::new(), |via| via.branch().to_owned());
+        if let Some(message) = Message::parse(data) {
+            match (message.status(), &self.request) {
+                (None, _) => swap(message.recipient_tag(), &self.tag),
+                (Some(_), Some(request)) => swap(&branch(&message), &branch(request)),
+                _ => {}
+            }
+        }
+        let source = Source { transport: Transport::Udp, listener: 0, peer: ([127, 0, 0, 2], 5060).into() };
+        self.bridge.legs.agent.handle_message(self.now, source, text.as_bytes());
+        self.settle();
+    }
+
+    fn m3ua(&mut self, data: &[u8]) {
+        self.bridge.backends.provider().unwrap().handle_message(self.now, 0, data);
+        self.settle();
+    }
+
+    pub fn wait(&mut self, seconds: u64) {
+        self.now += Duration::from_secs(seconds);
+        self.bridge.handle_timeout(self.now);
+        self.settle();
+    }
+
+    /// Whatever has been sent to it, no dialogue outlives its timer.
+    fn finish(mut self) {
+        [1, 40, 700].into_iter().for_each(|seconds| self.wait(seconds));
+        assert_eq!(self.bridge.open_count(), 0);
+    }
+}
+
+/// An empty message lets time pass. Each REGISTER is followed by a push.
+pub fn dialogues(data: &[u8]) {
+    let mut server = Server::new();
+    for message in messages(data) {
+        if message.is_empty() {
+            server.wait(20);
+        }
+        server.sip(message);
+        if message.starts_with(b"REGISTER") {
+            let push = bridge::Message { screen: Screen::request("Pay?".into()), keep_open: true };
+            server.bridge.call(server.now, &"+15550100001".parse::<Msisdn>().unwrap().into(), push);
+            server.settle();
+        }
+    }
+    server.finish();
+}
+
+fn invite(code: &str) -> String {
+    format!(
+        "INVITE sip:{code}@a SIP/2.0\nVia: SIP/2.0/UDP a\nFrom: <sip:a@a>;tag=1\nTo: <sip:b@a>\nCall-ID: 1\nCSeq: 1 INVITE\n\
+         Contact: <sip:127.0.0.2>\nP-Asserted-Identity: <tel:+15550100001>\n\n"
+    )
+}
+
+/// The first byte chooses what was dialled. A message is M3UA if it starts with its version, SCCP if
+/// it starts with a type of SCCP's, and else TCAP. The lab's node is sent the same.
+pub fn ss7(data: &[u8]) {
+    let Some((choice, data)) = data.split_first() else { return };
+    let (mut server, mut node) = (Server::new(), Node::new(&SETTINGS.node, &mut StdRng::seed_from_u64(1)));
+    node.provider.network.handle_connected(server.now, 0);
+    for greeting in [M3uaMessage::asp_up(None, None), M3uaMessage::asp_active(None, None)] {
+        node.provider.handle_message(server.now, 0, &greeting.encode());
+    }
+    server.sip(invite(["*100#", "*138#", "*1#"][usize::from(choice % 3)]).as_bytes());
+    for message in messages(data) {
+        let mut message = message.to_vec();
+        if let (Some(at), Some(ours)) =
+            (memchr::memmem::find(&message, &[0x49, 4, 0x0a, 0, 0, 1]), &server.transaction)
+        {
+            message[at + 2..at + 6].copy_from_slice(ours);
+        }
+        let in_m3ua = |unit| {
+            M3uaMessage::data(None, None, ProtocolData::new(102, 101, 3, 0, 0, 0, unit), None).encode()
+        };
+        let (called, calling) = (sccp::address("15550109001", 6), sccp::address("15550109002", 147));
+        let framed = match message.first() {
+            Some(1) => vec![message],
+            Some(2..0x20) => vec![in_m3ua(message)],
+            _ => sccp::encode(&called, &calling, &message, 1).into_iter().flatten().map(in_m3ua).collect(),
+        };
+        for message in framed {
+            server.m3ua(&message);
+            node.provider.handle_message(server.now, 0, &message);
+            node.settle(server.now);
+        }
+    }
+    server.finish();
+}
