@@ -44,6 +44,24 @@ kind = "menu"
 start = "credit"
 screen.credit.text = "Your credit is 175.50"
 """
+# What kamailio/as.cfg serves.
+LOGIN_AND_CREDIT = """
+[[route]]
+code = "*135#"
+backend = "credit"
+[[route]]
+code = "*136#"
+backend = "login"
+[backend.credit]
+kind = "menu"
+start = "credit"
+screen.credit.text = "Hello {msisdn}, *135# says your credit is 175.50."
+[backend.login]
+kind = "menu"
+start = "ask"
+screen.ask = { text = "Enter password:", otherwise = "done" }
+screen.done.text = "Hello, {input} accepted, your credit is 175.50."
+"""
 SCRIPT = "<script>document.title = 'run'</script>"
 SELF_CARE = f"""
 [[route]]

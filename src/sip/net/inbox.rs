@@ -10,6 +10,7 @@ use tokio::net::UdpSocket;
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
+use super::meter::Meter;
 use super::{BATCH, LARGE_BATCH, Report};
 use crate::rate::RateLimit;
 use crate::sip::{Message, Settings, Source, Transport};
@@ -55,6 +56,7 @@ impl Batch {
 }
 
 pub struct Inbox {
+    pub meter: Meter,
     listeners: VecDeque<Listener>,
     buffer: Box<[u8]>,
     batch: Batch,
@@ -70,6 +72,7 @@ impl Inbox {
     /// Each socket comes with its place among the listeners.
     pub fn new(sockets: Vec<(usize, UdpSocket)>, tap: Tap, helper: Option<Handle>) -> Self {
         Self {
+            meter: Meter::default(),
             listeners: sockets
                 .into_iter()
                 .map(|(place, socket)| Listener { place, socket, backlog: None })
@@ -99,9 +102,11 @@ impl Inbox {
         // It is taken first, as reading may use up the task's budget.
         let has_taken = self.take_parsed(context, ready);
         while self.parsing.len() < MAX_PARSING && self.read(context, settings) {
-            let is_watched = self.tap.is_on();
+            let (is_watched, count) = (self.tap.is_on(), self.batch.ends.len());
+            self.meter.add(Instant::now(), count);
+            let is_worth_it = self.meter.is_heavy && count >= LARGE_BATCH;
             match &self.helper {
-                Some(helper) if self.batch.ends.len() >= LARGE_BATCH || !self.parsing.is_empty() => {
+                Some(helper) if is_worth_it || !self.parsing.is_empty() => {
                     let batch = self.batch.clone();
                     self.parsing.push_back(helper.spawn(async move { batch.parse(is_watched).collect() }));
                 }

@@ -1,14 +1,15 @@
 //! The sockets under a user agent.
 //!
-//! Datagrams are read in batches. A small batch is parsed and answered on the caller's thread, as
-//! waking another would cost more. With [`Helpers`], a large one is parsed on a second thread and
-//! its answers are sent on a third, in the same order.
+//! Datagrams are read in batches, and parsed and answered on the caller's thread, as waking another
+//! would cost more. With [`Helpers`] and under heavy load, a batch is parsed on a second
+//! thread and its answers are sent on a third, in the same order.
 
 mod connection;
 mod connections;
 mod framing;
 mod inbox;
 mod locate;
+mod meter;
 mod outbox;
 
 use std::collections::VecDeque;
@@ -38,7 +39,7 @@ const REPORT_QUEUE: usize = 1024;
 /// Messages read from one source before the others have their turn.
 const BATCH: usize = 64;
 /// From this many messages on, a batch is worth a change of thread.
-const LARGE_BATCH: usize = 16;
+const LARGE_BATCH: usize = 8;
 
 /// Whether the sockets have threads of their own. Connections then run on one of them.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -188,7 +189,8 @@ impl Sockets {
                 self.ready.extend(ticket.map(Report::SendFailed));
             }
         }
-        self.outbox.flush(|ticket| self.ready.push_back(Report::SendFailed(ticket)));
+        self.outbox
+            .flush(self.inbox.meter.is_heavy, |ticket| self.ready.push_back(Report::SendFailed(ticket)));
         agent.count_lost(self.inbox.take_unread());
     }
 

@@ -64,10 +64,10 @@ impl Outbox {
         self.shared.handed_over.load(Ordering::Acquire) == 0
     }
 
-    pub fn flush(&mut self, failed: impl FnMut(Ticket)) {
+    pub fn flush(&mut self, is_heavy: bool, failed: impl FnMut(Ticket)) {
         match &self.helper {
             _ if self.batch.is_empty() => {}
-            Some(helper) if self.batch.len() >= LARGE_BATCH || !self.is_idle() => {
+            Some(helper) if (is_heavy && self.batch.len() >= LARGE_BATCH) || !self.is_idle() => {
                 self.shared.handed_over.fetch_add(1, Ordering::Relaxed);
                 let _ = helper.send(std::mem::replace(&mut self.batch, Vec::with_capacity(BATCH)));
             }

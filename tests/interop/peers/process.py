@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import time
+from collections import Counter
 from pathlib import Path
 
 PATIENCE = 20
@@ -23,12 +24,22 @@ def output_of(*command, timeout=120, **options):
     return done.stdout
 
 
+def stat_of(folder):
+    """ID, name, parent and CPU seconds of a process or a thread. None if it has gone."""
+    try:
+        head, rest = (folder / "stat").read_text().rsplit(")", 1)
+    except OSError:
+        return None
+    (pid, name), fields = head.split(" (", 1), rest.split()
+    return int(pid), name, int(fields[1]), (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
 class Process:
     def __init__(self, log, command, **options):
         self.log_path = log
         with log.open("w") as file:
-            options = {"stdin": subprocess.DEVNULL, **options}
-            self.popen = subprocess.Popen([*map(str, command)], cwd=log.parent, stdout=file, stderr=file, **options)
+            options = {"stdin": subprocess.DEVNULL, "stdout": file, **options}
+            self.popen = subprocess.Popen([*map(str, command)], cwd=log.parent, stderr=file, **options)
 
     @property
     def log(self):
@@ -41,6 +52,17 @@ class Process:
     def resident(self):
         """In bytes."""
         return int(Path(f"/proc/{self.popen.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+    def cpu_seconds(self):
+        """User and system time, with that of its children."""
+        stats = (stat_of(folder) for folder in Path("/proc").glob("[0-9]*"))
+        return sum(seconds for pid, _, parent, seconds in filter(None, stats) if self.popen.pid in (pid, parent))
+
+    def cpu_seconds_by_thread(self):
+        threads = Counter()
+        for _, name, _, seconds in filter(None, map(stat_of, Path(f"/proc/{self.popen.pid}/task").iterdir())):
+            threads[name] += seconds
+        return threads
 
     def wait(self, seconds=PATIENCE):
         return self.popen.wait(seconds)

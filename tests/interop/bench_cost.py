@@ -1,0 +1,109 @@
+"""CPU and delay for a dialogue, beside Kamailio under the same load. docs/performance.md has the method."""
+
+import os
+import re
+import struct
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from statistics import median, quantiles
+
+import pytest
+
+from lab import LOGIN_AND_CREDIT, MAP, SERVER, USSID, Lab, register
+from peers import load, sipp_bench
+
+RATE, WARM_UP, SECONDS, ROUNDS = 3000, 6, 10, int(os.environ.get("ROUNDS", "3"))
+# Kamailio frees a transaction 5 s after it ends.
+DRAIN = 5.5
+SCRIPT = Path(__file__).parent / "kamailio" / "as.cfg"
+OVER_MAP = MAP + LOGIN_AND_CREDIT[LOGIN_AND_CREDIT.index("[backend") :] + '[node]\nmenu = "login"\n'
+
+
+def start(lab, server):
+    if server == "Kamailio":
+        tuning = ["-m", 1024, "-M", 16, "-x", "tlsf", "-X", "tlsf", "-n", 1]
+        kamailio = lab.start("kamailio", "-f", SCRIPT, "-DD", "-E", "-Y", lab.folder, *tuning)
+        time.sleep(1.2)
+        return kamailio
+    ussid = lab.serve(OVER_MAP if server == "MAP" else LOGIN_AND_CREDIT, log="info")
+    if server == "MAP":
+        lab.start(USSID, "node", "-c", "ussid.toml")
+        ussid.await_log("link is active")
+    return ussid
+
+
+def dial(lab, flow, seconds):
+    calls = RATE * seconds
+    assert load.finish(sipp_bench.start(lab, flow, RATE, calls)) == (calls, 0)
+    time.sleep(DRAIN)
+    return calls
+
+
+def microseconds_a_dialogue(folder, server, flow):
+    folder.mkdir()
+    with Lab(folder) as lab:
+        process = start(lab, server)
+        calls, before = dial(lab, flow, WARM_UP), process.cpu_seconds()
+        measured = dial(lab, flow, SECONDS)
+        spent = process.cpu_seconds() - before
+        assert server == "Kamailio" or len(lab.records()) == calls + measured
+    return spent / measured * 1e6
+
+
+@pytest.mark.parametrize(("flow", "servers"), [("A.1", ["menu", "Kamailio"]), ("A.2", ["menu", "Kamailio", "MAP"])])
+def test_cpu(tmp_path, flow, servers):
+    runs = {server: [] for server in servers}
+    for number in range(ROUNDS):
+        for server, costs in runs.items():
+            costs.append(microseconds_a_dialogue(tmp_path / f"{server}-{number}", server, flow))
+    cost = {server: median(costs) for server, costs in runs.items()}
+    for server, costs in runs.items():
+        print(f"\n{flow} {server}: {cost[server]:.1f} µs, of", *(f"{each:.1f}" for each in costs), end="")
+    print(f"\n{flow} menu to Kamailio: {cost['menu'] / cost['Kamailio']:.2f}")
+    if "MAP" in cost:
+        print(f"{flow} MAP to menu: {cost['MAP'] / cost['menu']:.2f}")
+
+
+def delays(capture):
+    """In milliseconds, from each request to the server to each message that it leads to."""
+    data, at, asked = capture.read_bytes(), 24, {}
+    unit = {0xA1B2C3D4: 1e-3, 0xA1B23C4D: 1e-6}[struct.unpack_from("=I", data)[0]]
+    while at < len(data):
+        seconds, fraction, length, _ = struct.unpack_from("=4I", data, at)
+        frame, at, now = data[at + 16 : at + 16 + length], at + 16 + length, seconds * 1e3 + fraction * unit
+        call = re.search(rb"\nCall-ID: (.*)", frame)[1]
+        if ".".join(map(str, frame[26:30])) == SERVER:
+            yield now - asked[call]
+        elif not frame.startswith(b"SIP/", 42):
+            asked[call] = now
+
+
+@pytest.mark.parametrize(("flow", "server"), [("A.1", "menu"), ("A.2", "menu"), ("A.2", "MAP"), ("A.2", "Kamailio")])
+def test_delay(lab, flow, server):
+    start(lab, server)
+    dial(lab, flow, 2)
+    options = ["-q", "-P", "-s", 800, "-B", 256, "-f", f"udp and host {SERVER}", "-w", "-"]
+    with (lab.folder / "sip.pcap").open("wb") as file:
+        capture = lab.start("dumpcap", "-i", "lo", *options, stdout=file).await_log("File: ")
+    dial(lab, flow, SECONDS)
+    capture.stop()
+    found = list(delays(lab.folder / "sip.pcap"))
+    assert len(found) >= RATE * SECONDS * (2 if flow == "A.1" else 4), "the capture is not whole"
+    cuts = quantiles(found, n=1000)
+    print(f"\n{flow} {server}: median {cuts[499]:.2f} ms, p99 {cuts[989]:.2f} ms, p99.9 {cuts[998]:.2f} ms")
+
+
+def test_disk_for_a_record(lab):
+    server = start(lab, "menu")
+    calls = dial(lab, "A.2", SECONDS)
+    server.stop()
+    print(f"\n{(lab.folder / 'ussid.db').stat().st_size // calls} bytes a record")
+
+
+def test_cpu_for_a_register(lab):
+    server, count = start(lab, "menu"), 20_000
+    before = server.cpu_seconds()
+    with ThreadPoolExecutor(32) as senders:
+        assert all(senders.map(register, (f"+1555{number:07}" for number in range(count))))
+    print(f"\n{(server.cpu_seconds() - before) / count * 1e6:.0f} µs a REGISTER")

@@ -1,0 +1,63 @@
+"""A million open dialogues, and the share of each thread under heavy load."""
+
+import json
+import time
+
+from lab import HTTP, LOGIN_AND_CREDIT, USSID, curl
+from peers.process import wait_until
+
+RATE = 10_000
+ROOMY = """
+[limits]
+dialogues = 1_000_000
+rate = 1_000_000
+[timers]
+user = "5m"
+"""
+CONFIG = LOGIN_AND_CREDIT + "max_dialogues = 1_000_000\n" + ROOMY + HTTP
+
+
+def start_load(lab, rate, seconds, think):
+    pace = ["--rate", rate, "--duration", f"{seconds}s", "--think", f"{think}s"]
+    return lab.start(USSID, "load", "*136#", "4711", *lab.line, *pace, "--expect", "4711 accepted", "--json")
+
+
+def result_of(load, seconds):
+    assert load.wait(seconds + 60) == 0, load.log[-2000:]
+    return json.loads(load.log.splitlines()[-1])
+
+
+def wave(lab, server, count):
+    """Opens them all before it answers the first. Returns the CPU for each, and the memory with all open."""
+    seconds, before = count // RATE, server.cpu_seconds()
+    load = start_load(lab, RATE, seconds, think=seconds + 3)
+    time.sleep(seconds)
+    wait_until(lambda: time.sleep(0.2) or curl("/v1/status")["open"] == count, lambda: load.log[-2000:], 3)
+    resident = server.resident()
+    result = result_of(load, seconds)
+    assert (result["completed"], result["most_open"]) == (count, count)
+    # Finished transactions are kept for 32 s, and forgetting them is part of the cost.
+    time.sleep(33)
+    assert curl("/v1/status")["open"] == 0
+    micros = (server.cpu_seconds() - before) / count * 1e6
+    print(f"\n{count}: {micros:.1f} µs each, {resident >> 20} MiB with all open, {server.resident() >> 20} MiB after")
+    print(f"  screens in ms: {result['screen_ms']}")
+    return micros, resident
+
+
+def test_a_million_open_dialogues(lab):
+    server = lab.serve(CONFIG, log="info")
+    idle = server.resident()
+    (tenth, _), (whole, resident), (_, again) = (wave(lab, server, count) for count in (10**5, 10**6, 10**6))
+    print(f"{(resident - idle) // 10**6} bytes an open dialogue. CPU at 1,000,000 to 100,000: {whole / tenth:.2f}")
+    print(f"Memory with the second million to the first: {again / resident:.2f}")
+    assert sum(curl("/v1/status")["outcomes"].values()) == 2_100_000
+
+
+def test_threads_under_heavy_load(lab):
+    server, rate, seconds = lab.serve(CONFIG, log="info"), 15_000, 20
+    result = result_of(start_load(lab, rate, seconds, think=0), seconds)
+    threads = server.cpu_seconds_by_thread()
+    total = sum(threads.values())
+    print(f"\n{rate} a second: {total / result['completed'] * 1e6:.1f} µs each, screens in ms: {result['screen_ms']}")
+    print(", ".join(f"{name} {spent / total:.0%}" for name, spent in threads.most_common()))
