@@ -3,7 +3,7 @@
 use mime::Mime;
 
 use super::message::{find_blank_line, unfold};
-use super::syntax::value_and_params;
+use super::syntax::{cut, lines, value_and_params};
 use super::{Draft, Header, Message, Refusal};
 
 const MAX_PARTS: usize = 16;
@@ -67,7 +67,7 @@ fn collect<'a>(
                 |(head_end, start)| (unfold(&section[..head_end]), &section[start..]),
             ),
         };
-        let mut fields = head.lines().filter_map(|line| line.split_once(':'));
+        let mut fields = lines(&head).filter_map(|line| cut(line, b':'));
         let declared =
             fields.find(|(name, _)| Header::from_name(name.trim_ascii()) == Some(Header::ContentType));
         collect(declared.map_or("text/plain", |(_, value)| value), content, depth + 1, parts)?;

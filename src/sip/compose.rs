@@ -135,7 +135,7 @@ pub struct Envelope<'a> {
 /// A request that lacks only its Via, which depends on the hop.
 pub struct Unsent {
     pub method: &'static str,
-    pub in_dialog: bool,
+    pub is_reinvite: bool,
     text: String,
     via_at: usize,
 }
@@ -160,8 +160,8 @@ impl Unsent {
         }
         push_header(&mut text, Header::CSeq, format_args!("{cseq} {method}"));
         draft.finish(&mut text);
-        let in_dialog = syntax::value_and_params(to).1.has("tag");
-        Self { method, in_dialog, text, via_at }
+        let is_reinvite = method == "INVITE" && syntax::value_and_params(to).1.has("tag");
+        Self { method, is_reinvite, text, via_at }
     }
 
     pub fn with_via(&self, via: impl Display) -> Arc<[u8]> {

@@ -76,12 +76,7 @@ impl Message {
         let (head_end, body_start) = blank_line.unwrap_or((data.len(), data.len()));
         let head = unfold(&data[..head_end]);
         let mut message = Self { fields: Vec::with_capacity(24), ..Self::default() };
-        let line_ends = memchr::memchr_iter(b'\n', head.as_bytes()).chain([head.len()]);
-        let mut lines = line_ends.scan(0, |start, end| Some(&head[std::mem::replace(start, end + 1)..end]));
-        message.read_start_line(&head, lines.next()?.trim_ascii_end())?;
-        for line in lines.filter(|line| !line.is_empty()) {
-            message.read_field(&head, line);
-        }
+        message.read_head(&head)?;
         message.head = head;
         if head_end > MAX_MESSAGE {
             message.defect = Some(TOO_LARGE);
@@ -97,10 +92,17 @@ impl Message {
         self.defect.get_or_insert(Defect { status, cause });
     }
 
+    fn read_head(&mut self, head: &str) -> Option<()> {
+        let mut lines = syntax::lines(head);
+        self.read_start_line(head, lines.next()?.trim_ascii_end())?;
+        lines.filter(|line| !line.is_empty()).for_each(|line| self.read_field(head, line));
+        Some(())
+    }
+
     fn read_start_line(&mut self, head: &str, line: &str) -> Option<()> {
-        let (first, rest) = line.split_once(' ')?;
+        let (first, rest) = syntax::cut(line, b' ')?;
         if first.eq_ignore_ascii_case("SIP/2.0") {
-            let code = rest.split(' ').next().and_then(number);
+            let code = number(syntax::cut(rest, b' ').map_or(rest, |(code, _)| code));
             self.status = Some(code.filter(|code| (100..700).contains(code))?);
             return Some(());
         }
@@ -111,7 +113,7 @@ impl Message {
         (self.method, self.uri) = (span(head, first), span(head, uri));
         if &version[4..] != "2.0" {
             self.flag(505, "only SIP/2.0 is spoken");
-        } else if !uri.contains(':') || uri.contains([' ', '<']) {
+        } else if !uri.contains(':') || memchr::memchr2(b' ', b'<', uri.as_bytes()).is_some() {
             self.flag(400, "malformed Request-URI");
         }
         Some(())

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use super::Refusal;
 use super::body::Part;
-use super::syntax::is_token;
+use super::syntax::{self, is_token};
 
 pub const MEDIA_TYPE: &str = "application/sdp";
 const MAX_MEDIA_LINES: usize = 16;
@@ -23,9 +23,11 @@ impl Media {
     /// read, so a fault elsewhere in an offer that nobody will use costs no dialogue.
     pub fn answer(parts: &[Part<'_>]) -> Result<Option<Self>, Refusal> {
         let Some(offer) = parts.iter().find(|part| part.is(MEDIA_TYPE)) else { return Ok(None) };
-        let mut lines = String::new();
-        let offer = String::from_utf8_lossy(offer.content);
-        for (count, line) in offer.lines().filter_map(|line| line.trim_ascii().strip_prefix("m=")).enumerate()
+        let mut lines = String::with_capacity(64);
+        let offer =
+            str::from_utf8(offer.content).map_or_else(|_| String::from_utf8_lossy(offer.content), Into::into);
+        for (count, line) in
+            syntax::lines(&offer).filter_map(|line| line.trim_ascii().strip_prefix("m=")).enumerate()
         {
             let mut words = line
                 .split_ascii_whitespace()

@@ -89,7 +89,28 @@ pub fn unquote(text: &str) -> &str {
 }
 
 pub fn is_token(text: &str) -> bool {
-    !text.is_empty() && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"-.!%*_+`'~".contains(&b))
+    is_made_of(text, &const { letters_digits_and(b"-.!%*_+`'~") })
+}
+
+const fn letters_digits_and(mut signs: &[u8]) -> [bool; 256] {
+    let (mut set, mut byte) = ([false; 256], 0);
+    while byte < 128 {
+        (set[byte], byte) = ((byte as u8).is_ascii_alphanumeric(), byte + 1);
+    }
+    while let [sign, rest @ ..] = signs {
+        (set[*sign as usize], signs) = (true, rest);
+    }
+    set
+}
+
+fn is_made_of(text: &str, set: &[bool; 256]) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| set[usize::from(byte)])
+}
+
+/// Each without its line feed. `str::lines` takes several times as long.
+pub fn lines(text: &str) -> impl Iterator<Item = &str> {
+    let ends = memchr::memchr_iter(b'\n', text.as_bytes()).chain([text.len()]);
+    ends.scan(0, |start, end| Some(&text[std::mem::replace(start, end + 1)..end]))
 }
 
 /// Digits only: `str::parse` would also take a sign.
@@ -108,10 +129,13 @@ impl fmt::Display for Quoted<'_> {
 
 /// An IPv6 reference keeps its brackets.
 pub fn host_and_port(text: &str) -> Option<(&str, Option<u16>)> {
-    let host_end =
-        if text.starts_with('[') { text.find(']')? + 1 } else { text.find(':').unwrap_or(text.len()) };
+    let host_end = if text.starts_with('[') {
+        text.find(']')? + 1
+    } else {
+        cut(text, b':').map_or(text.len(), |(host, _)| host.len())
+    };
     let (host, port) = (text[..host_end].trim_ascii_end(), text[host_end..].trim_ascii_start());
-    let is_name = !host.is_empty() && host.bytes().all(|b| b.is_ascii_alphanumeric() || b"-._".contains(&b));
+    let is_name = is_made_of(host, &const { letters_digits_and(b"-._") });
     if host.len() > 255 || !(is_name || ip_of(host).is_some()) {
         return None;
     }

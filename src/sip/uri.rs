@@ -24,7 +24,9 @@ impl<'a> Uri<'a> {
         if scheme == "tel" {
             return Some(Self { scheme, user: rest, host: "", port: None, params: Params::default() });
         }
-        let (user, rest) = cut(rest, b'@').unwrap_or(("", rest));
+        let (user, rest) = memchr::memchr(b'@', rest.as_bytes())
+            .map(|at| (&rest[..at], &rest[at + 1..]))
+            .unwrap_or(("", rest));
         let rest = cut(rest, b'?').map_or(rest, |(before_headers, _)| before_headers);
         let (authority, params) = cut(rest, b';').unwrap_or((rest, ""));
         let (host, port) = host_and_port(authority)?;

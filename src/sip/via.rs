@@ -1,4 +1,4 @@
-use super::syntax::{Params, host_and_port, value_and_params};
+use super::syntax::{Params, cut, host_and_port, value_and_params};
 
 /// One Via value (RFC 3261 20.42).
 #[derive(Clone, Copy, Debug)]
@@ -13,7 +13,7 @@ pub struct Via<'a> {
 impl<'a> Via<'a> {
     pub fn parse(value: &'a str) -> Option<Self> {
         let (sent, params) = value_and_params(value);
-        let transport_and_host = sent.splitn(3, '/').nth(2)?.trim_ascii_start();
+        let transport_and_host = cut(cut(sent, b'/')?.1, b'/')?.1.trim_ascii_start();
         let (_, sent_by) = transport_and_host.split_once([' ', '\t'])?;
         let (host, port) = host_and_port(sent_by.trim_ascii())?;
         Some(Self { sent, host, port, params })

@@ -5,6 +5,7 @@ use std::time::Instant;
 use super::session_timer::SessionTimer;
 use super::{Agent, Event};
 use crate::sip::dialog::Dialog;
+use crate::sip::syntax::cut;
 use crate::sip::transaction::Arrival;
 use crate::sip::{Draft, Header, Message, Refusal, Request, Source, Traffic};
 
@@ -122,7 +123,7 @@ fn screen(request: &Message) -> Result<(), Refusal> {
         }
         _ => return Err(Refusal::new(501, "unknown method").with(Header::Allow, ALLOW)),
     }
-    let scheme = request.uri().split(':').next().unwrap_or_default();
+    let scheme = cut(request.uri(), b':').map_or("", |(scheme, _)| scheme);
     if !["sip", "sips", "tel"].iter().any(|known| known.eq_ignore_ascii_case(scheme)) {
         return Err(Refusal::new(416, "the Request-URI must be sip: or tel:"));
     }

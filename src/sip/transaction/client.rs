@@ -117,7 +117,7 @@ impl<O: Copy> Clients<O> {
         let Outgoing { request, next_hop, prefer } = outgoing;
         let invite = (request.method == "INVITE").then(|| {
             Box::new(Invite {
-                is_initial: !request.in_dialog,
+                is_initial: !request.is_reinvite,
                 next_hop: next_hop.clone(),
                 ..Invite::default()
             })
