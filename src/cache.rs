@@ -35,3 +35,19 @@ impl<K: Clone + Eq + Hash, V: Clone> Cache<K, V> {
         self.order.push_back((key, now + self.lifetime));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bound::within_mib;
+
+    #[test]
+    fn a_full_cache_forgets_its_oldest() {
+        within_mib(24, || {
+            let (mut cache, now) = (Cache::new(Duration::from_secs(60)), Instant::now());
+            (0..5 * CAPACITY).for_each(|key| cache.insert(now, key, ()));
+            assert_eq!([4 * CAPACITY - 1, 4 * CAPACITY].map(|key| cache.get(now, key)), [None, Some(())]);
+            assert_eq!(cache.get(now + Duration::from_secs(60), 4 * CAPACITY), None);
+        });
+    }
+}

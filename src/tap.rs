@@ -78,3 +78,19 @@ impl Tap {
         self.0.as_ref().map_or(0, |shared| shared.missed.load(Ordering::Relaxed))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bound::within_mib;
+
+    #[test]
+    fn what_finds_the_queue_full_is_only_counted() {
+        within_mib(6, || {
+            let ((tap, _unread), address) = (Tap::new(), SocketAddr::from(([127, 0, 0, 1], 9)));
+            tap.switch(true);
+            (0..10_000).for_each(|_| tap.observe(Protocol::Sip, Way::Sent, address, address, &[0; 1000]));
+            assert_eq!(tap.missed(), 10_000 - 4096);
+        });
+    }
+}

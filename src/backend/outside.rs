@@ -234,4 +234,39 @@ mod tests {
         hold.tell((FromSubscriber::Released, Some("released")));
         assert!(matches!(line.ending(), Some((_, Some("released")))));
     }
+
+    #[tokio::test]
+    async fn a_leg_that_does_not_listen_is_kept_32_turns() {
+        let (mut line, mut hold) = Line::new(DialogueId::default(), mpsc::channel(1).0);
+        (0..100).for_each(|_| hold.tell((FromSubscriber::Acknowledged, None)));
+        drop(hold);
+        for turn in 0..=32 {
+            assert_eq!(
+                line.hear().await.1.is_some(),
+                turn == 32,
+                "after them it hears that the dialogue is over"
+            );
+        }
+    }
+
+    #[tokio::test]
+    async fn past_the_legs_that_may_run_there_is_no_room() {
+        let config = crate::sim::rig::config(
+            "backend.a = { kind = 'http', dialect = 'json', url = 'http://127.0.0.1:9' }",
+        );
+        let ((outside, _), visit) =
+            (Outside::start(&config.backends, Handle::current()).unwrap(), http::fuzz::visit());
+        let Visit { id, subscriber, text, stem, whereabouts, patience } = &visit;
+        let dialled = Dialled {
+            dialogue: DialogueId::default(),
+            subscriber,
+            text,
+            stem,
+            id: *id,
+            whereabouts,
+            patience: *patience,
+        };
+        let _running = outside.tasks.try_acquire_many(2_000_000).unwrap();
+        assert!(outside.dial(&config.backends.all[0], dialled).is_none());
+    }
 }

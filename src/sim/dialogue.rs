@@ -227,3 +227,10 @@ fn past_a_limit_new_dialogues_get_503() {
     rig.exchange(&stranger(5).invite(), "200");
     rig.exchange(&stranger(6).invite(), "503");
 }
+
+#[test]
+fn inputs_dialled_ahead_count_after_a_space_too() {
+    let mut rig = Rig::new();
+    Call::new("*136*7#").edit(">*136", "> *136").place(&mut rig);
+    assert_eq!(rig.accept("BYE").screen(), "Got [7]");
+}

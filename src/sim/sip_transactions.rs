@@ -134,7 +134,7 @@ fn a_request_over_1300_bytes_goes_by_tcp_and_falls_back_to_udp() {
     rig.expect_end(&["completed"]);
 }
 
-fn resolve(rig: &mut Rig, hosts: &[u8]) -> Query {
+pub fn resolve(rig: &mut Rig, hosts: &[u8]) -> Query {
     let (ticket, query) = rig.lookups.pop_front().unwrap();
     let found: Vec<Endpoint> =
         hosts.iter().map(|host| format!("udp://127.0.1.{host}:5060").parse().unwrap()).collect();

@@ -6,7 +6,7 @@ use super::rig::{CONFIG, Rig};
 use super::script::*;
 
 const DATA: &str = "00";
-const MORE: &str = "04";
+pub const MORE: &str = "04";
 const RR: &str = "40";
 const TIMEOUT: &str = "81";
 const IDLE: &str = "82";
@@ -14,14 +14,14 @@ const USER: &str = "83";
 const TO_NODE: &str = "050423f0c000";
 const BY_NUMBER: &str = "8007915155100000f1";
 
-fn rig(more: &str) -> Rig {
+pub fn rig(more: &str) -> Rig {
     Rig::from_config(
         &(CONFIG.replace("\"map\"", "\"udcp\"") + "backend.core.service_code = '*138#'\n" + more),
     )
 }
 
 /// UDL, UDHL, the UDCP element, `elements` and `text`.
-fn unit(pdu: &str, elements: &str, text: impl AsRef<[u8]>) -> String {
+pub fn unit(pdu: &str, elements: &str, text: impl AsRef<[u8]>) -> String {
     let header = tlv("80", pdu) + elements;
     let rest = format!("{:02x}{header}{}", header.len() / 2, hex::encode(text));
     format!("{:02x}{rest}", rest.len() / 2)
@@ -31,7 +31,7 @@ fn bare(pdu: &str) -> String {
     unit(pdu, "", "")
 }
 
-fn request(unit: &str) -> String {
+pub fn request(unit: &str) -> String {
     invoke(2, 60, 0xe4, &format!("07{unit}"))
 }
 

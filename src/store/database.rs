@@ -93,7 +93,7 @@ impl Database {
             .journal_mode(SqliteJournalMode::Wal)
             // The spool lets go of what has been committed, so a commit must be on the disk.
             .synchronous(SqliteSynchronous::Full)
-            .pragma("cache_size", "-65536")
+            .pragma("cache_size", "-16384")
             .disable_statement_logging();
         Ok(Self::Sqlite(
             SqlitePoolOptions::new().max_connections(4).test_before_acquire(false).connect_lazy_with(options),

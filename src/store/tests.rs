@@ -329,3 +329,46 @@ async fn a_spool_that_cannot_be_written_for_a_while_loses_nothing() {
     store.close().await;
     assert_eq!(bench.records().await.len(), 3);
 }
+
+#[tokio::test]
+async fn entries_past_those_that_may_wait_for_the_spool_are_counted_as_lost() {
+    let bench = bench().await;
+    let ((mut store, _), entry) = (bench.open().await.unwrap(), Entry::Binding(binding(1, 1)));
+    let spool = store.spool.clone();
+    crate::bound::within_mib(6, || (0..30_000).for_each(|_| store.writer.add(Instant::now(), entry.clone())));
+    store.close().await;
+    assert_eq!(spool.lost(), 25_000);
+}
+
+#[tokio::test]
+async fn records_that_come_fast_all_reach_the_database_while_it_runs() {
+    let bench = bench().await;
+    let (mut store, _) = bench.open().await.unwrap();
+    for count in [1000, 777, 1] {
+        recent_records(count).into_iter().for_each(|entry| store.writer.add(Instant::now(), entry));
+        store.writer.flush(Instant::now() + Duration::from_secs(1));
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+    let all_there = async {
+        while bench.records().await.len() < 1778 {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(20), all_there).await.unwrap();
+}
+
+#[test]
+fn a_line_longer_than_512_kib_counts_as_damage() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("1.jsonl"), vec![b'x'; 8 << 20]).unwrap();
+    crate::bound::within_mib(1, || {
+        assert!(Spool::open(folder.path(), 1 << 30).unwrap().peek().unwrap().unwrap().is_damaged)
+    });
+}
+
+#[test]
+fn two_postgresql_databases_on_one_server_are_told_apart() {
+    let [one, other] =
+        ["a", "b"].map(|name| Location::parse(&format!("postgres://host/{name}"), Path::new("")).unwrap());
+    assert!(one.in_full() != other.in_full() && one.in_full() == one.clone().in_full());
+}

@@ -291,3 +291,54 @@ proptest! {
         text::write(&read);
     }
 }
+
+#[test]
+fn a_trace_past_a_limit_is_refused_without_being_held() {
+    let message = str::from_utf8(BYE).unwrap();
+    let heading = "=== 0 sip 127.0.0.1:1 -> 127.0.0.2:1\n";
+    let logged = format!("{}\nUDP message sent (9 bytes):\n\n", "-".repeat(47));
+    let other_port = |port| {
+        let mut packet = Vec::new();
+        PacketBuilder::ipv4([1; 4], [2; 4], 9).tcp(port, 7, 0, 9).write(&mut packet, b"x").unwrap();
+        packet
+    };
+    let after_gap = (0..300).map(|n| tcp(if n == 0 { 0 } else { 1000 * n }, BYE));
+    for (file, cause) in [
+        (pcap(DataLink::RAW, &vec![udp(BYE); 6000]), "too many messages"),
+        ([heading, message].concat().repeat(6000).into(), "too many messages"),
+        ([&logged, message, "\n"].concat().repeat(6000).into(), "too many messages"),
+        (pcap(DataLink::RAW, &Vec::from_iter((0..2000).map(other_port))), "too many messages or connections"),
+        (pcap(DataLink::RAW, &Vec::from_iter(after_gap)), "missing from the capture"),
+        ([heading, "BYE", &"\n".repeat(4 << 20)].concat().into(), "too long"),
+        ([&logged, "BYE", &"\n".repeat(4 << 20)].concat().into(), "too long"),
+        (A2.replacen("gt=", &format!("gt={}", "1".repeat(70_000)), 1).into_bytes(), "needs From"),
+        (A2.replacen("gt=", "gt=é", 1).into(), "needs From"),
+    ] {
+        crate::bound::within_mib(3, || assert!(steps(&file).err().unwrap().contains(cause), "{cause}"));
+    }
+    let huge = tempfile::NamedTempFile::new().unwrap();
+    huge.as_file().set_len((1 << 30) + 1).unwrap();
+    crate::bound::within_mib(1, || {
+        assert!(read::file(huge.path()).1.unwrap_err().contains("larger than 1 GiB"))
+    });
+}
+
+#[test]
+fn a_leg_is_followed_for_an_hour() {
+    let (mut follower, now, steps) = (Follower::default(), Instant::now(), steps(A2).unwrap());
+    assert_eq!(follower.follow(now, &steps[0], |_| Some(())), Some(()));
+    let mut follow = |seconds| follower.follow(now + Duration::from_secs(seconds), &steps[1], |_| None);
+    assert_eq!([follow(3599), follow(7199)], [Some(()), None]);
+}
+
+#[test]
+fn a_body_that_is_not_utf_8_is_anonymised_too() {
+    let head = "REGISTER sip:a SIP/2.0\r\nTo: <tel:+15550100001>\r\nCall-ID: 1\r\nCSeq: 1 REGISTER\r\n\r\n";
+    let in_utf_16: Vec<u8> = "tel:+15550100001".bytes().flat_map(|byte| [byte, 0]).collect();
+    for body in [b"\xe9 tel:+15550100001".to_vec(), in_utf_16] {
+        let mut steps = steps(pcap(DataLink::RAW, &[udp(&[head.as_bytes(), &body].concat())])).unwrap();
+        anonymise::anonymise(&mut steps);
+        let left = String::from_utf8_lossy(steps[0].content.sip().unwrap().body()).replace('\0', "");
+        assert!(!left.contains("0100001"), "{left}");
+    }
+}

@@ -320,6 +320,17 @@ fn segments_in_any_order_short_ports_and_unknown_elements_are_read_within_bounds
     assert!((1..=255).any(|number| add(9, 255, number, &[0; 140]) == Err(ErrorCode::Unknown)));
 }
 
+#[test]
+fn a_datagrams_segments_have_60_seconds() {
+    for (seconds, is_whole) in [(59, true), (60, false)] {
+        let (mut reassembler, now) = (wdp::Reassembler::default(), Instant::now());
+        let mut add =
+            |at, number| reassembler.receive(at, None, &[(0x08, vec![1, 1, 2, number])], vec![0]).unwrap();
+        add(now, 1);
+        assert_eq!(add(now + Duration::from_secs(seconds), 2).is_some(), is_whole);
+    }
+}
+
 fn any_datagram() -> impl Strategy<Value = Datagram> {
     let address = prop::option::of(prop_oneof![
         any::<std::net::IpAddr>().prop_map(Address::Ip),

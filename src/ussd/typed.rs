@@ -54,3 +54,22 @@ impl Typed {
         echoes.iter().fold(screen.to_owned(), hide)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bound::within_mib;
+
+    #[test]
+    fn the_latest_32_inputs_are_hidden_from_3_up_to_256_bytes() {
+        within_mib(1, || {
+            let (mut typed, long) = (Typed::default(), "y".repeat(300));
+            (100..200)
+                .map(|n| n.to_string())
+                .chain(["12".to_owned(), long.clone()])
+                .for_each(|input| typed.answered(&input));
+            assert_eq!(typed.hide_in("168 169 12", false), "168 xxxx 12");
+            assert_eq!(typed.hide_in(&long, false), [MASK, &long[256..]].concat());
+        });
+    }
+}

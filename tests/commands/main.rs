@@ -4,6 +4,7 @@
 mod api;
 mod dialling;
 mod formats;
+mod load;
 mod operations;
 mod sockets;
 mod support;

@@ -38,6 +38,12 @@ pub fn eventually(mut condition: impl FnMut() -> bool) {
     }
 }
 
+pub fn signal(child: &Child, name: &str) {
+    assert!(
+        Command::new("sh").args(["-c", &format!("kill -{name} {}", child.id())]).status().unwrap().success()
+    );
+}
+
 pub struct Daemon {
     child: Child,
     lines: Receiver<String>,
@@ -79,13 +85,7 @@ impl Daemon {
     }
 
     pub fn signal(&self, name: &str) {
-        assert!(
-            Command::new("sh")
-                .args(["-c", &format!("kill -{name} {}", self.child.id())])
-                .status()
-                .unwrap()
-                .success()
-        );
+        signal(&self.child, name);
     }
 
     /// Sends SIGTERM, expects a clean exit, and returns the whole log.

@@ -21,6 +21,7 @@ OVER_MAP = MAP + LOGIN_AND_CREDIT[LOGIN_AND_CREDIT.index("[backend") :] + '[node
 
 
 def start(lab, server):
+    lab.limits.clear()
     if server == "Kamailio":
         tuning = ["-m", 1024, "-M", 16, "-x", "tlsf", "-X", "tlsf", "-n", 1]
         kamailio = lab.start("kamailio", "-f", SCRIPT, "-DD", "-E", "-Y", lab.folder, *tuning)

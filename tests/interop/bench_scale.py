@@ -17,6 +17,11 @@ user = "5m"
 CONFIG = LOGIN_AND_CREDIT + "max_dialogues = 1_000_000\n" + ROOMY + HTTP
 
 
+def serve(lab):
+    lab.limits.clear()
+    return lab.serve(CONFIG, log="info")
+
+
 def start_load(lab, rate, seconds, think):
     pace = ["--rate", rate, "--duration", f"{seconds}s", "--think", f"{think}s"]
     return lab.start(USSID, "load", "*136#", "4711", *lab.line, *pace, "--expect", "4711 accepted", "--json")
@@ -46,7 +51,7 @@ def wave(lab, server, count):
 
 
 def test_a_million_open_dialogues(lab):
-    server = lab.serve(CONFIG, log="info")
+    server = serve(lab)
     idle = server.resident()
     (tenth, _), (whole, resident), (_, again) = (wave(lab, server, count) for count in (10**5, 10**6, 10**6))
     print(f"{(resident - idle) // 10**6} bytes an open dialogue. CPU at 1,000,000 to 100,000: {whole / tenth:.2f}")
@@ -55,7 +60,7 @@ def test_a_million_open_dialogues(lab):
 
 
 def test_threads_under_heavy_load(lab):
-    server, rate, seconds = lab.serve(CONFIG, log="info"), 15_000, 20
+    server, rate, seconds = serve(lab), 15_000, 20
     result = result_of(start_load(lab, rate, seconds, think=0), seconds)
     threads = server.cpu_seconds_by_thread()
     total = sum(threads.values())

@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import socket
 import uuid
 from contextlib import ExitStack
@@ -122,10 +123,18 @@ class Lab(ExitStack):
         super().__init__()
         self.folder = folder
         self.started = 0
+        # Every ussid runs under these, so whatever a test sends it must fit in this much memory.
+        self.limits = {resource.RLIMIT_DATA: 256 << 20}
         self.line = ["--server", f"udp://{SERVER}:5060"]
+
+    def apply_limits(self):
+        for kind, limit in self.limits.items():
+            resource.setrlimit(kind, (limit, limit))
 
     def start(self, *command, **options):
         self.started += 1
+        if command[0] == USSID:
+            options = {"preexec_fn": self.apply_limits, **options}
         process = Process(self.folder / f"{self.started}-{Path(command[0]).name}.log", command, **options)
         self.callback(process.stop)
         return process

@@ -7,19 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from lab import CORE, HTTP, MAP, MENU, NUMBER, SERVER, USSID, assert_succeeds, curl, register
+from lab import CORE, HTTP, LOGIN_AND_CREDIT, MAP, MENU, NUMBER, SERVER, USSID, assert_succeeds, curl, register
 from peers import sipp_handset
 from peers.node import invoke, result, ussd
 from peers.process import output_of
-
-LOGIN = """
-route = [{ code = "*136#", backend = "login" }]
-[backend.login]
-kind = "menu"
-start = "ask"
-screen.ask = { text = "Enter password:", otherwise = "done" }
-screen.done = { text = "Hello, {input} accepted, your credit is 175.50." }
-"""
 
 
 def replay(lab, config, *arguments):
@@ -44,8 +35,8 @@ def test_a_kamailio_script_replays_green_and_red_once_a_word_changes(lab):
     output_of("editcap", "-F", "pcap", capture.path, lab.folder / "sip.pcap")
 
     traces = ["sip.pcapng", "sip.pcap", "sipp.log"]
-    assert replay(lab, LOGIN, *traces).stdout.count(": 4 messages are as in the trace") == 3
-    red = replay(lab, LOGIN.replace("accepted", "refused"), *traces, "--junit", "junit.xml")
+    assert replay(lab, LOGIN_AND_CREDIT, *traces).stdout.count(": 4 messages are as in the trace") == 3
+    red = replay(lab, LOGIN_AND_CREDIT.replace("accepted", "refused"), *traces, "--junit", "junit.xml")
     assert red.returncode == 1
     assert (
         red.stdout.count("-   | Hello, zAyExl973 accepted") == red.stdout.count("+   | Hello, zAyExl973 refused") == 3

@@ -122,3 +122,31 @@ pub fn decode(content_type: &str, body: &[u8]) -> Option<String> {
         label.and_then(|label| Encoding::for_label(label.as_bytes())).unwrap_or(UTF_8).decode(body);
     (!is_malformed).then(|| text.into_owned())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn past_the_requests_that_may_be_under_way_nothing_is_sent() {
+        let tls = rustls::ClientConfig::builder_with_provider(crate::tls::provider())
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_root_certificates(rustls::RootCertStore::empty())
+            .with_no_client_auth();
+        let (client, patience) = (Client::new(tls, HeaderMap::new(), 100).unwrap(), Duration::from_secs(1));
+        let _under_way =
+            [client.requests.try_acquire_many(200), client.announcements.try_acquire_many(10_000)]
+                .map(Result::unwrap);
+        let post = super::super::post(&"http://127.0.0.1:9/".parse().unwrap(), "text/plain", String::new());
+        assert!(
+            client
+                .send(&post, patience)
+                .await
+                .is_err_and(|fault| fault.is_unsent && fault.reason.contains("too many requests"))
+        );
+        assert!(
+            client.announce(&post, patience).await.is_err_and(|fault| fault.reason.contains("too many such"))
+        );
+    }
+}

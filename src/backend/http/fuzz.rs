@@ -16,18 +16,21 @@ pub fn http(data: &[u8]) {
         Dialect::Restcomm { network_id: 0 },
         Dialect::Json { key: None },
     ] {
-        let visit = Visit {
-            id: uuid::Uuid::nil(),
-            subscriber: "+15550100001".parse::<Msisdn>().unwrap().into(),
-            text: "*135#".into(),
-            stem: "*135".to_owned(),
-            whereabouts: Default::default(),
-            patience: Default::default(),
-        };
-        let mut conversation = dialect.begin(visit, "http://localhost/".parse().unwrap());
+        let mut conversation = dialect.begin(visit(), "http://localhost/".parse().unwrap());
         let _ = conversation.step(None);
         let fault = conversation.read(&reply).err();
         let _ = conversation.step(Some(&FromSubscriber::Answer("1".into())));
         conversation.farewell(&Ending { heard: Some((FromSubscriber::Released, Some("released"))), fault });
+    }
+}
+
+pub(crate) fn visit() -> Visit {
+    Visit {
+        id: uuid::Uuid::nil(),
+        subscriber: "+15550100001".parse::<Msisdn>().unwrap().into(),
+        text: "*135#".into(),
+        stem: "*135".to_owned(),
+        whereabouts: Default::default(),
+        patience: Default::default(),
     }
 }

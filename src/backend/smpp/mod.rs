@@ -225,3 +225,22 @@ impl Hub {
         open.queue.try_send(submission).map(|()| None).map_err(|_| CommandStatus::EsmeRthrottled)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn sixteen_submit_sm_wait_in_a_dialogue() {
+        let listener = Listener { address: ([127, 0, 0, 1], 0).into(), tls: None, enquire_link: AFTERMATH };
+        let (hub, key) = (
+            Hub::start(listener, mpsc::channel(1).0).unwrap(),
+            ("a".into(), "+15550100001".parse().unwrap()),
+        );
+        let _unread = hub.open(&key, None);
+        for n in 0..100 {
+            let status = hub.route(&key, Submission::read(&Default::default(), Alphabet::Gsm)).err();
+            assert_eq!(status, (n >= 16).then_some(CommandStatus::EsmeRthrottled));
+        }
+    }
+}

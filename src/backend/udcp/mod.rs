@@ -17,7 +17,7 @@ use crate::udcp::{self, Address, Ports};
 use crate::ussd::{DialogueId, FromSubscriber, Imsi, Subscriber};
 
 /// Past this many legs, a node's new dialogue is told that the mobile is busy.
-const MAX_LEGS: usize = crate::bound::scaled(1_000_000, 2000);
+const MAX_LEGS: usize = crate::bound::scaled(1_000_000, 600);
 
 #[derive(Debug)]
 pub struct Settings {

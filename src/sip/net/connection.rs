@@ -121,7 +121,7 @@ impl Connection {
         let _ = self.reading.reporter.send(Report::Closed(self.reading.source)).await;
     }
 
-    async fn serve(&mut self, stream: impl AsyncRead + AsyncWrite) -> io::Result<()> {
+    pub(super) async fn serve(&mut self, stream: impl AsyncRead + AsyncWrite) -> io::Result<()> {
         let (reader, writer) = tokio::io::split(stream);
         tokio::select! {
             ended = self.reading.read(reader) => ended,

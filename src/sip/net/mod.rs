@@ -234,3 +234,6 @@ async fn accept(
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -21,7 +21,7 @@ const MAGIC_COOKIE: &str = "z9hG4bK";
 const FAILOVER_AFTER: Duration = Duration::from_secs(8);
 const MAX_FORKS: usize = 16;
 const MAX_PRACKS: u32 = 64;
-const MAX_TRANSACTIONS: usize = crate::bound::scaled(2_000_000, 4000);
+const MAX_TRANSACTIONS: usize = crate::bound::scaled(2_000_000, 1000);
 
 slotmap::new_key_type! { pub struct ClientKey; }
 

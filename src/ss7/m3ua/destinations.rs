@@ -56,3 +56,24 @@ impl Destinations {
         unavailable.map(|((mask, code), _)| u32::from(*mask) << 24 | code).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bound::within_mib;
+
+    #[test]
+    fn the_oldest_of_more_than_256_reports_is_forgotten() {
+        within_mib(1, || {
+            let (mut destinations, now) = (Destinations::default(), Instant::now());
+            for code in 0..1000 {
+                destinations.set_available((0, code), false);
+                destinations.set_congested(now, (0, code), true);
+            }
+            let state = |code| {
+                (destinations.is_available(PointCode(code)), destinations.is_congested(now, PointCode(code)))
+            };
+            assert_eq!([743, 744].map(state), [(true, false), (false, true)]);
+        });
+    }
+}

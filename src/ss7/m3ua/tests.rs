@@ -205,3 +205,16 @@ fn congestion_holds_back_only_new_dialogues_and_lapses() {
     rig.wait(5);
     assert!(rig.reaches());
 }
+
+#[test]
+fn only_16384_messages_wait_for_a_standby_link_and_for_2_seconds() {
+    crate::bound::within_mib(8, || {
+        let mut rig = Rig::with(1, Some(TrafficMode::Override));
+        rig.receive(ASPUP_ACK);
+        let held =
+            (0..50_000).filter(|_| rig.network.send(rig.now, Destination::Any, 0, vec![9; 250])).count();
+        assert_eq!((held, rig.network.dropped), (16_384, 50_000 - 16_384));
+        rig.wait(2);
+        assert_eq!(rig.network.dropped, 50_000);
+    });
+}

@@ -66,3 +66,17 @@ fn split_first(data: &[u8], depth: usize) -> Option<(Element<'_>, &[u8])> {
     let (content, rest) = rest.split_at_checked(length)?;
     Some(((tag, content), rest))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bound::within_mib;
+
+    #[test]
+    fn indefinite_lengths_nest_16_deep() {
+        let nested = |depth: usize| [[SEQUENCE, 0x80].repeat(depth), [0, 0].repeat(depth)].concat();
+        within_mib(1, || {
+            assert_eq!([16, 17, 30_000].map(|depth| first(&nested(depth)).is_some()), [true, false, false])
+        });
+    }
+}

@@ -198,3 +198,35 @@ async fn serve(association: Association, reporter: &Reporter) -> io::Result<()> 
     reporter.send(Report::Disconnected).await;
     ended
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bound::within_mib;
+    use crate::ss7::m3ua::Role;
+
+    #[test]
+    fn what_a_link_has_no_room_for_is_dropped_and_counted() {
+        within_mib(8, || {
+            let (config, now) = (crate::sim::rig::config(crate::sim::rig::CONFIG), Instant::now());
+            let mut provider =
+                Provider::<()>::new(&config.backends.signalling.unwrap().ss7, Role::Asp, &mut rand::rng());
+            let ((queue, _unread), address) =
+                (mpsc::channel(SEND_QUEUE), SocketAddr::from(([127, 0, 0, 1], 9)));
+            let mut links = Links::connect(&[], Tap::default()).unwrap();
+            links.open.push(None);
+            links.apply(
+                now,
+                &mut provider,
+                0,
+                Report::Connected(Open { queue, local: address, remote: address }),
+            );
+            // ASPUP, and an answer to each of these.
+            for _ in 1..50_000 {
+                provider.handle_message(now, 0, &m3ua::M3uaMessage::heartbeat(Some(vec![0; 200])).encode());
+                links.flush(Some(&mut provider));
+            }
+            assert_eq!(provider.network.dropped, 50_000 - 16_384);
+        });
+    }
+}

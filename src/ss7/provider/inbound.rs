@@ -14,7 +14,7 @@ use crate::ss7::m3ua::{Destination, Role};
 use crate::ss7::map::{self, Component, Context, Open, Refusal};
 use crate::ss7::sccp::{self, Unit};
 
-const MAX_DIALOGUES: usize = crate::bound::scaled(4_000_000, 6000);
+const MAX_DIALOGUES: usize = crate::bound::scaled(4_000_000, 1500);
 
 /// A message's components, and the Rejects for those that cannot be read.
 #[derive(Default)]

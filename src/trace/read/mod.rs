@@ -38,8 +38,13 @@ pub(super) fn add(steps: &mut Vec<Step>, step: Step) -> Result<(), Fault> {
 /// The steps up to the first fault, and that fault with the file's name.
 pub fn file(path: &Path) -> (Vec<Step>, Result<(), String>) {
     let (mut data, mut steps) = (Vec::new(), Vec::new());
-    let read = match File::open(path).and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut data)) {
-        Ok(length) if length as u64 > MAX_FILE => {
+    let load = |file: File| match file.metadata()?.len() {
+        // A pipe has no length until it is read.
+        ..=MAX_FILE => file.take(MAX_FILE + 1).read_to_end(&mut data).map(|length| length as u64),
+        length => Ok(length),
+    };
+    let read = match File::open(path).and_then(load) {
+        Ok(length) if length > MAX_FILE => {
             Err("it is larger than 1 GiB: cut it down with editcap or tshark".to_owned())
         }
         Ok(_) => bytes(&data, &mut steps).map_err(|fault| fault.to_string()),

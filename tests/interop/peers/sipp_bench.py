@@ -68,7 +68,8 @@ def resent(message):
 
 
 def expect(what, pattern):
-    return f'<recv {what}><action><ereg regexp="{pattern}" search_in="msg" check_it="true" assign_to="seen"/></action></recv>\n'
+    check = f'<ereg regexp="{pattern}" search_in="msg" check_it="true" assign_to="seen"/>'
+    return f"<recv {what}><action>{check}</action></recv>\n"
 
 
 def scenario(folder, flow):
@@ -86,7 +87,18 @@ def scenario(folder, flow):
 def start(lab, flow, rate, calls):
     """For `load.finish`."""
     statistics = lab.folder / f"load-{lab.started}.csv"
-    pace = ["-r", rate, "-l", 20_000, "-buff_size", 4 << 20, "-recv_timeout", "5s", "-timeout", f"{calls // rate + 15}s"]
+    pace = [
+        "-r",
+        rate,
+        "-l",
+        20_000,
+        "-buff_size",
+        4 << 20,
+        "-recv_timeout",
+        "5s",
+        "-timeout",
+        f"{calls // rate + 15}s",
+    ]
     sipp = lab.sipp(scenario(lab.folder, flow), calls=calls, more=[*pace, "-trace_stat", "-stf", statistics])
     sipp.statistics = statistics
     return sipp

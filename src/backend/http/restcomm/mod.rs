@@ -99,3 +99,31 @@ impl Conversation for Session {
         Some(self.request(self.dialog.ended(&how)))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bound::within_mib;
+
+    #[test]
+    fn a_reply_has_8_messages_and_a_user_object_of_4_kib() {
+        let reply = |object: usize, count: usize| {
+            let messages = "<unstructuredSSNotify_Request string='a'/>".repeat(count);
+            xml::read(&format!("<dialog userObject='{}'>{messages}</dialog>", "x".repeat(object))).is_ok()
+        };
+        within_mib(1, || assert_eq!([reply(4096, 8), reply(4097, 8), reply(4096, 9)], [true, false, false]));
+    }
+
+    #[test]
+    fn a_dialogue_keeps_32_cookies_of_4_kib() {
+        within_mib(1, || {
+            let mut session =
+                Session::new(super::super::fuzz::visit(), "http://localhost/".parse().unwrap(), 0);
+            session.keep_cookie(&format!("a={}", "x".repeat(4095)));
+            (0..1000).for_each(|n| session.keep_cookie(&format!("{n}={}", "x".repeat(4000))));
+            let names: Vec<_> =
+                session.cookies.iter().map(|cookie| cookie.split('=').next().unwrap().parse().ok()).collect();
+            assert_eq!(names, Vec::from_iter((0..32).map(Some)));
+        });
+    }
+}

@@ -1,0 +1,165 @@
+use std::net::{SocketAddr, UdpSocket};
+
+use tokio::io::{AsyncWriteExt, DuplexStream};
+
+use super::connection::{Connection, Queue};
+use super::*;
+use crate::bound::within_mib;
+use crate::lobby::Lobby;
+use crate::sip::{Draft, Message, Parties};
+use crate::ussi::PROFILE;
+
+fn options(n: usize) -> String {
+    format!(
+        "OPTIONS sip:a SIP/2.0\r\nVia: SIP/2.0/UDP a;rport;branch=z9hG4bK{n}\r\nFrom: <sip:a@b>;tag=1\r\nTo: <sip:c@d>\r\n\
+         Call-ID: 1\r\nCSeq: {n} OPTIONS\r\nContent-Length: 0\r\n\r\n"
+    )
+}
+
+fn run(mib: u64, is_paused: bool, test: impl Future<Output = ()>) {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().start_paused(is_paused).build();
+    within_mib(mib, || runtime.unwrap().block_on(test));
+}
+
+struct Bench {
+    sockets: Sockets,
+    agent: Agent<()>,
+    peer: UdpSocket,
+}
+
+impl Bench {
+    fn new(trusted: &str) -> Self {
+        let (listen, trusted_peers) =
+            (vec!["udp://127.0.0.1:0".parse().unwrap()], vec![trusted.parse().unwrap()]);
+        let mut settings = Settings { listen, trusted_peers, ..Settings::default() };
+        let (sockets, peer) = (
+            Sockets::bind(&mut settings, Tap::default(), Helpers::Threads),
+            UdpSocket::bind("127.0.0.1:0").unwrap(),
+        );
+        peer.connect(settings.listen[0].address).and(peer.set_nonblocking(true)).unwrap();
+        Self { sockets: sockets.unwrap(), agent: Agent::new(settings, PROFILE, &mut rand::rng()), peer }
+    }
+
+    /// Serves until the socket is quiet, and returns the CSeq of each response.
+    async fn serve(&mut self) -> Vec<u32> {
+        while tokio::time::timeout(Duration::from_millis(20), self.sockets.receive()).await.is_ok() {
+            while self.sockets.deliver(Instant::now(), &mut self.agent) {}
+            self.sockets.flush(&mut self.agent);
+        }
+        self.sockets.flush(&mut self.agent);
+        self.sockets.drain().await;
+        let mut buffer = [0; 1024];
+        std::iter::from_fn(|| {
+            self.peer.recv(&mut buffer).ok().map(|length| Message::parse(&buffer[..length]).unwrap().cseq())
+        })
+        .collect()
+    }
+}
+
+#[test]
+fn batches_that_other_threads_parse_and_send_keep_their_order() {
+    run(4, false, async {
+        let mut bench = Bench::new("127.0.0.0/8");
+        for count in [1, 100, 3, 70, 130] {
+            // A meter that has just been told of a flood.
+            let now = Instant::now();
+            bench.sockets.inbox.meter = meter::Meter::default();
+            bench.sockets.inbox.meter.add(now - Duration::from_millis(100), 0);
+            bench.sockets.inbox.meter.add(now, 100_000);
+            (0..count).for_each(|n| drop(bench.peer.send(options(1000 * count + n).as_bytes())));
+            let (expected, mut answered) =
+                (Vec::from_iter((0..count).map(|n| (1000 * count + n) as u32)), Vec::new());
+            while answered.len() < count && now.elapsed() < Duration::from_secs(20) {
+                answered.extend(bench.serve().await);
+            }
+            assert_eq!(answered, expected);
+        }
+    });
+}
+
+#[test]
+fn a_keep_alive_is_no_fault_and_a_flood_from_strangers_is_dropped_unread() {
+    run(2, false, async {
+        let (mut bench, started, mut answered) = (Bench::new("192.0.2.1/32"), Instant::now(), 0);
+        bench.peer.send(b"\r\n\r\n").unwrap();
+        assert!(bench.serve().await.is_empty() && bench.agent.counters().dropped == 0);
+        for round in 0..30 {
+            (0..100).for_each(|n| drop(bench.peer.send(options(100 * round + n).as_bytes())));
+            answered += bench.serve().await.len();
+            assert!(!bench.sockets.is_behind(Instant::now()));
+        }
+        assert_eq!(answered as u64 + bench.agent.counters().dropped, 3000);
+        assert!((1000..=1000 + started.elapsed().as_millis() as usize).contains(&answered), "{answered}");
+    });
+}
+
+#[test]
+fn reports_that_pile_up_mean_behind_and_lookups_past_their_limit_fail() {
+    run(2, false, async {
+        let mut bench = Bench::new("127.0.0.0/8");
+        for waiting in 1..=769 {
+            bench.sockets.reporter.try_send(Report::Closed(source())).ok().unwrap();
+            assert_eq!(bench.sockets.is_behind(Instant::now()), waiting > 768);
+        }
+        bench.sockets.lookup_slots.try_acquire_many(4096).unwrap().forget();
+        let parties = Parties { from: "sip:a@b", to: "sip:a@b.invalid", proxy: None };
+        let invitation =
+            crate::sip::Invitation { parties, headers: Draft::default(), part: Draft::default() };
+        bench.agent.invite(Instant::now(), invitation, ());
+        bench.sockets.flush(&mut bench.agent);
+        assert!(matches!(bench.sockets.ready.pop_front(), Some(Report::SendFailed(_))));
+    });
+}
+
+fn source() -> Source {
+    Source { transport: Transport::Tcp, listener: 0, peer: SocketAddr::from(([127, 0, 0, 1], 9)) }
+}
+
+fn connection(trusted: bool) -> (Connection, Queue) {
+    Connection::new(source(), trusted, Lobby::new(1).enter().unwrap(), mpsc::channel(1).0)
+}
+
+#[test]
+fn a_connections_queue_takes_4096_messages_or_4_mib() {
+    run(6, false, async {
+        for (length, room) in [(10, 4096), (65_536, 64)] {
+            let (_unread, queue) = connection(true);
+            assert_eq!((0..5000).filter(|_| queue.push(vec![0; length].into(), None)).count(), room);
+        }
+    });
+}
+
+#[test]
+fn a_connection_is_closed_when_its_peer_is_slow_idle_or_a_stranger() {
+    async fn seconds_until_closed(trusted: bool, peer: impl AsyncFnOnce(&mut DuplexStream, Queue)) -> u64 {
+        let ((mut connection, queue), (ours, mut theirs)) = (connection(trusted), tokio::io::duplex(1024));
+        let started = tokio::time::Instant::now();
+        let acting = async {
+            peer(&mut theirs, queue).await;
+            std::future::pending().await
+        };
+        tokio::select! {
+            _ = connection.serve(ours) => started.elapsed().as_secs(),
+            never = acting => never,
+        }
+    }
+    let drip = |bytes: &'static [u8]| {
+        async move |stream: &mut DuplexStream, _| {
+            for _ in 0..100 {
+                stream.write_all(bytes).await.unwrap();
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
+        }
+    };
+    run(1, true, async {
+        assert_eq!(seconds_until_closed(true, drip(b"x")).await, 10);
+        assert_eq!(seconds_until_closed(true, async |_, _| {}).await, 900);
+        assert_eq!(
+            seconds_until_closed(true, async |_, queue| assert!(queue.push(vec![0; 2000].into(), None)))
+                .await,
+            10
+        );
+        assert_eq!(seconds_until_closed(false, drip(b"\r\n\r\n")).await, 10);
+        assert_eq!(seconds_until_closed(false, drip(options(1).leak().as_bytes())).await, 1);
+    });
+}

@@ -1,0 +1,99 @@
+"""Plants one fault at a time in a copy of the source, and checks that the simulation names it."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+PROJECT = Path(__file__).parents[1]
+# What is wrong, the file, its right and its wrong text, and the words that the simulation must fail with.
+FAULTS = [
+    (
+        "no BYE after the user timer",
+        "bridge/ending.rs",
+        "self.legs.release(now, session, farewell);",
+        "self.legs.release(now, session, if cause == Cause::UserTimeout { Farewell::Silent } else { farewell });",
+        "the SIP dialog",
+    ),
+    (
+        "no TCAP abort when the subscriber leaves",
+        "backend/map/mod.rs",
+        "(id, _) => id.and_then(|id| at.provider.abort(at.now, id)),",
+        "_ => None,",
+        "the TCAP dialogues",
+    ),
+    (
+        "an application is not told of a superseded dialogue",
+        "backend/mod.rs",
+        "Leg::Outside(hold) => hold.tell((turn, Some(outcome))),",
+        'Leg::Outside(_) if outcome == "superseded" => {} Leg::Outside(hold) => hold.tell((turn, Some(outcome))),',
+        "an application's leg was never ended",
+    ),
+    (
+        "no record when the ACK never comes",
+        "bridge/ending.rs",
+        "self.records.push_back(record);",
+        "self.records.extend((*cause != Cause::Lost(crate::ussi::Lost::NoAck)).then_some(record));",
+        "not one record each|another outcome",
+    ),
+    (
+        "a repeated INVITE is served again",
+        "sip/transaction/server.rs",
+        "match self.seen.get(&request.id) {",
+        'match self.seen.get(&request.id).filter(|_| request.method() != "INVITE") {',
+        "not one record each",
+    ),
+    (
+        "a finished dialogue stays in an index",
+        "bridge/ending.rs",
+        "self.by_public_id.remove(&record.id);",
+        "if cause != Cause::BackendTimeout { self.by_public_id.remove(&record.id); }",
+        "state is left",
+    ),
+    (
+        "the secret in our tag is not checked",
+        "sip/agent/session.rs",
+        ".filter(|session| session.secret == tag.secret)?;",
+        "?;",
+        "someone else's text",
+    ),
+    (
+        "any transaction may continue a TCAP dialogue",
+        "ss7/provider/inbound.rs",
+        "dialogue.remote.as_ref() == Some(remote)",
+        "true",
+        "someone else's text",
+    ),
+]
+
+
+def verdict(copy, path, right, wrong, words):
+    file = copy / "src" / path
+    source = file.read_text()
+    if source.count(right) != 1:
+        return f"NOT PLANTED: {path} has changed"
+    file.write_text(source.replace(right, wrong))
+    target = os.environ.get("CARGO_TARGET_DIR", PROJECT / "target")
+    command = ["cargo", "test", "--target-dir", target, "--lib", "chaos::every"]
+    output = subprocess.run(command, cwd=copy, capture_output=True, text=True).stdout
+    file.write_text(source)
+    seed = re.search(r"SEED=\d+", output)
+    return f"caught with {seed[0]}" if seed and re.search(words, output) else f"MISSED\n{output[-1500:]}"
+
+
+def main():
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / "ussid"
+        shutil.copytree(PROJECT, copy, ignore=shutil.ignore_patterns("target", "corpus", ".*"))
+        verdicts = []
+        for name, *fault in FAULTS:
+            verdicts.append(verdict(copy, *fault))
+            print(f"{name}: {verdicts[-1]}", flush=True)
+    return not all(each.startswith("caught") for each in verdicts)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
