@@ -1,20 +1,22 @@
 //! A map that forgets an entry after a fixed time, or earlier when it is full.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::hash::Hash;
 use std::time::{Duration, Instant};
+
+use crate::index::Index;
 
 const CAPACITY: usize = crate::bound::scaled(1_000_000, 100_000);
 
 pub struct Cache<K, V> {
     lifetime: Duration,
-    entries: HashMap<K, (V, Instant)>,
+    entries: Index<K, (V, Instant)>,
     order: VecDeque<(K, Instant)>,
 }
 
 impl<K: Clone + Eq + Hash, V: Clone> Cache<K, V> {
     pub fn new(lifetime: Duration) -> Self {
-        Self { lifetime, entries: HashMap::new(), order: VecDeque::new() }
+        Self { lifetime, entries: Index::default(), order: VecDeque::new() }
     }
 
     pub fn get(&self, now: Instant, key: K) -> Option<V> {

@@ -7,7 +7,8 @@ use slotmap::{Key, SlotMap};
 
 /// Keys carry a generation, so a late event for a removed entry never reaches its successor.
 pub struct Table<K: Key, V> {
-    entries: SlotMap<K, Entry<V>>,
+    /// Boxed, so that growing moves little.
+    entries: SlotMap<K, Box<Entry<V>>>,
     deadlines: BTreeSet<(Instant, K)>,
 }
 
@@ -28,7 +29,7 @@ impl<K: Key, V> Table<K, V> {
     }
 
     pub fn insert_with_key(&mut self, value: impl FnOnce(K) -> V) -> K {
-        self.entries.insert_with_key(|key| Entry { value: value(key), deadline: None })
+        self.entries.insert_with_key(|key| Box::new(Entry { value: value(key), deadline: None }))
     }
 
     pub fn get(&self, key: K) -> Option<&V> {

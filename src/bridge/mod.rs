@@ -19,7 +19,6 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use foldhash::HashMap;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use uuid::Uuid;
@@ -36,6 +35,7 @@ pub use self::settings::{Limits, Settings, Texts, Timers};
 pub use self::statistics::{BUCKETS, Histogram, Statistics};
 use self::user_initiated::Dialler;
 use crate::backend::{self, Backends, Said};
+use crate::index::Index;
 use crate::sip::SessionId;
 use crate::table::{Table, earliest};
 use crate::ussd::typed::Typed;
@@ -114,8 +114,8 @@ pub struct Bridge {
     pub backends: Backends,
     settings: Arc<Settings>,
     dialogues: Table<DialogueId, Dialogue>,
-    by_subscriber: HashMap<Arc<str>, DialogueId>,
-    by_public_id: HashMap<Uuid, DialogueId>,
+    by_subscriber: Index<Arc<str>, DialogueId>,
+    by_public_id: Index<Uuid, DialogueId>,
     pub admission: Admission,
     pub statistics: Statistics,
     journal: Journal,
@@ -133,8 +133,8 @@ impl Bridge {
             backends,
             settings: Arc::new(settings),
             dialogues: Table::default(),
-            by_subscriber: HashMap::default(),
-            by_public_id: HashMap::default(),
+            by_subscriber: Index::default(),
+            by_public_id: Index::default(),
             admission: Admission::default(),
             statistics: Statistics::default(),
             journal: Journal(None),

@@ -19,7 +19,7 @@ pub fn fixed(config: &Config) -> Vec<(&'static str, String)> {
             format!("{:?}", config.http.as_ref().map(|http| (http.listen, &http.advertise))),
         ),
         ("smpp.listen", format!("{:?}", config.backends.smpp.as_ref().map(|smpp| smpp.address))),
-        ("[store]", format!("{:?} {}", config.store, config.store.location.in_full())),
+        ("[store]", format!("{:?}", config.store)),
         ("[ss7]", format!("{signalling:?}")),
         ("limits.registrations", config.policy.max_contacts.to_string()),
         (

@@ -57,11 +57,6 @@ pub enum Location {
 }
 
 impl Location {
-    /// For comparing. It has the password, so it is never shown.
-    pub fn in_full(&self) -> String {
-        if let Self::Postgres(options) = self { format!("{options:?}") } else { format!("{self:?}") }
-    }
-
     /// A relative SQLite path starts at `folder`. The error never repeats the URL, which may hold a password.
     pub fn parse(url: &str, folder: &Path) -> Result<Self, &'static str> {
         let remedy = "write a URL such as \"sqlite://ussid.db\" or \"postgres://user:password@host/ussid\"";
@@ -84,7 +79,9 @@ impl fmt::Debug for Location {
         match self {
             Self::Sqlite(file) => write!(f, "{}", file.display()),
             Self::Postgres(options) => {
-                write!(f, "PostgreSQL at {}:{}", options.get_host(), options.get_port())
+                let (user, database) = (options.get_username(), options.get_database());
+                let (host, port) = (options.get_host(), options.get_port());
+                write!(f, "PostgreSQL at {host}:{port}/{} as {user}", database.unwrap_or(user))
             }
             Self::Temporary => f.write_str("a temporary database"),
         }

@@ -367,8 +367,7 @@ fn a_line_longer_than_512_kib_counts_as_damage() {
 }
 
 #[test]
-fn two_postgresql_databases_on_one_server_are_told_apart() {
-    let [one, other] =
-        ["a", "b"].map(|name| Location::parse(&format!("postgres://host/{name}"), Path::new("")).unwrap());
-    assert!(one.in_full() != other.in_full() && one.in_full() == one.clone().in_full());
+fn a_postgresql_location_shows_all_but_its_password() {
+    let location = Location::parse("postgres://user:secret@host:7/name", Path::new("")).unwrap();
+    assert_eq!(format!("{location:?}"), "PostgreSQL at host:7/name as user");
 }

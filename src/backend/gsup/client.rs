@@ -136,3 +136,30 @@ impl Client {
         Vec::new()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn eight_messages_wait_in_a_session() {
+        let (queue, settings) =
+            (mpsc::channel(1).0, Settings { address: ([127, 0, 0, 1], 9).into(), name: String::new() });
+        let client = Arc::new(Client {
+            settings,
+            link: Link { queue: Some(queue.clone()), ..Link::default() }.into(),
+        });
+        let session = client.open().unwrap();
+        for _ in 0..100 {
+            let message = Message {
+                session: session.id,
+                imsi: Vec::new(),
+                is_end: false,
+                component: None,
+                cause: None,
+            };
+            client.handle(Frame::Message(message), &queue);
+        }
+        assert_eq!(session.messages.len(), 8);
+    }
+}

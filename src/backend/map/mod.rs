@@ -4,14 +4,13 @@ pub(super) mod leg;
 
 use std::sync::Arc;
 
-use slotmap::SlotMap;
-
 pub use self::leg::failed_with;
 use self::leg::{DIAL, Leg};
 use super::signalling::{Approach, Moment, Node, Owner, Waiter};
 use super::{Dialled, Push, Said};
 use crate::ss7::map::{Component, Context, Operation, Reply, UssdArg, error, phase1};
 use crate::ss7::{Ending, TransactionId};
+use crate::table::Table;
 use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Imsi, Subscriber, Text};
 
 #[derive(Debug)]
@@ -39,7 +38,7 @@ struct Entry {
 }
 
 #[derive(Default)]
-pub struct Legs(SlotMap<Key, Entry>);
+pub struct Legs(Table<Key, Entry>);
 
 impl Legs {
     pub(super) fn prepare(&mut self, settings: &Arc<Settings>, dialled: Dialled<'_>) -> Key {

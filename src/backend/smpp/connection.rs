@@ -276,3 +276,30 @@ impl<S: AsyncWrite + Unpin> Connection<S> {
             .await?
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn past_the_pushes_that_may_run_a_submit_sm_is_throttled() {
+        let text = "smpp.listen = '127.0.0.1:0'\nbackend.a = { kind = 'smpp', system_id = 'a', password = 'b', push = true }";
+        let settings = crate::sim::rig::config(text).backends;
+        let (listener, (queue, _unread)) = (settings.smpp.unwrap(), mpsc::channel(1));
+        let (hub, peer) = (Hub::start(listener.clone(), mpsc::channel(1).0).unwrap(), listener.address);
+        hub.configure(listener, &settings.all);
+        let _running = hub.pushes.clone().try_acquire_many_owned(100_000).unwrap();
+        let mut connection = Connection {
+            hub,
+            stream: tokio::io::sink(),
+            peer,
+            bound: None,
+            queue,
+            sequence: 0,
+            unanswered: BTreeMap::new(),
+        };
+        connection.bound = connection.bind("a", "b", true, true);
+        let submit = SubmitSm::builder().destination_addr("15550100001".parse().unwrap()).build();
+        assert_eq!(connection.submit(&submit, 1), Err(CommandStatus::EsmeRthrottled));
+    }
+}

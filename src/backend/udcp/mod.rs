@@ -3,13 +3,13 @@
 
 mod leg;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
 use self::leg::Leg;
 use super::signalling::{Moment, Node, Owner, Waiter};
 use super::{Backend, Dialled, Kind};
+use crate::index::Index;
 use crate::ss7::map::{Component, error};
 use crate::ss7::{Ending, TransactionId};
 use crate::table::Table;
@@ -37,7 +37,7 @@ type Conversation = (Arc<str>, String);
 pub struct Legs {
     legs: Table<Key, Leg>,
     /// For a node that takes a conversation up again in a dialogue of its own.
-    by_name: HashMap<Conversation, Key>,
+    by_name: Index<Conversation, Key>,
 }
 
 /// A node may know the subscriber by either.
@@ -66,7 +66,7 @@ impl Legs {
 
     fn index(&mut self, key: Key) {
         if let Some(leg) = self.legs.get(key) {
-            self.by_name.extend(names(&leg.backend, &leg.subscriber).map(|name| (name, key)));
+            names(&leg.backend, &leg.subscriber).for_each(|name| _ = self.by_name.insert(name, key));
         }
     }
 

@@ -7,10 +7,10 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Instant;
 
-use foldhash::HashMap;
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::{Backoff, LIFETIME, T2};
+use crate::index::Index;
 use crate::sip::label::Label;
 use crate::sip::local::{Local, Traffic};
 use crate::sip::{Draft, Hop, Message, Output, SessionId, Source, compose};
@@ -100,25 +100,25 @@ struct Unacknowledged {
 
 pub struct Servers {
     hasher: SipHasher13,
-    seen: HashMap<Fingerprint, Seen>,
+    seen: Index<Fingerprint, Seen>,
     /// All live equally long, so the order of arrival is the order of expiry.
     expiry: VecDeque<(Instant, Fingerprint)>,
     bytes: usize,
     unacknowledged: Table<ResendKey, Unacknowledged>,
     unacknowledged_bytes: usize,
-    by_ack: HashMap<Fingerprint, ResendKey>,
+    by_ack: Index<Fingerprint, ResendKey>,
 }
 
 impl Servers {
     pub fn new(local: &mut Local) -> Self {
         Self {
             hasher: SipHasher13::new_with_keys(local.random(), local.random()),
-            seen: HashMap::default(),
+            seen: Index::default(),
             expiry: VecDeque::new(),
             bytes: 0,
             unacknowledged: Table::default(),
             unacknowledged_bytes: 0,
-            by_ack: HashMap::default(),
+            by_ack: Index::default(),
         }
     }
 

@@ -86,9 +86,10 @@ impl Association {
                 stream.set_nodelay(true)?;
                 let (reader, mut writer) = stream.split();
                 let write = async {
-                    let mut batch = Vec::new();
+                    let (mut batch, mut bytes) = (Vec::new(), Vec::new());
                     while to_send.recv_many(&mut batch, 64).await > 0 {
-                        let bytes: Vec<u8> = batch.drain(..).flat_map(|(_, data)| data).collect();
+                        bytes.clear();
+                        batch.drain(..).for_each(|(_, data)| bytes.extend_from_slice(&data));
                         timeout(WRITE_TIMEOUT, writer.write_all(&bytes)).await??;
                     }
                     Ok(())

@@ -5,7 +5,6 @@ mod inbound;
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Instant;
 
-use foldhash::HashMap;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use tcap::{Abort, DialoguePortion, TcapMessage};
@@ -14,6 +13,7 @@ use super::m3ua::{Destination, Network, Role};
 use super::map::{self, Component, Context, Open, Refusal};
 use super::sccp::{self, Address, Reassembler};
 use super::{GlobalTitle, PointCode, Settings};
+use crate::index::Index;
 use crate::table::earliest;
 
 /// Our own, drawn at random so that a stranger cannot guess it.
@@ -92,7 +92,7 @@ pub struct Provider<T> {
     ssn: u8,
     role: Role,
     reassembler: Reassembler,
-    dialogues: HashMap<TransactionId, Dialogue<T>>,
+    dialogues: Index<TransactionId, Dialogue<T>>,
     invoke_timers: BTreeSet<(Instant, TransactionId)>,
     events: VecDeque<Event<T>>,
     rng: StdRng,
@@ -108,7 +108,7 @@ impl<T> Provider<T> {
             ssn: settings.ssn,
             role,
             reassembler: Reassembler::default(),
-            dialogues: HashMap::default(),
+            dialogues: Index::default(),
             invoke_timers: BTreeSet::new(),
             events: VecDeque::new(),
             rng: StdRng::from_rng(seed),

@@ -1,12 +1,13 @@
 //! One subscription to the reg event (RFC 3680) for each registered identity.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::registry::{BindingKey, SECOND};
 use super::update::Update;
 use super::{Binding, Policy, Registry, reginfo};
+use crate::index::Index;
 use crate::sip::{Agent, Message, Package, Parties, SubscriptionId};
 
 const PACKAGE: Package = Package { event: "reg", accept: "application/reginfo+xml" };
@@ -25,9 +26,9 @@ struct Watch {
 /// Its tables are bounded by the number of contacts that may be registered.
 #[derive(Default)]
 pub struct Watches {
-    watches: HashMap<SubscriptionId, Watch>,
+    watches: Index<SubscriptionId, Watch>,
     /// `None` while it waits in `retries`.
-    by_identity: HashMap<Arc<str>, Option<SubscriptionId>>,
+    by_identity: Index<Arc<str>, Option<SubscriptionId>>,
     retries: VecDeque<(Instant, Arc<str>)>,
     backlog: Vec<BindingKey>,
     backlog_at: Option<Instant>,

@@ -1,14 +1,15 @@
 //! Every binding, found by any of its names. Times are microseconds since 1970.
 
-use std::collections::{BTreeSet, HashMap};
-use std::hash::{BuildHasher, BuildHasherDefault, Hasher, RandomState};
+use std::collections::BTreeSet;
+use std::hash::{BuildHasher, RandomState};
 
-use slotmap::SlotMap;
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use super::binding::names_of;
 use super::update::{MAX_CONTACTS, Update};
 use super::{Binding, revision};
+use crate::index::Index;
+use crate::table::Table;
 use crate::ussd::Subscriber;
 
 pub const SECOND: i64 = 1_000_000;
@@ -21,24 +22,10 @@ const MAX_PER_NAME: usize = 4 * MAX_CONTACTS;
 
 slotmap::new_key_type! { pub struct BindingKey; }
 
-/// For keys that are keyed hashes already.
-#[derive(Default)]
-struct Hashed(u64);
-
-impl Hasher for Hashed {
-    fn write(&mut self, bytes: &[u8]) {
-        self.0 = bytes.first_chunk().map_or(0, |bytes| u64::from_ne_bytes(*bytes));
-    }
-
-    fn finish(&self) -> u64 {
-        self.0
-    }
-}
-
 pub struct Registry {
-    bindings: SlotMap<BindingKey, Binding>,
+    bindings: Table<BindingKey, Binding>,
     /// By the hash of a name, which takes a fraction of the memory that the name would.
-    by_name: HashMap<u64, SmallVec<[BindingKey; 2]>, BuildHasherDefault<Hashed>>,
+    by_name: Index<u64, SmallVec<[BindingKey; 2]>>,
     hasher: RandomState,
     by_expiry: BTreeSet<(i64, BindingKey)>,
     capacity: usize,
@@ -49,8 +36,8 @@ pub struct Registry {
 impl Registry {
     pub fn new(capacity: usize) -> Self {
         Self {
-            bindings: SlotMap::with_key(),
-            by_name: HashMap::default(),
+            bindings: Table::default(),
+            by_name: Index::default(),
             hasher: RandomState::new(),
             by_expiry: BTreeSet::new(),
             capacity,
@@ -80,7 +67,7 @@ impl Registry {
     /// By the most exact name that is registered. A contact that has another IMSI, or only other
     /// numbers, is someone else's, whatever name it shares.
     pub fn find(&self, now: i64, subscriber: &Subscriber) -> Vec<&Binding> {
-        if self.bindings.is_empty() {
+        if self.bindings.len() == 0 {
             return Vec::new();
         }
         let fits = |binding: &&Binding| !binding.contradicts(subscriber);
@@ -146,7 +133,12 @@ impl Registry {
         let expires_at = binding.expires_at;
         let key = self.bindings.insert(binding);
         self.by_expiry.insert((expires_at, key));
-        hashes.iter().for_each(|hash| self.by_name.entry(*hash).or_default().push(key));
+        for hash in hashes {
+            match self.by_name.get_mut(&hash) {
+                Some(keys) => keys.push(key),
+                None => drop(self.by_name.insert(hash, smallvec![key])),
+            }
+        }
         Some(key)
     }
 
