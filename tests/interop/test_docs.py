@@ -41,7 +41,9 @@ def test_the_readmes_own_server_and_the_commands_that_need_one(lab):
     handset = "ussid handset 1 --count 1 & sleep 1\n"
     others = [handset * ("Pay 5.00" in block) + block for page in pages for block in blocks(page, "sh")]
     log = follow(lab, re.sub("cargo install.*", "", own).replace("kill %1", "".join(others) + "kill %1"))
-    assert all(words in log for words in ["175.50", "You typed hello", '"answered"', "completed  600"]), log
+    assert all(
+        words in log for words in ["Your number is +15550100001", "You typed hello", '"answered"', "completed  600"]
+    ), log
 
 
 @pytest.mark.parametrize(("page", "name"), [("docs/http.md", "app.toml"), ("docs/udcp.md", "udcp.toml")])

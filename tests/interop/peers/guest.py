@@ -5,6 +5,8 @@ import shlex
 import subprocess
 from pathlib import Path
 
+from .process import output_of
+
 KIT = Path(__file__).parents[3] / ".guest"
 BUSYBOX = KIT / "bin" / "busybox"
 MODULES = ["lib/crc-ccitt", "crypto/hmac", "net/ipv6/ipv6", "net/ipv4/udp_tunnel", "net/ipv6/ip6_udp_tunnel"]
@@ -33,7 +35,10 @@ def run(folder, *command, sctp=True, seconds=300):
     init.chmod(0o755)
     root = ["root=/dev/root", "rootfstype=hostfs", "rootflags=/", "ro", f"init={init}"]
     boot = [KIT / "usr/bin/linux.uml", "mem=1G", f"uml_dir={folder}", "quiet", *root, "con=null", "con0=null,fd:1"]
-    console = subprocess.run(["timeout", "-k", "5", str(seconds), *boot], stdin=subprocess.DEVNULL, capture_output=True)
+    shim = folder / "whole_xstate.so"
+    output_of("cc", "-shared", "-fPIC", "-Wall", "-Werror", "-o", shim, Path(__file__).with_name("whole_xstate.c"))
+    boot = ["timeout", "-k", "5", str(seconds), "env", f"LD_PRELOAD={shim}", *boot]
+    console = subprocess.run(boot, stdin=subprocess.DEVNULL, capture_output=True)
     output = (folder / "output").read_text() if (folder / "output").exists() else ""
     assert (folder / "status").exists(), f"the guest died or ran out of time:\n{output}\n{console.stdout.decode()}"
     return int((folder / "status").read_text()), output
