@@ -5,6 +5,9 @@ use std::time::Instant;
 
 use slotmap::{Key, SlotMap};
 
+/// The configuration may allow far more entries than will ever come.
+const MAX_RESERVED: usize = 1 << 21;
+
 /// Keys carry a generation, so a late event for a removed entry never reaches its successor.
 pub struct Table<K: Key, V> {
     /// Boxed, so that growing moves little.
@@ -24,6 +27,11 @@ impl<K: Key, V> Default for Table<K, V> {
 }
 
 impl<K: Key, V> Table<K, V> {
+    /// So that it need not grow while it is in use. Memory is taken up only as entries come.
+    pub fn reserve(&mut self, entries: usize) {
+        self.entries.reserve(entries.min(MAX_RESERVED));
+    }
+
     pub fn insert(&mut self, value: V) -> K {
         self.insert_with_key(|_| value)
     }

@@ -149,6 +149,12 @@ impl Bridge {
         self.settings = Arc::new(settings);
     }
 
+    /// Room for as many dialogues as are allowed.
+    pub fn reserve(&mut self) {
+        self.dialogues.reserve(self.settings.limits.dialogues);
+        self.legs.agent.reserve(self.settings.limits.dialogues);
+    }
+
     pub fn timers(&self) -> Timers {
         self.settings.timers
     }

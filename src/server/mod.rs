@@ -1,5 +1,6 @@
 //! Puts the bridge on its sockets, and runs it.
 
+mod life;
 mod reload;
 
 use std::io;
@@ -10,16 +11,16 @@ use std::time::{Duration, Instant};
 use rand::Rng;
 use tokio::sync::mpsc;
 
+pub use self::life::Control;
 use crate::alarm::Alarm;
 use crate::api::{self, Api, Command, Remote};
+use crate::backend::Backends;
 use crate::backend::outside::{self, Outside};
-use crate::backend::{Backends, Condition};
 use crate::bridge::Bridge;
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::sip::Endpoint;
 use crate::sip::net::{Helpers, Sockets};
-use crate::ss7::m3ua::Destination;
 use crate::ss7::net::Links;
 use crate::store::{Entry, Location, News, Node, Store};
 use crate::table::earliest;
@@ -29,9 +30,6 @@ use crate::ussi::Legs;
 use crate::ussi::registration::Registrar;
 use crate::worker::Worker;
 
-/// How long a stopping server waits for its BYEs to be answered.
-const FAREWELL: Duration = Duration::from_secs(2);
-const WARM_UP: Duration = Duration::from_secs(1);
 /// SS7 messages handled before their answers are sent.
 const BATCH: usize = 64;
 const HOUSEKEEPING: Duration = Duration::from_secs(10);
@@ -41,13 +39,6 @@ pub fn assemble(config: &Config, clock: Clock, seed: &mut impl Rng) -> Bridge {
     let registrar = Registrar::new(config.policy.clone(), clock);
     let legs = Legs::new(config.sip.clone(), registrar, config.bridge.texts.language, seed);
     Bridge::new(config.bridge.clone(), legs, Backends::new(&config.backends, seed), seed)
-}
-
-pub enum Control {
-    Reload(Box<Config>),
-    /// Lets open dialogues finish first. Asked twice, it stops at once.
-    Drain,
-    Stop,
 }
 
 pub struct Server {
@@ -83,6 +74,7 @@ impl Server {
         let ss7 = Links::connect(config.backends.links(), tap)?;
         let (office, mut bridge) =
             (Worker::start("office")?, assemble(&config, Clock::now(), &mut rand::rng()));
+        bridge.reserve();
         let listener = config.http.as_ref().map(|settings| {
             let _in_office = office.runtime.enter();
             crate::listen::tcp(settings.listen)
@@ -156,105 +148,6 @@ impl Server {
 
     pub fn listeners(&self) -> &[Endpoint] {
         &self.bridge.legs.agent.settings().listen
-    }
-
-    /// Serves until an SS7 link is active.
-    pub async fn await_link(&mut self) {
-        while self
-            .bridge
-            .backends
-            .provider()
-            .is_some_and(|provider| !provider.network.reaches(Instant::now(), Destination::Any))
-        {
-            self.step().await;
-        }
-    }
-
-    /// Leaves SIP unread for a moment, so that the first dialogues do not fail for want of a
-    /// connection that is about to come up.
-    pub async fn warm_up(&mut self) {
-        let is_connecting = |backend: &Condition| backend.is_cut_off && backend.kind != "smpp";
-        let until = Instant::now() + WARM_UP;
-        while Instant::now() < until
-            && self.bridge.backends.conditions(Instant::now()).iter().any(is_connecting)
-        {
-            let _ = tokio::time::timeout(
-                Duration::from_millis(5),
-                self.ss7.feed(self.bridge.backends.provider()),
-            )
-            .await;
-            self.flush();
-        }
-    }
-
-    /// Serves until it is told to stop, or has drained.
-    pub async fn serve(mut self, mut controls: mpsc::Receiver<Control>) {
-        self.warm_up().await;
-        let mut drained_by = None;
-        while drained_by.is_none() || self.bridge.open_count() > 0 {
-            let overdue = async move {
-                tokio::time::sleep_until(drained_by?).await;
-                Some(())
-            };
-            let until_drained = async {
-                while drained_by.is_none() || self.bridge.open_count() > 0 {
-                    self.step().await;
-                }
-            };
-            let control = tokio::select! {
-                control = controls.recv() => control,
-                Some(()) = overdue => None,
-                () = until_drained => None,
-            };
-            match control {
-                Some(Control::Reload(config)) => self.reload(*config),
-                Some(Control::Drain) if drained_by.is_none() => {
-                    tracing::info!(open = self.bridge.open_count(), "draining");
-                    (self.bridge.admission.is_stopping, self.bridge.legs.agent.is_draining) = (true, true);
-                    drained_by = Some(tokio::time::Instant::now() + self.bridge.timers().drain);
-                }
-                _ => break,
-            }
-        }
-        self.run(async {}).await;
-    }
-
-    /// Serves until `stop`, and then releases every dialogue on both legs.
-    pub async fn run(self, stop: impl Future<Output = ()>) {
-        self.run_with_farewell(stop, FAREWELL).await;
-    }
-
-    /// For when nobody is left to answer a BYE.
-    pub async fn run_briefly(self, stop: impl Future<Output = ()>) {
-        self.run_with_farewell(stop, Duration::ZERO).await;
-    }
-
-    async fn run_with_farewell(mut self, stop: impl Future<Output = ()>, patience: Duration) {
-        let serve = async {
-            loop {
-                self.step().await;
-            }
-        };
-        tokio::select! {
-            biased;
-            () = stop => {}
-            () = serve => {}
-        }
-        self.bridge.stop(Instant::now());
-        self.flush();
-        let farewell = async {
-            while self.bridge.legs.agent.is_busy() {
-                self.step().await;
-            }
-            tokio::join!(self.sip.drain(), self.ss7.drain());
-            while self.bridge.backends.outside.as_ref().is_some_and(Outside::is_busy) {
-                let _ = tokio::time::timeout(Duration::from_millis(10), self.step()).await;
-            }
-        };
-        let _ = tokio::time::timeout(patience, farewell).await;
-        self.report_bad_input();
-        self.recorder.close();
-        self.store.close().await;
     }
 
     /// Handles one batch of input. Cancelling it loses nothing.

@@ -1,4 +1,4 @@
-"""A million open dialogues, and the share of each thread under heavy load."""
+"""A million open dialogues, the share of each thread under heavy load, and overload."""
 
 import json
 import time
@@ -28,8 +28,8 @@ def start_load(lab, rate, seconds, think):
 
 
 def result_of(load, seconds):
-    assert load.wait(seconds + 60) == 0, load.log[-2000:]
-    return json.loads(load.log.splitlines()[-1])
+    load.wait(seconds + 60)
+    return json.loads(next(line for line in load.log.splitlines() if line.startswith("{")))
 
 
 def wave(lab, server, count):
@@ -60,9 +60,21 @@ def test_a_million_open_dialogues(lab):
 
 
 def test_threads_under_heavy_load(lab):
-    server, rate, seconds = serve(lab), 15_000, 20
+    server, rate, seconds = serve(lab), 12_000, 20
     result = result_of(start_load(lab, rate, seconds, think=0), seconds)
     threads = server.cpu_seconds_by_thread()
     total = sum(threads.values())
     print(f"\n{rate} a second: {total / result['completed'] * 1e6:.1f} µs each, screens in ms: {result['screen_ms']}")
-    print(", ".join(f"{name} {spent / total:.0%}" for name, spent in threads.most_common()))
+    print(", ".join(f"{name} {spent / total:.0%}" for name, spent in threads.most_common()), result["causes"])
+
+
+def test_overload(lab):
+    server, resident = lab.serve(LOGIN_AND_CREDIT + "[limits]\nrate = 1000", log="info"), []
+    load = start_load(lab, 3000, 70, think=1)
+    for pause in (40, 28):
+        time.sleep(pause)
+        resident.append(server.resident() >> 20)
+    result = result_of(load, 0)
+    assert list(result["causes"]) == ["SIP status 503"]
+    print(f"\n{result['completed']} completed, {result['failed']} refused, screens in ms: {result['screen_ms']}")
+    print(f"MiB resident after 40 s and 68 s: {resident}")

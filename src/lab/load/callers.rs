@@ -40,14 +40,20 @@ pub struct Callers<'a> {
 }
 
 impl<'a> Callers<'a> {
-    pub fn new(run: &'a Run, thread: u32) -> Self {
+    pub fn new(run: &'a Run, thread: u32, handsets: &mut Handsets) -> Self {
+        // A pause to grow would show as the server's.
+        let (most_open, mut calls) =
+            (run.plan.dialogues().min(run.plan.subscribers.into()), Table::default());
+        let most_open = most_open.div_ceil(run.threads.into()) as usize;
+        calls.reserve(most_open);
+        handsets.agent.reserve(most_open);
         Self {
             run,
             next_dialogue: thread.into(),
             next_subscriber: thread,
             idle: VecDeque::new(),
-            calls: Table::default(),
-            by_session: SecondaryMap::new(),
+            calls,
+            by_session: SecondaryMap::with_capacity(most_open),
         }
     }
 

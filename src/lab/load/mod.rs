@@ -15,6 +15,8 @@ use super::phone::Phone;
 use crate::backend::menu::Template;
 use crate::ussd::{Msisdn, Text};
 
+const BETWEEN_HANG_UPS: Duration = Duration::from_millis(100);
+
 pub struct Plan {
     pub code: Text,
     pub inputs: Vec<Text>,
@@ -59,7 +61,7 @@ impl Run {
 
     /// Makes that thread's share of the calls. When `stop` changes, it hangs up.
     pub async fn call(&self, thread: u32, mut phone: Phone, mut stop: watch::Receiver<()>) {
-        let mut callers = Callers::new(self, thread);
+        let mut callers = Callers::new(self, thread, &mut phone.handsets);
         let calling = async {
             let pause = tokio::time::sleep(Duration::ZERO);
             tokio::pin!(pause);
@@ -80,7 +82,7 @@ impl Run {
             _ = stop.changed() => {}
         }
         while callers.abandon_some(Instant::now(), &mut phone.handsets) {
-            phone.finish().await;
+            let _ = tokio::time::timeout(BETWEEN_HANG_UPS, phone.finish()).await;
         }
         phone.finish().await;
     }

@@ -105,6 +105,10 @@ impl<T> Agent<T> {
         }
     }
 
+    pub fn reserve(&mut self, sessions: usize) {
+        self.sessions.reserve(sessions);
+    }
+
     pub fn settings(&self) -> &Settings {
         &self.local.settings
     }

@@ -1,0 +1,123 @@
+//! From warming up to the last farewell.
+
+use std::time::{Duration, Instant};
+
+use tokio::sync::mpsc;
+
+use super::Server;
+use crate::backend::Condition;
+use crate::backend::outside::Outside;
+use crate::config::Config;
+use crate::ss7::m3ua::Destination;
+
+/// How long a stopping server waits for its BYEs to be answered.
+const FAREWELL: Duration = Duration::from_secs(2);
+const WARM_UP: Duration = Duration::from_secs(1);
+
+pub enum Control {
+    Reload(Box<Config>),
+    /// Lets open dialogues finish first. Asked twice, it stops at once.
+    Drain,
+    Stop,
+}
+
+impl Server {
+    /// Serves until an SS7 link is active.
+    pub async fn await_link(&mut self) {
+        while self
+            .bridge
+            .backends
+            .provider()
+            .is_some_and(|provider| !provider.network.reaches(Instant::now(), Destination::Any))
+        {
+            self.step().await;
+        }
+    }
+
+    /// Leaves SIP unread for a moment, so that the first dialogues do not fail for want of a
+    /// connection that is about to come up.
+    pub async fn warm_up(&mut self) {
+        let is_connecting = |backend: &Condition| backend.is_cut_off && backend.kind != "smpp";
+        let until = Instant::now() + WARM_UP;
+        while Instant::now() < until
+            && self.bridge.backends.conditions(Instant::now()).iter().any(is_connecting)
+        {
+            let _ = tokio::time::timeout(
+                Duration::from_millis(5),
+                self.ss7.feed(self.bridge.backends.provider()),
+            )
+            .await;
+            self.flush();
+        }
+    }
+
+    /// Serves until it is told to stop, or has drained.
+    pub async fn serve(mut self, mut controls: mpsc::Receiver<Control>) {
+        self.warm_up().await;
+        let mut drained_by = None;
+        while drained_by.is_none() || self.bridge.open_count() > 0 {
+            let overdue = async move {
+                tokio::time::sleep_until(drained_by?).await;
+                Some(())
+            };
+            let until_drained = async {
+                while drained_by.is_none() || self.bridge.open_count() > 0 {
+                    self.step().await;
+                }
+            };
+            let control = tokio::select! {
+                control = controls.recv() => control,
+                Some(()) = overdue => None,
+                () = until_drained => None,
+            };
+            match control {
+                Some(Control::Reload(config)) => self.reload(*config),
+                Some(Control::Drain) if drained_by.is_none() => {
+                    tracing::info!(open = self.bridge.open_count(), "draining");
+                    (self.bridge.admission.is_stopping, self.bridge.legs.agent.is_draining) = (true, true);
+                    drained_by = Some(tokio::time::Instant::now() + self.bridge.timers().drain);
+                }
+                _ => break,
+            }
+        }
+        self.run(async {}).await;
+    }
+
+    /// Serves until `stop`, and then releases every dialogue on both legs.
+    pub async fn run(self, stop: impl Future<Output = ()>) {
+        self.run_with_farewell(stop, FAREWELL).await;
+    }
+
+    /// For when nobody is left to answer a BYE.
+    pub async fn run_briefly(self, stop: impl Future<Output = ()>) {
+        self.run_with_farewell(stop, Duration::ZERO).await;
+    }
+
+    async fn run_with_farewell(mut self, stop: impl Future<Output = ()>, patience: Duration) {
+        let serve = async {
+            loop {
+                self.step().await;
+            }
+        };
+        tokio::select! {
+            biased;
+            () = stop => {}
+            () = serve => {}
+        }
+        self.bridge.stop(Instant::now());
+        self.flush();
+        let farewell = async {
+            while self.bridge.legs.agent.is_busy() {
+                self.step().await;
+            }
+            tokio::join!(self.sip.drain(), self.ss7.drain());
+            while self.bridge.backends.outside.as_ref().is_some_and(Outside::is_busy) {
+                let _ = tokio::time::timeout(Duration::from_millis(10), self.step()).await;
+            }
+        };
+        let _ = tokio::time::timeout(patience, farewell).await;
+        self.report_bad_input();
+        self.recorder.close();
+        self.store.close().await;
+    }
+}
