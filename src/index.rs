@@ -6,13 +6,16 @@ use std::hash::{BuildHasher, Hash};
 use foldhash::HashMap;
 use foldhash::quality::RandomState;
 
-const PARTS: usize = 128;
+const PARTS: usize = 32;
+const FEW: usize = 128;
 
 /// A map that grows moves all its entries at once. This one is many, which each grow in their own time.
 pub struct Index<K, V> {
+    /// The first few, which would else be spread too thin to stay in the processor's cache.
+    few: HashMap<K, V>,
     parts: Box<[HashMap<K, V>]>,
     chooser: RandomState,
-    len: usize,
+    in_parts: usize,
 }
 
 impl<K, V> Default for Index<K, V> {
@@ -20,7 +23,8 @@ impl<K, V> Default for Index<K, V> {
         Self {
             parts: (0..PARTS).map(|_| HashMap::default()).collect(),
             chooser: RandomState::default(),
-            len: 0,
+            few: HashMap::default(),
+            in_parts: 0,
         }
     }
 }
@@ -33,15 +37,21 @@ impl<K: Hash + Eq, V> Index<K, V> {
         if hash >> 63 == 0 { one } else { one.max(other) }
     }
 
+    /// The part to look in for a key that is not among the few.
+    fn other_place(&self, key: &(impl Hash + ?Sized)) -> Option<usize> {
+        (self.in_parts > 0).then(|| self.part_of(key))
+    }
+
     pub fn get<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<&V>
     where
         K: Borrow<Q>,
     {
-        self.parts[self.part_of(key)].get(key)
+        self.few.get(key).or_else(|| self.parts[self.other_place(key)?].get(key))
     }
 
     pub fn get_mut(&mut self, key: &K) -> Option<&mut V> {
-        self.parts[self.part_of(key)].get_mut(key)
+        let place = self.other_place(key);
+        self.few.get_mut(key).or_else(|| self.parts[place?].get_mut(key))
     }
 
     pub fn contains_key<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> bool
@@ -52,20 +62,28 @@ impl<K: Hash + Eq, V> Index<K, V> {
     }
 
     pub fn insert(&mut self, key: K, value: V) -> Option<V> {
-        let replaced = self.parts[self.part_of(&key)].insert(key, value);
-        self.len += usize::from(replaced.is_none());
-        replaced
+        if let Some(known) = self.get_mut(&key) {
+            return Some(std::mem::replace(known, value));
+        }
+        if self.few.len() < FEW {
+            return self.few.insert(key, value);
+        }
+        self.in_parts += 1;
+        self.parts[self.part_of(&key)].insert(key, value)
     }
 
     pub fn remove<Q: Hash + Eq + ?Sized>(&mut self, key: &Q) -> Option<V>
     where
         K: Borrow<Q>,
     {
-        self.parts[self.part_of(key)].remove(key).inspect(|_| self.len -= 1)
+        self.few.remove(key).or_else(|| {
+            let place = self.other_place(key)?;
+            self.parts[place].remove(key).inspect(|_| self.in_parts -= 1)
+        })
     }
 
     pub fn len(&self) -> usize {
-        self.len
+        self.few.len() + self.in_parts
     }
 }
 
@@ -82,9 +100,13 @@ mod tests {
             let grown = allocation_counter::measure(|| {
                 (start..start + 1000).for_each(|key| _ = index.insert(key, key))
             });
-            assert!(grown.bytes_total < 8 * start, "{} bytes at {start}", grown.bytes_total);
+            assert!(grown.bytes_total < 12 * start, "{} bytes at {start}", grown.bytes_total);
         }
         assert_eq!((index.insert(7, 0), index.remove(&8), index.remove(&8)), (Some(7), Some(8), None));
+        assert_eq!(
+            (index.insert(999, 0), index.remove(&999), index.insert(999, 1)),
+            (Some(999), Some(0), None)
+        );
         assert_eq!((index.get(&7), index.get(&8), index.len()), (Some(&0), None, 199_999));
     }
 }

@@ -13,6 +13,11 @@ use crate::trace::roles::Roles;
 use crate::trace::{anonymise, ladder, read, text};
 use crate::ussd::Msisdn;
 
+/// Reading alone, which is a hundred times as fast as the rest.
+pub fn capture(data: &[u8]) {
+    let _ = read::bytes(data, &mut Vec::new());
+}
+
 /// All that `ussid trace` and `ussid replay` do with a file, and the recorder with its messages.
 pub fn trace(data: &[u8]) {
     let mut steps = Vec::new();

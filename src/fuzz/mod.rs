@@ -10,7 +10,7 @@ mod sip;
 mod udcp;
 
 pub use self::api::api;
-pub use self::files::{config, store, trace};
+pub use self::files::{capture, config, store, trace};
 pub use self::server::{dialogues, ss7};
 pub use self::sip::{sip, xml};
 pub use self::udcp::udcp;

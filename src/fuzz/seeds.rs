@@ -115,8 +115,18 @@ fn targets() -> Vec<(&'static str, Target, Inputs)> {
     let configurations =
         ["src/config", "src/cli", "sip-traces", "deploy/lab"].map(|folder| files(folder, ".toml"));
     let uncommented = crate::config::TEMPLATE.replace("\n# ", "\n## ").replace("\n#", "\n").into_bytes();
+    let pairs_of_steps = files("sip-traces", ".trace").into_iter().flat_map(|trace| {
+        let steps: Vec<_> = String::from_utf8(trace)
+            .unwrap()
+            .split("\n===")
+            .skip(1)
+            .map(|step| format!("==={step}\n"))
+            .collect();
+        steps.chunks(2).map(|steps| steps.concat().into_bytes()).collect::<Inputs>()
+    });
     vec![
         ("api", api, requests()),
+        ("capture", capture, [files("sip-traces", "a1.trace"), captures()].concat()),
         ("config", config, [configurations.concat(), vec![uncommented]].concat()),
         ("dialogues", dialogues, flows.iter().map(|flow| flow.join(BREAK)).collect()),
         (
@@ -146,7 +156,7 @@ fn targets() -> Vec<(&'static str, Target, Inputs)> {
             store,
             [files("tests/data", ".jsonl"), files("tests/data/format-1/ussid.db.spool", ".jsonl")].concat(),
         ),
-        ("trace", trace, [files("sip-traces", ".trace"), captures()].concat()),
+        ("trace", trace, [pairs_of_steps.collect(), captures()].concat()),
         (
             "udcp",
             udcp,

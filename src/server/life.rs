@@ -53,6 +53,7 @@ impl Server {
 
     /// Serves until it is told to stop, or has drained.
     pub async fn serve(mut self, mut controls: mpsc::Receiver<Control>) {
+        super::scheduling::wake_without_preempting();
         self.warm_up().await;
         let mut drained_by = None;
         while drained_by.is_none() || self.bridge.open_count() > 0 {

@@ -1,7 +1,5 @@
 //! Message bodies: one part, or RFC 2046 multipart.
 
-use mime::Mime;
-
 use super::message::{find_blank_line, unfold};
 use super::syntax::{cut, lines, value_and_params};
 use super::{Draft, Header, Message, Refusal};
@@ -10,14 +8,15 @@ const MAX_PARTS: usize = 16;
 const MAX_NESTING: usize = 3;
 
 pub struct Part<'a> {
-    media_type: Mime,
+    /// In lower case, and without parameters.
+    media_type: String,
     pub charset: Option<String>,
     pub content: &'a [u8],
 }
 
 impl Part<'_> {
     pub fn is(&self, media_type: &str) -> bool {
-        self.media_type.essence_str() == media_type
+        self.media_type == media_type
     }
 }
 
@@ -46,11 +45,18 @@ fn collect<'a>(
 ) -> Result<(), &'static str> {
     // SIP allows white space around parameters, which the mime crate refuses.
     let (essence, params) = value_and_params(content_type);
-    let media_type: Mime = essence.parse().map_err(|_| "malformed Content-Type")?;
+    let is_plain =
+        |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || matches!(byte, b'.' | b'+' | b'-');
+    let media_type = match cut(essence, b'/') {
+        Some(("application" | "multipart", rest)) if !rest.is_empty() && rest.bytes().all(is_plain) => {
+            essence.to_owned()
+        }
+        _ => essence.parse::<mime::Mime>().map_err(|_| "malformed Content-Type")?.essence_str().to_owned(),
+    };
     if depth > MAX_NESTING || parts.len() == MAX_PARTS {
         return Err("the multipart body has too many parts or levels");
     }
-    if media_type.type_() != mime::MULTIPART {
+    if !media_type.starts_with("multipart/") {
         parts.push(Part { media_type, charset: params.get("charset").map(str::to_owned), content });
         return Ok(());
     }

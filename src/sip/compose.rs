@@ -6,7 +6,11 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::syntax::ip_of;
+use super::via::Via;
 use super::{Header, Message, syntax};
+
+/// Room for most drafts.
+const HEADERS: usize = 384;
 
 /// The header fields and the body that a sender chooses. Transactions and dialogs add their own.
 #[derive(Clone, Default)]
@@ -17,15 +21,20 @@ pub struct Draft {
 
 impl Draft {
     pub fn with(mut self, header: Header, value: impl Display) -> Self {
-        if self.headers.is_empty() {
-            self.headers.reserve(384);
-        }
+        self.headers.reserve(if self.headers.is_empty() { HEADERS } else { 0 });
         push_header(&mut self.headers, header, value);
         self
     }
 
+    /// As [`Self::with`], without the cost of formatting.
+    pub(super) fn with_text(mut self, header: Header, value: &str) -> Self {
+        self.headers.reserve(if self.headers.is_empty() { HEADERS } else { 0 });
+        push_text(&mut self.headers, header, value);
+        self
+    }
+
     pub fn with_body(self, media_type: &str, body: String) -> Self {
-        Self { body, ..self.with(Header::ContentType, media_type) }
+        Self { body, ..self.with_text(Header::ContentType, media_type) }
     }
 
     fn finish(&self, text: &mut String) {
@@ -45,6 +54,13 @@ fn push_header(text: &mut String, header: Header, value: impl Display) {
         text.push_str(&value.replace(['\r', '\n'], " "));
     }
     text.push_str("\r\n");
+}
+
+fn push_text(text: &mut String, header: Header, value: &str) {
+    if memchr::memchr2(b'\r', b'\n', value.as_bytes()).is_some() {
+        return push_header(text, header, value);
+    }
+    text.extend([header.name(), ": ", value, "\r\n"]);
 }
 
 /// A failure response. Its cause goes into a Warning and the log, so it never quotes the request.
@@ -71,38 +87,38 @@ impl std::fmt::Debug for Refusal {
     }
 }
 
-/// RFC 3261 8.2.6. `tag` is added where To has none.
+/// Whether the response has to add where the request came from (RFC 3261 18.2.1, RFC 3581).
+pub fn needs_received(via: &Via<'_>, peer: SocketAddr) -> bool {
+    via.params.has("rport") || ip_of(via.host) != Some(peer.ip())
+}
+
+/// RFC 3261 8.2.6. `tag` is added where To has none, and `received` to the top Via.
 pub fn response(
     request: &Message,
-    peer: SocketAddr,
+    received: Option<SocketAddr>,
     status: u16,
     tag: impl Display,
     draft: &Draft,
 ) -> Arc<[u8]> {
-    let mut text = String::with_capacity(1024 + draft.body.len());
+    let mut text = String::with_capacity(1024);
     let _ = write!(text, "SIP/2.0 {status} {}\r\n", reason_phrase(status));
     let mut vias = request.headers(Header::Via).filter(|line| !line.is_empty());
-    if let (Some(first_line), Some(top)) = (vias.next(), request.top_via()) {
-        // RFC 3261 18.2.1 and RFC 3581.
-        let wants_port = top.params.has("rport");
-        if wants_port || ip_of(top.host) != Some(peer.ip()) {
-            text.extend(["Via: ", top.sent]);
-            let is_ours =
-                |name: &str| ["rport", "received"].iter().any(|ours| ours.eq_ignore_ascii_case(name));
-            for (name, value) in top.params.iter().filter(|(name, _)| !is_ours(name)) {
-                text.extend([";", name, if value.is_empty() { "" } else { "=" }, value]);
-            }
-            let _ = write!(text, ";received={}", peer.ip());
-            if wants_port {
-                let _ = write!(text, ";rport={}", peer.port());
-            }
-            text.extend(syntax::list(first_line).skip(1).flat_map(|via| [", ", via]));
-            text.push_str("\r\n");
-        } else {
-            text.extend(["Via: ", first_line, "\r\n"]);
+    if let Some((peer, top, first_line)) =
+        received.and_then(|peer| Some((peer, request.top_via()?, vias.next()?)))
+    {
+        text.extend(["Via: ", top.sent]);
+        let is_ours = |name: &str| ["rport", "received"].iter().any(|ours| ours.eq_ignore_ascii_case(name));
+        for (name, value) in top.params.iter().filter(|(name, _)| !is_ours(name)) {
+            text.extend([";", name, if value.is_empty() { "" } else { "=" }, value]);
         }
+        let _ = write!(text, ";received={}", peer.ip());
+        if top.params.has("rport") {
+            let _ = write!(text, ";rport={}", peer.port());
+        }
+        text.extend(syntax::list(first_line).skip(1).flat_map(|via| [", ", via]));
+        text.push_str("\r\n");
     }
-    text.extend(vias.flat_map(|via| ["Via: ", via, "\r\n"]));
+    vias.for_each(|via| text.extend(["Via: ", via, "\r\n"]));
     let creates_dialog = status < 300 && request.method() == "INVITE";
     for route in request.headers(Header::RecordRoute).filter(|_| creates_dialog) {
         text.extend(["Record-Route: ", route, "\r\n"]);
@@ -151,12 +167,12 @@ impl Unsent {
         );
         text.extend([method, " ", uri, " SIP/2.0\r\n"]);
         let via_at = text.len();
-        push_header(&mut text, Header::MaxForwards, "70");
+        text.push_str("Max-Forwards: 70\r\n");
         if !route.is_empty() {
-            push_header(&mut text, Header::Route, route);
+            push_text(&mut text, Header::Route, route);
         }
         for (header, value) in [(Header::From, from), (Header::To, to), (Header::CallId, call_id)] {
-            push_header(&mut text, header, value);
+            push_text(&mut text, header, value);
         }
         push_header(&mut text, Header::CSeq, format_args!("{cseq} {method}"));
         draft.finish(&mut text);

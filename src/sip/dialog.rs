@@ -124,16 +124,16 @@ impl Dialog {
             cseq,
         };
         let first = syntax::list(&self.route).next().and_then(Address::parse).map(|route| route.text);
+        let next_hop = Uri::parse(first.unwrap_or(&self.target));
         let strict_route;
-        if let Some(strict) = first.filter(|first| Uri::parse(first).is_some_and(|uri| !uri.params.has("lr")))
-        {
+        if let Some(strict) = first.filter(|_| next_hop.is_some_and(|uri| !uri.params.has("lr"))) {
             let target = format!("<{}>", self.target);
             strict_route = syntax::list(&self.route).skip(1).chain([&*target]).collect::<Vec<_>>().join(", ");
             (envelope.uri, envelope.route) = (strict, &strict_route);
         }
         Outgoing {
             request: Unsent::new(envelope, draft),
-            next_hop: Query::for_uri(first.unwrap_or(&self.target)),
+            next_hop: next_hop.and_then(Query::of),
             prefer: self.last_hop,
         }
     }

@@ -106,8 +106,12 @@ pub struct Query {
 impl Query {
     /// `None` for a URI that none of our transports reaches.
     pub fn for_uri(text: &str) -> Option<Self> {
-        let uri = Uri::parse(text).filter(|uri| !uri.is_tel())?;
+        Self::of(Uri::parse(text)?)
+    }
+
+    pub(super) fn of(uri: Uri<'_>) -> Option<Self> {
         let transport = match uri.params.get("transport") {
+            _ if uri.is_tel() => return None,
             _ if uri.scheme == "sips" => Some(Transport::Tls),
             Some(name) => Some(Transport::from_name(name)?),
             None => None,

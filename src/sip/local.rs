@@ -35,6 +35,7 @@ pub struct Local {
     pub outputs: VecDeque<Output>,
     sent_by: Vec<String>,
     contacts: Vec<String>,
+    pub sdp_origins: Vec<String>,
     rng: StdRng,
 }
 
@@ -44,6 +45,7 @@ impl Local {
         let contacts =
             (0..settings.listen.len()).map(|listener| format!("<{}>", settings.uri(listener))).collect();
         Self {
+            sdp_origins: settings.listen.iter().map(|own| super::sdp::origin(own.address.ip())).collect(),
             traffic: Traffic::default(),
             settings,
             outputs: VecDeque::new(),
@@ -70,7 +72,7 @@ impl Local {
         &self.sent_by[listener]
     }
 
-    pub fn address(&self, listener: usize) -> IpAddr {
+    fn address(&self, listener: usize) -> IpAddr {
         self.settings.listen[listener].address.ip()
     }
 

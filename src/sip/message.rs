@@ -1,7 +1,5 @@
 //! Splits a message into start line, header fields and body. Field values are read on demand.
 
-use std::ops::Range;
-
 use super::syntax::{self, is_token, number};
 use super::via::Via;
 use super::{Address, Header};
@@ -24,14 +22,14 @@ pub struct Message {
     /// Start line and header fields, with folded lines joined.
     head: String,
     /// A request's own, or the one in a response's CSeq.
-    method: Range<usize>,
-    uri: Range<usize>,
+    method: Span,
+    uri: Span,
     status: Option<u16>,
-    fields: Vec<(Header, Range<usize>)>,
+    fields: Vec<(Header, Span)>,
     /// A bit for each kind of field that is there. Most that are asked for are not.
     present: u64,
-    from_tag: Range<usize>,
-    to_tag: Range<usize>,
+    from_tag: Span,
+    to_tag: Span,
     cseq: u32,
     body: Vec<u8>,
     defect: Option<Defect>,
@@ -59,13 +57,23 @@ pub fn unfold(head: &[u8]) -> String {
     String::from_utf8(unfolded).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned())
 }
 
+/// A place in the head. No file or message that we read reaches 4 GiB.
+#[derive(Clone, Copy, Default)]
+struct Span(u32, u32);
+
+impl Span {
+    fn of(self, head: &str) -> &str {
+        &head[self.0 as usize..self.1 as usize]
+    }
+}
+
 /// Where `part`, a slice of `whole`, lies in it.
-fn span(whole: &str, part: &str) -> Range<usize> {
+fn span(whole: &str, part: &str) -> Span {
     if part.is_empty() {
-        return 0..0;
+        return Span::default();
     }
     let start = part.as_ptr().addr() - whole.as_ptr().addr();
-    start..start + part.len()
+    Span(start as u32, (start + part.len()) as u32)
 }
 
 impl Message {
@@ -186,11 +194,11 @@ impl Message {
     }
 
     pub fn method(&self) -> &str {
-        &self.head[self.method.clone()]
+        self.method.of(&self.head)
     }
 
     pub fn uri(&self) -> &str {
-        &self.head[self.uri.clone()]
+        self.uri.of(&self.head)
     }
 
     /// `None` in a request.
@@ -208,12 +216,12 @@ impl Message {
 
     /// The tag in From; empty if there is none.
     pub fn sender_tag(&self) -> &str {
-        &self.head[self.from_tag.clone()]
+        self.from_tag.of(&self.head)
     }
 
     /// The tag in To; empty if there is none.
     pub fn recipient_tag(&self) -> &str {
-        &self.head[self.to_tag.clone()]
+        self.to_tag.of(&self.head)
     }
 
     pub fn top_via(&self) -> Option<Via<'_>> {
@@ -227,7 +235,7 @@ impl Message {
     /// The value of each line of that name.
     pub fn headers(&self, header: Header) -> impl Iterator<Item = &str> {
         let fields = if self.present & header.bit() == 0 { &[][..] } else { &self.fields };
-        fields.iter().filter(move |(name, _)| *name == header).map(|(_, value)| &self.head[value.clone()])
+        fields.iter().filter(move |(name, _)| *name == header).map(|(_, value)| value.of(&self.head))
     }
 
     /// The list members of every line of that name.

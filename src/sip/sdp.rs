@@ -42,14 +42,15 @@ impl Media {
         Ok(Some(Self(lines.into())))
     }
 
-    pub fn describe(&self, address: IpAddr, session: u32, version: u32) -> String {
-        let family = if address.is_ipv4() { "IP4" } else { "IP6" };
+    /// `origin` is [`origin`] of our address.
+    pub fn describe(&self, origin: &str, session: u32, version: u32) -> String {
         let mut text = String::with_capacity(128 + self.0.len());
-        let _ = write!(
-            text,
-            "v=0\r\no=- {session} {version} IN {family} {address}\r\ns=-\r\nc=IN {family} {address}\r\nt=0 0\r\n{}",
-            self.0
-        );
+        let _ = write!(text, "v=0\r\no=- {session} {version} ");
+        text.extend([origin, "\r\ns=-\r\nc=", origin, "\r\nt=0 0\r\n", &self.0]);
         text
     }
+}
+
+pub(super) fn origin(address: IpAddr) -> String {
+    format!("IN {} {address}", if address.is_ipv4() { "IP4" } else { "IP6" })
 }

@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader};
+use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -22,6 +23,7 @@ const EXTENSION: &str = "jsonl";
 const SEGMENT: u64 = 1 << 20;
 /// Far more than any one entry.
 const CHUNK: u64 = 512 * 1024;
+const MAX_FRESH: u64 = 4 * CHUNK;
 /// Few entries are shorter or longer, so buffers seldom have to grow.
 const SHORT_LINE: usize = 256;
 const LONG_LINE: usize = 400;
@@ -34,6 +36,8 @@ struct Segment {
     applied: u64,
     is_sealed: bool,
     is_damaged: bool,
+    /// While the database keeps up: what lies between these two places, so that it need not be read back.
+    fresh: Option<(Range<u64>, Vec<Entry>)>,
 }
 
 pub struct Spool {
@@ -114,6 +118,7 @@ impl Spool {
                 applied: 0,
                 is_sealed: true,
                 is_damaged: false,
+                fresh: None,
             });
         }
         let appended: u64 = segments.iter().map(|segment| segment.written).sum();
@@ -171,10 +176,11 @@ impl Spool {
 
     /// Returns once `entries` are on the disk, with the number that found no room. Records stop at
     /// nine tenths of the limit, which keeps the rest for registrations. One thread may call this.
-    pub fn append(&self, entries: &[Entry]) -> io::Result<usize> {
+    /// It may take the entries, unless it fails.
+    pub fn append(&self, entries: &mut Vec<Entry>) -> io::Result<usize> {
         let (depth, mut lines, mut dropped) =
             (self.depth(), Vec::with_capacity(entries.len() * LONG_LINE), 0);
-        for entry in entries {
+        for entry in &*entries {
             let start = lines.len();
             serde_json::to_writer(&mut lines, entry)?;
             lines.push(b'\n');
@@ -189,13 +195,21 @@ impl Spool {
         }
         let (file, end) = self.open_segment()?;
         let synced = file.write_all_at(&lines, end).and_then(|()| file.sync_data());
+        let has_bindings = entries.iter().any(|entry| matches!(entry, Entry::Binding(_)));
         if let Some(segment) = self.segments().back_mut() {
+            if synced.is_ok() && dropped == 0 && depth < MAX_FRESH {
+                let (place, fresh) = segment.fresh.get_or_insert((end..end, Vec::new()));
+                if place.end == end {
+                    place.end += lines.len() as u64;
+                    fresh.append(entries);
+                }
+            }
             segment.written += if synced.is_ok() { lines.len() as u64 } else { 0 };
             segment.is_sealed = synced.is_err() || segment.written >= SEGMENT.max(self.limit / 128);
         }
         self.appended.fetch_add(if synced.is_ok() { lines.len() as u64 } else { 0 }, Ordering::SeqCst);
         self.grew.notify_one();
-        if entries.iter().any(|entry| matches!(entry, Entry::Binding(_))) {
+        if has_bindings {
             self.has_bindings.notify_one();
         }
         synced.map(|()| dropped)
@@ -224,6 +238,7 @@ impl Spool {
             applied: written,
             is_sealed: false,
             is_damaged: false,
+            fresh: None,
         });
         Ok((file, written))
     }
@@ -237,9 +252,14 @@ impl Spool {
             {
                 done.retire();
             }
-            let Some(first) = segments.front().filter(|first| first.applied < first.written) else {
+            let Some(first) = segments.front_mut().filter(|first| first.applied < first.written) else {
                 return Ok(None);
             };
+            if let Some((place, entries)) =
+                first.fresh.take().filter(|(place, _)| place.start == first.applied)
+            {
+                return Ok(Some(Chunk { entries, is_damaged: false, length: place.end - place.start }));
+            }
             (first.file.clone(), first.applied, first.written - first.applied)
         };
         let mut lines = vec![0; unread.min(CHUNK) as usize];

@@ -161,8 +161,8 @@ async fn what_is_written_is_confirmed_and_outlives_the_store() {
 async fn a_dead_servers_spool_is_replayed_once_and_a_live_ones_is_left_alone() {
     let bench = bench().await;
     let (spool, entries, binding) = (bench.spool(), recent_records(9000), binding(1, 1));
-    entries.chunks(3000).for_each(|batch| assert_eq!(spool.append(batch).unwrap(), 0));
-    spool.append(&[Entry::Binding(binding.clone())]).unwrap();
+    entries.chunks(3000).for_each(|batch| assert_eq!(spool.append(&mut batch.to_vec()).unwrap(), 0));
+    spool.append(&mut vec![Entry::Binding(binding.clone())]).unwrap();
     assert_eq!(bench.spool().depth(), 0);
     // It dies after a commit that it had not yet noted, and in the middle of a line.
     bench.database.apply(&entries[..100]).await.unwrap();
@@ -181,7 +181,7 @@ async fn a_dead_servers_spool_is_replayed_once_and_a_live_ones_is_left_alone() {
 #[tokio::test]
 async fn a_damaged_spool_file_gives_up_what_it_can_and_is_kept() {
     let bench = bench().await;
-    bench.spool().append(&recent_records(3)).unwrap();
+    bench.spool().append(&mut recent_records(3)).unwrap();
     let file = bench.spool_files().remove(0);
     std::fs::write(&file, std::fs::read_to_string(&file).unwrap().replacen("\"id\"", "\"??\"", 1)).unwrap();
     open_for_export(&bench.settings).await.unwrap();
@@ -193,10 +193,10 @@ async fn a_full_spool_drops_records_before_registrations() {
     let mut bench = bench().await;
     bench.settings.spool_limit = 100_000;
     let spool = bench.spool();
-    assert!(spool.append(&recent_records(1000)).unwrap() > 500);
-    assert_eq!(spool.append(&[Entry::Binding(binding(1, 1))]).unwrap(), 0);
+    assert!(spool.append(&mut recent_records(1000)).unwrap() > 500);
+    assert_eq!(spool.append(&mut vec![Entry::Binding(binding(1, 1))]).unwrap(), 0);
     assert!(
-        spool.append(&(0..100).map(|user| Entry::Binding(binding(user, 1))).collect::<Vec<_>>()).unwrap()
+        spool.append(&mut (0..100).map(|user| Entry::Binding(binding(user, 1))).collect::<Vec<_>>()).unwrap()
             > 50
     );
     assert!(spool.depth() <= 100_000);
@@ -370,4 +370,25 @@ fn a_line_longer_than_512_kib_counts_as_damage() {
 fn a_postgresql_location_shows_all_but_its_password() {
     let location = Location::parse("postgres://user:secret@host:7/name", Path::new("")).unwrap();
     assert_eq!(format!("{location:?}"), "PostgreSQL at host:7/name as user");
+}
+
+#[test]
+fn entries_kept_in_memory_and_those_read_back_each_come_once_and_in_order() {
+    let (folder, entries) = (tempfile::tempdir().unwrap(), recent_records(4));
+    let spool = Spool::open(folder.path(), 1 << 20).unwrap();
+    let append = |n: usize| spool.append(&mut vec![entries[n].clone()]).unwrap();
+    append(0);
+    let unapplied = spool.peek().unwrap().unwrap();
+    append(1);
+    let again = spool.peek().unwrap().unwrap();
+    append(2);
+    spool.advance(&again);
+    append(3);
+    let last = spool.peek().unwrap().unwrap();
+    spool.advance(&last);
+    assert_eq!(
+        [unapplied.entries, again.entries, last.entries],
+        [&entries[..1], &entries[..2], &entries[2..]]
+    );
+    assert!(spool.peek().unwrap().is_none());
 }

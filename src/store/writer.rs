@@ -108,11 +108,11 @@ fn run(spool: &Spool, batches: &Receiver<Batch>, reporter: &mpsc::Sender<(u64, u
             (batch.revision, batch.dropped) =
                 (next.revision.or(batch.revision), batch.dropped + next.dropped);
         }
-        let mut appended = spool.append(&batch.entries);
+        let mut appended = spool.append(&mut batch.entries);
         for _ in 0..RETRIES {
             if appended.is_err() {
                 std::thread::sleep(RETRY_DELAY);
-                appended = spool.append(&batch.entries);
+                appended = spool.append(&mut batch.entries);
             }
         }
         let (dropped, cause) = match appended {

@@ -121,7 +121,7 @@ impl Subscriber {
     /// The number where it is known, so that all of a person's identities give the same name.
     pub fn name(&self) -> String {
         match (self.msisdn, self.imsi) {
-            (Some(msisdn), _) => msisdn.to_string(),
+            (Some(msisdn), _) => ["+", msisdn.digits()].concat(),
             (None, Some(imsi)) if self.uri.is_empty() => ["imsi:", imsi.digits()].concat(),
             (None, _) => self.uri.clone(),
         }

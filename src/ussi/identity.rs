@@ -1,5 +1,7 @@
 //! Who the subscriber is: whom the core asserts, never whom From claims.
 
+use std::borrow::Cow;
+
 use crate::sip::{Header, Message, Refusal, Uri};
 use crate::ussd::{Imsi, Msisdn, Subscriber};
 
@@ -32,7 +34,9 @@ pub fn derived_imsi(user: &str, host: &str) -> Option<Imsi> {
 }
 
 fn number(uri: &Uri<'_>, user: &str) -> Option<Msisdn> {
-    let digits = user.replace(['-', '.', '(', ')'], "");
+    let is_plain = user.bytes().all(|byte| byte.is_ascii_digit() || byte == b'+');
+    let digits: Cow<'_, str> =
+        if is_plain { user.into() } else { user.replace(['-', '.', '(', ')'], "").into() };
     if let Some(global) = digits.strip_prefix('+') {
         return Msisdn::from_digits(global);
     }

@@ -218,9 +218,9 @@ impl<T> Agent<T> {
 
     fn capabilities_with(&self, draft: Draft, methods: &str) -> Draft {
         draft
-            .with(Header::Allow, methods)
-            .with(Header::Accept, self.profile.accept)
-            .with(Header::RecvInfo, self.profile.info_package)
+            .with_text(Header::Allow, methods)
+            .with_text(Header::Accept, self.profile.accept)
+            .with_text(Header::RecvInfo, self.profile.info_package)
     }
 
     /// Zero when nothing at all is remembered.

@@ -114,9 +114,13 @@ impl<T> Agent<T> {
 
     pub fn send_info(&mut self, now: Instant, id: SessionId, content: Draft) {
         self.settle_info(id);
-        let draft = content.with(Header::InfoPackage, self.profile.info_package);
-        let info =
-            self.send_in_session(now, id, "INFO", draft.with(Header::ContentDisposition, "Info-Package"));
+        let draft = content.with_text(Header::InfoPackage, self.profile.info_package);
+        let info = self.send_in_session(
+            now,
+            id,
+            "INFO",
+            draft.with_text(Header::ContentDisposition, "Info-Package"),
+        );
         if let Some(session) = self.sessions.get_mut(id) {
             session.info = info;
         }

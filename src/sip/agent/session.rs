@@ -75,7 +75,7 @@ impl<T> Session<T> {
         let id = (self.secret >> 33) as u32;
         draft.with_body(
             sdp::MEDIA_TYPE,
-            self.media.describe(local.address(self.listener), id, self.sdp_version),
+            self.media.describe(&local.sdp_origins[self.listener], id, self.sdp_version),
         )
     }
 }
@@ -110,8 +110,8 @@ impl<T> Agent<T> {
     ) {
         self.set_session_timer(now, id, timer);
         let Some(session) = self.sessions.get(id) else { return };
-        let mut draft =
-            self.capabilities(Draft::default().with(Header::Contact, self.local.contact(session.listener)));
+        let mut draft = self
+            .capabilities(Draft::default().with_text(Header::Contact, self.local.contact(session.listener)));
         if let Some(timer) = timer {
             draft = timer.on_response(draft, request);
         }

@@ -32,6 +32,7 @@ pub struct Request {
     message: Message,
     pub source: Source,
     pub(in crate::sip) reply_hop: Hop,
+    needs_received: bool,
     id: Fingerprint,
     path: u64,
 }
@@ -62,7 +63,13 @@ impl Request {
         draft: &Draft,
     ) -> Arc<[u8]> {
         Traffic::count(&mut local.traffic.responses_sent, status);
-        let data = compose::response(&self.message, self.source.peer, status, tag, draft);
+        let data = compose::response(
+            &self.message,
+            self.needs_received.then_some(self.source.peer),
+            status,
+            tag,
+            draft,
+        );
         local.outputs.push_back(Output::Send { hop: self.reply_hop, data: data.clone(), ticket: None });
         data
     }
@@ -146,7 +153,8 @@ impl Servers {
         let (reply_hop, (path, _)) =
             (source.reply_hop(&via), self.fingerprint((via.branch(), via.host, via.port)));
         let id = self.identify(&message, message.method(), path);
-        Some(Request { message, source, reply_hop, id, path })
+        let needs_received = compose::needs_received(&via, source.peer);
+        Some(Request { message, source, reply_hop, needs_received, id, path })
     }
 
     pub fn receive(&mut self, local: &mut Local, request: &Request) -> Arrival {

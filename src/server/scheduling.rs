@@ -1,0 +1,35 @@
+//! How the signalling thread shares a core.
+
+/// Otherwise each datagram from a process on the same core interrupts that process, and is handled
+/// alone with cold caches. A free core is taken as promptly as ever, and the share of the processor is
+/// the same. A policy that the operator has chosen stays, and so does the present one on any failure.
+#[cfg(target_os = "linux")]
+#[allow(unsafe_code, reason = "the libraries that set a policy also reset the thread's niceness")]
+pub fn wake_without_preempting() {
+    // SAFETY: sched_param is plain integers, and both calls use their pointers only while they run.
+    unsafe {
+        let (thread, mut policy, mut parameters) = (libc::pthread_self(), 0, std::mem::zeroed());
+        if libc::pthread_getschedparam(thread, &mut policy, &mut parameters) == 0
+            && policy == libc::SCHED_OTHER
+        {
+            libc::pthread_setschedparam(thread, libc::SCHED_BATCH, &parameters);
+        }
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn wake_without_preempting() {}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    #[test]
+    fn the_thread_is_given_the_batch_policy() {
+        let policy = std::thread::spawn(|| {
+            super::wake_without_preempting();
+            let stat = std::fs::read_to_string("/proc/thread-self/stat").unwrap();
+            // Field 41 of proc_pid_stat(5), counted from the state, which is field 3.
+            stat.rsplit_once(") ").unwrap().1.split(' ').nth(38).unwrap().parse()
+        });
+        assert_eq!(policy.join().unwrap(), Ok(libc::SCHED_BATCH));
+    }
+}
