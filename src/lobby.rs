@@ -1,53 +1,61 @@
 //! Room for a listener's connections. When it is full, a new one takes the place of one that is
 //! doing nothing, so slow and idle senders cannot keep anyone out.
 
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::time::Duration;
 
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
-/// The lowest rank gives way first. Below this, a rank is the time of arrival.
-const HAS_SPOKEN: u64 = 1 << 62;
-const KEPT: u64 = u64::MAX;
+/// For a newcomer to speak, and for a response to be written.
+const GRACE: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(20);
 
 pub struct Lobby {
     capacity: usize,
-    opened: Instant,
     seats: Vec<Weak<Seat>>,
+}
+
+#[derive(Clone, Copy)]
+enum Standing {
+    Arrived(Instant),
+    Spoke(Instant),
+    Kept,
 }
 
 /// A connection's place, which is free again when this is dropped.
 pub struct Seat {
-    opened: Instant,
-    rank: AtomicU64,
+    standing: Mutex<Standing>,
     displaced: Notify,
 }
 
 impl Lobby {
     pub fn new(capacity: usize) -> Self {
-        Self { capacity, opened: Instant::now(), seats: Vec::new() }
+        Self { capacity, seats: Vec::new() }
     }
 
-    /// `None` if every seat is kept.
+    /// `None` if nobody can give way.
     pub fn enter(&mut self) -> Option<Arc<Seat>> {
+        let now = Instant::now();
         if self.seats.len() >= self.capacity {
             self.seats.retain(|seat| seat.strong_count() > 0);
         }
         if self.seats.len() >= self.capacity {
-            let rank = |seat: &Weak<Seat>| seat.upgrade().map_or(0, |seat| seat.rank.load(Ordering::Relaxed));
-            let (_, idlest) = self.seats.iter().map(rank).zip(0..).min().filter(|(rank, _)| *rank != KEPT)?;
+            let ranked = self
+                .seats
+                .iter()
+                .zip(0..)
+                .filter_map(|(seat, place)| Some((seat.upgrade()?.rank(now)?, place)));
+            let (_, idlest) = ranked.min()?;
             self.seats.swap_remove(idlest).upgrade().inspect(|seat| seat.displaced.notify_one());
         }
-        let rank = AtomicU64::new(self.opened.elapsed().as_nanos() as u64);
-        let seat = Arc::new(Seat { opened: self.opened, rank, displaced: Notify::new() });
+        let seat = Arc::new(Seat { standing: Standing::Arrived(now).into(), displaced: Notify::new() });
         self.seats.push(Arc::downgrade(&seat));
         Some(seat)
     }
 
-    /// Waits while every seat is kept. Connections that have arrived get to read first, or a burst
-    /// of them could displace one whose request is already there.
+    /// Waits until somebody can give way. Connections that have arrived get to read first, or a
+    /// burst of them could displace one whose request is already there.
     pub async fn queue(&mut self) -> Arc<Seat> {
         if self.seats.len() >= self.capacity {
             tokio::task::yield_now().await;
@@ -62,14 +70,28 @@ impl Lobby {
 }
 
 impl Seat {
-    /// It has sent something whole, and now gives way only after those that have not, or not as lately.
+    fn standing(&self) -> MutexGuard<'_, Standing> {
+        self.standing.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The lowest gives way first, and `None` not at all.
+    fn rank(&self, now: Instant) -> Option<(u8, Instant)> {
+        match *self.standing() {
+            Standing::Arrived(at) if at + GRACE <= now => Some((0, at)),
+            Standing::Spoke(at) if at + GRACE <= now => Some((1, at)),
+            Standing::Arrived(at) => Some((2, at)),
+            Standing::Spoke(_) | Standing::Kept => None,
+        }
+    }
+
+    /// It has just sent something whole, or been answered.
     pub fn refresh(&self) {
-        self.rank.store(HAS_SPOKEN + self.opened.elapsed().as_nanos() as u64, Ordering::Relaxed);
+        *self.standing() = Standing::Spoke(Instant::now());
     }
 
     /// It gives way to nobody, until it is refreshed.
     pub fn keep(&self) {
-        self.rank.store(KEPT, Ordering::Relaxed);
+        *self.standing() = Standing::Kept;
     }
 
     /// Resolves when the connection is to be closed.
@@ -84,22 +106,25 @@ mod tests {
 
     use super::*;
 
-    #[test]
-    fn the_silent_give_way_first_then_the_longest_idle_and_never_the_kept() {
-        let mut lobby = Lobby::new(4);
-        let [kept, lately, long_ago, silent] = [(); 4].map(|()| lobby.enter().unwrap());
+    #[tokio::test(start_paused = true)]
+    async fn the_silent_give_way_then_the_idle_then_newcomers_and_never_the_busy() {
+        let mut lobby = Lobby::new(6);
+        let [kept, answered, lately, long_ago] = [(); 4].map(|()| lobby.enter().unwrap());
         kept.keep();
         long_ago.refresh();
-        std::thread::sleep(Duration::from_millis(1));
+        tokio::time::sleep(GRACE).await;
         lately.refresh();
-        let mut newcomers = Vec::new();
-        for next in [&silent, &long_ago, &lately] {
+        let silent = lobby.enter().unwrap();
+        tokio::time::sleep(GRACE).await;
+        answered.refresh();
+        let (newcomer, mut others) = (lobby.enter().unwrap(), Vec::new());
+        for next in [&silent, &long_ago, &lately, &newcomer] {
             assert!(next.displaced().now_or_never().is_none());
-            newcomers.extend(lobby.enter().inspect(|seat| seat.keep()));
+            others.extend(lobby.enter().inspect(|seat| seat.keep()));
             assert!(next.displaced().now_or_never().is_some());
         }
-        assert!(lobby.enter().is_none() && kept.displaced().now_or_never().is_none());
+        assert!(lobby.enter().is_none());
         drop(kept);
-        assert!(lobby.enter().is_some());
+        assert!(lobby.enter().is_some() && answered.displaced().now_or_never().is_none());
     }
 }

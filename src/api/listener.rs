@@ -56,10 +56,11 @@ pub async fn serve(listener: TcpListener, router: Router) {
             let watched =
                 stream.as_fd().try_clone_to_owned().and_then(|copy| TcpStream::from_std(copy.into()));
             tokio::select! {
+                // A connection that has lost its place must not start a push first.
                 biased;
+                () = seat.displaced() => {}
                 _ = http.serve_connection(TokioIo::new(stream), service) => {}
                 true = hung_up(watched) => {}
-                () = seat.displaced() => {}
             }
         });
     }

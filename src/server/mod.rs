@@ -31,8 +31,8 @@ use crate::ussi::Legs;
 use crate::ussi::registration::Registrar;
 use crate::worker::Worker;
 
-/// SS7 messages handled before their answers are sent.
-const BATCH: usize = 64;
+/// As many as SIP may bring in one step.
+const BATCH: usize = 128;
 const HOUSEKEEPING: Duration = Duration::from_secs(10);
 
 /// The server's protocol machines, without a socket.
@@ -163,15 +163,42 @@ impl Server {
             () = self.ss7.feed(self.bridge.backends.provider()) => {}
             Some(command) = self.commands.recv() => command(&mut self.bridge, Instant::now()),
             Some(news) = self.applications.recv() => self.bridge.backends.handle_news(news),
-            Some(news) = self.store.writer.news() => match news {
-                News::Stored(revision) => self.bridge.legs.handle_stored(Instant::now(), revision),
-                News::Restored(bindings) => self.bridge.restore(Instant::now(), bindings),
-            },
+            Some(news) = self.store.writer.news() => self.handle_store_news(Instant::now(), news),
             // Only the API's messages arrive between inputs.
             Some(packet) = async { self.watched.as_mut()?.recv().await } => self.record(packet),
             () = self.alarm.wait(deadline) => self.handle_timeout(Instant::now()),
         }
         self.flush();
+    }
+
+    fn handle_store_news(&mut self, now: Instant, news: News) {
+        match news {
+            News::Stored(revision) => self.bridge.legs.handle_stored(now, revision),
+            News::Restored(bindings) => self.bridge.restore(now, bindings),
+        }
+    }
+
+    /// From the sources other than SIP, which must keep pace with it or a flood of new dialogues
+    /// would hold up the replies in open ones. False if none had anything.
+    fn take_one_of_each(&mut self, now: Instant) -> bool {
+        let sources: [fn(&mut Self, Instant) -> bool; 4] = [
+            |server, now| server.ss7.deliver(now, server.bridge.backends.provider()),
+            |server, _| {
+                server.applications.try_recv().map(|news| server.bridge.backends.handle_news(news)).is_ok()
+            },
+            |server, now| server.commands.try_recv().map(|command| command(&mut server.bridge, now)).is_ok(),
+            |server, now| {
+                server.store.writer.ready_news().map(|news| server.handle_store_news(now, news)).is_some()
+            },
+        ];
+        let mut has_taken = false;
+        for take in sources {
+            if take(self, now) {
+                self.bridge.settle(now);
+                has_taken = true;
+            }
+        }
+        has_taken
     }
 
     fn handle_timeout(&mut self, now: Instant) {
@@ -191,10 +218,9 @@ impl Server {
             self.bridge.settle(now);
         }
         for _ in 0..BATCH {
-            if !self.ss7.deliver(now, self.bridge.backends.provider()) {
+            if !self.take_one_of_each(now) {
                 break;
             }
-            self.bridge.settle(now);
         }
         self.sip.flush(&mut self.bridge.legs.agent);
         self.ss7.flush(self.bridge.backends.provider());
@@ -234,5 +260,27 @@ impl Server {
                 "messages not served so far"
             );
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn one_step_takes_as_many_replies_and_commands_as_it_would_sip_messages() {
+        let text = "sip.listen = 'udp://127.0.0.1:0'\nstore.url = 'sqlite::memory:'";
+        let mut server = Server::start(crate::sim::rig::config(text)).await.unwrap();
+        let ((replies, applications), (remote, commands)) = (mpsc::channel(100), Remote::new());
+        (server.applications, server.commands) = (applications, commands);
+        for _ in 0..100 {
+            replies.try_send(outside::News::Patience(Default::default(), Duration::ZERO)).ok().unwrap();
+            tokio::task::unconstrained(remote.ask(|_, _| ())).now_or_never();
+        }
+        assert_eq!((server.applications.len(), server.commands.len()), (100, 100));
+        server.step().await;
+        assert_eq!((server.applications.len(), server.commands.len()), (0, 0));
     }
 }

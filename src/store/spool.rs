@@ -197,7 +197,7 @@ impl Spool {
         let synced = file.write_all_at(&lines, end).and_then(|()| file.sync_data());
         let has_bindings = entries.iter().any(|entry| matches!(entry, Entry::Binding(_)));
         if let Some(segment) = self.segments().back_mut() {
-            if synced.is_ok() && dropped == 0 && depth < MAX_FRESH {
+            if synced.is_ok() && dropped == 0 && depth + lines.len() as u64 <= MAX_FRESH {
                 let (place, fresh) = segment.fresh.get_or_insert((end..end, Vec::new()));
                 if place.end == end {
                     place.end += lines.len() as u64;

@@ -392,3 +392,11 @@ fn entries_kept_in_memory_and_those_read_back_each_come_once_and_in_order() {
     );
     assert!(spool.peek().unwrap().is_none());
 }
+
+#[test]
+fn a_large_append_is_applied_in_pieces() {
+    let folder = tempfile::tempdir().unwrap();
+    let spool = Spool::open(folder.path(), 1 << 30).unwrap();
+    spool.append(&mut recent_records(10_000)).unwrap();
+    assert!(spool.peek().unwrap().unwrap().entries.len() < 2500);
+}

@@ -86,6 +86,10 @@ impl Writer {
         self.news.recv().await
     }
 
+    pub fn ready_news(&mut self) -> Option<News> {
+        self.news.try_recv().ok()
+    }
+
     pub(super) async fn close(self) {
         let Self { pending, batches, news, thread, .. } = self;
         drop(news);

@@ -19,7 +19,10 @@ fn each_subscriber_dials_thinks_and_leaves_a_record() {
         );
         assert_eq!((status, &result["completed"], &result["failed"]), (0, &json!(20), &json!(0)), "{errors}");
         assert!(result["most_open"] == 20 && result["seconds"].as_f64() > Some(1.5), "{result}");
-        assert!(result["screen_ms"]["p50"].as_f64() <= result["screen_ms"]["max"].as_f64());
+        assert!(
+            (0.001..600.0).contains(&result["screen_ms"]["p50"].as_f64().unwrap()),
+            "thinking is not waiting"
+        );
         assert!(errors.contains("1 s") && errors.contains("open 20"), "{errors}");
     }
     let log = server.stop();
@@ -29,13 +32,15 @@ fn each_subscriber_dials_thinks_and_leaves_a_record() {
 
 #[test]
 fn what_goes_wrong_is_counted_by_its_cause() {
-    let mut server = Daemon::start("serve", &template());
+    let mute = "[[route]]\ncode = '*1#'\nbackend = 'mute'\n[backend.mute]\nkind = 'menu'\nstart = 'a'\nscreen.a.text = '{input}'";
+    let mut server = Daemon::start("serve", &format!("{}\n{mute}", template()));
     let address = server.next_sip_listener();
     let few = ["*135#", "1", "--think", "2s", "--from", "+4930901820", "--subscribers", "5"];
     for (arguments, cause, count) in [
         (&["*999#"][..], "SIP status 404", 20),
         (&["*135#", "2", "hi", "--expect", "{msisdn}"], "the last screen is not as expected", 20),
         (&["*135#", "1", "2"], "it ended before the last input", 20),
+        (&["*1#"], "it ended without a screen", 20),
         (&few, "not dialled: every subscriber is in a dialogue", 15),
     ] {
         let (status, result, errors) = load(&address, arguments);

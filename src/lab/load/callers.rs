@@ -148,6 +148,7 @@ impl<'a> Callers<'a> {
             Screen::Prompt(_) if has_inputs => return self.calls.set_deadline(key, now + plan.think),
             Screen::Prompt(text) => if_as_expected(&text, Ending::HungUp),
             Screen::Final(_) if has_inputs => Ending::failed("it ended before the last input"),
+            Screen::Final(text) if text.string.is_empty() => Ending::failed("it ended without a screen"),
             Screen::Final(text) => if_as_expected(&text, Ending::Completed),
             Screen::Error(failure) => Ending::failed(format!("error-code {}", failure.error_code())),
             Screen::Refused(status, _) => Ending::failed(format!("SIP status {status}")),

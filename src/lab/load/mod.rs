@@ -70,6 +70,8 @@ impl Run {
                     pause.as_mut().reset(deadline);
                 }
                 tokio::select! {
+                    // If this thread falls behind, it must show in the dialling and not in the waits.
+                    biased;
                     news = phone.news() => if let News::Screen(session, screen) = news {
                         callers.handle_screen(Instant::now(), &mut phone.handsets, session, screen);
                     },

@@ -14,11 +14,14 @@ use super::Report;
 use super::connection::{Connection, Queue};
 use crate::cache::Cache;
 use crate::lobby::Lobby;
+use crate::rate::RateLimit;
 use crate::sip::{Hop, Settings, Source, Ticket, Transport};
 
 const MAX_TRUSTED: usize = 1024;
 /// Strangers are only ever told 403, and have their own small share so that they crowd nobody out.
 const MAX_UNTRUSTED: usize = 32;
+/// Connections a second.
+const FROM_STRANGERS: u32 = 100;
 
 pub struct Connections {
     open: HashMap<(Transport, SocketAddr), Queue>,
@@ -26,6 +29,7 @@ pub struct Connections {
     hosts: Cache<SocketAddr, String>,
     trusted: Lobby,
     untrusted: Lobby,
+    strangers: RateLimit,
     reporter: mpsc::Sender<Report>,
     runtime: Handle,
     tasks: JoinSet<()>,
@@ -38,6 +42,7 @@ impl Connections {
             hosts: Cache::new(Duration::from_secs(60)),
             trusted: Lobby::new(MAX_TRUSTED),
             untrusted: Lobby::new(MAX_UNTRUSTED),
+            strangers: RateLimit::default(),
             reporter,
             runtime,
             tasks: JoinSet::new(),
@@ -81,6 +86,9 @@ impl Connections {
             _ => None,
         };
         let trusted = settings.trusts(source.peer.ip());
+        if !trusted && !self.strangers.admit(Instant::now(), FROM_STRANGERS, Duration::from_secs(1)) {
+            return None;
+        }
         let seat = if trusted { &mut self.trusted } else { &mut self.untrusted }.enter()?;
         if stream.is_none() {
             seat.refresh();

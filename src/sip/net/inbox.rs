@@ -11,13 +11,13 @@ use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
 use super::meter::Meter;
-use super::{BATCH, LARGE_BATCH, Report};
+use super::{BATCH, BEHIND_AFTER, LARGE_BATCH, Report};
 use crate::rate::RateLimit;
 use crate::sip::{Message, Settings, Source, Transport};
 use crate::tap::Tap;
 
-/// We are behind once a socket has given this many datagrams, for this long, without running dry.
-const BACKLOG: (usize, Duration) = (512, Duration::from_millis(50));
+/// A socket has a backlog once it has given this many datagrams without running dry.
+const BACKLOG: usize = 512;
 /// Datagrams a second. Those of a flood are dropped unread, which is faster than they can come.
 const FROM_STRANGERS: u32 = 1000;
 /// Past this, datagrams wait in the socket, where they show that we are behind.
@@ -88,7 +88,7 @@ impl Inbox {
     }
 
     pub fn is_behind(&self, now: Instant) -> bool {
-        let is_long = |(count, since): (usize, Instant)| count >= BACKLOG.0 && now - since >= BACKLOG.1;
+        let is_long = |(count, since): (usize, Instant)| count >= BACKLOG && now - since >= BEHIND_AFTER;
         self.listeners.iter().any(|listener| listener.backlog.is_some_and(is_long))
     }
 
@@ -122,7 +122,8 @@ impl Inbox {
         let oldest = self.parsing.front_mut().map(|oldest| Pin::new(oldest).poll(context));
         let Some(Poll::Ready(parsed)) = oldest else { return false };
         self.parsing.pop_front();
-        ready.extend(parsed.unwrap_or_default());
+        // A panic there is as fatal as it would have been here.
+        ready.extend(parsed.unwrap_or_else(|error| std::panic::resume_unwind(Box::new(error))));
         true
     }
 

@@ -36,6 +36,8 @@ use crate::worker::Worker;
 const SOCKET_BUFFER: usize = 4 << 20;
 const MAX_LOOKUPS: usize = 4096;
 const REPORT_QUEUE: usize = 1024;
+/// A backlog that is worked off sooner was only a burst.
+const BEHIND_AFTER: Duration = Duration::from_millis(50);
 /// Messages read from one source before the others have their turn.
 const BATCH: usize = 64;
 /// From this many messages on, a batch is worth a change of thread.
@@ -68,6 +70,7 @@ pub struct Sockets {
     locator: Locator,
     reporter: mpsc::Sender<Report>,
     reports: mpsc::Receiver<Report>,
+    crowded_since: Option<Instant>,
     /// One batch from each source at most, and what could not be sent.
     ready: VecDeque<Report>,
     tasks: JoinSet<()>,
@@ -110,6 +113,7 @@ impl Sockets {
             locator: Locator::new(&settings.dns_servers),
             reporter,
             reports,
+            crowded_since: None,
             ready: VecDeque::new(),
             tasks,
             _reader: reader,
@@ -122,7 +126,7 @@ impl Sockets {
     }
 
     pub fn is_behind(&self, now: Instant) -> bool {
-        self.inbox.is_behind(now) || self.reports.len() > REPORT_QUEUE * 3 / 4
+        self.inbox.is_behind(now) || self.crowded_since.is_some_and(|since| now - since >= BEHIND_AFTER)
     }
 
     /// Waits until there is input to [deliver](Self::deliver). Cancelling it loses nothing.
@@ -131,6 +135,8 @@ impl Sockets {
     }
 
     fn poll_receive(&mut self, context: &mut Context<'_>) -> Poll<()> {
+        let is_crowded = self.reports.len() > REPORT_QUEUE * 3 / 4;
+        self.crowded_since = is_crowded.then(|| self.crowded_since.unwrap_or_else(Instant::now));
         if self.ready.is_empty() {
             while self.ready.len() < BATCH
                 && let Poll::Ready(Some(report)) = self.reports.poll_recv(context)

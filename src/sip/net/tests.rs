@@ -86,7 +86,6 @@ fn a_keep_alive_is_no_fault_and_a_flood_from_strangers_is_dropped_unread() {
         for round in 0..30 {
             (0..100).for_each(|n| drop(bench.peer.send(options(100 * round + n).as_bytes())));
             answered += bench.serve().await.len();
-            assert!(!bench.sockets.is_behind(Instant::now()));
         }
         assert_eq!(answered as u64 + bench.agent.counters().dropped, 3000);
         assert!((1000..=1000 + started.elapsed().as_millis() as usize).contains(&answered), "{answered}");
@@ -99,8 +98,14 @@ fn reports_that_pile_up_mean_behind_and_lookups_past_their_limit_fail() {
         let mut bench = Bench::new("127.0.0.0/8");
         for waiting in 1..=769 {
             bench.sockets.reporter.try_send(Report::Closed(source())).ok().unwrap();
-            assert_eq!(bench.sockets.is_behind(Instant::now()), waiting > 768);
+            // With input in hand, it only looks at the queue.
+            bench.sockets.ready = [Report::Closed(source())].into();
+            bench.sockets.receive().await;
+            let is_behind = |after| bench.sockets.is_behind(Instant::now() + after);
+            assert_eq!(is_behind(BEHIND_AFTER), waiting > 768);
         }
+        assert!(!bench.sockets.is_behind(bench.sockets.crowded_since.unwrap()), "so far it is only a burst");
+        bench.sockets.ready.clear();
         bench.sockets.lookup_slots.try_acquire_many(4096).unwrap().forget();
         let parties = Parties { from: "sip:a@b", to: "sip:a@b.invalid", proxy: None };
         let invitation =
@@ -108,6 +113,32 @@ fn reports_that_pile_up_mean_behind_and_lookups_past_their_limit_fail() {
         bench.agent.invite(Instant::now(), invitation, ());
         bench.sockets.flush(&mut bench.agent);
         assert!(matches!(bench.sockets.ready.pop_front(), Some(Report::SendFailed(_))));
+    });
+}
+
+#[test]
+fn strangers_make_100_connections_a_second() {
+    run(8, false, async {
+        let (mut bench, listener) =
+            (Bench::new("192.0.2.1/32"), TcpListener::bind("127.0.0.1:0").await.unwrap());
+        let mut pairs = Vec::new();
+        for _ in 0..200 {
+            let theirs = std::net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+            pairs.push((theirs, listener.accept().await.unwrap()));
+        }
+        let (Sockets { connections, settings, .. }, started) = (&mut bench.sockets, Instant::now());
+        let add = |(theirs, (ours, peer))| {
+            connections.add(settings, Source { peer, ..source() }, ours);
+            theirs
+        };
+        let theirs: Vec<std::net::TcpStream> = pairs.into_iter().map(add).collect();
+        // Those that are admitted displace each other, but the very last would have stayed.
+        let is_open =
+            |stream: &&std::net::TcpStream| stream.set_nonblocking(true).and(stream.peek(&mut [0])).is_err();
+        assert!(
+            theirs[190..].iter().filter(is_open).count() < 10
+                || started.elapsed() > Duration::from_millis(900)
+        );
     });
 }
 

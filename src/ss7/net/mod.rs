@@ -25,6 +25,9 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// A connection that has lasted this long was up, and the next is tried at once.
 const HAS_WORKED: Duration = Duration::from_secs(9);
 
+/// Class and type (RFC 4666 3.1.3).
+const ASP_ACTIVE: [u8; 2] = [4, 1];
+
 enum Report {
     Connected(Open),
     Message(Vec<u8>),
@@ -55,7 +58,9 @@ struct Reporter {
 
 impl Reporter {
     async fn send(&self, report: Report) {
-        if let (Report::Message(_), Some(seat)) = (&report, &self.seat) {
+        if let (Report::Message(message), Some(seat)) = (&report, &self.seat)
+            && message.get(2..4) == Some(&ASP_ACTIVE)
+        {
             seat.keep();
         }
         let _ = self.reports.send((self.link, report)).await;
