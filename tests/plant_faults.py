@@ -76,7 +76,8 @@ def verdict(copy, path, right, wrong, words):
     if source.count(right) != 1:
         return f"NOT PLANTED: {path} has changed"
     file.write_text(source.replace(right, wrong))
-    target = os.environ.get("CARGO_TARGET_DIR", PROJECT / "target")
+    # Apart from the project's own build, or its next `cargo test` would reuse a binary with a fault in it.
+    target = Path(os.environ.get("CARGO_TARGET_DIR", PROJECT / "target")).resolve() / "planted"
     command = ["cargo", "test", "--target-dir", target, "--lib", "chaos::every"]
     output = subprocess.run(command, cwd=copy, capture_output=True, text=True).stdout
     file.write_text(source)
