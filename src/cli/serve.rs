@@ -27,7 +27,10 @@ pub async fn server(file: ConfigFile) -> Result<(), Error> {
     if let Some(address) = server.smpp_address() {
         tracing::info!("listening for SMPP on {address}");
     }
-    server.serve(controls).await;
+    // As a task it is woken by the links' tasks directly, where `block_on` would first poll the sockets.
+    if let Err(ended) = tokio::spawn(server.serve(controls)).await {
+        std::panic::resume_unwind(ended.into_panic());
+    }
     tracing::info!("stopped");
     Ok(())
 }

@@ -14,7 +14,7 @@ impl Message {
 }
 
 pub fn on_request(draft: Draft, icid: &str, ioi: &str) -> Draft {
-    draft.with_text(Header::PChargingVector, &["icid-value=", icid, ";orig-ioi=", ioi].concat())
+    draft.with_pieces(Header::PChargingVector, &["icid-value=", icid, ";orig-ioi=", ioi])
 }
 
 /// Echoes the request's icid-value, else the dialog's, and its orig-ioi, and adds our term-ioi.
@@ -22,5 +22,5 @@ pub fn on_response(draft: Draft, request: &Message, dialog_icid: Option<&str>, i
     let Some(icid) = request.icid().or(dialog_icid) else { return draft };
     let vector = Params(request.header(Header::PChargingVector).unwrap_or_default());
     let (name, origin) = vector.raw("orig-ioi").map_or(("", ""), |origin| (";orig-ioi=", origin));
-    draft.with_text(Header::PChargingVector, &["icid-value=", icid, name, origin, ";term-ioi=", ioi].concat())
+    draft.with_pieces(Header::PChargingVector, &["icid-value=", icid, name, origin, ";term-ioi=", ioi])
 }

@@ -27,9 +27,13 @@ impl Draft {
     }
 
     /// As [`Self::with`], without the cost of formatting.
-    pub(super) fn with_text(mut self, header: Header, value: &str) -> Self {
+    pub(super) fn with_text(self, header: Header, value: &str) -> Self {
+        self.with_pieces(header, &[value])
+    }
+
+    pub(super) fn with_pieces(mut self, header: Header, value: &[&str]) -> Self {
         self.headers.reserve(if self.headers.is_empty() { HEADERS } else { 0 });
-        push_text(&mut self.headers, header, value);
+        push_field(&mut self.headers, header, |text| text.extend(value.iter().copied()));
         self
     }
 
@@ -44,11 +48,11 @@ impl Draft {
     }
 }
 
-/// Line breaks in `value` become spaces, so no text can add a header field.
-fn push_header(text: &mut String, header: Header, value: impl Display) {
+/// Line breaks in the value become spaces, so no text can add a header field.
+fn push_field(text: &mut String, header: Header, push_value: impl FnOnce(&mut String)) {
     text.extend([header.name(), ": "]);
     let start = text.len();
-    let _ = write!(text, "{value}");
+    push_value(text);
     if memchr::memchr2(b'\r', b'\n', &text.as_bytes()[start..]).is_some() {
         let value = text.split_off(start);
         text.push_str(&value.replace(['\r', '\n'], " "));
@@ -56,11 +60,12 @@ fn push_header(text: &mut String, header: Header, value: impl Display) {
     text.push_str("\r\n");
 }
 
+fn push_header(text: &mut String, header: Header, value: impl Display) {
+    push_field(text, header, |text| _ = write!(text, "{value}"));
+}
+
 fn push_text(text: &mut String, header: Header, value: &str) {
-    if memchr::memchr2(b'\r', b'\n', value.as_bytes()).is_some() {
-        return push_header(text, header, value);
-    }
-    text.extend([header.name(), ": ", value, "\r\n"]);
+    push_field(text, header, |text| text.push_str(value));
 }
 
 /// A failure response. Its cause goes into a Warning and the log, so it never quotes the request.

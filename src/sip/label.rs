@@ -31,6 +31,26 @@ impl Label {
 
 impl fmt::Display for Label {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}{:x}", self.secret, self.key)
+        // A dialogue writes five, and `{:016x}{:x}` takes several times as long.
+        let mut digits = [0; 32];
+        let octets = (u128::from(self.secret) << 64 | u128::from(self.key)).to_be_bytes();
+        hex::encode_to_slice(octets, &mut digits).map_err(|_| fmt::Error)?;
+        let zeros = (self.key.leading_zeros() as usize / 4).min(15);
+        digits.copy_within(16 + zeros.., 16);
+        f.write_str(str::from_utf8(&digits[..32 - zeros]).map_err(|_| fmt::Error)?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_is_written_in_hexadecimal_and_read_back() {
+        for (secret, key) in [(0, 0), (1, 0xf), (0xabc, 0x10), (u64::MAX, 0x1_0000_0001), (7, u64::MAX)] {
+            let text = Label { secret, key }.to_string();
+            assert_eq!(text, format!("{secret:016x}{key:x}"));
+            assert_eq!(Label::parse(&text), Some(Label { secret, key }));
+        }
     }
 }

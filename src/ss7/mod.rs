@@ -5,6 +5,7 @@
 pub mod m3ua;
 pub mod map;
 pub mod net;
+pub mod plain_tcap;
 mod provider;
 pub mod sccp;
 mod settings;

@@ -12,6 +12,7 @@ use crate::table::Table;
 
 /// A narrowband link's 272 octets less the routing label: any path can carry this much.
 const MAX_MESSAGE: usize = 268;
+const UDT: u8 = 0x09;
 /// Protocol class 1 keeps a dialogue's messages in order.
 const IN_SEQUENCE: u8 = 1;
 const RETURN_ON_ERROR: u8 = 8;
@@ -72,17 +73,27 @@ pub fn returned(cause: u8, called: Address, calling: Address, data: Vec<u8>) -> 
     UnitDataService::new(ReturnCause::from_u8(cause), called, calling, data).encode().ok()
 }
 
+/// Q.713 4.10. The crate's would copy each part three times.
+fn unit_data(parts @ [called, calling, _]: [&[u8]; 3]) -> Option<Vec<u8>> {
+    let mut message = Vec::with_capacity(MAX_MESSAGE);
+    message.extend([UDT, RETURN_ON_ERROR << 4 | IN_SEQUENCE]);
+    for pointer in [3, 3 + called.len(), 3 + called.len() + calling.len()] {
+        message.push(pointer.try_into().ok()?);
+    }
+    for part in parts {
+        message.push(part.len().try_into().ok()?);
+        message.extend(part);
+    }
+    Some(message).filter(|message| message.len() <= MAX_MESSAGE)
+}
+
 /// One UDT, or XUDT segments that share `reference`. `None` if the addresses or the size cannot be sent.
 pub fn encode(called: &Address, calling: &Address, data: &[u8], reference: u32) -> Option<Vec<Vec<u8>>> {
-    let whole = UnitData {
-        protocol_class: IN_SEQUENCE,
-        message_handling: RETURN_ON_ERROR,
-        ..UnitData::new(called.clone(), calling.clone(), data.to_vec())
-    };
-    if let Some(message) = whole.encode().ok().filter(|message| message.len() <= MAX_MESSAGE) {
+    let parts = [&called.encode().ok()?[..], &calling.encode().ok()?, data];
+    if let Some(message) = unit_data(parts) {
         return Some(vec![message]);
     }
-    let addresses = called.encode().ok()?.len() + calling.encode().ok()?.len();
+    let addresses = parts[0].len() + parts[1].len();
     let room = MAX_MESSAGE.checked_sub(XUDT_OVERHEAD + addresses).filter(|room| *room > 0)?;
     let count = Some(data.len().div_ceil(room)).filter(|count| (1..=16).contains(count))?;
     let [a, b, c, _] = reference.to_le_bytes();
@@ -136,15 +147,17 @@ impl Reassembler {
         data: &[u8],
     ) -> Result<Option<Unit>, &'static str> {
         let message = SccpMessage::decode(data).map_err(|_| "malformed or connection-oriented SCCP")?;
-        let (optional_part, return_cause) = match &message {
-            SccpMessage::Udt(_) => (&[][..], None),
-            SccpMessage::Xudt(unit) => (&unit.optional_part[..], None),
-            SccpMessage::Ludt(unit) => (&unit.optional_part[..], None),
-            SccpMessage::Udts(unit) => (&[][..], Some(unit.return_cause.value())),
-            SccpMessage::Xudts(unit) => (&[][..], Some(unit.return_cause.value())),
-            SccpMessage::Ludts(unit) => (&[][..], Some(unit.return_cause.value())),
-        };
         let wants_return = data.get(1).is_some_and(|class| class >> 4 == RETURN_ON_ERROR);
+        let (optional_part, return_cause) = match message {
+            SccpMessage::Udt(UnitData { called_party: called, calling_party: calling, data, .. }) => {
+                return Ok(Some(Unit { called, calling, data, wants_return, return_cause: None }));
+            }
+            SccpMessage::Xudt(ref unit) => (&unit.optional_part[..], None),
+            SccpMessage::Ludt(ref unit) => (&unit.optional_part[..], None),
+            SccpMessage::Udts(ref unit) => (&[][..], Some(unit.return_cause.value())),
+            SccpMessage::Xudts(ref unit) => (&[][..], Some(unit.return_cause.value())),
+            SccpMessage::Ludts(ref unit) => (&[][..], Some(unit.return_cause.value())),
+        };
         let data = match segmentation(optional_part) {
             None => Some(message.data().to_vec()),
             Some([flags, reference @ ..]) => {

@@ -189,7 +189,8 @@ impl<T> Agent<T> {
         let icid =
             self.find_session(request).and_then(|id| self.sessions.get(id)).map(|session| &*session.icid);
         let draft = charging::on_response(draft, request, icid, self.local.ioi());
-        let tag = self.servers.cancelled_tag(request).unwrap_or(request.stateless_tag());
+        let of_invite = (request.method() == "CANCEL").then(|| self.servers.cancelled_tag(request));
+        let tag = of_invite.flatten().unwrap_or(request.stateless_tag());
         self.servers.respond(now, &mut self.local, request, (status, tag, &draft), None);
     }
 

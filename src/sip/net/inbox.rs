@@ -5,12 +5,12 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use tokio::io::ReadBuf;
 use tokio::net::UdpSocket;
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
 use super::meter::Meter;
+use super::slots::Slots;
 use super::{BATCH, BEHIND_AFTER, LARGE_BATCH, Report};
 use crate::rate::RateLimit;
 use crate::sip::{Message, Settings, Source, Transport};
@@ -58,7 +58,7 @@ impl Batch {
 pub struct Inbox {
     pub meter: Meter,
     listeners: VecDeque<Listener>,
-    buffer: Box<[u8]>,
+    slots: Slots,
     batch: Batch,
     helper: Option<Handle>,
     /// Oldest first.
@@ -77,7 +77,7 @@ impl Inbox {
                 .into_iter()
                 .map(|(place, socket)| Listener { place, socket, backlog: None })
                 .collect(),
-            buffer: vec![0; usize::from(u16::MAX)].into(),
+            slots: Slots::default(),
             batch: Batch::default(),
             helper,
             parsing: VecDeque::new(),
@@ -137,22 +137,22 @@ impl Inbox {
             while self.batch.ends.len() < BATCH {
                 // Tokio also says "pending" to make a busy task yield.
                 let is_asked = tokio::task::coop::has_budget_remaining();
-                let mut buffer = ReadBuf::new(&mut self.buffer);
-                let Poll::Ready(received) = socket.poll_recv_from(context, &mut buffer) else {
+                if self.slots.poll_fill(context, socket, BATCH - self.batch.ends.len()).is_pending() {
                     backlog.take_if(|_| is_asked);
                     break;
-                };
-                let is_keep_alive = buffer.filled().trim_ascii_start().is_empty();
-                let Some(peer) = received.ok().filter(|_| !is_keep_alive) else { continue };
-                if settings.trusts(peer.ip()) {
-                    backlog.get_or_insert_with(|| (0, Instant::now())).0 += 1;
-                } else if !self.strangers.admit(Instant::now(), FROM_STRANGERS, Duration::from_secs(1)) {
-                    self.unread += 1;
-                    continue;
                 }
-                self.batch.bytes.extend_from_slice(buffer.filled());
-                let source = Source { transport: Transport::Udp, listener: *place, peer };
-                self.batch.ends.push((source, self.batch.bytes.len()));
+                let is_keep_alive = |data: &[u8]| data.trim_ascii_start().is_empty();
+                for (peer, data) in self.slots.datagrams().filter(|(_, data)| !is_keep_alive(data)) {
+                    if settings.trusts(peer.ip()) {
+                        backlog.get_or_insert_with(|| (0, Instant::now())).0 += 1;
+                    } else if !self.strangers.admit(Instant::now(), FROM_STRANGERS, Duration::from_secs(1)) {
+                        self.unread += 1;
+                        continue;
+                    }
+                    self.batch.bytes.extend_from_slice(data);
+                    let source = Source { transport: Transport::Udp, listener: *place, peer };
+                    self.batch.ends.push((source, self.batch.bytes.len()));
+                }
             }
         }
         !self.batch.ends.is_empty()

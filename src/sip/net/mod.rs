@@ -11,6 +11,7 @@ mod inbox;
 mod locate;
 mod meter;
 mod outbox;
+mod slots;
 
 use std::collections::VecDeque;
 use std::io;

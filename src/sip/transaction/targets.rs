@@ -1,6 +1,6 @@
 //! The hops to try for one request, in order (RFC 3263 4.3).
 
-use std::collections::VecDeque;
+use smallvec::SmallVec;
 
 use crate::sip::local::Local;
 use crate::sip::{Endpoint, Hop, Transport};
@@ -11,7 +11,7 @@ const MAX_DATAGRAM: usize = 1300;
 
 #[derive(Default)]
 pub struct Targets {
-    hops: VecDeque<Hop>,
+    hops: SmallVec<[Hop; 1]>,
     /// The datagram hop to go back to if TCP, chosen only for the request's size, cannot connect.
     fallback: Option<Hop>,
 }
@@ -19,7 +19,7 @@ pub struct Targets {
 impl Targets {
     /// Leaves out what is not trusted: handsets write Contact, and must not choose whom we send to.
     pub fn new(local: &Local, found: &[Endpoint], required: Option<Transport>, prefer: Option<Hop>) -> Self {
-        let mut hops = VecDeque::with_capacity(found.len().min(MAX_TARGETS));
+        let mut hops = SmallVec::new();
         let prefer_if = |target: &Endpoint| {
             prefer.filter(|hop| hop.address == target.address && required.is_none_or(|t| t == hop.transport))
         };
@@ -27,7 +27,7 @@ impl Targets {
             if !local.settings.trusts(target.address.ip()) {
                 tracing::warn!(next_hop = %target, "not sending to an address outside sip.trusted_peers");
             } else if let Some(preferred) = prefer_if(target).filter(|hop| !hops.contains(hop)) {
-                hops.push_front(preferred);
+                hops.insert(0, preferred);
             } else {
                 hops.extend(local.hop_to(*target, prefer.map(|hop| hop.listener)));
             }
@@ -42,7 +42,7 @@ impl Targets {
 
     pub fn next(&mut self) -> Option<Hop> {
         self.fallback = None;
-        self.hops.pop_front()
+        self.hops.drain(..self.hops.len().min(1)).next()
     }
 
     /// The TCP hop to use instead, if `length` bytes are too many for `hop`.

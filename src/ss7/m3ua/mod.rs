@@ -121,8 +121,8 @@ impl Network {
 
     /// Activates the links that should be active, and sends what waited for one.
     fn reconsider(&mut self, now: Instant) {
-        let count = self.links.len();
-        for index in (0..count).map(|offset| (self.next_candidate + offset) % count).collect::<Vec<_>>() {
+        let (first, count) = (self.next_candidate, self.links.len());
+        for index in (0..count).map(|offset| (first + offset) % count) {
             let is_taken =
                 self.is_override && self.links.iter().any(|link| link.is_active() || link.is_activating());
             if !is_taken && self.links[index].activate(now, &mut self.outputs) {

@@ -84,12 +84,13 @@ impl UssdArg {
 
     /// USSD-Res is the first two members of USSD-Arg, so this serves for both.
     fn encode(&self) -> Vec<u8> {
-        let mut members = ber::element(ber::OCTET_STRING, &[self.string.dcs]);
+        let mut members = Vec::with_capacity(self.string.octets.len() + 24);
+        members.extend([ber::OCTET_STRING, 1, self.string.dcs]);
         // USSD-String has at least one octet. In 7-bit text this one is a lone CR.
         let octets = if self.string.octets.is_empty() { b"\r" } else { &self.string.octets[..] };
         members.extend(ber::element(ber::OCTET_STRING, octets));
         if let Some(pattern) = self.alerting_pattern {
-            members.extend(ber::element(ber::OCTET_STRING, &[pattern]));
+            members.extend([ber::OCTET_STRING, 1, pattern]);
         }
         if let Some(msisdn) = self.msisdn {
             members.extend(ber::element(MSISDN, &Reference::Number(msisdn).encode()));

@@ -99,7 +99,7 @@ impl Open {
         ];
         let encode =
             |(tag, reference): (u8, Option<Reference>)| Some(ber::element(tag, &reference?.encode()));
-        members.into_iter().filter_map(encode).flatten().collect()
+        members.map(|member| encode(member).unwrap_or_default()).concat()
     }
 }
 
@@ -126,6 +126,38 @@ fn map_pdu(user_information: Option<&[External]>) -> Option<ber::Element<'_>> {
 }
 
 pub fn request(context: Context, open: &Open) -> DialoguePortion {
+    if context == Context::Ussd && *open != Open::default() {
+        return ussd_request(open);
+    }
+    any_request(context, open)
+}
+
+/// What [`any_request`] would write, without its work on object identifiers.
+fn ussd_request(open: &Open) -> DialoguePortion {
+    const EXTERNAL: u8 = 0x28;
+    const SINGLE_TYPE: u8 = 0xa0;
+    // From the inside out: each tag, and what comes in it before the last layer.
+    const LAYERS: [(u8, &[u8]); 7] = [
+        (OPEN, &[]),
+        (SINGLE_TYPE, &[]),
+        // map-DialogueAS.
+        (EXTERNAL, &[6, 7, 4, 0, 0, 1, 1, 1, 1]),
+        // user-information.
+        (0xbe, &[]),
+        // AARQ, version 1, networkUnstructuredSsContext-v2.
+        (0x60, &[0x80, 2, 7, 0x80, 0xa1, 9, 6, 7, 4, 0, 0, 1, 0, 19, 2]),
+        (SINGLE_TYPE, &[]),
+        // dialogue-as-id.
+        (EXTERNAL, &[6, 7, 0, 0x11, 0x86, 5, 1, 1, 1]),
+    ];
+    // Three references of 11 octets at most keep every length below 128.
+    let wrap = |inner: Vec<u8>, (tag, head): (u8, &[u8])| {
+        [&[tag, (head.len() + inner.len()) as u8], head, &inner].concat()
+    };
+    DialoguePortion { external: Any::new(LAYERS.into_iter().fold(open.encode(), wrap)) }
+}
+
+fn any_request(context: Context, open: &Open) -> DialoguePortion {
     DialoguePortion::from_pdu(&DialoguePdu::Aarq {
         protocol_version: ProtocolVersion::Version1,
         application_context_name: context.name().into(),
@@ -209,4 +241,20 @@ pub fn abort_reason(reason: Option<&AbortReason>) -> String {
         _ => "TC-U-ABORT",
     };
     words.to_owned()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ussd::Imsi;
+
+    #[test]
+    fn the_longest_and_the_shortest_ussd_request_are_as_the_crate_writes_them() {
+        let (imsi, number) = (Imsi::from_digits("001010123456789"), Msisdn::from_digits("155501000012345"));
+        let (destination, origin) = (imsi.map(Reference::Imsi), number.map(Reference::Number));
+        assert!(destination.and(origin).is_some());
+        for open in [Open { destination, origin, msisdn: number }, Open { origin, ..Open::default() }] {
+            assert_eq!(ussd_request(&open), any_request(Context::Ussd, &open));
+        }
+    }
 }

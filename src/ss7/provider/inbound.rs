@@ -9,10 +9,10 @@ use tcap::{
 };
 
 use super::{Dialogue, Ending, Event, Opening, Path, Peer, Provider, TransactionId, send};
-use crate::ss7::PointCode;
 use crate::ss7::m3ua::{Destination, Role};
 use crate::ss7::map::{self, Component, Context, Open, Refusal};
 use crate::ss7::sccp::{self, Unit};
+use crate::ss7::{PointCode, plain_tcap};
 
 const MAX_DIALOGUES: usize = crate::bound::scaled(4_000_000, 1500);
 
@@ -71,7 +71,7 @@ impl<T> Provider<T> {
         self.last_called = Some(unit.called).filter(|_| self.global_title.is_none());
         let own = self.own_address(&unit.calling, ssn);
         let path = Path { own, peer: Peer { address: unit.calling, destination } };
-        match tcap::decode_detailed(&unit.data) {
+        match plain_tcap::decode(&unit.data) {
             Decoded::Complete(message) => self.receive(now, path, &message, None),
             Decoded::Problem(problem) => self.receive_malformed(now, path, &problem),
         }

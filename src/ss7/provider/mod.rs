@@ -12,7 +12,7 @@ use tcap::{Abort, DialoguePortion, TcapMessage};
 use super::m3ua::{Destination, Network, Role};
 use super::map::{self, Component, Context, Open, Refusal};
 use super::sccp::{self, Address, Reassembler};
-use super::{GlobalTitle, PointCode, Settings};
+use super::{GlobalTitle, PointCode, Settings, plain_tcap};
 use crate::index::Index;
 use crate::table::earliest;
 
@@ -309,7 +309,7 @@ fn send(
     id: TransactionId,
     message: &TcapMessage,
 ) -> bool {
-    let segments = tcap::encode(message).ok().and_then(|data| sccp::encode(&peer.address, own, &data, id.0));
+    let segments = plain_tcap::encode(message).and_then(|data| sccp::encode(&peer.address, own, &data, id.0));
     segments.is_some_and(|segments| {
         segments.into_iter().all(|segment| network.send(now, peer.destination, id.sls(), segment))
     })

@@ -98,11 +98,12 @@ impl Registry {
 
     /// What a subscriber's dialogue is filed under, the same whichever of their numbers names them.
     pub fn key(&self, now: i64, subscriber: &Subscriber) -> String {
-        let first_number = self
-            .find(now, subscriber)
-            .iter()
-            .filter_map(|binding| binding.msisdn())
-            .min_by(|a, b| a.digits().cmp(b.digits()));
+        let bindings = self.find(now, subscriber);
+        if bindings.is_empty() {
+            return subscriber.name();
+        }
+        let first_number =
+            bindings.iter().filter_map(|binding| binding.msisdn()).min_by(|a, b| a.digits().cmp(b.digits()));
         first_number.map_or_else(|| self.complete(now, subscriber).name(), |number| number.to_string())
     }
 
