@@ -13,7 +13,8 @@ import pytest
 from lab import LOGIN_AND_CREDIT, MAP, SERVER, USSID, Lab, register
 from peers import load, sipp_bench
 
-RATE, WARM_UP, SECONDS, ROUNDS = 3000, 6, 10, int(os.environ.get("ROUNDS", "3"))
+RATE, ROUNDS = int(os.environ.get("RATE", "3000")), int(os.environ.get("ROUNDS", "3"))
+WARM_UP, SECONDS = 6, 10
 # Kamailio frees a transaction 5 s after it ends.
 DRAIN = 5.5
 SCRIPT = Path(__file__).parent / "kamailio" / "as.cfg"

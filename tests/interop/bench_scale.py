@@ -1,17 +1,18 @@
 """A million open dialogues, the share of each thread under heavy load, and overload."""
 
 import json
+import os
 import time
 
 from lab import HTTP, LOGIN_AND_CREDIT, USSID, curl
 
-RATE = 10_000
+RATE = int(os.environ.get("RATE", "10000"))
 ROOMY = """
 [limits]
 dialogues = 1_000_000
 rate = 1_000_000
 [timers]
-user = "5m"
+user = "9m"
 """
 CONFIG = LOGIN_AND_CREDIT + "max_dialogues = 1_000_000\n" + ROOMY + HTTP
 

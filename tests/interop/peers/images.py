@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import tempfile
 from pathlib import Path
 
 from .process import output_of
@@ -20,17 +21,23 @@ def build(image, folder, *lines):
     output_of("docker", "build", "--network", "host", "-t", image, folder, timeout=SLOW)
 
 
+def make_base():
+    if exists(BASE):
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        root, archive = Path(folder, "root"), Path(folder, "root.tar")
+        packages = f"--include={LAB_PACKAGES.replace(' ', ',')}"
+        output_of("debootstrap", "--variant=minbase", packages, "bookworm", root, timeout=SLOW)
+        output_of("tar", "-C", root, "--exclude=*.deb", "-cf", archive, ".")
+        output_of("docker", "import", archive, BASE, timeout=SLOW)
+
+
 def make(folder, binary):
     """Returns the build arguments.
 
     A release build takes CI too long, so the Rust image's `cargo` only hands over `binary`. With
     USSID_FULL_IMAGE set, it is this machine's toolchain, and the Dockerfile compiles in earnest."""
-    if not exists(BASE):
-        root = folder / "root"
-        packages = f"--include={LAB_PACKAGES.replace(' ', ',')}"
-        output_of("debootstrap", "--variant=minbase", packages, "bookworm", root, timeout=SLOW)
-        output_of("tar", "-C", root, "--exclude=*.deb", "-cf", folder / "root.tar", ".")
-        output_of("docker", "import", folder / "root.tar", BASE, timeout=SLOW)
+    make_base()
     context = folder / "rust"
     context.mkdir()
     if os.environ.get("USSID_FULL_IMAGE"):
@@ -47,3 +54,7 @@ def make(folder, binary):
         (context / "cargo").chmod(0o755)
         build(RUST, context, "COPY ussid cargo /usr/local/bin/")
     return {"BASE_IMAGE": BASE, "RUST_IMAGE": RUST}
+
+
+if __name__ == "__main__":
+    make_base()
