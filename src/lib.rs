@@ -4,37 +4,23 @@
 //! The supported interface is the `ussid` command and its configuration. This library offers only
 //! [`run`], which is that command.
 
-mod alarm;
 mod api;
 mod backend;
-mod bound;
 mod bridge;
-mod cache;
 mod cli;
-mod clock;
 mod config;
-mod dscp;
-mod index;
-mod lab;
-mod listen;
-mod lobby;
-mod printable;
-mod rate;
-mod replay;
-mod retry;
-mod secret;
+mod net;
+mod tools;
+mod util;
+mod limiter;
 mod server;
 mod sip;
 mod ss7;
 mod store;
-mod table;
-mod tap;
-mod tls;
 mod trace;
 mod udcp;
 mod ussd;
 mod ussi;
-mod worker;
 
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;

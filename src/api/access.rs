@@ -11,8 +11,8 @@ use axum::response::Response;
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::{Api, Problem, dialogues, restcomm};
-use crate::rate::RateLimit;
-use crate::secret::Secret;
+use crate::util::rate::RateLimit;
+use crate::util::secret::Secret;
 use crate::sip::syntax::{host_and_port, ip_of};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -11,7 +11,7 @@ use uuid::Uuid;
 use super::input::{self, Parameters};
 use super::{Api, Problem, Remote};
 use crate::bridge::{Failed, Message, Outcome, Party, Record, Reply};
-use crate::clock::rfc3339;
+use crate::util::clock::rfc3339;
 use crate::ussd::{AlertingPattern, Language, Screen, ScreenKind, Text};
 
 const MAX_TEXT: usize = 8192;

@@ -18,7 +18,7 @@ use hyper_util::service::TowerToHyperService;
 use tokio::io::Interest;
 use tokio::net::{TcpListener, TcpStream};
 
-use crate::lobby::{Lobby, Seat};
+use crate::net::limiter::{ConnectionLimiter, Permit};
 
 /// Each push that waits for its subscriber holds one.
 const MAX_CONNECTIONS: usize = 16_384;
@@ -29,7 +29,7 @@ const MAX_HEADER: usize = 16 * 1024;
 pub async fn serve(listener: TcpListener, router: Router) {
     let open_files = rlimit::increase_nofile_limit(u64::MAX).unwrap_or(1024);
     // Each takes two descriptors, and half of all are kept for signalling and the spool.
-    let mut lobby = Lobby::new(MAX_CONNECTIONS.min((open_files / 4).try_into().unwrap_or(usize::MAX)));
+    let mut limiter = ConnectionLimiter::new(MAX_CONNECTIONS.min((open_files / 4).try_into().unwrap_or(usize::MAX)));
     loop {
         let stream = match listener.accept().await {
             Ok((stream, _)) => stream,
@@ -39,15 +39,15 @@ pub async fn serve(listener: TcpListener, router: Router) {
                 continue;
             }
         };
-        let (seat, routes) = (lobby.queue().await, TowerToHyperService::new(router.clone()));
+        let (permit, routes) = (limiter.queue().await, TowerToHyperService::new(router.clone()));
         tokio::spawn(async move {
             let _ = stream.set_nodelay(true);
             let service = service_fn(|request: Request<Incoming>| {
-                let (response, seat) =
-                    (routes.call(request.map(|body| kept_once_read(body, &seat))), seat.clone());
+                let (response, permit) =
+                    (routes.call(request.map(|body| kept_once_read(body, &permit))), permit.clone());
                 async move {
                     let response = response.await;
-                    seat.refresh();
+                    permit.refresh();
                     response
                 }
             });
@@ -58,7 +58,7 @@ pub async fn serve(listener: TcpListener, router: Router) {
             tokio::select! {
                 // A connection that has lost its place must not start a push first.
                 biased;
-                () = seat.displaced() => {}
+                () = permit.displaced() => {}
                 _ = http.serve_connection(TokioIo::new(stream), service) => {}
                 true = hung_up(watched) => {}
             }
@@ -67,14 +67,14 @@ pub async fn serve(listener: TcpListener, router: Router) {
 }
 
 /// A connection keeps its place only while it waits for us, and not while we wait for it.
-fn kept_once_read(body: Incoming, seat: &Arc<Seat>) -> Body {
+fn kept_once_read(body: Incoming, permit: &Arc<Permit>) -> Body {
     if body.is_end_stream() {
-        seat.keep();
+        permit.keep();
         return Body::empty();
     }
-    let seat = seat.clone();
+    let permit = permit.clone();
     let end = stream::poll_fn(move |_| {
-        seat.keep();
+        permit.keep();
         Poll::Ready(None)
     });
     Body::from_stream(Body::new(body).into_data_stream().chain(end))

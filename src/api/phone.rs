@@ -12,9 +12,9 @@ use tokio::sync::{mpsc, oneshot};
 use utoipa::ToSchema;
 
 use super::{Api, Problem, input};
-use crate::lab::handset::{News, Screen};
-use crate::lab::phone::Phone;
-use crate::lab::registration::Registration;
+use crate::tools::handset::{News, Screen};
+use crate::tools::phone::Phone;
+use crate::tools::registration::Registration;
 use crate::sip::{Endpoint, SessionId};
 use crate::ussd::{Msisdn, Text};
 

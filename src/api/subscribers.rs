@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 
 use super::{Api, Problem, input};
 use crate::bridge::Bridge;
-use crate::clock::rfc3339;
+use crate::util::clock::rfc3339;
 use crate::sip::syntax::Params;
 use crate::ussd::Subscriber;
 use crate::ussi::registration::{Binding, DataOff};

@@ -14,7 +14,7 @@ use utoipa::ToSchema;
 
 use super::{Api, Problem, input};
 use crate::bridge::Pattern;
-use crate::tap::{Protocol, Way};
+use crate::net::tap::{Protocol, Way};
 use crate::trace::record::{MAX_CHOICES, Selection};
 
 /// What is recorded.

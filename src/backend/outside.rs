@@ -1,5 +1,5 @@
 //! Back ends that talk to an application over sockets of their own. Each of their legs is a task on
-//! the office runtime, joined to its dialogue by a [`Line`].
+//! the io runtime, joined to its dialogue by a [`Line`].
 
 use std::collections::{HashMap, VecDeque};
 use std::io;

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{Cause, Limits};
-use crate::cache::Cache;
-use crate::rate::RateLimit;
+use crate::util::cache::Cache;
+use crate::util::rate::RateLimit;
 
 const MINUTE: Duration = Duration::from_secs(60);
 

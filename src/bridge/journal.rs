@@ -9,7 +9,7 @@ use super::{Bridge, Dialogue};
 use crate::ussd::DialogueId;
 use crate::ussd::typed::MASK;
 
-const MAX_STEPS: usize = crate::bound::scaled(50_000, 1000);
+const MAX_STEPS: usize = crate::util::bound::scaled(50_000, 1000);
 const MAX_TEXT: usize = 512;
 
 #[derive(Clone, Copy, Serialize)]

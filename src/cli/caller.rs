@@ -7,9 +7,9 @@ use serde_json::json;
 
 use super::Error;
 use super::terminal::{self, Keyboard};
-use crate::lab::handset::Screen;
-use crate::lab::identity::PublicIdentity;
-use crate::lab::phone::Phone;
+use crate::tools::handset::Screen;
+use crate::tools::identity::PublicIdentity;
+use crate::tools::phone::Phone;
 use crate::sip::SessionId;
 use crate::ussd::{Language, Text};
 

@@ -8,7 +8,7 @@ use super::Error;
 use super::caller::Caller;
 use super::line::Line;
 use super::terminal::{self, Keyboard};
-use crate::lab::registration::Registration;
+use crate::tools::registration::Registration;
 use crate::ussd::{Imsi, Language};
 
 #[derive(Args)]

@@ -9,9 +9,9 @@ use super::Error;
 use super::caller::show;
 use super::line::Line;
 use super::terminal::{self, Keyboard};
-use crate::lab::handset::{News, Screen};
-use crate::lab::phone::Phone;
-use crate::lab::registration::Registration;
+use crate::tools::handset::{News, Screen};
+use crate::tools::phone::Phone;
+use crate::tools::registration::Registration;
 use crate::ussd::Text;
 
 #[derive(Args)]

@@ -12,9 +12,9 @@ use tokio::task::JoinSet;
 use super::line::Line;
 use super::{Error, terminal};
 use crate::backend::menu::Template;
-use crate::lab::load::{Percentiles, Plan, Run, Tally};
+use crate::tools::load::{Percentiles, Plan, Run, Tally};
 use crate::ussd::Text;
-use crate::worker::Worker;
+use crate::util::worker::Worker;
 
 const LONGEST: Duration = Duration::from_secs(7 * 86400);
 const DEFAULT_SUBSCRIBERS: u32 = 1_000_000;

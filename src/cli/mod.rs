@@ -111,14 +111,14 @@ pub fn run() -> ExitCode {
             _ => LevelFilter::WARN,
         }),
     );
-    let _ = (*crate::tls::provider()).clone().install_default();
+    let _ = (*crate::net::tls::provider()).clone().install_default();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     match runtime.map_err(Error::from).and_then(|runtime| runtime.block_on(execute(cli.command))) {
         Ok(()) => ExitCode::SUCCESS,
         // Whoever was reading our output has all that they wanted.
         Err(Error::Io(error)) if error.kind() == std::io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("ussid: {}", crate::printable::printable(&error.to_string()));
+            eprintln!("ussid: {}", crate::util::printable::printable(&error.to_string()));
             ExitCode::from(if matches!(error, Error::Config(_) | Error::Unusable(_)) { 2 } else { 1 })
         }
     }

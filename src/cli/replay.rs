@@ -10,8 +10,8 @@ use serde_json::json;
 use super::terminal::print;
 use super::{ConfigFile, Error};
 use crate::config::Config;
-use crate::replay::junit::{self, Case, Outcome};
-use crate::replay::{Options, Verdict, replay};
+use crate::tools::replay::junit::{self, Case, Outcome};
+use crate::tools::replay::{Options, Verdict, replay};
 use crate::trace::read;
 
 #[derive(Args)]

@@ -8,7 +8,7 @@ use tokio::sync::mpsc;
 use super::terminal::stop_signal;
 use super::{ConfigFile, Error};
 use crate::config::Config;
-use crate::lab::node;
+use crate::tools::node;
 use crate::server::{Control, Server};
 
 pub async fn server(file: ConfigFile) -> Result<(), Error> {

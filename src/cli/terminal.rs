@@ -7,7 +7,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
 use super::Error;
-use crate::printable::printable;
+use crate::util::printable::printable;
 
 const MAX_LINE: u64 = 64 * 1024;
 

@@ -11,7 +11,7 @@ use super::reader::{Fault, Section, Value};
 use super::{sip, tls};
 use crate::backend::http::{self, Dialect};
 use crate::backend::{gsup, smpp};
-use crate::secret::Secret;
+use crate::util::secret::Secret;
 
 pub const HTTP_KEYS: &[&str] =
     &["dialect", "url", "headers", "ca", "events_url", "network_code", "network_id", "secret"];
@@ -75,7 +75,7 @@ pub fn http(
     let authorities =
         section.optional("ca", |value| tls::certificates(value, folder))?.or((!uses_tls).then(Vec::new));
     let headers = headers(section, folder)?;
-    let client = crate::tls::client(authorities)
+    let client = crate::net::tls::client(authorities)
         .and_then(|tls| http::Client::new(tls, headers, max_dialogues).map_err(|error| error.to_string()));
     Ok(http::Settings {
         client: client.map_err(|cause| section.fault("url", cause))?,

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::reader::{Fault, Section, Value};
 use crate::api::{self, Scope, Token};
-use crate::secret::Secret;
+use crate::util::secret::Secret;
 use crate::ussd::Numbering;
 
 pub fn settings(

@@ -55,7 +55,7 @@ pub struct Config {
     pub http: Option<crate::api::Settings>,
     pub store: crate::store::Settings,
     pub trace: crate::trace::record::Settings,
-    pub node: crate::lab::node::Settings,
+    pub node: crate::tools::node::Settings,
 }
 
 impl Config {

@@ -9,7 +9,7 @@ use super::reader::{Fault, Section, Value};
 use super::{backend, legacy};
 use crate::backend::menu::Menu;
 use crate::backend::{Backend, Kind};
-use crate::lab::node::{Service, Settings};
+use crate::tools::node::{Service, Settings};
 use crate::ss7;
 use crate::udcp::Address;
 

@@ -6,7 +6,7 @@ use std::path::Path;
 use ipnet::IpNet;
 
 use super::reader::{Fault, Section, Value};
-use crate::dscp::Dscp;
+use crate::net::dscp::Dscp;
 use crate::sip::{Endpoint, Settings, Transport, syntax};
 
 const KEYS: &[&str] = &[

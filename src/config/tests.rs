@@ -145,7 +145,7 @@ fn a_mistake_is_named_by_file_line_key_and_remedy() {
 fn a_file_past_16_mib_is_not_read_whole() {
     let file = tempfile::NamedTempFile::new().unwrap();
     file.as_file().set_len(1 << 30).unwrap();
-    crate::bound::within_mib(52, || {
+    crate::util::bound::within_mib(52, || {
         assert!(Config::load(file.path()).unwrap_err().to_string().ends_with("larger than 16 MiB"))
     });
 }

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::reader::{Fault, Value};
-use crate::tls::{self, Chain, Tls};
+use crate::net::tls::{self, Chain, Tls};
 
 pub fn certificates(value: &Value<'_>, folder: &Path) -> Result<Chain, Fault> {
     tls::read_certificates(&folder.join(value.string()?)).map_err(|cause| value.fault(cause))

@@ -12,9 +12,9 @@ use tokio::sync::mpsc;
 
 use super::server::{SETTINGS, Server};
 use crate::api::{self, Api, Command, Phones, Remote, Scope, Token};
-use crate::secret::Secret;
+use crate::util::secret::Secret;
 use crate::store::{self, Store};
-use crate::tap::Tap;
+use crate::net::tap::Tap;
 use crate::trace::record::Recorder;
 
 struct Site {

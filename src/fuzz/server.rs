@@ -10,9 +10,9 @@ use rand::rngs::StdRng;
 
 use super::messages;
 use crate::bridge::{self, Bridge};
-use crate::clock::Clock;
+use crate::util::clock::Clock;
 use crate::config::Config;
-use crate::lab::node::Node;
+use crate::tools::node::Node;
 use crate::sip::{Message, Output, Source, Transport};
 use crate::ss7::{m3ua::Output as LinkOutput, plain_tcap, sccp};
 use crate::trace::Signal;

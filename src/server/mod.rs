@@ -13,23 +13,23 @@ use rand::Rng;
 use tokio::sync::mpsc;
 
 pub use self::life::Control;
-use crate::alarm::Alarm;
+use crate::util::alarm::Alarm;
 use crate::api::{self, Api, Command, Remote};
 use crate::backend::Backends;
 use crate::backend::outside::{self, Outside};
 use crate::bridge::Bridge;
-use crate::clock::Clock;
+use crate::util::clock::Clock;
 use crate::config::Config;
 use crate::sip::Endpoint;
 use crate::sip::net::{Helpers, Sockets};
 use crate::ss7::net::Links;
 use crate::store::{Entry, Location, News, Node, Store};
-use crate::table::earliest;
-use crate::tap::{Packet, Tap, Watched, Way};
+use crate::util::table::earliest;
+use crate::net::tap::{Packet, Tap, Watched, Way};
 use crate::trace::record::{Recorder, Selection};
 use crate::ussi::Legs;
 use crate::ussi::registration::Registrar;
-use crate::worker::Worker;
+use crate::util::worker::Worker;
 
 /// As many as SIP may bring in one step.
 const BATCH: usize = 128;
@@ -62,7 +62,7 @@ pub struct Server {
     /// What [`Self::report_bad_input`] last logged.
     reported: [u64; 5],
     /// For HTTP, the database and applications.
-    _office: Worker,
+    _io: Worker,
 }
 
 impl Server {
@@ -73,12 +73,12 @@ impl Server {
         let helpers = if has_cores { Helpers::Threads } else { Helpers::None };
         let sip = Sockets::bind(&mut config.sip, tap.clone(), helpers)?;
         let ss7 = Links::connect(config.backends.links(), tap)?;
-        let (office, mut bridge) =
-            (Worker::start("office")?, assemble(&config, Clock::now(), &mut rand::rng()));
+        let (io, mut bridge) =
+            (Worker::start("io")?, assemble(&config, Clock::now(), &mut rand::rng()));
         bridge.reserve();
         let listener = config.http.as_ref().map(|settings| {
-            let _in_office = office.runtime.enter();
-            crate::listen::tcp(settings.listen)
+            let _in_io = io.runtime.enter();
+            crate::net::listen::tcp(settings.listen)
         });
         let listener = listener.transpose()?;
         let http = listener.as_ref().map(tokio::net::TcpListener::local_addr).transpose()?;
@@ -89,7 +89,7 @@ impl Server {
             url.filter(|_| matches!(config.store.location, Location::Postgres(_))).map(Node::new);
         bridge.node_tag = config.store.node.as_ref().map(|node| node.tag);
         let restore = |bindings| bridge.restore(Instant::now(), bindings);
-        let store = Store::open(&config.store, &office.runtime, restore).await;
+        let store = Store::open(&config.store, &io.runtime, restore).await;
         let store = store
             .map_err(|error| io::Error::other(format!("cannot use {:?}: {error}", config.store.location)))?;
         tracing::info!(
@@ -97,7 +97,7 @@ impl Server {
             "the store is {:?}",
             config.store.location
         );
-        let (outside, applications) = Outside::start(&config.backends, office.runtime.clone())?;
+        let (outside, applications) = Outside::start(&config.backends, io.runtime.clone())?;
         bridge.backends.outside = Some(outside);
         let (remote, commands) = Remote::new();
         let api = config.http.map(|settings| Api {
@@ -111,7 +111,7 @@ impl Server {
         });
         if let Some((api, listener)) = api.clone().zip(listener) {
             bridge.keep_journal();
-            office.runtime.spawn(api::serve(listener, api::router(api)));
+            io.runtime.spawn(api::serve(listener, api::router(api)));
         }
         Ok(Self {
             http,
@@ -129,7 +129,7 @@ impl Server {
             alarm: Alarm::default(),
             housekeeping_at: Instant::now(),
             reported: [0; 5],
-            _office: office,
+            _io: io,
         })
     }
 

@@ -1,10 +1,10 @@
-//! Past the limits of SIP and of registrations, under a cap on memory. Some are [scaled](crate::bound::scaled).
+//! Past the limits of SIP and of registrations, under a cap on memory. Some are [scaled](crate::util::bound::scaled).
 
 use super::push::{push, registered, screen};
 use super::registration::{contacts, uris};
 use super::rig::Rig;
 use super::script::*;
-use crate::bound::within_mib;
+use crate::util::bound::within_mib;
 use crate::sip::Header;
 use crate::ussd::ScreenKind;
 

@@ -1,4 +1,4 @@
-//! Past the limits of SS7 and UDCP, under a cap on memory. Some are [scaled](crate::bound::scaled).
+//! Past the limits of SS7 and UDCP, under a cap on memory. Some are [scaled](crate::util::bound::scaled).
 
 use std::time::{Duration, Instant};
 
@@ -10,8 +10,8 @@ use super::push::registered;
 use super::rig::{Rig, config};
 use super::script::*;
 use super::udcp::{self, MORE, request, unit};
-use crate::bound::within_mib;
-use crate::lab::node::{Node, Udp};
+use crate::util::bound::within_mib;
+use crate::tools::node::{Node, Udp};
 use crate::ss7::{m3ua::Output, sccp};
 
 /// The ends of a ReturnError with ussd-Busy and with systemFailure.

@@ -10,7 +10,7 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use crate::bridge::{Bridge, Record};
-use crate::clock::Clock;
+use crate::util::clock::Clock;
 use crate::config::Config;
 use crate::sip::{self, Header, Hop, Message, Query, Source, Ticket, Transport};
 use crate::ss7::{m3ua::Output as LinkOutput, sccp};

@@ -4,8 +4,8 @@ use ipnet::IpNet;
 
 use super::syntax::host_and_port;
 use super::{Endpoint, Transport};
-use crate::dscp::Dscp;
-use crate::tls::Tls;
+use crate::net::dscp::Dscp;
+use crate::net::tls::Tls;
 
 #[derive(Clone, Debug)]
 pub struct Settings {

@@ -8,7 +8,7 @@ use sccp::{
 };
 
 use super::{PointCode, TitleFormat};
-use crate::table::Table;
+use crate::util::table::Table;
 
 /// A narrowband link's 272 octets less the routing label: any path can carry this much.
 const MAX_MESSAGE: usize = 268;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use crate::dscp::Dscp;
+use crate::net::dscp::Dscp;
 
 #[derive(Clone, Debug)]
 pub struct Settings {

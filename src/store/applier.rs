@@ -8,8 +8,8 @@ use tokio::time::timeout;
 
 use super::spool::Spool;
 use super::{Database, Error, News, Node, Settings};
-use crate::clock::Clock;
-use crate::rate::RateLimit;
+use crate::util::clock::Clock;
+use crate::util::rate::RateLimit;
 
 const RETRY: Duration = Duration::from_millis(500);
 /// A connection that was cut without a word would otherwise hold a write for many minutes.

@@ -6,7 +6,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::bridge::Record;
-use crate::clock::rfc3339;
+use crate::util::clock::rfc3339;
 
 /// One dialogue that has ended or was refused.
 #[derive(Serialize, ToSchema)]

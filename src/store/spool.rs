@@ -15,7 +15,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use tokio::sync::{Notify, watch};
 
 use super::Entry;
-use crate::clock::Clock;
+use crate::util::clock::Clock;
 
 const HEADER: &[u8] = b"{\"ussid_spool\":1}\n";
 const EXTENSION: &str = "jsonl";

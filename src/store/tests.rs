@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::*;
 use crate::bridge::Direction;
-use crate::clock::Clock;
+use crate::util::clock::Clock;
 use crate::ussi::registration::{Place, Registry};
 
 const HOUR: i64 = 3_600_000_000;
@@ -293,11 +293,11 @@ async fn benchmark_a_million_registrations() {
             .await
             .unwrap();
     }
-    let (office, started, mut registry) =
-        (crate::worker::Worker::start("office").unwrap(), Instant::now(), Registry::new(usize::MAX));
+    let (io, started, mut registry) =
+        (crate::util::worker::Worker::start("io").unwrap(), Instant::now(), Registry::new(usize::MAX));
     let restore =
         |bindings: Vec<Binding>| bindings.into_iter().for_each(|binding| _ = registry.put(0, binding));
-    let _store = Store::open(&bench.settings, &office.runtime, restore).await.unwrap();
+    let _store = Store::open(&bench.settings, &io.runtime, restore).await.unwrap();
     println!("start-up with {} contacts: {:.2?}", registry.len(), started.elapsed());
     let (policy, now) =
         (crate::config::Config::parse(Path::new(""), "").unwrap().policy, Clock::now().micros());
@@ -339,7 +339,7 @@ async fn entries_past_those_that_may_wait_for_the_spool_are_counted_as_lost() {
     let bench = bench().await;
     let ((mut store, _), entry) = (bench.open().await.unwrap(), Entry::Binding(binding(1, 1)));
     let spool = store.spool.clone();
-    crate::bound::within_mib(6, || (0..30_000).for_each(|_| store.writer.add(Instant::now(), entry.clone())));
+    crate::util::bound::within_mib(6, || (0..30_000).for_each(|_| store.writer.add(Instant::now(), entry.clone())));
     store.close().await;
     assert_eq!(spool.lost(), 25_000);
 }
@@ -365,7 +365,7 @@ async fn records_that_come_fast_all_reach_the_database_while_it_runs() {
 fn a_line_longer_than_512_kib_counts_as_damage() {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("1.jsonl"), vec![b'x'; 8 << 20]).unwrap();
-    crate::bound::within_mib(1, || {
+    crate::util::bound::within_mib(1, || {
         assert!(Spool::open(folder.path(), 1 << 30).unwrap().peek().unwrap().unwrap().is_damaged)
     });
 }

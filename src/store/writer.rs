@@ -15,7 +15,7 @@ use crate::ussi::registration::Binding;
 const BATCH_DELAY: Duration = Duration::from_millis(80);
 const MAX_BATCHES: usize = 16;
 /// Entries that wait in memory for a stalled disk.
-const MAX_PENDING: usize = crate::bound::scaled(100_000, 5000);
+const MAX_PENDING: usize = crate::util::bound::scaled(100_000, 5000);
 /// A full disk or a lack of file descriptors may pass. Meanwhile later entries wait in memory.
 const RETRIES: u32 = 40;
 const RETRY_DELAY: Duration = Duration::from_millis(250);

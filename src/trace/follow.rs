@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::{Content, Step};
-use crate::cache::Cache;
+use crate::util::cache::Cache;
 use crate::sip::{Header, Message, Uri};
 use crate::ussd::{Numbering, Subscriber};
 use crate::ussi::xml::Document;

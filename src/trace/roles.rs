@@ -8,7 +8,7 @@ use super::{Content, Step};
 use crate::sip::syntax::ip_of;
 use crate::ss7::PointCode;
 use crate::ss7::map::{Component, Operation};
-use crate::tap::Way;
+use crate::net::tap::Way;
 
 #[derive(Default)]
 pub struct Roles {

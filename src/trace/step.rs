@@ -10,7 +10,7 @@ use serde_json::Value;
 use super::Signal;
 use crate::sip::{Message, find_blank_line};
 use crate::ss7::sccp::Reassembler;
-use crate::tap::{Packet, Protocol};
+use crate::net::tap::{Packet, Protocol};
 
 const MAX_OPEN_CALLS: usize = 65_536;
 

@@ -9,7 +9,7 @@ use proptest::prelude::*;
 use super::describe::describe;
 use super::record::{Recorder, Selection, Settings};
 use super::*;
-use crate::tap::{Packet, Protocol, Tap, Way};
+use crate::net::tap::{Packet, Protocol, Tap, Way};
 
 const A2: &str = include_str!("../../sip-traces/annex-a2.trace");
 const UDCP: &str = include_str!("../../sip-traces/udcp.trace");
@@ -304,11 +304,11 @@ fn a_trace_past_a_limit_is_refused_without_being_held() {
         (A2.replacen("gt=", &format!("gt={}", "1".repeat(70_000)), 1).into_bytes(), "needs From"),
         (A2.replacen("gt=", "gt=é", 1).into(), "needs From"),
     ] {
-        crate::bound::within_mib(3, || assert!(steps(&file).err().unwrap().contains(cause), "{cause}"));
+        crate::util::bound::within_mib(3, || assert!(steps(&file).err().unwrap().contains(cause), "{cause}"));
     }
     let huge = tempfile::NamedTempFile::new().unwrap();
     huge.as_file().set_len((1 << 30) + 1).unwrap();
-    crate::bound::within_mib(1, || {
+    crate::util::bound::within_mib(1, || {
         assert!(read::file(huge.path()).1.unwrap_err().contains("larger than 1 GiB"))
     });
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::string::{WAP_DCS, pack_service_code};
 use super::wdp::{self, Reassembler};
 use super::{Datagram, ErrorCode, Pdu, ReleaseCode, Unit};
-use crate::table::earliest;
+use crate::util::table::earliest;
 use crate::ussd::dcs::{Coded, UNSPECIFIED_LANGUAGE};
 
 /// MAX_BUF, in PDUs.

@@ -65,7 +65,7 @@ impl Typed {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::bound::within_mib;
+    use crate::util::bound::within_mib;
 
     #[test]
     fn the_latest_32_inputs_are_hidden_from_3_up_to_256_bytes() {

@@ -10,7 +10,7 @@ use super::{Dial, PROFILE};
 use crate::sip::{
     self, Agent, Draft, End, Event, Header, Invitation, Parties, Refusal, Request, SessionId, Undelivered,
 };
-use crate::table::earliest;
+use crate::util::table::earliest;
 use crate::ussd::{DialogueId, Failure, Language, Screen, ScreenKind, Subscriber, Text};
 
 /// Handsets misbehave on an empty string in INFO.

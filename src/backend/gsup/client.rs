@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use super::Settings;
 use super::wire::{self, Frame, Message};
-use crate::retry::Retry;
+use crate::util::retry::Retry;
 
 const QUEUE: usize = 4096;
 const SESSION_QUEUE: usize = 8;

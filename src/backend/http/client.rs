@@ -150,7 +150,7 @@ mod tests {
 
     #[tokio::test]
     async fn past_the_requests_that_may_be_under_way_nothing_is_sent() {
-        let tls = rustls::ClientConfig::builder_with_provider(crate::tls::provider())
+        let tls = rustls::ClientConfig::builder_with_provider(crate::net::tls::provider())
             .with_safe_default_protocol_versions()
             .unwrap()
             .with_root_certificates(rustls::RootCertStore::empty())

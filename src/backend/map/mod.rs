@@ -10,7 +10,7 @@ use super::signalling::{Approach, Moment, Node, Owner, Waiter};
 use super::{Dialled, Push, Said};
 use crate::ss7::map::{Component, Context, Operation, Reply, UssdArg, error, phase1};
 use crate::ss7::{Ending, TransactionId};
-use crate::table::Table;
+use crate::util::table::Table;
 use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Imsi, Subscriber, Text};
 
 #[derive(Debug)]

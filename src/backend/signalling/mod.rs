@@ -19,11 +19,11 @@ pub use self::routing_info::Enquiry;
 use self::routing_info::Lookup;
 pub use self::titles::TitlePattern;
 use super::{Backend, Dialled, Kind, Turns, map, udcp};
-use crate::cache::Cache;
+use crate::util::cache::Cache;
 use crate::ss7::m3ua::Role;
 use crate::ss7::map::{Component, Context};
 use crate::ss7::{self, Ending, Event, Opening, PointCode, Provider, TitleFormat, TransactionId};
-use crate::table::earliest;
+use crate::util::table::earliest;
 use crate::ussd::{DialogueId, FromSubscriber, Imsi, Msisdn, Nature, Numbering};
 
 /// How long a gateway has to push under an IMSI that we gave it.

@@ -13,7 +13,7 @@ use crate::ussd::Subscriber;
 
 /// How long an empty TC-BEGIN waits for its operation.
 const OPERATION_TIMER: Duration = Duration::from_secs(15);
-const MAX_EMPTY: usize = crate::bound::scaled(65_536, 500);
+const MAX_EMPTY: usize = crate::util::bound::scaled(65_536, 500);
 
 fn first_screen(components: &[Component]) -> Option<(i8, &UssdArg)> {
     components.iter().find_map(|component| match component {

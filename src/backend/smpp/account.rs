@@ -7,7 +7,7 @@ use ipnet::IpNet;
 
 use super::coding::Alphabet;
 use super::session::SessionInfo;
-use crate::secret::Secret;
+use crate::util::secret::Secret;
 use crate::ussd::{Msisdn, Numbering};
 
 /// An application's name and a subscriber's number.

@@ -27,7 +27,7 @@ use super::message::{Message, Refusal};
 use super::router::Routed;
 use super::submit::{Destination, Operation, Submission};
 use super::{Hub, Receiver};
-use crate::lobby::{Lobby, Seat};
+use crate::net::limiter::{ConnectionLimiter, Permit};
 use crate::ussd::Subscriber;
 
 const MAX_CONNECTIONS: usize = 1024;
@@ -98,7 +98,7 @@ struct Connection<S> {
 }
 
 pub async fn accept(hub: Arc<Hub>, listener: TcpListener) {
-    let mut lobby = Lobby::new(MAX_CONNECTIONS);
+    let mut limiter = ConnectionLimiter::new(MAX_CONNECTIONS);
     loop {
         let Ok((stream, peer)) = listener.accept().await else {
             tokio::time::sleep(REFUSAL_DELAY).await;
@@ -109,19 +109,19 @@ pub async fn accept(hub: Arc<Hub>, listener: TcpListener) {
             continue;
         }
         let hub = hub.clone();
-        let seat = lobby.queue().await;
+        let permit = limiter.queue().await;
         tokio::spawn(async move {
             let served = async {
                 stream.set_nodelay(true)?;
                 let tls = hub.state().listener.tls.clone();
                 match tls {
-                    Some(tls) => serve(hub, timeout(PATIENCE, tls.accept(stream)).await??, peer, &seat).await,
-                    None => serve(hub, stream, peer, &seat).await,
+                    Some(tls) => serve(hub, timeout(PATIENCE, tls.accept(stream)).await??, peer, &permit).await,
+                    None => serve(hub, stream, peer, &permit).await,
                 }
             };
             tokio::select! {
                 Err(error) = served => tracing::info!(%peer, %error, "an SMPP connection ended"),
-                () = seat.displaced() => {}
+                () = permit.displaced() => {}
             }
         });
     }
@@ -131,7 +131,7 @@ async fn serve(
     hub: Arc<Hub>,
     stream: impl AsyncRead + AsyncWrite + Unpin,
     peer: SocketAddr,
-    seat: &Seat,
+    permit: &Permit,
 ) -> io::Result<Infallible> {
     let (queue, mut to_send) = mpsc::channel(QUEUE);
     let interval = hub.state().listener.enquire_link;
@@ -150,7 +150,7 @@ async fn serve(
                 while let Some(frame) = connection.next_frame(&mut unread).await? {
                     connection.handle(frame).await?;
                     if connection.bound.is_some() {
-                        seat.keep();
+                        permit.keep();
                         quiet_at = Instant::now() + interval;
                         has_enquired = false;
                     }

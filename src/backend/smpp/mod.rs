@@ -29,7 +29,7 @@ use self::router::Router;
 pub use self::session::SessionInfo;
 use super::outside::News;
 use super::{Backend, Kind};
-use crate::tls::Tls;
+use crate::net::tls::Tls;
 
 const MAX_BINDS: usize = 64;
 const MAX_PUSHES: usize = 100_000;
@@ -69,7 +69,7 @@ pub struct Hub {
 
 impl Hub {
     pub(super) fn start(listener: Listener, news: mpsc::Sender<News>) -> io::Result<Arc<Self>> {
-        let socket = crate::listen::tcp(listener.address)?;
+        let socket = crate::net::listen::tcp(listener.address)?;
         let state = State {
             listener,
             accounts: Vec::new(),

@@ -12,7 +12,7 @@ use super::account::Key;
 use super::message::{Envelope, Message, Refusal};
 use super::session::Session;
 use super::submit::{Part, UserData};
-use crate::cache::Cache;
+use crate::util::cache::Cache;
 use crate::ussd::Text;
 
 /// How long a text may take from its first part, and how long its parts are then known as duplicates.
@@ -156,7 +156,7 @@ fn join(parts: Vec<(Envelope, UserData)>) -> Result<Message, Refusal> {
 mod tests {
     use super::*;
     use crate::backend::smpp::coding::Charset;
-    use crate::bound::within_mib;
+    use crate::util::bound::within_mib;
 
     #[test]
     fn a_nul_after_every_part_is_dropped() {

@@ -13,7 +13,7 @@ use super::message::{Envelope, Message, NOTIFY, Refusal};
 use super::reassembly::{Expired, Reassembly};
 use super::session::{Session, SessionTlvs};
 use super::submit::{Destination, Part, Submission};
-use crate::cache::Cache;
+use crate::util::cache::Cache;
 use crate::ussd::FromApplication;
 
 /// How long an ended dialogue is remembered, so that a late reply to it can be refused.

@@ -11,18 +11,18 @@ use self::leg::Leg;
 use self::ports::{PortAllocator, PortRange};
 use super::signalling::{Moment, Node, Owner, Waiter};
 use super::{Backend, Dialled, Kind};
-use crate::cache::Cache;
-use crate::index::Index;
+use crate::util::cache::Cache;
+use crate::util::index::Index;
 use crate::ss7::map::{Component, Operation, error};
 use crate::ss7::{Ending, Opening, TransactionId};
-use crate::table::Table;
+use crate::util::table::Table;
 use crate::udcp::{self, Address, Ports, Unit};
 use crate::ussd::{DialogueId, FromSubscriber, Imsi, Subscriber};
 
 /// How long a reply is expected after the subscriber has stopped waiting for it.
 const LATE_REPLY: Duration = Duration::from_secs(60);
 /// Past this many legs, a node's new dialogue is told that the mobile is busy.
-const MAX_LEGS: usize = crate::bound::scaled(1_000_000, 600);
+const MAX_LEGS: usize = crate::util::bound::scaled(1_000_000, 600);
 
 #[derive(Debug)]
 pub struct Settings {

@@ -6,7 +6,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::cache::Cache;
+use crate::util::cache::Cache;
 
 const FIRST_DYNAMIC_PORT: u16 = 49152;
 /// The dynamic ports, less the one that pushes have.

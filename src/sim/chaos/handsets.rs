@@ -7,8 +7,8 @@ use rand::Rng;
 use super::mark::{self, Mark};
 use super::world::World;
 use crate::config::Config;
-use crate::lab::handset::{Handsets, News, Screen};
-use crate::lab::registration::Registration;
+use crate::tools::handset::{Handsets, News, Screen};
+use crate::tools::registration::Registration;
 use crate::sim::rig::CORE;
 use crate::sip::{self, Endpoint, Message, SessionId, Transport};
 

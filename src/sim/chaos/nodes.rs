@@ -9,7 +9,7 @@ use super::mark::Mark;
 use super::ss7::{CORE, RESERVE, WAP, title_of};
 use super::world::World;
 use crate::config::Config;
-use crate::lab::node::{Node, SocketKey, Udp};
+use crate::tools::node::{Node, SocketKey, Udp};
 use crate::ss7::m3ua::{self, Destination, Role};
 use crate::ss7::map::{
     Component, Context, Open, Operation, Reference, Reply, SSN_GSM_SCF, SSN_HLR, UssdArg, error,
@@ -62,7 +62,7 @@ impl Nodes {
             traffic_mode: None,
             links: vec![LinkSettings::new(config.node.listen.clone(), PointCode::UNKNOWN)],
         };
-        let udcp = crate::lab::node::Settings {
+        let udcp = crate::tools::node::Settings {
             point_code: PointCode(WAP),
             global_title: title_of(WAP).parse().ok(),
             ..config.node.clone()

@@ -16,9 +16,9 @@ use super::network::Network;
 use super::nodes::Nodes;
 use super::ss7::{LAYOUTS, Ss7};
 use crate::bridge::{Bridge, Direction};
-use crate::clock::Clock;
+use crate::util::clock::Clock;
 use crate::sim::rig::config;
-use crate::table::earliest;
+use crate::util::table::earliest;
 
 const CONFIG: &str = r#"
 route = [

@@ -19,7 +19,7 @@ use super::local::Local;
 use super::syntax::Quoted;
 use super::transaction::{Clients, Outcome, Servers, Undelivered};
 use super::{Draft, Endpoint, Header, Message, Output, Refusal, Request, Settings, Ticket, charging};
-use crate::table::{Table, earliest};
+use crate::util::table::{Table, earliest};
 
 slotmap::new_key_type! { pub struct SessionId; }
 

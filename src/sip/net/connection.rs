@@ -13,10 +13,10 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::Report;
 use super::framing::{Frame, Framer};
 use super::inbox::Arrival;
-use crate::dscp::{self, Dscp};
-use crate::lobby::Seat;
+use crate::net::dscp::{self, Dscp};
+use crate::net::limiter::Permit;
 use crate::sip::{Message, Source, Ticket};
-use crate::tls::Tls;
+use crate::net::tls::Tls;
 
 /// Messages, and bytes.
 const SEND_QUEUE: (usize, usize) = (4096, 4 << 20);
@@ -65,7 +65,7 @@ pub struct Connection {
 struct Reading {
     source: Source,
     trusted: bool,
-    seat: Arc<Seat>,
+    permit: Arc<Permit>,
     reporter: mpsc::Sender<Report>,
     pongs: Queue,
 }
@@ -74,12 +74,12 @@ impl Connection {
     pub fn new(
         source: Source,
         trusted: bool,
-        seat: Arc<Seat>,
+        permit: Arc<Permit>,
         reporter: mpsc::Sender<Report>,
     ) -> (Self, Queue) {
         let (messages, queue) = mpsc::channel(SEND_QUEUE.0);
         let pongs = Queue { messages, bytes: Arc::new(Semaphore::new(SEND_QUEUE.1)) };
-        (Self { reading: Reading { source, trusted, seat, reporter, pongs: pongs.clone() }, queue }, pongs)
+        (Self { reading: Reading { source, trusted, permit, reporter, pongs: pongs.clone() }, queue }, pongs)
     }
 
     /// Connects if there is no `stream`. `tls` has the host that the peer's certificate must name.
@@ -90,8 +90,8 @@ impl Connection {
         dscp: Option<Dscp>,
         tls: Option<(Tls, Option<String>)>,
     ) {
-        let (peer, is_accepted, seat) =
-            (self.reading.source.peer, stream.is_some(), self.reading.seat.clone());
+        let (peer, is_accepted, permit) =
+            (self.reading.source.peer, stream.is_some(), self.reading.permit.clone());
         let served = async {
             let stream = match stream {
                 Some(stream) => stream,
@@ -116,7 +116,7 @@ impl Connection {
         };
         let ended = tokio::select! {
             ended = served => ended,
-            () = seat.displaced() => Err(io::Error::other("its place is needed")),
+            () = permit.displaced() => Err(io::Error::other("its place is needed")),
         };
         if let Err(error) = ended {
             tracing::debug!(%peer, %error, "SIP connection ended");
@@ -183,7 +183,7 @@ impl Reading {
     }
 
     async fn report(&self, data: Vec<u8>) {
-        self.seat.refresh();
+        self.permit.refresh();
         let arrival = Arrival { source: self.source, message: Message::parse(&data), bytes: Some(data) };
         let _ = self.reporter.send(Report::Message(arrival)).await;
     }

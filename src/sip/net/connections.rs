@@ -12,9 +12,9 @@ use tokio::task::JoinSet;
 
 use super::Report;
 use super::connection::{Connection, Queue};
-use crate::cache::Cache;
-use crate::lobby::Lobby;
-use crate::rate::RateLimit;
+use crate::util::cache::Cache;
+use crate::net::limiter::ConnectionLimiter;
+use crate::util::rate::RateLimit;
 use crate::sip::{Hop, Settings, Source, Ticket, Transport};
 
 const MAX_TRUSTED: usize = 1024;
@@ -27,8 +27,8 @@ pub struct Connections {
     open: HashMap<(Transport, SocketAddr), Queue>,
     /// The names under which DNS gave TLS addresses, which their certificates must have.
     hosts: Cache<SocketAddr, String>,
-    trusted: Lobby,
-    untrusted: Lobby,
+    trusted: ConnectionLimiter,
+    untrusted: ConnectionLimiter,
     strangers: RateLimit,
     reporter: mpsc::Sender<Report>,
     runtime: Handle,
@@ -40,8 +40,8 @@ impl Connections {
         Self {
             open: HashMap::new(),
             hosts: Cache::new(Duration::from_secs(60)),
-            trusted: Lobby::new(MAX_TRUSTED),
-            untrusted: Lobby::new(MAX_UNTRUSTED),
+            trusted: ConnectionLimiter::new(MAX_TRUSTED),
+            untrusted: ConnectionLimiter::new(MAX_UNTRUSTED),
             strangers: RateLimit::default(),
             reporter,
             runtime,
@@ -89,11 +89,11 @@ impl Connections {
         if !trusted && !self.strangers.admit(Instant::now(), FROM_STRANGERS, Duration::from_secs(1)) {
             return None;
         }
-        let seat = if trusted { &mut self.trusted } else { &mut self.untrusted }.enter()?;
+        let permit = if trusted { &mut self.trusted } else { &mut self.untrusted }.enter()?;
         if stream.is_none() {
-            seat.refresh();
+            permit.refresh();
         }
-        let (connection, queue) = Connection::new(source, trusted, seat, self.reporter.clone());
+        let (connection, queue) = Connection::new(source, trusted, permit, self.reporter.clone());
         while self.tasks.try_join_next().is_some() {}
         self.tasks.spawn_on(connection.run(stream, local, settings.dscp, tls), &self.runtime);
         Some(self.open.entry((source.transport, source.peer)).insert_entry(queue).into_mut())

@@ -31,8 +31,8 @@ use self::inbox::{Arrival, Inbox};
 use self::locate::Locator;
 use self::outbox::{Datagram, Outbox};
 use super::{Agent, Endpoint, Output, Query, Settings, Source, Ticket, Transport};
-use crate::tap::{Protocol, Tap, Way};
-use crate::worker::Worker;
+use crate::net::tap::{Protocol, Tap, Way};
+use crate::util::worker::Worker;
 
 const SOCKET_BUFFER: usize = 4 << 20;
 const MAX_LOOKUPS: usize = 4096;
@@ -88,9 +88,9 @@ impl Sockets {
         let (mut receivers, mut senders, mut tasks) = (Vec::new(), Vec::new(), JoinSet::new());
         for (listener, endpoint) in settings.listen.iter_mut().enumerate() {
             let kind = if endpoint.transport.is_reliable() { Type::STREAM } else { Type::DGRAM };
-            let socket = crate::listen::socket(endpoint.address, kind, None)?;
+            let socket = crate::net::listen::socket(endpoint.address, kind, None)?;
             // The connections that a listener accepts inherit its mark.
-            crate::dscp::mark(&socket, settings.dscp)?;
+            crate::net::dscp::mark(&socket, settings.dscp)?;
             endpoint.address = socket.local_addr()?.as_socket().unwrap_or(endpoint.address);
             if endpoint.transport.is_reliable() {
                 let _in_runtime = runtime.enter();

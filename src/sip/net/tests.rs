@@ -4,8 +4,8 @@ use tokio::io::{AsyncWriteExt, DuplexStream};
 
 use super::connection::{Connection, Queue};
 use super::*;
-use crate::bound::within_mib;
-use crate::lobby::Lobby;
+use crate::util::bound::within_mib;
+use crate::net::limiter::ConnectionLimiter;
 use crate::sip::{Draft, Message, Parties};
 use crate::ussi::PROFILE;
 
@@ -147,7 +147,7 @@ fn source() -> Source {
 }
 
 fn connection(trusted: bool) -> (Connection, Queue) {
-    Connection::new(source(), trusted, Lobby::new(1).enter().unwrap(), mpsc::channel(1).0)
+    Connection::new(source(), trusted, ConnectionLimiter::new(1).enter().unwrap(), mpsc::channel(1).0)
 }
 
 #[test]

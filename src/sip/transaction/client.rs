@@ -13,7 +13,7 @@ use crate::sip::label::Label;
 use crate::sip::local::Local;
 use crate::sip::syntax::number;
 use crate::sip::{Draft, Endpoint, Header, Hop, Message, Output, Query, Ticket, Transport};
-use crate::table::Table;
+use crate::util::table::Table;
 
 const MAGIC_COOKIE: &str = "z9hG4bK";
 /// How long a silent address is tried while others remain. A live proxy sends 100 within T2
@@ -21,7 +21,7 @@ const MAGIC_COOKIE: &str = "z9hG4bK";
 const FAILOVER_AFTER: Duration = Duration::from_secs(8);
 const MAX_FORKS: usize = 16;
 const MAX_PRACKS: u32 = 64;
-const MAX_TRANSACTIONS: usize = crate::bound::scaled(2_000_000, 1000);
+const MAX_TRANSACTIONS: usize = crate::util::bound::scaled(2_000_000, 1000);
 
 slotmap::new_key_type! { pub struct ClientKey; }
 

@@ -10,17 +10,17 @@ use std::time::Instant;
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::{Backoff, LIFETIME, T2};
-use crate::index::Index;
+use crate::util::index::Index;
 use crate::sip::label::Label;
 use crate::sip::local::{Local, Traffic};
 use crate::sip::{Draft, Hop, Message, Output, SessionId, Source, compose};
-use crate::table::{Table, earliest};
+use crate::util::table::{Table, earliest};
 
 /// Past this much memory the oldest transactions are forgotten early.
-const MAX_BYTES: usize = crate::bound::scaled(512 << 20, 32 << 20);
+const MAX_BYTES: usize = crate::util::bound::scaled(512 << 20, 32 << 20);
 const BYTES_PER_ENTRY: usize = 160;
 /// Past this much awaiting an ACK, a response is sent only once, unless it opens a session.
-const MAX_UNACKNOWLEDGED_BYTES: usize = crate::bound::scaled(64 << 20, 8 << 20);
+const MAX_UNACKNOWLEDGED_BYTES: usize = crate::util::bound::scaled(64 << 20, 8 << 20);
 
 slotmap::new_key_type! { struct ResendKey; }
 

@@ -92,7 +92,7 @@ impl Destinations {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::bound::within_mib;
+    use crate::util::bound::within_mib;
 
     #[test]
     fn the_oldest_of_more_than_256_reports_is_forgotten() {

@@ -16,7 +16,7 @@ pub use self::link::{Output, Role};
 use self::routes::Routes;
 pub use self::routes::{Destination, Route};
 use super::{PointCode, Settings, TrafficMode};
-use crate::table::earliest;
+use crate::util::table::earliest;
 
 pub const SERVICE_SCCP: u8 = 3;
 /// T(r): how long traffic waits for a standby link to become active.

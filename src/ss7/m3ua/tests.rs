@@ -221,7 +221,7 @@ fn congestion_holds_back_only_new_dialogues_and_lapses() {
 
 #[test]
 fn only_16384_messages_wait_for_a_standby_link_and_for_2_seconds() {
-    crate::bound::within_mib(8, || {
+    crate::util::bound::within_mib(8, || {
         let mut rig = Rig::with(1, Some(TrafficMode::Override));
         rig.receive(ASPUP_ACK);
         let held =

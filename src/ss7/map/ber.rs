@@ -70,7 +70,7 @@ fn split_first(data: &[u8], depth: usize) -> Option<(Element<'_>, &[u8])> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::bound::within_mib;
+    use crate::util::bound::within_mib;
 
     #[test]
     fn indefinite_lengths_nest_16_deep() {

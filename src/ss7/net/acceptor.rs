@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::association::{Association, Listener};
-use crate::retry::Retry;
+use crate::util::retry::Retry;
 use crate::ss7::{LinkAddress, LinkSettings};
 
 /// A link's associations. The link takes no other until the permit is dropped.

@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use super::{Report, Reporter, sctp};
-use crate::dscp::{self, Dscp};
+use crate::net::dscp::{self, Dscp};
 use crate::ss7::LinkAddress;
 use crate::ss7::m3ua::{HEADER, MAX_MESSAGE, message_length};
 
@@ -28,7 +28,7 @@ impl Listener {
     /// Port 0 in `address` becomes the port chosen.
     pub fn bind(address: &mut LinkAddress) -> io::Result<Self> {
         let listener = match address {
-            LinkAddress::Tcp(address) => Self::Tcp(crate::listen::tcp(*address)?),
+            LinkAddress::Tcp(address) => Self::Tcp(crate::net::listen::tcp(*address)?),
             LinkAddress::Sctp(addresses) => Self::Sctp(sctp::Listener::bind(addresses)?),
         };
         match (&listener, address) {

@@ -18,9 +18,9 @@ use self::acceptor::{Acceptor, Admissions};
 use self::association::{Association, Listener, Queued};
 use super::m3ua::Output;
 use super::{LinkAddress, LinkSettings, Provider};
-use crate::lobby::{Lobby, Seat};
-use crate::retry::Retry;
-use crate::tap::{Protocol, Tap, Way};
+use crate::net::limiter::{ConnectionLimiter, Permit};
+use crate::util::retry::Retry;
+use crate::net::tap::{Protocol, Tap, Way};
 
 const SEND_QUEUE: usize = 16 * 1024;
 const REPORT_QUEUE: usize = 1024;
@@ -56,15 +56,15 @@ struct Reporter {
     link: usize,
     reports: mpsc::Sender<(usize, Report)>,
     /// Of an association that was accepted.
-    seat: Option<Arc<Seat>>,
+    permit: Option<Arc<Permit>>,
 }
 
 impl Reporter {
     async fn send(&self, report: Report) {
-        if let (Report::Message(message), Some(seat)) = (&report, &self.seat)
+        if let (Report::Message(message), Some(permit)) = (&report, &self.permit)
             && message.get(2..4) == Some(&ASP_ACTIVE)
         {
-            seat.keep();
+            permit.keep();
         }
         let _ = self.reports.send((self.link, report)).await;
     }
@@ -78,7 +78,7 @@ impl Links {
     ) -> Self {
         let (sender, reports) = mpsc::channel(REPORT_QUEUE);
         let tasks =
-            (0..count).map(|link| task(Reporter { link, reports: sender.clone(), seat: None })).collect();
+            (0..count).map(|link| task(Reporter { link, reports: sender.clone(), permit: None })).collect();
         Self { open: (0..count).map(|_| None).collect(), reports, tap, tasks }
     }
 
@@ -107,7 +107,7 @@ impl Links {
         let admitted = Arc::new(Mutex::new(admitted));
         let mut links =
             Self::spawn(count, Tap::default(), |reporter| keep_serving(admitted.clone(), reporter));
-        links.tasks.spawn(keep_accepting(listener, Lobby::new(count), admit));
+        links.tasks.spawn(keep_accepting(listener, ConnectionLimiter::new(count), admit));
         Ok(links)
     }
 
@@ -211,12 +211,12 @@ async fn keep_connected(link: LinkSettings, reporter: Reporter) {
     }
 }
 
-type Admitted = (Association, Arc<Seat>);
+type Admitted = (Association, Arc<Permit>);
 
-async fn keep_accepting(listener: Listener, mut lobby: Lobby, admit: mpsc::Sender<Admitted>) {
+async fn keep_accepting(listener: Listener, mut limiter: ConnectionLimiter, admit: mpsc::Sender<Admitted>) {
     loop {
         match listener.accept().await {
-            Ok(association) => drop(admit.send((association, lobby.queue().await)).await),
+            Ok(association) => drop(admit.send((association, limiter.queue().await)).await),
             Err(_) => Retry::default().pause().await,
         }
     }
@@ -224,13 +224,13 @@ async fn keep_accepting(listener: Listener, mut lobby: Lobby, admit: mpsc::Sende
 
 async fn keep_serving(admitted: Arc<Mutex<mpsc::Receiver<Admitted>>>, mut reporter: Reporter) {
     loop {
-        let Some((association, seat)) = admitted.lock().await.recv().await else { return };
-        reporter.seat = Some(seat.clone());
+        let Some((association, permit)) = admitted.lock().await.recv().await else { return };
+        reporter.permit = Some(permit.clone());
         tokio::select! {
             _ = serve(association, &reporter) => {}
-            () = seat.displaced() => reporter.send(Report::Disconnected).await,
+            () = permit.displaced() => reporter.send(Report::Disconnected).await,
         }
-        reporter.seat = None;
+        reporter.permit = None;
     }
 }
 
@@ -245,7 +245,7 @@ async fn serve(association: Association, reporter: &Reporter) -> io::Result<()> 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::bound::within_mib;
+    use crate::util::bound::within_mib;
     use crate::ss7::m3ua::Role;
 
     #[test]

@@ -9,7 +9,7 @@ use socket2::{Domain, MsgHdr, Protocol, SockAddr, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-use crate::dscp::{self, Dscp};
+use crate::net::dscp::{self, Dscp};
 
 const SOL_SCTP: i32 = 132;
 const RTOINFO: i32 = 0;

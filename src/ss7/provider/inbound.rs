@@ -15,7 +15,7 @@ use crate::ss7::map::{self, Component, Context, Open, Refusal};
 use crate::ss7::sccp::{self, Unit};
 use crate::ss7::{PointCode, plain_tcap};
 
-const MAX_DIALOGUES: usize = crate::bound::scaled(4_000_000, 1500);
+const MAX_DIALOGUES: usize = crate::util::bound::scaled(4_000_000, 1500);
 
 impl<T> Provider<T> {
     pub fn handle_message(&mut self, now: Instant, link: usize, data: &[u8]) {

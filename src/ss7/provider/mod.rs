@@ -17,8 +17,8 @@ use super::map::{self, Component, Context, Open, Refusal};
 use super::sccp::{self, Address, Reassembler};
 use super::subsystems::{Subsystem, Subsystems};
 use super::{GlobalTitle, PointCode, Settings, TitleFormat, plain_tcap};
-use crate::index::Index;
-use crate::table::earliest;
+use crate::util::index::Index;
+use crate::util::table::earliest;
 
 /// Our own, drawn at random so that a stranger cannot guess it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -24,7 +24,7 @@ use self::substitutes::Substitutes;
 use super::{Content, Step};
 
 /// How many numbers, IP addresses and user names a trace may have in all.
-const MAX_SUBSTITUTES: usize = crate::bound::scaled(2_000_000, 2000);
+const MAX_SUBSTITUTES: usize = crate::util::bound::scaled(2_000_000, 2000);
 
 #[derive(Debug, thiserror::Error)]
 #[error("there are too many different numbers, addresses and names to replace: split the file")]

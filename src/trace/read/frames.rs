@@ -10,12 +10,12 @@ use pcap_file::DataLink;
 
 use super::streams::{Stream, is_sigtran};
 use super::{Fault, MAX_STEPS, mtp2};
-use crate::tap::{Packet, Protocol};
+use crate::net::tap::{Packet, Protocol};
 use crate::trace::{Assembler, Place, Step};
 
 /// How many frames an IP fragment waits for the rest.
 const FRAGMENT_PATIENCE: usize = 4096;
-const MAX_FLOWS: usize = crate::bound::scaled(100_000, 1000);
+const MAX_FLOWS: usize = crate::util::bound::scaled(100_000, 1000);
 const MAX_SCTP_MESSAGE: usize = 64 * 1024;
 
 pub struct Frame<'a> {

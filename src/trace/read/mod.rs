@@ -13,7 +13,7 @@ use std::path::Path;
 use super::{Place, Step, text};
 
 const MAX_FILE: u64 = 1 << 30;
-pub const MAX_STEPS: usize = crate::bound::scaled(1_000_000, 5000);
+pub const MAX_STEPS: usize = crate::util::bound::scaled(1_000_000, 5000);
 
 #[derive(Debug, thiserror::Error)]
 #[error("at {place}: {cause}")]

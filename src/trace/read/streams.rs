@@ -7,7 +7,7 @@ use etherparse::TcpSlice;
 use super::Fault;
 use super::mtp2::CLASS_M2PA;
 use crate::sip::net::{Frame, Framer};
-use crate::tap::Protocol;
+use crate::net::tap::Protocol;
 use crate::trace::Place;
 
 const MAX_EARLY_SEGMENTS: usize = 256;

@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use percent_encoding::percent_decode_str;
 use regex_lite::Captures;
 
-use crate::cache::Cache;
+use crate::util::cache::Cache;
 use crate::sip::{Message, body, sdp};
 use crate::ss7::map::Component;
-use crate::tap::Way;
+use crate::net::tap::Way;
 use crate::trace::datagram::{Author, carried};
 use crate::trace::sip_text::SipText;
 use crate::trace::{Content, Pattern, Signal, pattern};

@@ -14,8 +14,8 @@ use self::files::Files;
 use self::mask::Masker;
 use super::follow::{Opening, Purpose};
 use super::{Assembler, Follower, Place, Step};
-use crate::cache::Cache;
-use crate::tap::{Packet, Tap, Way};
+use crate::util::cache::Cache;
+use crate::net::tap::{Packet, Tap, Way};
 use crate::ussd::{DialString, Numbering, Subscriber};
 
 const QUEUE: usize = 4096;

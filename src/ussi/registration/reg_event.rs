@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::registry::{BindingKey, SECOND};
 use super::update::Update;
 use super::{Binding, Policy, Registry, reginfo};
-use crate::index::Index;
+use crate::util::index::Index;
 use crate::sip::{Agent, Message, Package, Parties, SubscriptionEnd, SubscriptionId};
 
 const PACKAGE: Package = Package { event: "reg", accept: "application/reginfo+xml" };
@@ -185,6 +185,6 @@ impl Watches {
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
-        crate::table::earliest([self.retries.front().map(|(at, _)| *at), self.backlog_at])
+        crate::util::table::earliest([self.retries.front().map(|(at, _)| *at), self.backlog_at])
     }
 }

@@ -7,15 +7,15 @@ use super::binding::number_name;
 use super::reg_event::{Context, Watches, watched_identity};
 use super::update::Update;
 use super::{Binding, Policy, Registry, Target, Unreachable, Whereabouts, revision, third_party};
-use crate::clock::Clock;
+use crate::util::clock::Clock;
 use crate::sip::{Agent, Draft, Header, Message, Refusal, Request, SubscriptionEnd, SubscriptionId, Uri};
-use crate::table::earliest;
+use crate::util::table::earliest;
 use crate::ussd::Subscriber;
 use crate::ussi::identity;
 
 /// Silence can deregister the user from voice too, so a stalled disk holds a 200 up no longer than this.
 const MAX_WAIT: Duration = Duration::from_secs(4);
-const MAX_WAITING: usize = crate::bound::scaled(16_384, 500);
+const MAX_WAITING: usize = crate::util::bound::scaled(16_384, 500);
 /// How long a subscriber gets no push after the core has called them temporarily unavailable.
 const ABSENCE: Duration = Duration::from_secs(300);
 /// A stored time can be anything, and sums are done with it.

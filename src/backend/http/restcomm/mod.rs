@@ -103,7 +103,7 @@ impl Conversation for Session {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::bound::within_mib;
+    use crate::util::bound::within_mib;
 
     #[test]
     fn a_dialogue_keeps_32_cookies_of_4_kib() {

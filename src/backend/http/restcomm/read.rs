@@ -247,7 +247,7 @@ fn boolean(element: &BytesStart<'_>, name: &str) -> Result<Option<bool>, &'stati
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::bound::within_mib;
+    use crate::util::bound::within_mib;
     use crate::ussd::Language;
 
     const NOTIFY: &str = "<unstructuredSSNotify_Request invokeId='3' string='Paid'/>";

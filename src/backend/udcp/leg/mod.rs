@@ -11,7 +11,7 @@ use crate::backend::Dialled;
 use crate::backend::signalling::Moment;
 use crate::ss7::map::error;
 use crate::ss7::{Peer, TransactionId};
-use crate::table::earliest;
+use crate::util::table::earliest;
 use crate::udcp::{self, Address, Datagram, ErrorCode, Payload, Ports, Side};
 use crate::ussd::dcs::Coded;
 use crate::ussd::{DialogueId, Failure, FromApplication, FromSubscriber, Subscriber, Text};

@@ -11,7 +11,7 @@ use m3ua::{M3uaError, M3uaMessage, MessageType, ProtocolData, error_code, status
 use super::destinations::Destinations;
 use super::peer::PeerAsp;
 use crate::ss7::{LinkSettings, PointCode, TrafficMode};
-use crate::table::earliest;
+use crate::util::table::earliest;
 
 /// T(ack), RFC 4666 4.3.4.1.
 const ACK_TIMER: Duration = Duration::from_secs(2);

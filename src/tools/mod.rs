@@ -6,3 +6,4 @@ pub mod load;
 pub mod node;
 pub mod phone;
 pub mod registration;
+pub mod replay;

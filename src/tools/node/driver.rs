@@ -13,7 +13,7 @@ use tokio::task::JoinSet;
 
 use super::relay::Udp;
 use super::{MAX_LINKS, Node, Settings, SocketKey};
-use crate::alarm::Alarm;
+use crate::util::alarm::Alarm;
 use crate::ss7::net::Links;
 
 /// More than UDCP's output buffer holds.

@@ -5,7 +5,7 @@ use std::fmt;
 use super::script::Line;
 use crate::sip::syntax::value_and_params;
 use crate::sip::{Header, Message};
-use crate::tap::Way;
+use crate::net::tap::Way;
 use crate::trace::describe::{Description, describe};
 use crate::trace::{Content, Place};
 use crate::ussd::typed::MASK;

@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::hash::Hash;
 use std::time::{Duration, Instant};
 
-use crate::index::Index;
+use crate::util::index::Index;
 
-const CAPACITY: usize = crate::bound::scaled(1_000_000, 100_000);
+const CAPACITY: usize = crate::util::bound::scaled(1_000_000, 100_000);
 
 pub struct Cache<K, V> {
     lifetime: Duration,
@@ -41,7 +41,7 @@ impl<K: Clone + Eq + Hash, V: Clone> Cache<K, V> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::bound::within_mib;
+    use crate::util::bound::within_mib;
 
     #[test]
     fn a_full_cache_forgets_its_oldest() {

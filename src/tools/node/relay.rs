@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::{Owner, RelayKey};
 use crate::ss7::map::{Component, Context, Open, Operation, Reference, Reply, UssdArg};
 use crate::ss7::{Ending, Peer, Provider, TransactionId};
-use crate::table::earliest;
+use crate::util::table::earliest;
 use crate::udcp::{self, Action, Address, Datagram, Payload, Ports, Side, wcmp};
 use crate::ussd::Number;
 use crate::ussd::dcs::Coded;

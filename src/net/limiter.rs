@@ -11,9 +11,9 @@ use tokio::time::Instant;
 const GRACE: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(20);
 
-pub struct Lobby {
+pub struct ConnectionLimiter {
     capacity: usize,
-    seats: Vec<Weak<Seat>>,
+    permits: Vec<Weak<Permit>>,
 }
 
 #[derive(Clone, Copy)]
@@ -24,52 +24,52 @@ enum Standing {
 }
 
 /// A connection's place, which is free again when this is dropped.
-pub struct Seat {
+pub struct Permit {
     standing: Mutex<Standing>,
     displaced: Notify,
 }
 
-impl Lobby {
+impl ConnectionLimiter {
     pub fn new(capacity: usize) -> Self {
-        Self { capacity, seats: Vec::new() }
+        Self { capacity, permits: Vec::new() }
     }
 
     /// `None` if nobody can give way.
-    pub fn enter(&mut self) -> Option<Arc<Seat>> {
+    pub fn enter(&mut self) -> Option<Arc<Permit>> {
         let now = Instant::now();
-        if self.seats.len() >= self.capacity {
-            self.seats.retain(|seat| seat.strong_count() > 0);
+        if self.permits.len() >= self.capacity {
+            self.permits.retain(|permit| permit.strong_count() > 0);
         }
-        if self.seats.len() >= self.capacity {
+        if self.permits.len() >= self.capacity {
             let ranked = self
-                .seats
+                .permits
                 .iter()
                 .zip(0..)
-                .filter_map(|(seat, place)| Some((seat.upgrade()?.rank(now)?, place)));
+                .filter_map(|(permit, place)| Some((permit.upgrade()?.rank(now)?, place)));
             let (_, idlest) = ranked.min()?;
-            self.seats.swap_remove(idlest).upgrade().inspect(|seat| seat.displaced.notify_one());
+            self.permits.swap_remove(idlest).upgrade().inspect(|permit| permit.displaced.notify_one());
         }
-        let seat = Arc::new(Seat { standing: Standing::Arrived(now).into(), displaced: Notify::new() });
-        self.seats.push(Arc::downgrade(&seat));
-        Some(seat)
+        let permit = Arc::new(Permit { standing: Standing::Arrived(now).into(), displaced: Notify::new() });
+        self.permits.push(Arc::downgrade(&permit));
+        Some(permit)
     }
 
     /// Waits until somebody can give way. Connections that have arrived get to read first, or a
     /// burst of them could displace one whose request is already there.
-    pub async fn queue(&mut self) -> Arc<Seat> {
-        if self.seats.len() >= self.capacity {
+    pub async fn queue(&mut self) -> Arc<Permit> {
+        if self.permits.len() >= self.capacity {
             tokio::task::yield_now().await;
         }
         loop {
             match self.enter() {
-                Some(seat) => return seat,
+                Some(permit) => return permit,
                 None => tokio::time::sleep(RETRY).await,
             }
         }
     }
 }
 
-impl Seat {
+impl Permit {
     fn standing(&self) -> MutexGuard<'_, Standing> {
         self.standing.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -108,23 +108,23 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn the_silent_give_way_then_the_idle_then_newcomers_and_never_the_busy() {
-        let mut lobby = Lobby::new(6);
-        let [kept, answered, lately, long_ago] = [(); 4].map(|()| lobby.enter().unwrap());
+        let mut limiter = ConnectionLimiter::new(6);
+        let [kept, answered, lately, long_ago] = [(); 4].map(|()| limiter.enter().unwrap());
         kept.keep();
         long_ago.refresh();
         tokio::time::sleep(GRACE).await;
         lately.refresh();
-        let silent = lobby.enter().unwrap();
+        let silent = limiter.enter().unwrap();
         tokio::time::sleep(GRACE).await;
         answered.refresh();
-        let (newcomer, mut others) = (lobby.enter().unwrap(), Vec::new());
+        let (newcomer, mut others) = (limiter.enter().unwrap(), Vec::new());
         for next in [&silent, &long_ago, &lately, &newcomer] {
             assert!(next.displaced().now_or_never().is_none());
-            others.extend(lobby.enter().inspect(|seat| seat.keep()));
+            others.extend(limiter.enter().inspect(|permit| permit.keep()));
             assert!(next.displaced().now_or_never().is_some());
         }
-        assert!(lobby.enter().is_none());
+        assert!(limiter.enter().is_none());
         drop(kept);
-        assert!(lobby.enter().is_some() && answered.displaced().now_or_never().is_none());
+        assert!(limiter.enter().is_some() && answered.displaced().now_or_never().is_none());
     }
 }

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::sip::{Header, Message};
 use crate::ss7::map::{Component, Operation};
-use crate::tap::Way;
+use crate::net::tap::Way;
 use crate::trace::roles::Roles;
 use crate::trace::{Content, Step};
 use crate::ussd::ScreenKind;

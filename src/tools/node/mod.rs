@@ -21,7 +21,7 @@ use crate::ss7::map::{Component, Open, Operation, SSN_GSM_SCF, error};
 use crate::ss7::{
     self, Event, GlobalTitle, LinkAddress, LinkSettings, Opening, PointCode, Provider, TransactionId,
 };
-use crate::table::{Table, earliest};
+use crate::util::table::{Table, earliest};
 use crate::udcp;
 
 const MAX_LINKS: usize = 16;

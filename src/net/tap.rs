@@ -82,7 +82,7 @@ impl Tap {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::bound::within_mib;
+    use crate::util::bound::within_mib;
 
     #[test]
     fn what_finds_the_queue_full_is_only_counted() {

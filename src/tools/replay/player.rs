@@ -16,7 +16,7 @@ use super::ports::PortMap;
 use super::script::{Line, Script, identity, implied_id};
 use super::sides::{ApiSide, SipSide, Ss7Side};
 use crate::sip::{Header, Message};
-use crate::tap::Way;
+use crate::net::tap::Way;
 use crate::trace::sip_text::SipText;
 use crate::trace::{Content, Signal};
 

@@ -89,7 +89,7 @@ impl Ss7Side {
             Some(signalling) if script.has_ss7() || !(is_live || is_harmless) => signalling,
             _ => return Ok(Self::default()),
         };
-        let (listener, ss7) = (crate::listen::tcp(ANY_PORT)?, &mut signalling.ss7);
+        let (listener, ss7) = (crate::net::listen::tcp(ANY_PORT)?, &mut signalling.ss7);
         let peer = ss7.links.first().map_or(ss7.point_code, |link| link.remote_point_code);
         (ss7.links, ss7.traffic_mode) =
             (vec![LinkSettings::new(LinkAddress::Tcp(listener.local_addr()?), peer)], None);

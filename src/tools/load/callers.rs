@@ -7,9 +7,9 @@ use slotmap::SecondaryMap;
 
 use super::Run;
 use super::tally::Ending;
-use crate::lab::handset::{Handsets, Screen};
+use crate::tools::handset::{Handsets, Screen};
 use crate::sip::SessionId;
-use crate::table::{Table, earliest};
+use crate::util::table::{Table, earliest};
 use crate::ussd::{Msisdn, Text};
 
 /// Calls made before responses are read again.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use quick_xml::escape::escape;
 
-use crate::printable::printable;
+use crate::util::printable::printable;
 
 pub enum Outcome {
     Passed,

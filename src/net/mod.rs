@@ -1,0 +1,7 @@
+//! What the sockets of several protocols share: listening, TLS, connection limits, DSCP marking and the packet tap.
+
+pub mod dscp;
+pub mod limiter;
+pub mod listen;
+pub mod tap;
+pub mod tls;
