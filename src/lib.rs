@@ -10,17 +10,16 @@ mod bridge;
 mod cli;
 mod config;
 mod net;
-mod tools;
-mod util;
-mod limiter;
 mod server;
 mod sip;
 mod ss7;
 mod store;
+mod tools;
 mod trace;
 mod udcp;
 mod ussd;
 mod ussi;
+mod util;
 
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;

@@ -11,9 +11,9 @@ use axum::response::Response;
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::{Api, Problem, dialogues, restcomm};
+use crate::sip::syntax::{host_and_port, ip_of};
 use crate::util::rate::RateLimit;
 use crate::util::secret::Secret;
-use crate::sip::syntax::{host_and_port, ip_of};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {

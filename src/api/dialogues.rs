@@ -11,8 +11,8 @@ use uuid::Uuid;
 use super::input::{self, Parameters};
 use super::{Api, Problem, Remote};
 use crate::bridge::{Failed, Message, Outcome, Party, Record, Reply};
-use crate::util::clock::rfc3339;
 use crate::ussd::{AlertingPattern, Language, Screen, ScreenKind, Text};
+use crate::util::clock::rfc3339;
 
 const MAX_TEXT: usize = 8192;
 

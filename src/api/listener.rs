@@ -29,7 +29,8 @@ const MAX_HEADER: usize = 16 * 1024;
 pub async fn serve(listener: TcpListener, router: Router) {
     let open_files = rlimit::increase_nofile_limit(u64::MAX).unwrap_or(1024);
     // Each takes two descriptors, and half of all are kept for signalling and the spool.
-    let mut limiter = ConnectionLimiter::new(MAX_CONNECTIONS.min((open_files / 4).try_into().unwrap_or(usize::MAX)));
+    let mut limiter =
+        ConnectionLimiter::new(MAX_CONNECTIONS.min((open_files / 4).try_into().unwrap_or(usize::MAX)));
     loop {
         let stream = match listener.accept().await {
             Ok((stream, _)) => stream,

@@ -12,10 +12,10 @@ use tokio::sync::{mpsc, oneshot};
 use utoipa::ToSchema;
 
 use super::{Api, Problem, input};
+use crate::sip::{Endpoint, SessionId};
 use crate::tools::handset::{News, Screen};
 use crate::tools::phone::Phone;
 use crate::tools::registration::Registration;
-use crate::sip::{Endpoint, SessionId};
 use crate::ussd::{Msisdn, Text};
 
 /// A phone that nobody looks at for this long deregisters.

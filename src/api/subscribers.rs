@@ -10,10 +10,10 @@ use utoipa::ToSchema;
 
 use super::{Api, Problem, input};
 use crate::bridge::Bridge;
-use crate::util::clock::rfc3339;
 use crate::sip::syntax::Params;
 use crate::ussd::Subscriber;
 use crate::ussi::registration::{Binding, DataOff};
+use crate::util::clock::rfc3339;
 
 #[derive(Serialize, ToSchema)]
 pub struct Registered {

@@ -35,13 +35,13 @@ pub use self::settings::{Limits, Settings, Texts, Timers};
 pub use self::statistics::{BUCKETS, Histogram, Statistics};
 use self::user_initiated::Dialler;
 use crate::backend::{self, Backends, Said};
-use crate::util::index::Index;
 use crate::sip::SessionId;
-use crate::util::table::{Table, earliest};
 use crate::ussd::typed::Typed;
 use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Subscriber};
 use crate::ussi::registration::Binding;
 use crate::ussi::{Heard, LegEvent, Legs};
+use crate::util::index::Index;
+use crate::util::table::{Table, earliest};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Party {

@@ -7,10 +7,10 @@ use serde_json::json;
 
 use super::Error;
 use super::terminal::{self, Keyboard};
+use crate::sip::SessionId;
 use crate::tools::handset::Screen;
 use crate::tools::identity::PublicIdentity;
 use crate::tools::phone::Phone;
-use crate::sip::SessionId;
 use crate::ussd::{Language, Text};
 
 /// Someone at a terminal with a handset.

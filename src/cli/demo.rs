@@ -12,13 +12,13 @@ use super::caller::Caller;
 use super::terminal::{Keyboard, print, stop_signal};
 use super::{Error, push};
 use crate::config::Config;
+use crate::net::tap::Watched;
+use crate::server::Server;
+use crate::ss7::LinkAddress;
 use crate::tools::handset::Screen;
 use crate::tools::node;
 use crate::tools::phone::Phone;
 use crate::tools::registration::Registration;
-use crate::server::Server;
-use crate::ss7::LinkAddress;
-use crate::net::tap::Watched;
 use crate::trace::{Assembler, Content, Place, Step, ladder};
 
 const PARTIES: [&str; 3] = ["handset", "ussid", "MAP node"];

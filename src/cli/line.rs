@@ -6,10 +6,10 @@ use std::path::PathBuf;
 use clap::Args;
 
 use super::Error;
+use crate::net::tls::{self, Tls};
+use crate::sip::{Endpoint, Transport, syntax};
 use crate::tools::identity::PublicIdentity;
 use crate::tools::phone::Phone;
-use crate::sip::{Endpoint, Transport, syntax};
-use crate::net::tls::{self, Tls};
 
 /// Whose handset it is, and where it is connected.
 #[derive(Args)]

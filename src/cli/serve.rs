@@ -8,8 +8,8 @@ use tokio::sync::mpsc;
 use super::terminal::stop_signal;
 use super::{ConfigFile, Error};
 use crate::config::Config;
-use crate::tools::node;
 use crate::server::{Control, Server};
+use crate::tools::node;
 
 pub async fn server(file: ConfigFile) -> Result<(), Error> {
     let (config, controls) = (file.load()?, controls(file.config)?);

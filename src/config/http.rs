@@ -5,8 +5,8 @@ use std::path::Path;
 
 use super::reader::{Fault, Section, Value};
 use crate::api::{self, Scope, Token};
-use crate::util::secret::Secret;
 use crate::ussd::Numbering;
+use crate::util::secret::Secret;
 
 pub fn settings(
     root: &Section<'_>,

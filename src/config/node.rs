@@ -9,8 +9,8 @@ use super::reader::{Fault, Section, Value};
 use super::{backend, legacy};
 use crate::backend::menu::Menu;
 use crate::backend::{Backend, Kind};
-use crate::tools::node::{Service, Settings};
 use crate::ss7;
+use crate::tools::node::{Service, Settings};
 use crate::udcp::Address;
 
 const KEYS: &[&str] = &["listen", "point_code", "global_title", "menu", "udcp"];

@@ -12,10 +12,10 @@ use tokio::sync::mpsc;
 
 use super::server::{SETTINGS, Server};
 use crate::api::{self, Api, Command, Phones, Remote, Scope, Token};
-use crate::util::secret::Secret;
-use crate::store::{self, Store};
 use crate::net::tap::Tap;
+use crate::store::{self, Store};
 use crate::trace::record::Recorder;
+use crate::util::secret::Secret;
 
 struct Site {
     runtime: Runtime,

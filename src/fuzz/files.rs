@@ -5,9 +5,9 @@ use std::time::Instant;
 
 use super::server::Server;
 use crate::config::{self, Config};
-use crate::tools::replay::script::Script;
-use crate::store::{self, Entry, export};
 use crate::net::tap::Way;
+use crate::store::{self, Entry, export};
+use crate::tools::replay::script::Script;
 use crate::trace::record::mask::Masker;
 use crate::trace::roles::Roles;
 use crate::trace::{anonymise, ladder, read, text};

@@ -10,13 +10,13 @@ use rand::rngs::StdRng;
 
 use super::messages;
 use crate::bridge::{self, Bridge};
-use crate::util::clock::Clock;
 use crate::config::Config;
-use crate::tools::node::Node;
 use crate::sip::{Message, Output, Source, Transport};
 use crate::ss7::{m3ua::Output as LinkOutput, plain_tcap, sccp};
+use crate::tools::node::Node;
 use crate::trace::Signal;
 use crate::ussd::{Msisdn, Screen};
+use crate::util::clock::Clock;
 
 const CONFIG: &str = r#"
 route = [{ code = "*100#", backend = "core" }, { code = "*138#", backend = "wap" }, { code = "default", backend = "menu" }]

@@ -13,22 +13,22 @@ use rand::Rng;
 use tokio::sync::mpsc;
 
 pub use self::life::Control;
-use crate::util::alarm::Alarm;
 use crate::api::{self, Api, Command, Remote};
 use crate::backend::Backends;
 use crate::backend::outside::{self, Outside};
 use crate::bridge::Bridge;
-use crate::util::clock::Clock;
 use crate::config::Config;
+use crate::net::tap::{Packet, Tap, Watched, Way};
 use crate::sip::Endpoint;
 use crate::sip::net::{Helpers, Sockets};
 use crate::ss7::net::Links;
 use crate::store::{Entry, Location, News, Node, Store};
-use crate::util::table::earliest;
-use crate::net::tap::{Packet, Tap, Watched, Way};
 use crate::trace::record::{Recorder, Selection};
 use crate::ussi::Legs;
 use crate::ussi::registration::Registrar;
+use crate::util::alarm::Alarm;
+use crate::util::clock::Clock;
+use crate::util::table::earliest;
 use crate::util::worker::Worker;
 
 /// As many as SIP may bring in one step.
@@ -73,8 +73,7 @@ impl Server {
         let helpers = if has_cores { Helpers::Threads } else { Helpers::None };
         let sip = Sockets::bind(&mut config.sip, tap.clone(), helpers)?;
         let ss7 = Links::connect(config.backends.links(), tap)?;
-        let (io, mut bridge) =
-            (Worker::start("io")?, assemble(&config, Clock::now(), &mut rand::rng()));
+        let (io, mut bridge) = (Worker::start("io")?, assemble(&config, Clock::now(), &mut rand::rng()));
         bridge.reserve();
         let listener = config.http.as_ref().map(|settings| {
             let _in_io = io.runtime.enter();

@@ -4,9 +4,9 @@ use super::push::{push, registered, screen};
 use super::registration::{contacts, uris};
 use super::rig::Rig;
 use super::script::*;
-use crate::util::bound::within_mib;
 use crate::sip::Header;
 use crate::ussd::ScreenKind;
+use crate::util::bound::within_mib;
 
 fn of_subscriber(code: &str, n: usize) -> Call {
     Call::with_id(code, &format!("call-{n}")).edit("+15550100001", &format!("+1555{n:07}"))

@@ -10,9 +10,9 @@ use super::push::registered;
 use super::rig::{Rig, config};
 use super::script::*;
 use super::udcp::{self, MORE, request, unit};
-use crate::util::bound::within_mib;
-use crate::tools::node::{Node, Udp};
 use crate::ss7::{m3ua::Output, sccp};
+use crate::tools::node::{Node, Udp};
+use crate::util::bound::within_mib;
 
 /// The ends of a ReturnError with ussd-Busy and with systemFailure.
 const BUSY: &str = "020148";

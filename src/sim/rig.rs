@@ -10,10 +10,10 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use crate::bridge::{Bridge, Record};
-use crate::util::clock::Clock;
 use crate::config::Config;
 use crate::sip::{self, Header, Hop, Message, Query, Source, Ticket, Transport};
 use crate::ss7::{m3ua::Output as LinkOutput, sccp};
+use crate::util::clock::Clock;
 
 pub const CORE: &str = "127.0.0.2:5060";
 

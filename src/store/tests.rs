@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use super::*;
 use crate::bridge::Direction;
-use crate::util::clock::Clock;
 use crate::ussi::registration::{Place, Registry};
+use crate::util::clock::Clock;
 
 const HOUR: i64 = 3_600_000_000;
 
@@ -339,7 +339,9 @@ async fn entries_past_those_that_may_wait_for_the_spool_are_counted_as_lost() {
     let bench = bench().await;
     let ((mut store, _), entry) = (bench.open().await.unwrap(), Entry::Binding(binding(1, 1)));
     let spool = store.spool.clone();
-    crate::util::bound::within_mib(6, || (0..30_000).for_each(|_| store.writer.add(Instant::now(), entry.clone())));
+    crate::util::bound::within_mib(6, || {
+        (0..30_000).for_each(|_| store.writer.add(Instant::now(), entry.clone()))
+    });
     store.close().await;
     assert_eq!(spool.lost(), 25_000);
 }

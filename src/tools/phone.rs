@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 
 use super::handset::{Handsets, News, Screen};
 use super::registration::Registration;
-use crate::util::alarm::Alarm;
-use crate::sip::net::{Helpers, Sockets};
-use crate::sip::{self, Endpoint, SessionId};
 use crate::net::tap::Tap;
 use crate::net::tls::Tls;
+use crate::sip::net::{Helpers, Sockets};
+use crate::sip::{self, Endpoint, SessionId};
+use crate::util::alarm::Alarm;
 
 /// How long to stay for the response to our BYE.
 const FAREWELL: Duration = Duration::from_secs(2);

@@ -3,11 +3,11 @@
 use std::time::{Duration, Instant};
 
 use super::{Content, Step};
-use crate::util::cache::Cache;
 use crate::sip::{Header, Message, Uri};
 use crate::ussd::{Numbering, Subscriber};
 use crate::ussi::xml::Document;
 use crate::ussi::{Dial, identity};
+use crate::util::cache::Cache;
 
 /// Longer than any pause within a dialogue or a subscription.
 const MEMORY: Duration = Duration::from_secs(3600);

@@ -5,8 +5,8 @@ use std::time::Instant;
 use super::describe::describe;
 use super::roles::Roles;
 use super::{Content, Follower, Step};
-use crate::util::printable::printable;
 use crate::net::tap::Way;
+use crate::util::printable::printable;
 
 /// From one party's line to the next.
 const SPACING: usize = 34;

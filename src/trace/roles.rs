@@ -5,10 +5,10 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::follow::{Purpose, sip_opening};
 use super::{Content, Step};
+use crate::net::tap::Way;
 use crate::sip::syntax::ip_of;
 use crate::ss7::PointCode;
 use crate::ss7::map::{Component, Operation};
-use crate::net::tap::Way;
 
 #[derive(Default)]
 pub struct Roles {

@@ -8,9 +8,9 @@ use std::time::Duration;
 use serde_json::Value;
 
 use super::Signal;
+use crate::net::tap::{Packet, Protocol};
 use crate::sip::{Message, find_blank_line};
 use crate::ss7::sccp::Reassembler;
-use crate::net::tap::{Packet, Protocol};
 
 const MAX_OPEN_CALLS: usize = 65_536;
 

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use super::string::{WAP_DCS, pack_service_code};
 use super::wdp::{self, Reassembler};
 use super::{Datagram, ErrorCode, Pdu, ReleaseCode, Unit};
-use crate::util::table::earliest;
 use crate::ussd::dcs::{Coded, UNSPECIFIED_LANGUAGE};
+use crate::util::table::earliest;
 
 /// MAX_BUF, in PDUs.
 pub const MAX_BUFFER: usize = 64;

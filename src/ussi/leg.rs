@@ -10,8 +10,8 @@ use super::{Dial, PROFILE};
 use crate::sip::{
     self, Agent, Draft, End, Event, Header, Invitation, Parties, Refusal, Request, SessionId, Undelivered,
 };
-use crate::util::table::earliest;
 use crate::ussd::{DialogueId, Failure, Language, Screen, ScreenKind, Subscriber, Text};
+use crate::util::table::earliest;
 
 /// Handsets misbehave on an empty string in INFO.
 const EMPTY_PROMPT: &str = "?";

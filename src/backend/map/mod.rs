@@ -10,8 +10,8 @@ use super::signalling::{Approach, Moment, Node, Owner, Waiter};
 use super::{Dialled, Push, Said};
 use crate::ss7::map::{Component, Context, Operation, Reply, UssdArg, error, phase1};
 use crate::ss7::{Ending, TransactionId};
-use crate::util::table::Table;
 use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Imsi, Subscriber, Text};
+use crate::util::table::Table;
 
 #[derive(Debug)]
 pub struct Settings {

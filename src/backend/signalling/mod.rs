@@ -19,12 +19,12 @@ pub use self::routing_info::Enquiry;
 use self::routing_info::Lookup;
 pub use self::titles::TitlePattern;
 use super::{Backend, Dialled, Kind, Turns, map, udcp};
-use crate::util::cache::Cache;
 use crate::ss7::m3ua::Role;
 use crate::ss7::map::{Component, Context};
 use crate::ss7::{self, Ending, Event, Opening, PointCode, Provider, TitleFormat, TransactionId};
-use crate::util::table::earliest;
 use crate::ussd::{DialogueId, FromSubscriber, Imsi, Msisdn, Nature, Numbering};
+use crate::util::cache::Cache;
+use crate::util::table::earliest;
 
 /// How long a gateway has to push under an IMSI that we gave it.
 const LOAN: Duration = Duration::from_secs(600);

@@ -7,8 +7,8 @@ use ipnet::IpNet;
 
 use super::coding::Alphabet;
 use super::session::SessionInfo;
-use crate::util::secret::Secret;
 use crate::ussd::{Msisdn, Numbering};
+use crate::util::secret::Secret;
 
 /// An application's name and a subscriber's number.
 pub type Key = (Arc<str>, Msisdn);

@@ -115,7 +115,9 @@ pub async fn accept(hub: Arc<Hub>, listener: TcpListener) {
                 stream.set_nodelay(true)?;
                 let tls = hub.state().listener.tls.clone();
                 match tls {
-                    Some(tls) => serve(hub, timeout(PATIENCE, tls.accept(stream)).await??, peer, &permit).await,
+                    Some(tls) => {
+                        serve(hub, timeout(PATIENCE, tls.accept(stream)).await??, peer, &permit).await
+                    }
                     None => serve(hub, stream, peer, &permit).await,
                 }
             };

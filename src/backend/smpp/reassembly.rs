@@ -12,8 +12,8 @@ use super::account::Key;
 use super::message::{Envelope, Message, Refusal};
 use super::session::Session;
 use super::submit::{Part, UserData};
-use crate::util::cache::Cache;
 use crate::ussd::Text;
+use crate::util::cache::Cache;
 
 /// How long a text may take from its first part, and how long its parts are then known as duplicates.
 const TIMEOUT: Duration = Duration::from_secs(5);

@@ -13,8 +13,8 @@ use super::message::{Envelope, Message, NOTIFY, Refusal};
 use super::reassembly::{Expired, Reassembly};
 use super::session::{Session, SessionTlvs};
 use super::submit::{Destination, Part, Submission};
-use crate::util::cache::Cache;
 use crate::ussd::FromApplication;
+use crate::util::cache::Cache;
 
 /// How long an ended dialogue is remembered, so that a late reply to it can be refused.
 const AFTERMATH: Duration = Duration::from_secs(60);

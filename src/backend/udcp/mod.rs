@@ -11,13 +11,13 @@ use self::leg::Leg;
 use self::ports::{PortAllocator, PortRange};
 use super::signalling::{Moment, Node, Owner, Waiter};
 use super::{Backend, Dialled, Kind};
-use crate::util::cache::Cache;
-use crate::util::index::Index;
 use crate::ss7::map::{Component, Operation, error};
 use crate::ss7::{Ending, Opening, TransactionId};
-use crate::util::table::Table;
 use crate::udcp::{self, Address, Ports, Unit};
 use crate::ussd::{DialogueId, FromSubscriber, Imsi, Subscriber};
+use crate::util::cache::Cache;
+use crate::util::index::Index;
+use crate::util::table::Table;
 
 /// How long a reply is expected after the subscriber has stopped waiting for it.
 const LATE_REPLY: Duration = Duration::from_secs(60);

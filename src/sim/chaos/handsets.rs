@@ -7,10 +7,10 @@ use rand::Rng;
 use super::mark::{self, Mark};
 use super::world::World;
 use crate::config::Config;
-use crate::tools::handset::{Handsets, News, Screen};
-use crate::tools::registration::Registration;
 use crate::sim::rig::CORE;
 use crate::sip::{self, Endpoint, Message, SessionId, Transport};
+use crate::tools::handset::{Handsets, News, Screen};
+use crate::tools::registration::Registration;
 
 const USER_TIMER_MS: u64 = 60_000;
 

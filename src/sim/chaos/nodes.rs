@@ -9,13 +9,13 @@ use super::mark::Mark;
 use super::ss7::{CORE, RESERVE, WAP, title_of};
 use super::world::World;
 use crate::config::Config;
-use crate::tools::node::{Node, SocketKey, Udp};
 use crate::ss7::m3ua::{self, Destination, Role};
 use crate::ss7::map::{
     Component, Context, Open, Operation, Reference, Reply, SSN_GSM_SCF, SSN_HLR, UssdArg, error,
 };
 use crate::ss7::sccp;
 use crate::ss7::{self, Ending, Event, LinkSettings, Peer, PointCode, Provider, TransactionId};
+use crate::tools::node::{Node, SocketKey, Udp};
 use crate::trace::Signal;
 use crate::ussd::dcs::{self, Coded};
 

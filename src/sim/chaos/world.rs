@@ -16,8 +16,8 @@ use super::network::Network;
 use super::nodes::Nodes;
 use super::ss7::{LAYOUTS, Ss7};
 use crate::bridge::{Bridge, Direction};
-use crate::util::clock::Clock;
 use crate::sim::rig::config;
+use crate::util::clock::Clock;
 use crate::util::table::earliest;
 
 const CONFIG: &str = r#"

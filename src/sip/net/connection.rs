@@ -15,8 +15,8 @@ use super::framing::{Frame, Framer};
 use super::inbox::Arrival;
 use crate::net::dscp::{self, Dscp};
 use crate::net::limiter::Permit;
-use crate::sip::{Message, Source, Ticket};
 use crate::net::tls::Tls;
+use crate::sip::{Message, Source, Ticket};
 
 /// Messages, and bytes.
 const SEND_QUEUE: (usize, usize) = (4096, 4 << 20);

@@ -12,10 +12,10 @@ use tokio::task::JoinSet;
 
 use super::Report;
 use super::connection::{Connection, Queue};
-use crate::util::cache::Cache;
 use crate::net::limiter::ConnectionLimiter;
-use crate::util::rate::RateLimit;
 use crate::sip::{Hop, Settings, Source, Ticket, Transport};
+use crate::util::cache::Cache;
+use crate::util::rate::RateLimit;
 
 const MAX_TRUSTED: usize = 1024;
 /// Strangers are only ever told 403, and have their own small share so that they crowd nobody out.

@@ -12,9 +12,9 @@ use tokio::task::JoinHandle;
 use super::meter::Meter;
 use super::slots::Slots;
 use super::{BATCH, BEHIND_AFTER, LARGE_BATCH, Report};
-use crate::util::rate::RateLimit;
-use crate::sip::{Message, Settings, Source, Transport};
 use crate::net::tap::Tap;
+use crate::sip::{Message, Settings, Source, Transport};
+use crate::util::rate::RateLimit;
 
 /// A socket has a backlog once it has given this many datagrams without running dry.
 const BACKLOG: usize = 512;

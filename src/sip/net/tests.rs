@@ -4,10 +4,10 @@ use tokio::io::{AsyncWriteExt, DuplexStream};
 
 use super::connection::{Connection, Queue};
 use super::*;
-use crate::util::bound::within_mib;
 use crate::net::limiter::ConnectionLimiter;
 use crate::sip::{Draft, Message, Parties};
 use crate::ussi::PROFILE;
+use crate::util::bound::within_mib;
 
 fn options(n: usize) -> String {
     format!(

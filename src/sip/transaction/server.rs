@@ -10,10 +10,10 @@ use std::time::Instant;
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use super::{Backoff, LIFETIME, T2};
-use crate::util::index::Index;
 use crate::sip::label::Label;
 use crate::sip::local::{Local, Traffic};
 use crate::sip::{Draft, Hop, Message, Output, SessionId, Source, compose};
+use crate::util::index::Index;
 use crate::util::table::{Table, earliest};
 
 /// Past this much memory the oldest transactions are forgotten early.

@@ -8,8 +8,8 @@ use ipnet::IpNet;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::association::{Association, Listener};
-use crate::util::retry::Retry;
 use crate::ss7::{LinkAddress, LinkSettings};
+use crate::util::retry::Retry;
 
 /// A link's associations. The link takes no other until the permit is dropped.
 pub type Admissions = mpsc::Receiver<(Association, OwnedSemaphorePermit)>;

@@ -19,8 +19,8 @@ use self::association::{Association, Listener, Queued};
 use super::m3ua::Output;
 use super::{LinkAddress, LinkSettings, Provider};
 use crate::net::limiter::{ConnectionLimiter, Permit};
-use crate::util::retry::Retry;
 use crate::net::tap::{Protocol, Tap, Way};
+use crate::util::retry::Retry;
 
 const SEND_QUEUE: usize = 16 * 1024;
 const REPORT_QUEUE: usize = 1024;
@@ -245,8 +245,8 @@ async fn serve(association: Association, reporter: &Reporter) -> io::Result<()> 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::util::bound::within_mib;
     use crate::ss7::m3ua::Role;
+    use crate::util::bound::within_mib;
 
     #[test]
     fn what_a_link_has_no_room_for_is_dropped_and_counted() {

@@ -7,10 +7,10 @@ use slotmap::SecondaryMap;
 
 use super::Run;
 use super::tally::Ending;
-use crate::tools::handset::{Handsets, Screen};
 use crate::sip::SessionId;
-use crate::util::table::{Table, earliest};
+use crate::tools::handset::{Handsets, Screen};
 use crate::ussd::{Msisdn, Text};
+use crate::util::table::{Table, earliest};
 
 /// Calls made before responses are read again.
 const BURST: usize = 32;

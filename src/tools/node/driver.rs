@@ -13,8 +13,8 @@ use tokio::task::JoinSet;
 
 use super::relay::Udp;
 use super::{MAX_LINKS, Node, Settings, SocketKey};
-use crate::util::alarm::Alarm;
 use crate::ss7::net::Links;
+use crate::util::alarm::Alarm;
 
 /// More than UDCP's output buffer holds.
 const MAX_DATAGRAM: usize = 16 * 1024;

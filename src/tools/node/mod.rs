@@ -21,8 +21,8 @@ use crate::ss7::map::{Component, Open, Operation, SSN_GSM_SCF, error};
 use crate::ss7::{
     self, Event, GlobalTitle, LinkAddress, LinkSettings, Opening, PointCode, Provider, TransactionId,
 };
-use crate::util::table::{Table, earliest};
 use crate::udcp;
+use crate::util::table::{Table, earliest};
 
 const MAX_LINKS: usize = 16;
 /// Each takes up to two UDP sockets, and a process may often have only 1,024 files open.

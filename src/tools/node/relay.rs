@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use super::{Owner, RelayKey};
 use crate::ss7::map::{Component, Context, Open, Operation, Reference, Reply, UssdArg};
 use crate::ss7::{Ending, Peer, Provider, TransactionId};
-use crate::util::table::earliest;
 use crate::udcp::{self, Action, Address, Datagram, Payload, Ports, Side, wcmp};
 use crate::ussd::Number;
 use crate::ussd::dcs::Coded;
+use crate::util::table::earliest;
 
 /// Like a NAT's mapping, it is kept this long after the last datagram.
 const LIFETIME: Duration = Duration::from_secs(600);

@@ -3,9 +3,9 @@
 use std::fmt;
 
 use super::script::Line;
+use crate::net::tap::Way;
 use crate::sip::syntax::value_and_params;
 use crate::sip::{Header, Message};
-use crate::net::tap::Way;
 use crate::trace::describe::{Description, describe};
 use crate::trace::{Content, Place};
 use crate::ussd::typed::MASK;

@@ -15,8 +15,8 @@ use super::difference::{Difference, meaning};
 use super::ports::PortMap;
 use super::script::{Line, Script, identity, implied_id};
 use super::sides::{ApiSide, SipSide, Ss7Side};
-use crate::sip::{Header, Message};
 use crate::net::tap::Way;
+use crate::sip::{Header, Message};
 use crate::trace::sip_text::SipText;
 use crate::trace::{Content, Signal};
 

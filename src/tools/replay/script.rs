@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
+use crate::net::tap::Way;
 use crate::sip::{Header, Message};
 use crate::ss7::map::{Component, Operation};
-use crate::net::tap::Way;
 use crate::trace::roles::Roles;
 use crate::trace::{Content, Step};
 use crate::ussd::ScreenKind;

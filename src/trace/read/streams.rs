@@ -6,8 +6,8 @@ use etherparse::TcpSlice;
 
 use super::Fault;
 use super::mtp2::CLASS_M2PA;
-use crate::sip::net::{Frame, Framer};
 use crate::net::tap::Protocol;
+use crate::sip::net::{Frame, Framer};
 use crate::trace::Place;
 
 const MAX_EARLY_SEGMENTS: usize = 256;

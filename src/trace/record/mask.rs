@@ -6,15 +6,15 @@ use std::time::{Duration, Instant};
 use percent_encoding::percent_decode_str;
 use regex_lite::Captures;
 
-use crate::util::cache::Cache;
+use crate::net::tap::Way;
 use crate::sip::{Message, body, sdp};
 use crate::ss7::map::Component;
-use crate::net::tap::Way;
 use crate::trace::datagram::{Author, carried};
 use crate::trace::sip_text::SipText;
 use crate::trace::{Content, Pattern, Signal, pattern};
 use crate::ussd::typed::{MASK, Typed, masked_dial_string};
 use crate::ussi::xml::Document;
+use crate::util::cache::Cache;
 
 const HARMLESS: [&str; 4] =
     [sdp::MEDIA_TYPE, "message/sip", "application/reginfo+xml", "application/3gpp-ims+xml"];

@@ -14,9 +14,9 @@ use self::files::Files;
 use self::mask::Masker;
 use super::follow::{Opening, Purpose};
 use super::{Assembler, Follower, Place, Step};
-use crate::util::cache::Cache;
 use crate::net::tap::{Packet, Tap, Way};
 use crate::ussd::{DialString, Numbering, Subscriber};
+use crate::util::cache::Cache;
 
 const QUEUE: usize = 4096;
 pub const MAX_CHOICES: usize = 256;

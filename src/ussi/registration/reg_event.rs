@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use super::registry::{BindingKey, SECOND};
 use super::update::Update;
 use super::{Binding, Policy, Registry, reginfo};
-use crate::util::index::Index;
 use crate::sip::{Agent, Message, Package, Parties, SubscriptionEnd, SubscriptionId};
+use crate::util::index::Index;
 
 const PACKAGE: Package = Package { event: "reg", accept: "application/reginfo+xml" };
 /// A subscription is to outlast the registration (TS 24.229 5.7.1.1).

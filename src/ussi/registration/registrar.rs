@@ -7,11 +7,11 @@ use super::binding::number_name;
 use super::reg_event::{Context, Watches, watched_identity};
 use super::update::Update;
 use super::{Binding, Policy, Registry, Target, Unreachable, Whereabouts, revision, third_party};
-use crate::util::clock::Clock;
 use crate::sip::{Agent, Draft, Header, Message, Refusal, Request, SubscriptionEnd, SubscriptionId, Uri};
-use crate::util::table::earliest;
 use crate::ussd::Subscriber;
 use crate::ussi::identity;
+use crate::util::clock::Clock;
+use crate::util::table::earliest;
 
 /// Silence can deregister the user from voice too, so a stalled disk holds a 200 up no longer than this.
 const MAX_WAIT: Duration = Duration::from_secs(4);

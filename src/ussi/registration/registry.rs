@@ -8,9 +8,9 @@ use smallvec::{SmallVec, smallvec};
 use super::Binding;
 use super::binding::{names_of, number_in};
 use super::update::MAX_CONTACTS;
+use crate::ussd::{Msisdn, Subscriber};
 use crate::util::index::Index;
 use crate::util::table::Table;
-use crate::ussd::{Msisdn, Subscriber};
 
 pub const SECOND: i64 = 1_000_000;
 /// How long a binding that has left is remembered.

@@ -247,8 +247,8 @@ fn boolean(element: &BytesStart<'_>, name: &str) -> Result<Option<bool>, &'stati
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::util::bound::within_mib;
     use crate::ussd::Language;
+    use crate::util::bound::within_mib;
 
     const NOTIFY: &str = "<unstructuredSSNotify_Request invokeId='3' string='Paid'/>";
     const PROMPT: &str = "<unstructuredSSRequest_Request invokeId='400' string='More?'/>";

@@ -11,10 +11,10 @@ use crate::backend::Dialled;
 use crate::backend::signalling::Moment;
 use crate::ss7::map::error;
 use crate::ss7::{Peer, TransactionId};
-use crate::util::table::earliest;
 use crate::udcp::{self, Address, Datagram, ErrorCode, Payload, Ports, Side};
 use crate::ussd::dcs::Coded;
 use crate::ussd::{DialogueId, Failure, FromApplication, FromSubscriber, Subscriber, Text};
+use crate::util::table::earliest;
 
 /// For a push's first text to arrive, and for our release to be through.
 const UNATTENDED: Duration = Duration::from_secs(60);
