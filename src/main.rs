@@ -1,4 +1,7 @@
-/// Once a million dialogues have ended, glibc's takes a second to sort what they freed, and signalling waits.
+//! The `ussid` command.
+
+/// mimalloc replaces glibc's allocator, which holds signalling up for 230 ms while it sorts the memory that a
+/// million ended dialogues have freed.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -14,29 +14,29 @@ FAULTS = [
     (
         "no BYE after the user timer",
         "bridge/ending.rs",
-        "self.legs.release(now, session, farewell);",
-        "self.legs.release(now, session, if cause == Cause::UserTimeout { Farewell::Silent } else { farewell });",
+        "self.access.release(now, subscriber_leg, release);",
+        "self.access.release(now, subscriber_leg, if cause == Cause::UserTimeout { Release::Silent } else { release });",
         "the SIP dialog",
     ),
     (
         "no TCAP abort when the subscriber leaves",
-        "backend/map/mod.rs",
+        "backend/map/legs.rs",
         "(id, _) => id.and_then(|id| at.provider.abort(at.now, id)),",
         "_ => None,",
         "the TCAP dialogues",
     ),
     (
         "an application is not told of a superseded dialogue",
-        "backend/mod.rs",
-        "Leg::Outside(hold) => hold.tell((turn, Some(outcome))),",
-        'Leg::Outside(_) if outcome == "superseded" => {} Leg::Outside(hold) => hold.tell((turn, Some(outcome))),',
+        "backend/backends.rs",
+        "Leg::Task(handle) => handle.release(end),",
+        'Leg::Task(_) if end.outcome.name() == "superseded" => {} Leg::Task(handle) => handle.release(end),',
         "an application's leg was never ended",
     ),
     (
         "no record when the ACK never comes",
         "bridge/ending.rs",
         "self.records.push_back(record);",
-        "self.records.extend((*cause != Cause::Lost(crate::ussi::Lost::NoAck)).then_some(record));",
+        "self.records.extend((!matches!(cause, Cause::LegFailed(crate::access::LegFailure::Expired(_)))).then_some(record));",
         "not one record each|another outcome",
     ),
     (
@@ -49,8 +49,8 @@ FAULTS = [
     (
         "a finished dialogue stays in an index",
         "bridge/ending.rs",
-        "self.by_public_id.remove(&record.id);",
-        "if cause != Cause::BackendTimeout { self.by_public_id.remove(&record.id); }",
+        "self.by_record_id.remove(&dialogue.record.id);",
+        "if cause != Cause::BackendTimeout { self.by_record_id.remove(&dialogue.record.id); }",
         "state is left",
     ),
     (

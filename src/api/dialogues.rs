@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::input::{self, Parameters};
 use super::{Api, Problem, Remote};
-use crate::bridge::{Failed, Message, Outcome, Party, Record, Reply};
+use crate::bridge::{Failed, Message, Party, PendingReply, Record, Reply};
 use crate::ussd::{AlertingPattern, Language, Screen, ScreenKind, Text};
 use crate::util::clock::rfc3339;
 
@@ -81,13 +81,13 @@ pub struct Replied {
 /// Releases its dialogue if it is dropped before the reply, which is what a client's leaving does.
 pub struct Waiting {
     id: Uuid,
-    outcome: Outcome,
+    outcome: PendingReply,
     unanswered: Option<(Remote, tokio::runtime::Handle)>,
 }
 
 impl Waiting {
     /// To be called with the identifier and outcome on the signalling thread, so that no moment is unguarded.
-    pub fn guard(api: &Api) -> impl FnOnce(Uuid, Outcome) -> Self + Send + use<> {
+    pub fn guard(api: &Api) -> impl FnOnce(Uuid, PendingReply) -> Self + Send + use<> {
         let unanswered = Some((api.bridge.clone(), tokio::runtime::Handle::current()));
         |id, outcome| Self { id, outcome, unanswered }
     }

@@ -9,7 +9,9 @@ use axum::response::IntoResponse;
 
 use super::status::{Snapshot, take};
 use super::{Api, Problem};
+use crate::backend;
 use crate::bridge::{BUCKETS, Histogram};
+use crate::ussd::Outcome;
 
 type Labels<'a> = &'a [(&'a str, &'a str)];
 
@@ -63,10 +65,13 @@ pub async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, Proble
         (take(&api).await?, Exposition::default());
     out.family("dialogues_total", "counter", "Dialogues that have ended or were refused.");
     for ((direction, route, outcome), count) in &statistics.ended {
-        out.sample(&[("direction", direction), ("route", route), ("outcome", outcome)], count);
+        out.sample(&[("direction", direction.name()), ("route", route), ("outcome", outcome.name())], count);
     }
-    let data_off =
-        statistics.ended.iter().filter(|((.., outcome), _)| *outcome == "data-off").map(|(_, count)| count);
+    let data_off = statistics
+        .ended
+        .iter()
+        .filter(|((.., outcome), _)| *outcome == Outcome::DataOff)
+        .map(|(_, count)| count);
     out.family("data_off_refusals_total", "counter", "Pushes refused or ended for PS data off.")
         .sample(&[], data_off.sum::<u64>());
     out.family("dialogues_open", "gauge", "Dialogues that are open.").sample(&[], open);
@@ -78,9 +83,9 @@ pub async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, Proble
         .iter()
         .for_each(|(name, times): (&Arc<str>, _)| out.histogram(&[("backend", name)], times));
     out.family("backend_up", "gauge", "Whether a back end is neither down nor avoided.");
-    backends
-        .iter()
-        .for_each(|backend| out.sample(&[("backend", &backend.name)], u8::from(backend.state == "up")));
+    backends.iter().for_each(|backend| {
+        out.sample(&[("backend", &backend.name)], u8::from(backend.state == backend::State::Up))
+    });
     out.family("backend_dialogues_open", "gauge", "Open dialogues of a back end.");
     backends.iter().for_each(|backend| out.sample(&[("backend", &backend.name)], backend.open));
     out.family("link_up", "gauge", "Whether an M3UA link is active.");

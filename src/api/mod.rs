@@ -26,7 +26,7 @@ use utoipa::{Modify, OpenApi};
 
 pub use self::access::{Scope, Token};
 pub use self::listener::serve;
-pub use self::phone::Phones;
+pub use self::phone::{Display, Phones, Presses, StartPhone};
 use self::problem::Problem;
 pub use self::remote::{Command, Remote};
 use crate::store::{Database, Node, Spool};

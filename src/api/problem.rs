@@ -7,7 +7,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::bridge::{Cause, Failed};
-use crate::ussi::Lost;
+use crate::ussd::Outcome;
 
 /// Why a request failed.
 #[derive(Debug, Serialize, ToSchema)]
@@ -64,31 +64,43 @@ impl Problem {
 impl From<&Cause> for Problem {
     fn from(cause: &Cause) -> Self {
         let (status, code, detail) = match cause.outcome() {
-            "not-registered" => (404, "not-registered", "the subscriber is not registered in IMS"),
-            "not-capable" => (409, "not-capable", "the handset does not support network-initiated USSD"),
-            "data-off" => {
+            Outcome::NotRegistered => (404, "not-registered", "the subscriber is not registered in IMS"),
+            Outcome::NotCapable => {
+                (409, "not-capable", "the handset does not support network-initiated USSD")
+            }
+            Outcome::DataOff => {
                 (409, "data-off", "the subscriber has switched mobile data off, and USSD is not exempt")
             }
-            "busy" => (409, "busy", "the subscriber is in another dialogue"),
-            "overloaded" => (429, "overloaded", "the server has no room for another dialogue"),
-            "shutdown" => (503, "unavailable", "the server is stopping"),
-            "rejected" => (502, "rejected", "the handset or the core refused the message"),
-            "no-answer" => (504, "timeout", "the handset did not take the message in time"),
-            "unreachable" if matches!(cause, Cause::Undelivered(_)) => {
+            Outcome::Busy => (409, "busy", "the subscriber is in another dialogue"),
+            Outcome::Overloaded => (429, "overloaded", "the server has no room for another dialogue"),
+            Outcome::Shutdown => (503, "unavailable", "the server is stopping"),
+            Outcome::Rejected => (502, "rejected", "the handset or the core refused the message"),
+            Outcome::NoAnswer => (504, "timeout", "the handset did not take the message in time"),
+            Outcome::Unreachable if matches!(cause, Cause::PushFailed(_)) => {
                 (502, "unreachable", "the message could not be sent to the core")
             }
-            "user-timeout" | "dialogue-timeout" | "unreachable" => {
+            Outcome::UserTimeout | Outcome::DialogueTimeout | Outcome::Unreachable => {
                 (504, "timeout", "the handset did not reply in time")
             }
-            "released" => (502, "released", "the subscriber hung up"),
-            _ => (502, "released", "the dialogue was released before the handset replied"),
+            Outcome::Released => (502, "released", "the subscriber hung up"),
+            Outcome::Completed
+            | Outcome::Superseded
+            | Outcome::Cancelled
+            | Outcome::BackendTimeout
+            | Outcome::BackendReleased
+            | Outcome::BackendFailed
+            | Outcome::BackendDown
+            | Outcome::InputTooLong
+            | Outcome::Invalid
+            | Outcome::NoRoute => (502, "released", "the dialogue was released before the handset replied"),
         };
-        let detail = match cause {
-            Cause::Undelivered(why) | Cause::Lost(Lost::Undelivered(why)) => why.to_string(),
-            _ => detail.to_owned(),
-        };
+        let detail = cause.transport_error().unwrap_or(detail);
         let error_code = if let Cause::Rejected(failure) = cause { Some(failure.error_code()) } else { None };
-        Self { error_code, sip_status: cause.sip_status(), ..Self::new(status, code, detail) }
+        Self {
+            error_code,
+            sip_status: cause.status().map(|status| status.code),
+            ..Self::new(status, code, detail)
+        }
     }
 }
 

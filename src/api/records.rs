@@ -53,7 +53,7 @@ pub async fn list(State(api): State<Api>, uri: Uri) -> Result<Json<Page>, Proble
     if let Some(subscriber) = parameters.get("subscriber", subscriber)? {
         filter.subscriber = Some(
             api.bridge
-                .ask(move |bridge, now| bridge.legs.registrar.complete(now, &subscriber).name())
+                .ask(move |bridge, now| bridge.access.registrar.complete(now, &subscriber).name())
                 .await?,
         );
     }

@@ -4,9 +4,10 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::Problem;
 use crate::bridge::Bridge;
+use crate::ussi::Ims;
 
 /// Runs on the signalling thread, so it must be quick.
-pub type Command = Box<dyn FnOnce(&mut Bridge, Instant) + Send>;
+pub type Command = Box<dyn FnOnce(&mut Bridge<Ims>, Instant) + Send>;
 
 const QUEUE: usize = 1024;
 
@@ -22,7 +23,7 @@ impl Remote {
 
     pub async fn ask<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Bridge, Instant) -> T + Send + 'static,
+        work: impl FnOnce(&mut Bridge<Ims>, Instant) -> T + Send + 'static,
     ) -> Result<T, Problem> {
         let (sender, result) = oneshot::channel();
         let _ = self.0.send(Box::new(|bridge, now| drop(sender.send(work(bridge, now))))).await;

@@ -16,6 +16,7 @@ use super::{Api, Problem, Token, input};
 use crate::backend::http::restcomm::{self, Abnormal, Address, Dialog, Instruction, MessageType};
 use crate::bridge::{Bridge, Failed, Message, Reply};
 use crate::ussd::{Nature, Numbering, Screen, ScreenKind, Subscriber, typed_digits};
+use crate::ussi::Ims;
 
 pub const PATH: &str = "/restcomm";
 /// The path from when the gateway was called Mobicents. Its own push example still posts there.
@@ -176,14 +177,14 @@ impl Push {
                 (None, None) => return Err(Problem::invalid("msisdn", "is required")),
             };
             if let Some(timeout) = self.timeout {
-                bridge.set_patience(now, id, timeout);
+                bridge.set_user_timeout(now, id, timeout);
             }
             Ok(guard(id, outcome))
         });
         match waiting.await??.reply().await {
             Ok(reply) => Ok(Outcome::Replied(reply)),
             Err(Failed::Ended(id, cause)) => {
-                Ok(Outcome::Ended(id, Abnormal::new(&cause.for_application(), Some(cause.outcome()))))
+                Ok(Outcome::Ended(id, Abnormal::new(&cause.for_application(), cause.outcome())))
             }
             Err(failed @ (Failed::Unknown | Failed::OutOfTurn)) => Err(failed.into()),
         }
@@ -198,7 +199,7 @@ impl Push {
 
     /// The cookie's dialogue, if it is open and with this subscriber. A client that keeps its cookies may
     /// still have that of another subscriber's dialogue.
-    fn own_dialogue(&self, bridge: &Bridge) -> Option<Uuid> {
+    fn own_dialogue(&self, bridge: &Bridge<Ims>) -> Option<Uuid> {
         let id = self.session?;
         let (record, _) = bridge.open_dialogue(id)?;
         self.to.as_ref().is_none_or(|to| *record.subscriber == to.name()).then_some(id)

@@ -10,9 +10,10 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{Api, Problem};
-use crate::backend::Condition;
+use crate::backend::{Condition, Connection};
 use crate::bridge::{BUCKETS, Bridge, Statistics};
 use crate::sip::Traffic;
+use crate::ussi::Ims;
 
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -34,7 +35,7 @@ pub(super) struct Snapshot {
     pub reasons: Vec<&'static str>,
 }
 
-fn snapshot(bridge: &mut Bridge, now: Instant) -> Snapshot {
+fn snapshot(bridge: &mut Bridge<Ims>, now: Instant) -> Snapshot {
     let network = bridge.backends.provider().map(|provider| &provider.network);
     let links = network
         .iter()
@@ -42,12 +43,15 @@ fn snapshot(bridge: &mut Bridge, now: Instant) -> Snapshot {
         .map(|(address, active)| Link { address, active })
         .collect();
     let ss7_dropped = network.map_or(0, |network| network.dropped);
-    let (registry, backends) = (&bridge.legs.registrar.registry, bridge.backends.conditions(now));
+    let (registry, backends) = (&bridge.access.registrar.registry, bridge.backends.conditions(now));
     let reasons = [
         (bridge.admission.is_stopping, "the server is draining"),
         (bridge.admission.is_behind, "the server is behind"),
         (
-            !backends.is_empty() && backends.iter().all(|backend| backend.is_cut_off),
+            !backends.is_empty()
+                && backends.iter().all(|backend| {
+                    matches!(backend.connection, Connection::Connecting | Connection::Listening)
+                }),
             "no back end is connected",
         ),
     ];
@@ -56,9 +60,9 @@ fn snapshot(bridge: &mut Bridge, now: Instant) -> Snapshot {
         open: bridge.open_count(),
         contacts: registry.len(),
         links,
-        traffic: bridge.legs.agent.traffic().clone(),
+        traffic: bridge.access.agent.traffic().clone(),
         dropped: [
-            ("sip", bridge.legs.agent.counters().dropped),
+            ("sip", bridge.access.agent.counters().dropped),
             ("ss7", ss7_dropped),
             ("registration", registry.overflow),
         ],
@@ -94,7 +98,7 @@ pub async fn show(State(api): State<Api>) -> Result<Json<Value>, Problem> {
     statistics
         .ended
         .iter()
-        .for_each(|((.., outcome), count)| *outcomes.entry(*outcome).or_default() += count);
+        .for_each(|((.., outcome), count)| *outcomes.entry(outcome.name()).or_default() += count);
     let numbers: Vec<String> = api.current().test_numbers.iter().map(ToString::to_string).collect();
     Ok(Json(json!({
         "version": env!("CARGO_PKG_VERSION"), "reasons": reasons, "open": open, "contacts": contacts, "outcomes": outcomes,

@@ -12,6 +12,7 @@ use super::{Api, Problem, input};
 use crate::bridge::Bridge;
 use crate::sip::syntax::Params;
 use crate::ussd::Subscriber;
+use crate::ussi::Ims;
 use crate::ussi::registration::{Binding, DataOff};
 use crate::util::clock::rfc3339;
 
@@ -69,8 +70,8 @@ fn contact(binding: &Binding, data_off: &DataOff) -> Contact {
     }
 }
 
-fn describe(bridge: &Bridge, now: Instant, asked: &Subscriber) -> Option<Registered> {
-    let registrar = &bridge.legs.registrar;
+fn describe(bridge: &Bridge<Ims>, now: Instant, asked: &Subscriber) -> Option<Registered> {
+    let registrar = &bridge.access.registrar;
     let bindings = Some(registrar.contacts(now, asked)).filter(|bindings| !bindings.is_empty())?;
     let mut identities: Vec<String> = bindings
         .iter()

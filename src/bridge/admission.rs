@@ -1,4 +1,4 @@
-//! Whether another dialogue may begin.
+//! Decides whether another dialogue may begin.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,11 +9,15 @@ use crate::util::rate::RateLimit;
 
 const MINUTE: Duration = Duration::from_secs(60);
 
+/// The state behind the limits on new dialogues.
 pub struct Admission {
+    /// True once the server drains or stops.
     pub is_stopping: bool,
-    /// Input arrives faster than it is handled.
+    /// True while input arrives faster than it is handled.
     pub is_behind: bool,
+    /// The token bucket for `limits.rate`.
     rate: RateLimit,
+    /// Each subscriber's token bucket for `limits.per_subscriber`.
     subscribers: Cache<Arc<str>, RateLimit>,
 }
 
@@ -29,7 +33,10 @@ impl Default for Admission {
 }
 
 impl Admission {
-    /// One subscriber's excess does not use up the rate of all.
+    /// Admits a dialogue with `subscriber` while `open` others are open, or says which limit refuses it.
+    ///
+    /// The subscriber's own limit is checked before `limits.rate`, so that one subscriber's excess does not
+    /// use up everyone's rate. A refused dialogue does not count towards the subscriber's limit.
     pub fn admit(
         &mut self,
         now: Instant,
@@ -37,22 +44,28 @@ impl Admission {
         open: usize,
         subscriber: &Arc<str>,
     ) -> Result<(), Cause> {
-        let mut own = limits
-            .per_subscriber
-            .map(|count| (count, self.subscribers.get(now, subscriber.clone()).unwrap_or_default()));
-        let obstacle = match () {
-            () if self.is_stopping => return Err(Cause::Shutdown),
-            () if self.is_behind => "the server is behind",
-            () if open >= limits.dialogues => "limits.dialogues",
-            () if own.as_mut().is_some_and(|(count, own)| !own.admit(now, *count, MINUTE)) => {
+        if self.is_stopping {
+            return Err(Cause::Shutdown);
+        }
+        if self.is_behind {
+            return Err(Cause::Overloaded("the server is behind"));
+        }
+        if open >= limits.dialogues {
+            return Err(Cause::Overloaded("limits.dialogues"));
+        }
+        let mut own_bucket = None;
+        if let Some(count) = limits.per_subscriber {
+            let bucket = own_bucket.insert(self.subscribers.get(now, subscriber.clone()).unwrap_or_default());
+            if !bucket.admit(now, count, MINUTE) {
                 return Err(Cause::TooFrequent);
             }
-            () if !self.rate.admit(now, limits.rate, Duration::from_secs(1)) => "limits.rate",
-            () => {
-                own.into_iter().for_each(|(_, own)| self.subscribers.insert(now, subscriber.clone(), own));
-                return Ok(());
-            }
-        };
-        Err(Cause::Overloaded(obstacle))
+        }
+        if !self.rate.admit(now, limits.rate, Duration::from_secs(1)) {
+            return Err(Cause::Overloaded("limits.rate"));
+        }
+        if let Some(bucket) = own_bucket {
+            self.subscribers.insert(now, subscriber.clone(), bucket);
+        }
+        Ok(())
     }
 }

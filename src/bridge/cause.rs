@@ -1,112 +1,154 @@
-//! Why a dialogue ends, and what each party is told of it.
+//! Why a dialogue ends, and what the record, the subscriber and the application are each told of it.
 
 use super::Texts;
-use crate::backend::Sign;
-use crate::sip::Undelivered;
-use crate::ussd::{Failure, FromSubscriber, Text};
-use crate::ussi::registration::Unreachable;
-use crate::ussi::{Farewell, Lost};
+use crate::access::{LegFailure, PushFailure, PushRefusal, Release, Status, Unreachable};
+use crate::backend::Observation;
+use crate::ussd::{Failure, FromSubscriber, Outcome, Text};
 
+/// Why a dialogue ends or is refused. It has more detail than the [`Outcome`] that it is recorded as.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Cause {
+    /// The dialogue ended normally, with this final text.
     Completed(Text),
-    /// The application closed without a final text.
+    /// The application closed the dialogue without a final text.
     BackendReleased,
+    /// The application failed. The handset gets the error code, and the operator gets the reason.
     BackendFailed(Failure, String),
     /// The application answered with an error about the subscriber or the input.
     Declined(Failure, String),
     /// The application never got the dial string.
     Unavailable(String),
-    /// The same, for a reason that lies with this subscriber.
+    /// The application never got the dial string, for a reason that concerns only this subscriber.
     Unaddressable(String),
     InputTooLong,
     HungUp,
+    /// The handset replied with a USSD error code.
     Rejected(Failure),
-    Lost(Lost),
-    /// Our INVITE got no 2xx: the failure status, or `None` for no final response in time.
-    Unanswered(Option<u16>),
-    /// Our INVITE did not get as far as the core.
-    Undelivered(Undelivered),
+    LegFailed(LegFailure),
+    PushFailed(PushFailure),
     /// The subscriber dialled again.
     Superseded,
-    /// The application or an operator withdrew it.
+    /// The application or an operator withdrew the dialogue.
     Cancelled,
     UserTimeout,
     BackendTimeout,
     DialogueTimeout,
     Shutdown,
-    // The rest refuse a dialogue before it has a leg, though data can also go off during one.
+    /// A push cannot be sent, or PS data went off while the push was open.
     Unreachable(Unreachable),
+    // The remaining causes refuse a dialogue before the subscriber's leg is opened.
+    /// The subscriber is in another dialogue.
     Busy,
+    /// The dial request cannot be read, for this reason.
     Invalid(String),
     NoRoute,
     BackendDown,
     BackendFull,
     /// The subscriber is past `limits.per_subscriber`.
     TooFrequent,
-    /// With the limit that was reached.
+    /// The server has reached the limit that this text names.
     Overloaded(&'static str),
 }
 
 impl Cause {
-    pub fn outcome(&self) -> &'static str {
+    pub fn outcome(&self) -> Outcome {
         match self {
-            Self::Completed(_) => "completed",
-            Self::BackendReleased => "backend-released",
+            Self::Completed(_) => Outcome::Completed,
+            Self::BackendReleased => Outcome::BackendReleased,
             Self::BackendFailed(..) | Self::Declined(..) | Self::Unavailable(_) | Self::Unaddressable(_) => {
-                "backend-failed"
+                Outcome::BackendFailed
             }
-            Self::InputTooLong => "input-too-long",
-            Self::HungUp => "released",
-            Self::Unreachable(Unreachable::NotRegistered) => "not-registered",
-            Self::Unreachable(Unreachable::NotCapable) | Self::Unanswered(Some(415)) => "not-capable",
-            Self::Unreachable(Unreachable::DataOff) => "data-off",
-            Self::Busy | Self::Rejected(Failure::Busy) | Self::Unanswered(Some(486 | 600)) => "busy",
-            Self::Unanswered(None | Some(408)) => "no-answer",
-            Self::Rejected(_) | Self::Lost(Lost::Refused(_)) | Self::Unanswered(_) => "rejected",
-            Self::Undelivered(why) if why.was_sent() => "no-answer",
-            Self::Lost(_) | Self::Undelivered(_) => "unreachable",
-            Self::Superseded => "superseded",
-            Self::Cancelled => "cancelled",
-            Self::UserTimeout => "user-timeout",
-            Self::BackendTimeout => "backend-timeout",
-            Self::DialogueTimeout => "dialogue-timeout",
-            Self::Shutdown => "shutdown",
-            Self::Invalid(_) => "invalid",
-            Self::NoRoute => "no-route",
-            Self::BackendDown => "backend-down",
-            Self::BackendFull | Self::TooFrequent | Self::Overloaded(_) => "overloaded",
+            Self::InputTooLong => Outcome::InputTooLong,
+            Self::HungUp => Outcome::Released,
+            Self::Unreachable(Unreachable::NotRegistered) => Outcome::NotRegistered,
+            Self::Unreachable(Unreachable::NotCapable) => Outcome::NotCapable,
+            Self::Unreachable(Unreachable::DataOff) => Outcome::DataOff,
+            Self::Busy | Self::Rejected(Failure::Busy) => Outcome::Busy,
+            Self::Rejected(_) | Self::LegFailed(LegFailure::Refused(_)) => Outcome::Rejected,
+            Self::LegFailed(LegFailure::Undelivered(_) | LegFailure::Expired(_)) => Outcome::Unreachable,
+            Self::PushFailed(failure) => match failure {
+                PushFailure::Refused(PushRefusal::Busy, _) => Outcome::Busy,
+                PushFailure::Refused(PushRefusal::NotCapable, _) => Outcome::NotCapable,
+                PushFailure::Refused(PushRefusal::Other, _) => Outcome::Rejected,
+                PushFailure::Refused(PushRefusal::NoAnswer, _)
+                | PushFailure::NoAnswer
+                | PushFailure::NoResponse(_) => Outcome::NoAnswer,
+                PushFailure::Unsent(_) => Outcome::Unreachable,
+            },
+            Self::Superseded => Outcome::Superseded,
+            Self::Cancelled => Outcome::Cancelled,
+            Self::UserTimeout => Outcome::UserTimeout,
+            Self::BackendTimeout => Outcome::BackendTimeout,
+            Self::DialogueTimeout => Outcome::DialogueTimeout,
+            Self::Shutdown => Outcome::Shutdown,
+            Self::Invalid(_) => Outcome::Invalid,
+            Self::NoRoute => Outcome::NoRoute,
+            Self::BackendDown => Outcome::BackendDown,
+            Self::BackendFull | Self::TooFrequent | Self::Overloaded(_) => Outcome::Overloaded,
         }
     }
 
-    pub fn sip_status(&self) -> Option<u16> {
-        if let Self::Lost(Lost::Refused(status)) | Self::Unanswered(Some(status)) = self {
+    /// The status with which the handset or the network refused a message, if a refusal ended the dialogue.
+    pub fn status(&self) -> Option<Status> {
+        if let Self::LegFailed(LegFailure::Refused(status))
+        | Self::PushFailed(PushFailure::Refused(_, status)) = self
+        {
             Some(*status)
         } else {
             None
         }
     }
 
-    /// What the operator needs beyond the outcome.
+    /// Why a message could not be carried through the access network, if that ended the dialogue.
+    pub fn transport_error(&self) -> Option<&str> {
+        if let Self::LegFailed(LegFailure::Undelivered(why))
+        | Self::PushFailed(PushFailure::NoResponse(why) | PushFailure::Unsent(why)) = self
+        {
+            Some(why)
+        } else {
+            None
+        }
+    }
+
+    /// The record's `detail`, which tells the operator what the outcome alone does not.
     pub fn detail(&self) -> Option<String> {
         match self {
             Self::BackendFailed(_, reason)
             | Self::Declined(_, reason)
             | Self::Unavailable(reason)
             | Self::Unaddressable(reason)
-            | Self::Invalid(reason) => Some(reason.clone()),
-            Self::Overloaded(limit) => Some((*limit).to_owned()),
+            | Self::Invalid(reason)
+            | Self::LegFailed(LegFailure::Undelivered(reason))
+            | Self::PushFailed(PushFailure::NoResponse(reason) | PushFailure::Unsent(reason)) => {
+                Some(reason.clone())
+            }
+            Self::Overloaded(reason) | Self::LegFailed(LegFailure::Expired(reason)) => {
+                Some((*reason).to_owned())
+            }
+            Self::LegFailed(LegFailure::Refused(status))
+            | Self::PushFailed(PushFailure::Refused(_, status)) => Some(status.to_string()),
             Self::BackendFull => Some("the back end has its max_dialogues".to_owned()),
             Self::Rejected(failure) => Some(format!("error-code {}", failure.error_code())),
-            Self::Lost(Lost::NoAck) => Some("no ACK for the 200".to_owned()),
-            Self::Lost(Lost::Undelivered(why)) | Self::Undelivered(why) => Some(why.to_string()),
             Self::TooFrequent => Some("limits.per_subscriber".to_owned()),
-            Self::Lost(Lost::SessionExpired) => Some("the SIP session timer ran out".to_owned()),
-            _ => self.sip_status().map(|status| format!("SIP status {status}")),
+            Self::Completed(_)
+            | Self::BackendReleased
+            | Self::InputTooLong
+            | Self::HungUp
+            | Self::PushFailed(PushFailure::NoAnswer)
+            | Self::Superseded
+            | Self::Cancelled
+            | Self::UserTimeout
+            | Self::BackendTimeout
+            | Self::DialogueTimeout
+            | Self::Shutdown
+            | Self::Unreachable(_)
+            | Self::Busy
+            | Self::NoRoute
+            | Self::BackendDown => None,
         }
     }
 
-    /// Whether something is wrong, as against subscribers doing what they do.
+    /// Whether the cause shows that a back end or the network is at fault, and so deserves a warning in the log.
     pub(super) fn is_fault(&self) -> bool {
         matches!(
             self,
@@ -115,47 +157,77 @@ impl Cause {
                 | Self::Unaddressable(_)
                 | Self::BackendTimeout
                 | Self::BackendDown
-                | Self::Lost(_)
-                | Self::Undelivered(_)
+                | Self::LegFailed(_)
+                | Self::PushFailed(PushFailure::NoResponse(_) | PushFailure::Unsent(_))
         )
     }
 
-    /// What it shows of the back end, if anything.
-    pub(super) fn sign(&self) -> Option<Sign> {
+    /// What the cause tells the back end's circuit breaker. Most causes say nothing about the back end.
+    pub(super) fn observation(&self) -> Option<Observation> {
         match self {
-            Self::Declined(..) => Some(Sign::Answered),
-            Self::Unavailable(_) => Some(Sign::Unreachable),
-            Self::BackendFailed(..) | Self::BackendTimeout => Some(Sign::Faulty),
-            _ => None,
+            Self::Declined(..) => Some(Observation::Answered),
+            Self::Unavailable(_) => Some(Observation::Unreachable),
+            Self::BackendFailed(..) | Self::BackendTimeout => Some(Observation::Failed),
+            Self::Completed(_)
+            | Self::BackendReleased
+            | Self::Unaddressable(_)
+            | Self::InputTooLong
+            | Self::HungUp
+            | Self::Rejected(_)
+            | Self::LegFailed(_)
+            | Self::PushFailed(_)
+            | Self::Superseded
+            | Self::Cancelled
+            | Self::UserTimeout
+            | Self::DialogueTimeout
+            | Self::Shutdown
+            | Self::Unreachable(_)
+            | Self::Busy
+            | Self::Invalid(_)
+            | Self::NoRoute
+            | Self::BackendDown
+            | Self::BackendFull
+            | Self::TooFrequent
+            | Self::Overloaded(_) => None,
         }
     }
 
-    /// A push that never got through is told apart from one that failed later: it may be tried another way.
-    pub(super) fn for_push(self, was_answered: bool) -> Self {
-        match self {
-            Self::Lost(Lost::Undelivered(why)) if !was_answered => Self::Undelivered(why),
-            Self::Lost(_) | Self::UserTimeout | Self::DialogueTimeout if !was_answered => {
-                Self::Unanswered(self.sip_status())
-            }
-            cause => cause,
-        }
-    }
-
+    /// The last turn that the application is given.
     pub fn for_application(&self) -> FromSubscriber {
         match self {
             Self::Rejected(failure) => FromSubscriber::Failed(*failure),
-            Self::Busy | Self::Unanswered(Some(486 | 600)) => FromSubscriber::Failed(Failure::Busy),
-            Self::Unreachable(_) | Self::Unanswered(_) | Self::Undelivered(_) => FromSubscriber::Absent,
+            Self::Busy | Self::PushFailed(PushFailure::Refused(PushRefusal::Busy, _)) => {
+                FromSubscriber::Failed(Failure::Busy)
+            }
+            Self::Unreachable(_) | Self::PushFailed(_) => FromSubscriber::Absent,
             Self::BackendFull | Self::TooFrequent | Self::Overloaded(_) => {
                 FromSubscriber::Failed(Failure::Unspecified)
             }
-            _ => FromSubscriber::Released,
+            Self::Completed(_)
+            | Self::BackendReleased
+            | Self::BackendFailed(..)
+            | Self::Declined(..)
+            | Self::Unavailable(_)
+            | Self::Unaddressable(_)
+            | Self::InputTooLong
+            | Self::HungUp
+            | Self::LegFailed(_)
+            | Self::Superseded
+            | Self::Cancelled
+            | Self::UserTimeout
+            | Self::BackendTimeout
+            | Self::DialogueTimeout
+            | Self::Shutdown
+            | Self::Invalid(_)
+            | Self::NoRoute
+            | Self::BackendDown => FromSubscriber::Released,
         }
     }
 
-    pub(super) fn for_dialler(&self, texts: &Texts) -> Farewell {
-        let (words, failure) = match self {
-            Self::Completed(text) => return Farewell::Text(text.clone()),
+    /// What a subscriber who dialled is shown: the final text, the operator's text for this cause, or an error code.
+    pub(super) fn for_subscriber(&self, texts: &Texts) -> Release {
+        let (text, failure) = match self {
+            Self::Completed(text) => return Release::WithText(text.clone()),
             Self::BackendFailed(failure, _) | Self::Declined(failure, _) => (&texts.backend_failed, *failure),
             Self::Unavailable(_)
             | Self::Unaddressable(_)
@@ -164,8 +236,21 @@ impl Cause {
             | Self::Shutdown => (&texts.backend_failed, Failure::Unspecified),
             Self::InputTooLong => (&texts.input_too_long, Failure::UnexpectedData),
             Self::UserTimeout | Self::DialogueTimeout => (&texts.timed_out, Failure::Unspecified),
-            _ => (&None, Failure::Unspecified),
+            Self::HungUp
+            | Self::Rejected(_)
+            | Self::LegFailed(_)
+            | Self::PushFailed(_)
+            | Self::Superseded
+            | Self::Cancelled
+            | Self::Unreachable(_)
+            | Self::Busy
+            | Self::Invalid(_)
+            | Self::NoRoute
+            | Self::BackendDown
+            | Self::BackendFull
+            | Self::TooFrequent
+            | Self::Overloaded(_) => (&None, Failure::Unspecified),
         };
-        words.as_ref().map_or(Farewell::Error(failure), |words| Farewell::Text(Text::new(words, None)))
+        text.as_ref().map_or(Release::WithError(failure), |text| Release::WithText(Text::new(text, None)))
     }
 }

@@ -5,54 +5,92 @@ use std::time::Instant;
 
 use uuid::Uuid;
 
-use super::journal::{Arrow, Words};
-use super::{Application, Bridge, Cause, Dialogue, Initiative, Record};
-use crate::ussd::DialogueId;
-use crate::ussi::Farewell;
+use super::dialogue::{ApplicationLeg, Dialogue, Initiator};
+use super::journal::{Arrow, Content};
+use super::{Bridge, Cause, Record};
+use crate::access::{AccessNetwork, LegMessage, PushFailure, Release};
+use crate::backend::DialogueEnd;
+use crate::ussd::{DialogueId, Text};
 
-impl Bridge {
-    /// Releases both legs and writes the record. For a dialogue that has ended it does nothing,
-    /// which is what drops a late reply.
-    pub(super) fn finish(&mut self, now: Instant, id: DialogueId, mut cause: Cause) {
+impl<A: AccessNetwork> Bridge<A> {
+    /// Ends a dialogue: releases both of its legs, and writes its record.
+    ///
+    /// It does nothing if the dialogue has ended already, which is how a late reply is dropped.
+    pub(super) fn finish(&mut self, now: Instant, id: DialogueId, cause: Cause) {
         let Some(mut dialogue) = self.dialogues.remove(id) else { return };
-        let (record, session) = (&mut dialogue.record, dialogue.session);
-        self.by_subscriber.remove(&dialogue.key);
-        self.by_public_id.remove(&record.id);
-        record.backend.iter().for_each(|name| self.backends.leave(name));
-        let farewell = match &mut dialogue.initiative {
-            Initiative::User(dialler) => {
-                cause = dialler.conclude(cause);
-                record
-                    .backend
-                    .iter()
-                    .zip(cause.sign())
-                    .for_each(|(name, sign)| self.backends.note(now, name, sign));
-                if matches!(cause, Cause::Completed(_)) {
-                    record.steps += 1;
-                    self.statistics.steps.observe(now - dialogue.heard_at);
-                }
-                dialler.notices.above_farewell(cause.for_dialler(&dialogue.settings.texts))
-            }
-            Initiative::Network(pushed) => {
-                cause = cause.for_push(self.legs.agent.remote_target(session).is_some());
-                if let Cause::Unanswered(Some(status)) = cause {
-                    self.legs.registrar.push_refused(now, dialogue.started, &pushed.target, status);
-                }
-                self.pushed_farewell(now, pushed, session)
-            }
-        };
-        let words = match &farewell {
-            Farewell::Text(text) => Some(Words::Shown(&text.string)),
-            Farewell::Error(failure) => Some(Words::Shown(failure.meaning())),
-            Farewell::Plain => Some(Words::None),
-            Farewell::Silent => None,
-        };
-        if let Some(words) =
-            words.filter(|_| !matches!(cause, Cause::HungUp | Cause::Unanswered(_) | Cause::Undelivered(_)))
-        {
-            self.journal.add(now, &mut dialogue, Arrow::ToHandset, "BYE", words);
+        self.by_subscriber.remove(&dialogue.subscriber_key);
+        self.by_record_id.remove(&dialogue.record.id);
+        if let Some(name) = dialogue.backend_name() {
+            self.backends.remove_dialogue(name);
         }
-        if !matches!(
+        let (cause, release) = self.decide_end(now, &mut dialogue, cause);
+        self.journal_end(now, &mut dialogue, &cause, &release);
+        let Dialogue { mut record, subscriber_leg, application, route, times, .. } = dialogue;
+        self.access.release(now, subscriber_leg, release);
+        record.duration_ms = now.duration_since(times.started).as_millis() as i64;
+        self.release_application(now, application, record.id, &cause);
+        self.write_record(record, route, &cause);
+    }
+
+    /// Decides which cause is recorded and what the handset is sent, and counts the final text as a step.
+    fn decide_end(
+        &mut self,
+        now: Instant,
+        dialogue: &mut Dialogue<A::Leg>,
+        cause: Cause,
+    ) -> (Cause, Release) {
+        match &mut dialogue.initiator {
+            Initiator::User(dialled) => {
+                let cause = if dialled.pages.as_ref().is_some_and(|pages| pages.is_final) {
+                    // The application has done its work, whether or not the subscriber reads the last pages.
+                    // No further screen is sent, so this is not a step.
+                    Cause::Completed(Text::default())
+                } else {
+                    let cause = dialled.notices.conclude(cause);
+                    if matches!(cause, Cause::Completed(_)) {
+                        dialogue.record.steps += 1;
+                        self.statistics.steps.observe(now - dialogue.times.last_input);
+                    }
+                    cause
+                };
+                if let Some(observation) = cause.observation() {
+                    self.backends.observe(now, &dialled.backend.name, observation);
+                }
+                let release =
+                    dialled.notices.prepend_to_release(cause.for_subscriber(&dialogue.settings.texts));
+                (cause, release)
+            }
+            Initiator::Network(_) => {
+                let leg = dialogue.subscriber_leg;
+                // A push that the handset never took is told apart from a later timeout, because it may be
+                // tried another way.
+                let is_timeout = matches!(cause, Cause::UserTimeout | Cause::DialogueTimeout);
+                let is_unanswered = is_timeout && !self.access.is_push_taken(leg);
+                let cause = if is_unanswered { Cause::PushFailed(PushFailure::NoAnswer) } else { cause };
+                (cause, if self.access.is_blocked(now, leg) { Release::Silent } else { Release::Plain })
+            }
+        }
+    }
+
+    /// Adds the release of each leg to the journal, unless that leg's own party ended the dialogue.
+    fn journal_end(
+        &mut self,
+        now: Instant,
+        dialogue: &mut Dialogue<A::Leg>,
+        cause: &Cause,
+        release: &Release,
+    ) {
+        let content = match release {
+            Release::WithText(text) => Some(Content::Shown(&text.string)),
+            Release::WithError(failure) => Some(Content::Shown(failure.meaning())),
+            Release::Plain => Some(Content::None),
+            Release::Silent => None,
+        };
+        if let Some(content) = content.filter(|_| !matches!(cause, Cause::HungUp | Cause::PushFailed(_))) {
+            let title = self.access.message_name(dialogue.subscriber_leg, LegMessage::Release);
+            self.journal.add(now, dialogue, Arrow::ToHandset, title, content);
+        }
+        let is_from_application = matches!(
             cause,
             Cause::Completed(_)
                 | Cause::BackendReleased
@@ -60,41 +98,43 @@ impl Bridge {
                 | Cause::Declined(..)
                 | Cause::Unavailable(_)
                 | Cause::Unaddressable(_)
-        ) {
+        );
+        if !is_from_application {
             self.journal.add(
                 now,
-                &mut dialogue,
+                dialogue,
                 Arrow::ToApplication,
                 "release",
-                Words::Shown(cause.outcome()),
+                Content::Shown(cause.outcome().name()),
             );
         }
-        let Dialogue { mut record, session, application, route, started, .. } = dialogue;
-        self.legs.release(now, session, farewell);
-        record.duration_ms = now.duration_since(started).as_millis() as i64;
-        self.release_application(now, id, application, record.id, &cause);
-        self.write_record(record, route, &cause);
     }
 
+    /// Tells the application that its dialogue has ended, or that its push is refused.
     pub(super) fn release_application(
         &mut self,
         now: Instant,
-        id: DialogueId,
-        application: Application,
-        public_id: Uuid,
+        leg: ApplicationLeg,
+        record_id: Uuid,
         cause: &Cause,
     ) {
-        match application {
-            Application::Backend(leg) => {
-                self.backends.release(now, id, leg, cause.for_application(), cause.outcome())
+        match leg {
+            ApplicationLeg::Backend(leg) => {
+                self.backends.release(
+                    now,
+                    leg,
+                    DialogueEnd { turn: cause.for_application(), outcome: cause.outcome() },
+                );
             }
-            Application::Caller(caller) => caller.fail(public_id, cause),
+            ApplicationLeg::Api(leg) => leg.release(record_id, cause),
         }
     }
 
+    /// Completes a record with its outcome, counts and logs it, and queues it for the store.
     pub(super) fn write_record(&mut self, record: Record, route: Arc<str>, cause: &Cause) {
-        *self.statistics.ended.entry((record.direction.name(), route, cause.outcome())).or_default() += 1;
-        let record = Record { outcome: cause.outcome().into(), detail: cause.detail(), ..record };
+        let outcome = cause.outcome();
+        *self.statistics.ended.entry((record.direction, route, outcome)).or_default() += 1;
+        let record = Record { outcome: outcome.name().into(), detail: cause.detail(), ..record };
         record.log(cause.is_fault());
         self.records.push_back(record);
     }

@@ -1,17 +1,20 @@
-//! The latest steps of all dialogues, in memory, for the console's ladders. Typed input is masked.
+//! The latest steps of all dialogues, kept in memory for the console's ladders. Typed input is masked.
 
 use std::collections::VecDeque;
 use std::time::Instant;
 
 use serde::Serialize;
+use uuid::Uuid;
 
-use super::{Bridge, Dialogue};
-use crate::ussd::DialogueId;
+use super::dialogue::Dialogue;
 use crate::ussd::typed::MASK;
 
+/// When the journal has this many steps, each new step replaces the oldest.
 const MAX_STEPS: usize = crate::util::bound::scaled(50_000, 1000);
+/// A longer text is cut to this many bytes.
 const MAX_TEXT: usize = 512;
 
+/// Which way a step goes in the ladder.
 #[derive(Clone, Copy, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Arrow {
@@ -21,73 +24,71 @@ pub enum Arrow {
     ToApplication,
 }
 
-pub enum Words<'a> {
+/// The text of a step. The variant decides how the text is masked.
+pub enum Content<'a> {
     None,
+    /// A dial string, in which everything after the service code is masked.
     Dialled(&'a str),
+    /// An answer, which is masked whole.
     Typed(&'a str),
+    /// A screen or a reason, in which anything that the subscriber typed earlier is masked.
     Shown(&'a str),
 }
 
+/// One message on one leg.
 #[derive(Clone, Serialize)]
 pub struct Step {
     #[serde(skip)]
-    dialogue: uuid::Uuid,
-    /// Since the dialogue began.
+    dialogue: Uuid,
+    /// Microseconds since the dialogue began.
     micros: u64,
     arrow: Arrow,
     title: &'static str,
     text: Option<Box<str>>,
 }
 
-/// `None` where nobody could read it.
-pub struct Journal(pub Option<VecDeque<Step>>);
+/// The steps, oldest first. A server without the HTTP API keeps none, because nobody could read them.
+pub struct Journal(Option<VecDeque<Step>>);
 
 impl Journal {
-    pub(super) fn add(
+    pub fn on() -> Self {
+        Self(Some(VecDeque::new()))
+    }
+
+    pub fn off() -> Self {
+        Self(None)
+    }
+
+    pub fn add<L>(
         &mut self,
         now: Instant,
-        dialogue: &mut Dialogue,
+        dialogue: &mut Dialogue<L>,
         arrow: Arrow,
         title: &'static str,
-        words: Words<'_>,
+        content: Content<'_>,
     ) {
         let Some(steps) = &mut self.0 else { return };
-        let text = match words {
-            Words::None => None,
-            Words::Dialled(text) => {
+        let text = match content {
+            Content::None => None,
+            Content::Dialled(text) => {
                 let stem = dialogue.record.service_code.as_deref().map(|code| code.trim_end_matches('#'));
                 Some(dialogue.typed.dialled(text, stem.as_slice()))
             }
-            Words::Typed(text) => {
+            Content::Typed(text) => {
                 dialogue.typed.answered(text);
                 Some(MASK.to_owned())
             }
-            Words::Shown(text) => Some(dialogue.typed.hide_in(text, false)),
+            Content::Shown(text) => Some(dialogue.typed.hide_in(text, false)),
         };
         if steps.len() == MAX_STEPS {
             steps.pop_front();
         }
         let text = text.map(|text| text[..text.floor_char_boundary(MAX_TEXT)].into());
-        let micros = now.duration_since(dialogue.started).as_micros() as u64;
+        let micros = now.duration_since(dialogue.times.started).as_micros() as u64;
         steps.push_back(Step { dialogue: dialogue.record.id, micros, arrow, title, text });
     }
-}
 
-impl Bridge {
-    pub(super) fn jot(
-        &mut self,
-        now: Instant,
-        id: DialogueId,
-        arrow: Arrow,
-        title: &'static str,
-        words: Words<'_>,
-    ) {
-        if let Some(dialogue) = self.dialogues.get_mut(id) {
-            self.journal.add(now, dialogue, arrow, title, words);
-        }
-    }
-
-    pub fn steps_of(&self, dialogue: uuid::Uuid) -> Vec<Step> {
-        self.journal.0.iter().flatten().filter(|step| step.dialogue == dialogue).cloned().collect()
+    pub fn steps_of(&self, dialogue: Uuid) -> Vec<Step> {
+        self.0.iter().flatten().filter(|step| step.dialogue == dialogue).cloned().collect()
     }
 }

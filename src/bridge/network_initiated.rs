@@ -1,109 +1,111 @@
-//! A dialogue that an application starts (TS 24.390 4.5.5.1).
+//! Dialogues that an application starts, which are called pushes (TS 24.390 4.5.5.1).
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::time::Instant;
 
 use uuid::Uuid;
 
-use super::journal::{Arrow, Words};
-use super::{Application, Bridge, Cause, Dialogue, Direction, Initiative, Party, Record};
+use super::dialogue::{ApplicationLeg, Dialogue, Initiator, NetworkInitiated, Party, Times};
+use super::journal::{Arrow, Content};
+use super::{Bridge, Cause, Direction, Record};
+use crate::access::{AccessNetwork, LegMessage, Unreachable};
+use crate::backend::Origin;
 use crate::backend::signalling::Enquiry;
-use crate::sip::SessionId;
+use crate::ussd::typed::Typed;
 use crate::ussd::{DialogueId, Failure, Screen, ScreenKind, Subscriber, Text};
-use crate::ussi::Farewell;
-use crate::ussi::registration::Target;
 
-/// What stands for a route in the statistics.
+/// The route's label in the metrics for a push, which has no route.
 const PUSH: &str = "push";
+/// How many screens may wait while the handset shows another.
 const MAX_QUEUED: usize = 16;
 
-pub struct Pushed {
-    /// What the INVITE was addressed to, which stands for the handset until it answers.
-    pub target: String,
-    showing: ScreenKind,
-    /// Screens that wait for the handset to finish with this one (5.1.2.1).
-    queued: VecDeque<Screen>,
-    /// The application has gone, and the dialogue ends once its notifications are through.
-    is_concluded: bool,
-}
-
-impl Bridge {
-    /// Where a push to `subscriber` would go now, or why it would be refused.
-    pub fn reach(&self, now: Instant, subscriber: &Subscriber) -> Result<Target, Cause> {
-        let registrar = &self.legs.registrar;
-        let target = registrar.reach(now, subscriber).map_err(Cause::Unreachable)?;
-        let is_busy = self.by_subscriber.contains_key(&*registrar.key(now, subscriber));
+impl<A: AccessNetwork> Bridge<A> {
+    /// Finds where a push to `subscriber` would go now, or why it would be refused.
+    pub fn reach(&self, now: Instant, subscriber: &Subscriber) -> Result<A::Target, Cause> {
+        let target = self.access.reach(now, subscriber).map_err(Cause::Unreachable)?;
+        let is_busy = self.by_subscriber.contains_key(&*self.access.subscriber_key(now, subscriber));
         if is_busy { Err(Cause::Busy) } else { Ok(target) }
     }
 
+    /// Tells a gateway whether a push to the number that it asked about could be sent.
     pub(super) fn answer_enquiry(&mut self, now: Instant, enquiry: &Enquiry) {
-        let (registrar, asked) =
-            (&self.legs.registrar, Subscriber { msisdn: Some(enquiry.msisdn), ..Subscriber::default() });
-        let reachable = registrar.reach(now, &asked).ok().map(|_| registrar.complete(now, &asked).imsi);
+        let asked = Subscriber { msisdn: Some(enquiry.msisdn), ..Subscriber::default() };
+        let reachable = self.access.reach(now, &asked).ok().map(|_| self.access.complete(now, &asked).imsi);
         self.backends.answer_enquiry(now, enquiry, reachable);
     }
 
-    /// Returns the identifier of its record, whether or not it was refused.
+    /// Opens a push that shows `screens` in order, or refuses it. Either way, it returns the identifier of
+    /// the push's record.
     pub(super) fn push(
         &mut self,
         now: Instant,
-        origin: Arc<str>,
+        origin: Origin,
         to: &Subscriber,
         screens: Vec<Screen>,
-        mut application: Application,
+        mut application: ApplicationLeg,
     ) -> Uuid {
-        let (subscriber, has_room) = (self.legs.registrar.complete(now, to), self.backends.has_room(&origin));
-        let record =
-            Record { backend: Some(origin), ..self.open_record(now, Direction::Network, &subscriber) };
-        let key = self.key(now, to, &record);
-        let (public_id, mut queued) = (record.id, VecDeque::from(screens));
-        let admitted = self.reach(now, to).and_then(|target| match queued.pop_front() {
-            _ if !has_room => Err(Cause::BackendFull),
-            Some(first) => self.admit(now, &key).map(|()| (target, first)),
-            None => Err(Cause::Cancelled),
+        let subscriber = self.access.complete(now, to);
+        let record = Record {
+            backend: Some(origin.name().clone()),
+            ..self.open_record(now, Direction::Network, &subscriber)
+        };
+        let record_id = record.id;
+        let subscriber_key = self.subscriber_key(now, to, &record);
+        let mut queued = VecDeque::from(screens);
+        let admitted = self.reach(now, to).and_then(|target| {
+            if origin.backend().is_some_and(|name| !self.backends.has_room(name)) {
+                return Err(Cause::BackendFull);
+            }
+            let first = queued.pop_front().ok_or(Cause::Cancelled)?;
+            self.admit(now, &subscriber_key).map(|()| (target, first))
         });
         let (target, first) = match admitted {
             Ok(admitted) => admitted,
             Err(cause) => {
-                self.release_application(now, DialogueId::default(), application, public_id, &cause);
+                self.release_application(now, application, record_id, &cause);
                 self.write_record(record, PUSH.into(), &cause);
-                return public_id;
+                return record_id;
             }
         };
         let shown = first.text.string.clone();
         let id = self.dialogues.insert_with_key(|id| {
-            if let Application::Backend(leg) = &mut application {
-                self.backends.adopt(now, leg, id);
+            if let ApplicationLeg::Backend(leg) = &mut application {
+                self.backends.accept_push(now, leg, id);
             }
-            let showing = first.kind;
-            let (session, call_id) = self.legs.call(now, &target, first, id);
-            let pushed = Pushed { target: target.uri, showing, queued, is_concluded: false };
-            let (record, initiative) =
-                (Record { call_id, steps: 1, ..record }, Initiative::Network(Box::new(pushed)));
-            Dialogue::new(
-                now,
-                record,
-                (key, PUSH.into(), self.settings.clone()),
-                (session, application),
-                initiative,
-            )
+            let pushed = NetworkInitiated { origin, showing: first.kind, queued, is_concluded: false };
+            let (subscriber_leg, call_id) = self.access.push(now, target, first, id);
+            Dialogue {
+                record: Record { call_id, steps: 1, ..record },
+                subscriber_key,
+                settings: self.settings.clone(),
+                route: PUSH.into(),
+                typed: Typed::default(),
+                awaiting: Party::Subscriber,
+                times: Times::starting(now),
+                subscriber_leg,
+                application,
+                initiator: Initiator::Network(Box::new(pushed)),
+            }
         });
-        self.enter(now, id);
-        self.jot(now, id, Arrow::FromApplication, "push", Words::Shown(&shown));
-        self.jot(now, id, Arrow::ToHandset, "INVITE", Words::Shown(&shown));
-        public_id
+        self.activate(now, id);
+        if let Some(dialogue) = self.dialogues.get_mut(id) {
+            let title = self.access.message_name(dialogue.subscriber_leg, LegMessage::Opening);
+            self.journal.add(now, dialogue, Arrow::FromApplication, "push", Content::Shown(&shown));
+            self.journal.add(now, dialogue, Arrow::ToHandset, title, Content::Shown(&shown));
+        }
+        record_id
     }
 
-    fn pushed(&mut self, id: DialogueId) -> Option<(&mut Pushed, Party)> {
-        let Dialogue { initiative: Initiative::Network(pushed), awaiting, .. } =
-            self.dialogues.get_mut(id)?
+    /// The state of a push and whose turn it is, or `None` if `id` is not an open push.
+    fn pushed(&mut self, id: DialogueId) -> Option<(&mut NetworkInitiated, Party)> {
+        let Dialogue { initiator: Initiator::Network(pushed), awaiting, .. } = self.dialogues.get_mut(id)?
         else {
             return None;
         };
         Some((pushed, *awaiting))
     }
 
+    /// Handles a further screen from the application. The screen waits if the handset still shows another.
     pub(super) fn show_pushed(&mut self, now: Instant, id: DialogueId, screen: Screen) {
         let Some((pushed, _)) = self.pushed(id) else { return };
         if pushed.queued.len() == MAX_QUEUED {
@@ -117,24 +119,21 @@ impl Bridge {
         self.advance_pushed(now, id);
     }
 
-    /// The application has left. A BYE shows nothing here, so its last text becomes a notification.
-    pub(super) fn conclude_pushed(&mut self, now: Instant, id: DialogueId, last: Option<Text>) {
+    /// Handles the application's leaving. The release of a push shows no text, so a final text is sent as a
+    /// notification first.
+    pub(super) fn conclude_pushed(&mut self, now: Instant, id: DialogueId, final_text: Option<Text>) {
         let Some((pushed, awaiting)) = self.pushed(id) else { return };
         if awaiting == Party::Subscriber && pushed.showing == ScreenKind::Request {
             return self.finish(now, id, Cause::Cancelled);
         }
         pushed.is_concluded = true;
         pushed.queued.retain(|screen| screen.kind == ScreenKind::Notify);
-        let last = last.filter(|text| !text.string.is_empty());
-        pushed.queued.extend(last.map(|text| Screen {
-            kind: ScreenKind::Notify,
-            text,
-            alerting_pattern: None,
-        }));
+        pushed.queued.extend(final_text.filter(|text| !text.string.is_empty()).map(Screen::notification));
         self.advance_pushed(now, id);
     }
 
-    /// Once the handset is free, sends the next screen or ends a concluded dialogue.
+    /// Sends the next queued screen if the handset is free. If none is queued and the application has left,
+    /// it ends the dialogue.
     pub(super) fn advance_pushed(&mut self, now: Instant, id: DialogueId) {
         let Some((pushed, Party::Application)) = self.pushed(id) else { return };
         let Some(screen) = pushed.queued.pop_front() else {
@@ -144,43 +143,29 @@ impl Bridge {
             return;
         };
         pushed.showing = screen.kind;
-        if self.end_if_blocked(now, id) {
-            return;
+        if !self.end_if_blocked(now, id) {
+            self.send_to_subscriber(now, id, screen);
         }
-        let Some(dialogue) = self.dialogues.get_mut(id) else { return };
-        dialogue.record.steps += 1;
-        self.journal.add(now, dialogue, Arrow::ToHandset, "INFO", Words::Shown(&screen.text.string));
-        self.legs.show(now, dialogue.session, screen);
-        self.await_turn(now, id, Party::Subscriber);
     }
 
-    /// A request that is under way must not be resent. An idle dialogue hears of it at its next screen.
-    pub(super) fn data_went_off(&mut self, now: Instant, subscriber: &Subscriber) {
-        let Some(&id) = self.by_subscriber.get(&*self.legs.registrar.key(now, subscriber)) else { return };
+    /// Ends the subscriber's push if PS data off now blocks it while a screen awaits its reply, because that
+    /// screen must not be retransmitted. A push that awaits the application is checked at its next screen.
+    pub fn handle_data_off(&mut self, now: Instant, subscriber: &Subscriber) {
+        let Some(&id) = self.by_subscriber.get(&*self.access.subscriber_key(now, subscriber)) else { return };
         if let Some((_, Party::Subscriber)) = self.pushed(id) {
             self.end_if_blocked(now, id);
         }
     }
 
+    /// Ends a push if PS data off blocks its leg. Returns true if it did.
     fn end_if_blocked(&mut self, now: Instant, id: DialogueId) -> bool {
-        let Some(Dialogue { initiative: Initiative::Network(pushed), session, .. }) = self.dialogues.get(id)
-        else {
-            return false;
-        };
-        let is_blocked = self.is_blocked(now, pushed, *session);
+        let is_blocked = self
+            .dialogues
+            .get(id)
+            .is_some_and(|dialogue| self.access.is_blocked(now, dialogue.subscriber_leg));
         if is_blocked {
-            self.finish(now, id, Cause::Unreachable(crate::ussi::registration::Unreachable::DataOff));
+            self.finish(now, id, Cause::Unreachable(Unreachable::DataOff));
         }
         is_blocked
-    }
-
-    fn is_blocked(&self, now: Instant, pushed: &Pushed, session: SessionId) -> bool {
-        let contact = self.legs.agent.remote_target(session).unwrap_or(&pushed.target);
-        self.legs.registrar.blocks_dialogue(now, &pushed.target, contact)
-    }
-
-    /// BYE and CANCEL are requests too (C.2.2.1). The handset ends the dialog itself (D.2.1.1.2).
-    pub(super) fn pushed_farewell(&self, now: Instant, pushed: &Pushed, session: SessionId) -> Farewell {
-        if self.is_blocked(now, pushed, session) { Farewell::Silent } else { Farewell::Plain }
     }
 }

@@ -1,23 +1,30 @@
+//! Notifications that an application sends in a user-initiated dialogue.
+//!
+//! Android takes every INFO in such a dialogue for a prompt. ussid therefore acknowledges a notification
+//! itself (GSM 03.90 6.2.1), and shows its text above the next screen.
+
 use super::Cause;
+use crate::access::Release;
 use crate::ussd::Text;
-use crate::ussi::Farewell;
 
 const MAX_NOTICES: usize = 16;
 
-/// Notifications that wait for the next screen. Android takes every INFO in a user-initiated
-/// dialogue for a prompt, so we acknowledge them ourselves (GSM 03.90 6.2.1).
+/// The notifications that wait for the next screen, oldest first.
 #[derive(Default)]
 pub struct Notices(Vec<Text>);
 
 impl Notices {
-    /// False if there are too many.
+    /// Keeps a notification for the next screen. Returns false if too many are waiting already.
     pub fn add(&mut self, notice: Text) -> bool {
         let has_room = self.0.len() < MAX_NOTICES;
-        self.0.extend(has_room.then_some(notice));
+        if has_room {
+            self.0.push(notice);
+        }
         has_room
     }
 
-    pub fn above(&mut self, screen: Text) -> Text {
+    /// Takes the waiting notifications, and returns `screen` with them as its first lines.
+    pub fn prepend_to(&mut self, screen: Text) -> Text {
         if self.0.is_empty() {
             return screen;
         }
@@ -27,20 +34,25 @@ impl Notices {
         Text::new(lines.join("\n"), texts().rev().find_map(|text| text.language))
     }
 
-    /// An application that notifies and then releases has said its last word.
+    /// Turns a release without a final text into a normal end if notifications are waiting, because those
+    /// notifications then serve as the final text.
     pub fn conclude(&self, cause: Cause) -> Cause {
-        match cause {
-            Cause::BackendReleased if !self.0.is_empty() => Cause::Completed(Text::default()),
-            cause => cause,
+        if cause == Cause::BackendReleased && !self.0.is_empty() {
+            Cause::Completed(Text::default())
+        } else {
+            cause
         }
     }
 
-    /// A notice may confirm a payment, so it is shown even where that displaces an error code.
-    pub fn above_farewell(&mut self, farewell: Farewell) -> Farewell {
-        match farewell {
-            Farewell::Text(text) => Farewell::Text(self.above(text)),
-            Farewell::Error(_) if !self.0.is_empty() => Farewell::Text(self.above(Text::default())),
-            error => error,
+    /// Adds the waiting notifications to the release. A notification may confirm a payment, so it is shown
+    /// even in place of an error code.
+    pub fn prepend_to_release(&mut self, release: Release) -> Release {
+        match release {
+            Release::WithText(text) => Release::WithText(self.prepend_to(text)),
+            Release::WithError(_) if !self.0.is_empty() => {
+                Release::WithText(self.prepend_to(Text::default()))
+            }
+            Release::WithError(_) | Release::Plain | Release::Silent => release,
         }
     }
 }

@@ -5,40 +5,48 @@ use std::collections::VecDeque;
 use crate::backend::Paging;
 use crate::ussd::Text;
 
-/// What is left of a screen.
+/// The pages of a screen that have not been shown yet.
 pub struct Pages {
     rest: VecDeque<Text>,
+    /// What the subscriber types to see the next page.
     pub more_key: String,
-    /// The last page ends the dialogue.
+    /// True if the screen is a final text, so that its last page ends the dialogue.
     pub is_final: bool,
 }
 
 impl Pages {
-    /// `None` if it fits on one. Only a line that is longer than a page is broken, at a space if it has one.
-    pub fn of(screen: &Text, paging: &Paging, is_final: bool) -> Option<Self> {
+    /// Splits a screen into pages. Returns `None` if the screen fits on one page.
+    ///
+    /// Pages break between lines. A line that is longer than a page is broken at a space, if it has a space.
+    pub fn split(screen: &Text, paging: &Paging, is_final: bool) -> Option<Self> {
         let footer = format!("\n{} {}", paging.more_key, paging.more_label);
-        let (room, mut left, mut rest) =
-            (paging.size.saturating_sub(footer.chars().count()).max(1), &*screen.string, VecDeque::new());
+        let room = paging.size.saturating_sub(footer.chars().count()).max(1);
+        let mut left = &*screen.string;
+        let mut rest = VecDeque::new();
         while left.chars().nth(paging.size).is_some() {
             let limit = left.char_indices().nth(room).map_or(left.len(), |(at, _)| at);
-            let breaks = |sign| {
-                left.match_indices(sign)
+            let last_break = |separator| {
+                left.match_indices(separator)
                     .map(|(at, _)| at)
                     .take_while(|at| *at <= limit)
                     .filter(|at| *at > 0)
                     .last()
             };
-            let (page, next) = breaks('\n').or_else(|| breaks(' ')).map_or((limit, limit), |at| (at, at + 1));
-            rest.push_back(Text::new([left[..page].trim_end(), &footer].concat(), screen.language));
-            left = &left[next..];
+            let (page_end, next_start) =
+                last_break('\n').or_else(|| last_break(' ')).map_or((limit, limit), |at| (at, at + 1));
+            rest.push_back(Text::new([left[..page_end].trim_end(), &footer].concat(), screen.language));
+            left = &left[next_start..];
         }
         rest.push_back(Text::new(left, screen.language));
         (rest.len() > 1).then(|| Self { rest, more_key: paging.more_key.clone(), is_final })
     }
 
-    /// With whether it is the last.
-    pub fn turn(&mut self) -> (Text, bool) {
-        (self.rest.pop_front().unwrap_or_default(), self.rest.is_empty())
+    pub fn next_page(&mut self) -> Text {
+        self.rest.pop_front().unwrap_or_default()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.rest.is_empty()
     }
 }
 
@@ -50,7 +58,7 @@ mod tests {
 
     fn pages(text: &str, size: usize) -> Vec<String> {
         let paging = Paging { size, more_key: "0".to_owned(), more_label: "More".to_owned() };
-        Pages::of(&text.into(), &paging, false)
+        Pages::split(&text.into(), &paging, false)
             .map_or(vec![text.to_owned()], |pages| pages.rest.into_iter().map(|page| page.string).collect())
     }
 

@@ -1,4 +1,4 @@
-//! What is left of a dialogue. It holds nothing that the subscriber typed, and no screen.
+//! The record that each dialogue leaves. It holds nothing that the subscriber typed, and no screen.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -8,11 +8,11 @@ use rand::Rng;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-/// Set once, by the command line.
+/// Whether the log shows subscribers' numbers in full. `--log-numbers` sets it once, at start-up.
 pub static LOGS_NUMBERS: AtomicBool = AtomicBool::new(false);
 
 /// Who began the dialogue.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Direction {
     #[serde(rename = "user-initiated")]
     User,
@@ -29,10 +29,10 @@ impl Direction {
     }
 }
 
-/// The spool stores it under these field names.
+/// The record of one dialogue. The spool stores it under these field names, so they must not change.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
-    /// UUID version 7, so that the order of identifiers is the order of starting.
+    /// A version 7 UUID, so that identifiers sort in the order in which dialogues started.
     pub id: Uuid,
     pub direction: Direction,
     pub subscriber: Arc<str>,
@@ -41,24 +41,29 @@ pub struct Record {
     /// Microseconds since 1970.
     pub started_at: i64,
     pub duration_ms: i64,
-    /// Screens sent to the subscriber.
+    /// How many screens the subscriber was sent.
     pub steps: u32,
+    /// The name of an [`Outcome`](crate::ussd::Outcome). It is stored as text, so that a server can read the
+    /// records of a newer peer.
     pub outcome: Cow<'static, str>,
     pub detail: Option<String>,
     pub call_id: String,
+    /// The IMS charging identifier.
     pub icid: String,
 }
 
 impl Record {
-    /// The identifier of a dialogue that starts at `micros`, with the fraction of a millisecond in
-    /// its first random bits (RFC 9562 6.2, method 3).
+    /// Makes the identifier of a dialogue that starts at `micros`. The fraction of the millisecond replaces
+    /// the first random bits, so that identifiers sort within a millisecond too (RFC 9562 6.2, method 3).
     pub fn id_at(micros: i64, random: u64) -> Uuid {
-        let (micros, mut rest) = (micros.max(0) as u64, [0; 10]);
+        let micros = micros.max(0) as u64;
+        let mut rest = [0; 10];
         rest[..2].copy_from_slice(&((micros % 1000 * 4096 / 1000) as u16).to_be_bytes());
         rest[2..].copy_from_slice(&random.to_be_bytes());
         uuid::Builder::from_unix_timestamp_millis(micros / 1000, &rest).into_uuid()
     }
 
+    /// Begins the record of a dialogue that has no outcome yet.
     pub fn open(started_at: i64, direction: Direction, subscriber: Arc<str>, rng: &mut impl Rng) -> Self {
         Self {
             id: Self::id_at(started_at, rng.next_u64()),
@@ -76,6 +81,7 @@ impl Record {
         }
     }
 
+    /// Logs the record, as a warning if `is_fault` is true and otherwise at the debug level.
     pub fn log(&self, is_fault: bool) {
         macro_rules! log_at {
             ($level:ident) => {
@@ -99,7 +105,7 @@ impl Record {
     }
 }
 
-/// Enough to tell subscribers apart in a log, but not to ring them.
+/// Masks the middle of a subscriber's name. What is left tells subscribers apart in a log, but cannot be dialled.
 fn masked(name: &str) -> String {
     let (user, domain) = name.split_at(name.find('@').unwrap_or(name.len()));
     let length = user.chars().count();

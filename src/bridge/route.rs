@@ -1,21 +1,24 @@
-//! Which back end serves a dial string.
+//! Routes, which decide which back ends serve a dial string.
 
 use std::str::FromStr;
 use std::sync::Arc;
 
-use crate::backend::Backend;
+use crate::backend::ConfiguredBackend;
 use crate::ussd::{CodeClass, DialString, Subscriber};
 
+/// The dial strings that a route's `code` matches.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Pattern {
-    /// A code without its last `#`.
+    /// One code, with any input that is dialled after it. The stem is the code without its last `#`.
     Stem(String),
+    /// Every code that belongs to the home network, or every code that belongs to the visited network.
     Class(CodeClass),
+    /// Any dial string.
     Default,
 }
 
 impl Pattern {
-    /// For where only a code will do.
+    /// Reads a code and returns its stem. It refuses `default`, `hplmn` and `vplmn`.
     pub fn stem_of(code: &str) -> Result<String, &'static str> {
         if let Ok(Self::Stem(stem)) = code.trim().parse() {
             Ok(stem)
@@ -41,33 +44,37 @@ impl FromStr for Pattern {
     }
 }
 
-/// What a dialogue gets while its route's back end is known to be down.
+/// What happens to a dial string while all of its route's back ends are known to be down.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum WhenDown {
+    /// The dialogue is accepted and tried, and the subscriber sees an error if it fails.
     #[default]
     Error,
-    /// The handset then tries the circuit-switched network (TS 24.390 4.5.4.1).
+    /// The dial string is refused, so that the handset tries the circuit-switched network (TS 24.390 4.5.4.1).
     NotFound,
 }
 
+/// One `[[route]]` of the configuration.
 #[derive(Clone, Debug)]
 pub struct Route {
-    /// The code as it is configured.
+    /// The code as it is written in the configuration, which is the route's label in the metrics.
     pub label: Arc<str>,
     pub pattern: Pattern,
-    /// The digits that the subscriber's number must start with. Empty is anyone.
+    /// The subscriber's number must start with one of these. An empty list matches every subscriber.
     pub prefixes: Vec<String>,
+    /// If set, the route matches only subscribers who are roaming, or only those who are not.
     pub is_roaming: Option<bool>,
-    /// One or more, in the order of preference.
-    pub backends: Vec<Arc<Backend>>,
-    /// The stem to pass on in place of the dialled one.
+    /// One or more back ends, in order of preference.
+    pub backends: Vec<Arc<ConfiguredBackend>>,
+    /// The stem that the application is given in place of the dialled stem.
     pub rewrite: Option<String>,
     pub when_down: WhenDown,
 }
 
 impl Route {
-    /// How well it matches: any code beats a class, and a class beats the default.
-    fn rank(&self, dialled: DialString<'_>) -> Option<usize> {
+    /// How well the route matches a dial string, or `None` if it does not match. A longer code beats a shorter
+    /// code, any code beats a class, and a class beats the default.
+    fn code_rank(&self, dialled: DialString<'_>) -> Option<usize> {
         match &self.pattern {
             Pattern::Stem(stem) => dialled.is_under(stem).then_some(2 + stem.len()),
             Pattern::Class(class) => (dialled.class() == *class).then_some(1),
@@ -75,8 +82,9 @@ impl Route {
         }
     }
 
-    /// The length of the prefix that matches, and whether roaming was asked about.
-    fn fit(&self, subscriber: &Subscriber, is_roaming: bool) -> Option<(usize, bool)> {
+    /// How well the route matches a subscriber, or `None` if it does not match. A longer prefix ranks higher.
+    /// Between equal prefixes, a route with a condition on roaming ranks higher.
+    fn subscriber_rank(&self, subscriber: &Subscriber, is_roaming: bool) -> Option<(usize, bool)> {
         let matching = self
             .prefixes
             .iter()
@@ -87,6 +95,7 @@ impl Route {
             .then_some((length, self.is_roaming.is_some()))
     }
 
+    /// The dial string with its stem replaced, or `None` if the route has no `rewrite`.
     pub fn rewritten(&self, dialled: DialString<'_>) -> Option<String> {
         let stem = self.rewrite.as_deref()?;
         Some(match dialled.0.strip_prefix(self.stem(dialled)).filter(|rest| !rest.is_empty()) {
@@ -95,18 +104,19 @@ impl Route {
         })
     }
 
-    /// The codes that it names, without their last `#`: the one dialled, and the one passed on.
+    /// The stems that the route names: that of its `code`, and that of its `rewrite`.
     pub fn stems(&self) -> impl Iterator<Item = &String> {
         let dialled = if let Pattern::Stem(stem) = &self.pattern { Some(stem) } else { None };
         dialled.into_iter().chain(&self.rewrite)
     }
 
-    /// The start of `dialled` that this route accounts for.
+    /// The start of `dialled` that selects this route. The rest is input that the subscriber dialled ahead.
     pub fn stem<'a>(&'a self, dialled: DialString<'a>) -> &'a str {
         if let Pattern::Stem(stem) = &self.pattern { stem } else { dialled.stem() }
     }
 
-    /// What may be logged of `dialled`. A configured code is known to be one, however long it is.
+    /// The part of `dialled` that may be logged and recorded. A configured code cannot be a PIN, so it is
+    /// kept whole however long it is.
     pub fn service_code(&self, dialled: DialString<'_>) -> String {
         match &self.pattern {
             Pattern::Stem(stem) => DialString(stem).closed(),
@@ -115,14 +125,15 @@ impl Route {
     }
 }
 
+/// Finds the route that matches best. The code counts first, and the subscriber decides between equal codes.
 pub fn best<'a>(
     routes: &'a [Route],
     dialled: DialString<'_>,
     subscriber: &Subscriber,
     is_roaming: bool,
 ) -> Option<&'a Route> {
-    let ranked = routes
-        .iter()
-        .filter_map(|route| Some(((route.rank(dialled)?, route.fit(subscriber, is_roaming)?), route)));
+    let ranked = routes.iter().filter_map(|route| {
+        Some(((route.code_rank(dialled)?, route.subscriber_rank(subscriber, is_roaming)?), route))
+    });
     ranked.max_by_key(|(rank, _)| *rank).map(|(_, route)| route)
 }

@@ -1,3 +1,5 @@
+//! The bridge's settings: routes, `[timers]`, `[limits]` and `[texts]`.
+
 use std::time::Duration;
 
 use super::Route;
@@ -6,7 +8,7 @@ use crate::ussd::Language;
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
     pub routes: Vec<Route>,
-    /// Whether any route or back end goes by roaming or the access network.
+    /// Whether any route or back end uses the subscriber's whereabouts. If none does, they are not looked up.
     pub needs_whereabouts: bool,
     pub timers: Timers,
     pub limits: Limits,
@@ -15,12 +17,13 @@ pub struct Settings {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Timers {
-    /// Waiting for the subscriber.
+    /// How long the subscriber has to reply to a screen.
     pub user: Duration,
-    /// Waiting for the application.
+    /// How long the application has to reply to a dial string or an answer.
     pub backend: Duration,
+    /// How long a whole dialogue may last.
     pub dialogue: Duration,
-    /// For open dialogues to finish when the server is asked to stop.
+    /// How long open dialogues have to finish after the server is asked to stop.
     pub drain: Duration,
 }
 
@@ -37,11 +40,11 @@ impl Default for Timers {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
-    /// Open at once.
+    /// How many dialogues may be open at once.
     pub dialogues: usize,
-    /// New ones a second, with a second's worth as the burst.
+    /// How many dialogues may begin in a second. A burst of one second's worth is allowed.
     pub rate: u32,
-    /// New ones a minute.
+    /// How many dialogues one subscriber may have in a minute.
     pub per_subscriber: Option<u32>,
 }
 
@@ -51,10 +54,10 @@ impl Default for Limits {
     }
 }
 
-/// Words shown in place of an error code.
+/// The operator's own texts, which a handset is shown in place of an error code.
 #[derive(Clone, Debug)]
 pub struct Texts {
-    /// Of these texts, and of any whose application names no language.
+    /// The language of these texts, and of any screen whose application names no language.
     pub language: Language,
     pub backend_failed: Option<String>,
     pub input_too_long: Option<String>,

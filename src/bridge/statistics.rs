@@ -1,4 +1,6 @@
-//! Counts since the start. They are kept on the signalling thread, and so need no lock.
+//! Counts and latencies since the server started, for the metrics and the console.
+//!
+//! They belong to the signalling thread, which gives the API a copy on request.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -6,13 +8,17 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-/// Upper bounds in seconds.
+use super::Direction;
+use crate::ussd::Outcome;
+
+/// The upper bounds of a histogram's buckets, in seconds.
 pub const BUCKETS: [f64; 12] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
 
 #[derive(Clone, Default, Serialize)]
 pub struct Histogram {
-    /// One more than there are bounds, for what is past the last.
+    /// The count in each bucket. The last bucket has the times that exceed every bound.
     pub counts: [u64; BUCKETS.len() + 1],
+    /// The sum of all times.
     pub seconds: f64,
 }
 
@@ -23,13 +29,13 @@ impl Histogram {
     }
 }
 
-/// Every key comes from the code or the configuration, and none from a subscriber.
+/// All of the counts. No key comes from a subscriber, so subscribers cannot make the maps grow.
 #[derive(Clone, Default)]
 pub struct Statistics {
-    /// By direction, route and outcome.
-    pub ended: BTreeMap<(&'static str, Arc<str>, &'static str), u64>,
-    /// From a subscriber's turn to the next screen.
+    /// How many dialogues have ended or were refused, by direction, route and outcome.
+    pub ended: BTreeMap<(Direction, Arc<str>, Outcome), u64>,
+    /// The time from a subscriber's dial string or answer to the next screen.
     pub steps: Histogram,
-    /// From asking a back end to its reply.
+    /// The time that each back end takes to reply.
     pub backends: BTreeMap<Arc<str>, Histogram>,
 }

@@ -1,135 +1,70 @@
-//! A dialogue that the subscriber starts.
+//! Dialogues that the subscriber starts by dialling a code (TS 24.390 4.5.4).
 
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::journal::{Arrow, Words};
+use super::dialogue::{ApplicationLeg, Dialogue, Failover, Initiator, Party, Times, UserInitiated};
+use super::journal::{Arrow, Content};
 use super::notices::Notices;
 use super::pages::Pages;
-use super::{Application, Bridge, Cause, Dialogue, Direction, Initiative, Party, Record, WhenDown, route};
-use crate::backend::{Backend, Dialled, Sign};
-use crate::sip::{Header, Refusal, Request};
-use crate::ussd::{DialString, DialogueId, Failure, FromSubscriber, Screen, ScreenKind, Subscriber, Text};
-use crate::ussi::Dial;
-use crate::ussi::registration::Whereabouts;
+use super::{Bridge, Cause, Direction, Record, Route, WhenDown, route};
+use crate::access::{AccessNetwork, Correlation, LegMessage, Refusal};
+use crate::backend::{ConfiguredBackend, DialRef, Observation};
+use crate::ussd::typed::Typed;
+use crate::ussd::{
+    DialString, DialogueId, Failure, FromSubscriber, Screen, ScreenKind, Subscriber, Text, Whereabouts,
+};
 
+/// The route's label in the metrics for a dial string that has no route.
 const NO_ROUTE: &str = "none";
-/// Refusals leave records too, and no limit slows those.
-const MAX_RECORDED_CALL_ID: usize = 256;
 
-pub struct Dialler {
-    pub notices: Notices,
-    backend: Arc<Backend>,
-    pages: Option<Box<Pages>>,
-    /// Kept until the application has answered, if the route has another to try.
-    fallback: Option<Box<Fallback>>,
-}
-
-struct Fallback {
-    backends: Vec<Arc<Backend>>,
-    subscriber: Subscriber,
-    text: Text,
-    stem: String,
-    whereabouts: Whereabouts,
-}
-
-impl Dialler {
-    pub fn conclude(&self, cause: Cause) -> Cause {
-        match &self.pages {
-            // The application has done all that it does, whether or not its last pages are read.
-            Some(pages) if pages.is_final => Cause::Completed(Text::default()),
-            _ => self.notices.conclude(cause),
-        }
-    }
-}
-
-/// The response to an INVITE that a limit keeps out. A proxy takes 503 to mean that the whole server
-/// is out of service (RFC 3261 21.5.4), so a limit on one subscriber or one back end gets 486.
-fn no_room(cause: &Cause) -> Refusal {
-    match cause {
-        Cause::TooFrequent => Refusal::new(486, "this subscriber has begun too many dialogues"),
-        Cause::BackendFull => {
-            Refusal::new(486, "the back end for this code has no room for another dialogue")
-        }
-        _ => Refusal::new(503, "no room for another dialogue").with(Header::RetryAfter, 1),
-    }
-}
-
-impl Bridge {
-    pub(super) fn dialled(
+impl<A: AccessNetwork> Bridge<A> {
+    /// Routes a dial string, and either opens its dialogue or refuses it.
+    pub(super) fn handle_dial(
         &mut self,
         now: Instant,
-        invite: &Request,
+        request: A::Request,
         subscriber: &Subscriber,
-        dial: Result<Dial, Refusal>,
+        correlation: Correlation,
+        original: &Text,
     ) {
-        let call_id = invite.call_id();
-        let mut record = Record {
-            call_id: call_id[..call_id.floor_char_boundary(MAX_RECORDED_CALL_ID)].to_owned(),
-            icid: invite.icid().unwrap_or_default().to_owned(),
-            ..self.open_record(now, Direction::User, subscriber)
+        let mut record = self.open_dialled_record(now, subscriber, correlation);
+        let settings = self.settings.clone();
+        let whereabouts = if settings.needs_whereabouts {
+            self.access.whereabouts(now, &request, subscriber)
+        } else {
+            Whereabouts::default()
         };
-        let mut dial = match dial {
-            Ok(dial) => dial,
-            Err(refusal) => {
-                return self.refuse(
-                    now,
-                    invite,
-                    record,
-                    NO_ROUTE.into(),
-                    &Cause::Invalid(refusal.cause.to_string()),
-                    refusal,
-                );
-            }
-        };
-        let (settings, text) = (self.settings.clone(), std::mem::take(&mut dial.text));
-        let whereabouts = match settings.needs_whereabouts {
-            true => self.legs.registrar.whereabouts(now, invite, subscriber),
-            false => Whereabouts::default(),
-        };
-        let dialled = DialString(text.string.trim());
+        let dialled = DialString(original.string.trim());
         let route = route::best(&settings.routes, dialled, subscriber, whereabouts.is_roaming);
         record.service_code =
             Some(route.map_or_else(|| dialled.service_code(), |route| route.service_code(dialled)));
         record.backend = route.and_then(|route| route.backends.first()).map(|backend| backend.name.clone());
-        // Whatever becomes of this one, the handset has given up the last.
-        let key = self.key(now, subscriber, &record);
-        if let Some(stale) = self.by_subscriber.get(&key) {
-            self.finish(now, *stale, Cause::Superseded);
+        // A handset that dials has given up its previous dialogue, even if the new dialogue is refused.
+        let subscriber_key = self.subscriber_key(now, subscriber, &record);
+        if let Some(&previous) = self.by_subscriber.get(&subscriber_key) {
+            self.finish(now, previous, Cause::Superseded);
         }
         let Some(route) = route else {
-            return self.refuse(
-                now,
-                invite,
-                record,
-                NO_ROUTE.into(),
-                &Cause::NoRoute,
-                Refusal::new(404, "no route for this code"),
-            );
+            self.access.refuse(now, request, Refusal::NoRoute);
+            return self.write_record(record, NO_ROUTE.into(), &Cause::NoRoute);
         };
-        let label = route.label.clone();
-        if route.when_down == WhenDown::NotFound
-            && route.backends.iter().all(|backend| self.backends.is_down(now, backend))
-        {
-            let refusal = Refusal::new(404, "the back end for this code is down");
-            return self.refuse(now, invite, record, label, &Cause::BackendDown, refusal);
-        }
-        let Some(backend) = self.backends.choose(now, &route.backends).cloned() else {
-            // A server that is stopping must say so, for the proxy to try another.
-            let cause = if self.admission.is_stopping { Cause::Shutdown } else { Cause::BackendFull };
-            return self.refuse(now, invite, record, label, &cause, no_room(&cause));
+        let backend = match self.admit_dial(now, route, &subscriber_key) {
+            Ok(backend) => backend,
+            Err((cause, refusal)) => {
+                self.access.refuse(now, request, refusal);
+                return self.write_record(record, route.label.clone(), &cause);
+            }
         };
-        if let Err(cause) = self.admit(now, &key) {
-            return self.refuse(now, invite, record, label, &cause, no_room(&cause));
-        }
-        let original = &text.string;
-        let rewritten = route.rewritten(dialled).map(|string| Text::new(string, text.language));
-        let (text, stem) =
-            (rewritten.as_ref().unwrap_or(&text), route.rewrite.as_deref().unwrap_or(route.stem(dialled)));
+        record.backend = Some(backend.name.clone());
+
+        let rewritten = route.rewritten(dialled).map(|string| Text::new(string, original.language));
+        let text = rewritten.as_ref().unwrap_or(original);
+        let stem = route.rewrite.as_deref().unwrap_or(route.stem(dialled));
         let others: Vec<_> =
             route.backends.iter().filter(|other| other.name != backend.name).cloned().collect();
-        let fallback = (!others.is_empty()).then(|| {
-            Box::new(Fallback {
+        let failover = (!others.is_empty()).then(|| {
+            Box::new(Failover {
                 backends: others,
                 subscriber: subscriber.clone(),
                 text: text.clone(),
@@ -137,155 +72,208 @@ impl Bridge {
                 whereabouts: whereabouts.clone(),
             })
         });
-        record.backend = Some(backend.name.clone());
         let id = self.dialogues.insert_with_key(|id| {
-            let session = self.legs.accept(now, invite, &mut dial, id);
-            let dialled = Dialled {
+            let subscriber_leg = self.access.accept(now, request, id);
+            let dial = DialRef {
                 dialogue: id,
                 id: record.id,
                 subscriber,
                 text,
                 stem,
                 whereabouts: &whereabouts,
-                patience: settings.timers.backend,
+                timeout: settings.timers.backend,
             };
-            let application = Application::Backend(self.backends.dial(now, &backend, dialled));
-            let initiative =
-                Initiative::User(Dialler { notices: Notices::default(), backend, pages: None, fallback });
-            Dialogue::new(now, record, (key, label, settings.clone()), (session, application), initiative)
+            Dialogue {
+                record,
+                subscriber_key,
+                settings: settings.clone(),
+                route: route.label.clone(),
+                typed: Typed::default(),
+                awaiting: Party::Application,
+                times: Times::starting(now),
+                subscriber_leg,
+                application: ApplicationLeg::Backend(self.backends.dial(now, &backend, dial)),
+                initiator: Initiator::User(UserInitiated {
+                    backend,
+                    notices: Notices::default(),
+                    pages: None,
+                    failover,
+                }),
+            }
         });
-        self.enter(now, id);
-        self.jot(now, id, Arrow::FromHandset, "INVITE", Words::Dialled(original));
-        self.jot(now, id, Arrow::ToApplication, "dial", Words::Dialled(&text.string));
+        self.activate(now, id);
+        let Some(dialogue) = self.dialogues.get_mut(id) else { return };
+        let title = self.access.message_name(dialogue.subscriber_leg, LegMessage::Opening);
+        self.journal.add(now, dialogue, Arrow::FromHandset, title, Content::Dialled(&original.string));
+        self.journal.add(now, dialogue, Arrow::ToApplication, "dial", Content::Dialled(&text.string));
     }
 
-    fn refuse(
+    /// Writes the record of a dial request that the access network could not read.
+    pub(super) fn record_invalid(
         &mut self,
         now: Instant,
-        invite: &Request,
-        record: Record,
-        route: Arc<str>,
-        cause: &Cause,
-        refusal: Refusal,
+        subscriber: &Subscriber,
+        correlation: Correlation,
+        reason: String,
     ) {
-        self.legs.refuse(now, invite, refusal);
-        self.write_record(record, route, cause);
+        let record = self.open_dialled_record(now, subscriber, correlation);
+        self.write_record(record, NO_ROUTE.into(), &Cause::Invalid(reason));
     }
 
-    /// The application cannot have acted, so the route's next one may be given the dial string.
+    fn open_dialled_record(
+        &mut self,
+        now: Instant,
+        subscriber: &Subscriber,
+        correlation: Correlation,
+    ) -> Record {
+        let Correlation { call_id, icid } = correlation;
+        Record { call_id, icid, ..self.open_record(now, Direction::User, subscriber) }
+    }
+
+    /// Chooses one of the route's back ends, and checks the limits. The error has the cause to record and
+    /// the refusal to send.
+    fn admit_dial(
+        &mut self,
+        now: Instant,
+        route: &Route,
+        subscriber_key: &Arc<str>,
+    ) -> Result<Arc<ConfiguredBackend>, (Cause, Refusal)> {
+        if route.when_down == WhenDown::NotFound
+            && route.backends.iter().all(|backend| self.backends.is_down(now, backend))
+        {
+            return Err((Cause::BackendDown, Refusal::BackendDown));
+        }
+        let Some(backend) = self.backends.choose(now, &route.backends).cloned() else {
+            // A server that is stopping must say so, so that the proxy tries another server.
+            return Err(if self.admission.is_stopping {
+                (Cause::Shutdown, Refusal::ServerUnavailable)
+            } else {
+                (Cause::BackendFull, Refusal::BackendFull)
+            });
+        };
+        self.admit(now, subscriber_key).map_err(|cause| {
+            let refusal =
+                if cause == Cause::TooFrequent { Refusal::TooFrequent } else { Refusal::ServerUnavailable };
+            (cause, refusal)
+        })?;
+        Ok(backend)
+    }
+
+    /// Gives the dial string to the route's next back end, or ends the dialogue if there is none.
+    ///
+    /// The caller knows that the present back end never got the dial string, so no step is sent twice.
     pub(super) fn fail_over(&mut self, now: Instant, id: DialogueId, cause: Cause) {
-        let Some(Dialogue { initiative: Initiative::User(dialler), record, application, settings, .. }) =
+        let Some(Dialogue { initiator: Initiator::User(dialled), record, application, settings, .. }) =
             self.dialogues.get_mut(id)
         else {
             return self.finish(now, id, cause);
         };
-        let Some((fallback, next)) = dialler.fallback.as_mut().and_then(|fallback| {
-            let next = self.backends.choose(now, &fallback.backends)?.clone();
-            Some((fallback, next))
-        }) else {
+        let Some(failover) = &mut dialled.failover else { return self.finish(now, id, cause) };
+        let Some(next) = self.backends.choose(now, &failover.backends).cloned() else {
             return self.finish(now, id, cause);
         };
-        tracing::warn!(dialogue = %record.id, backend = &*dialler.backend.name, next = &*next.name, reason = cause.detail(), "trying the next back end");
-        if let Some(sign) = cause.sign() {
-            self.backends.note(now, &dialler.backend.name, sign);
+        tracing::warn!(dialogue = %record.id, backend = &*dialled.backend.name, next = &*next.name, reason = cause.detail(), "trying the next back end");
+        if let Some(observation) = cause.observation() {
+            self.backends.observe(now, &dialled.backend.name, observation);
         }
-        self.backends.leave(&dialler.backend.name);
-        self.backends.enter(now, &next.name);
-        fallback.backends.retain(|other| other.name != next.name);
-        let Fallback { subscriber, text, stem, whereabouts, .. } = &**fallback;
-        let dialled = Dialled {
+        self.backends.remove_dialogue(&dialled.backend.name);
+        self.backends.add_dialogue(now, &next.name);
+        failover.backends.retain(|other| other.name != next.name);
+        let Failover { subscriber, text, stem, whereabouts, .. } = &**failover;
+        let dial = DialRef {
             dialogue: id,
             id: record.id,
             subscriber,
             text,
             stem,
             whereabouts,
-            patience: settings.timers.backend,
+            timeout: settings.timers.backend,
         };
-        *application = Application::Backend(self.backends.dial(now, &next, dialled));
-        (record.backend, dialler.backend) = (Some(next.name.clone()), next);
+        *application = ApplicationLeg::Backend(self.backends.dial(now, &next, dial));
+        record.backend = Some(next.name.clone());
+        dialled.backend = next;
         self.await_turn(now, id, Party::Application);
     }
 
-    /// The dialler of a dialogue in which it is the application's turn, which the application has now taken.
-    fn answered(&mut self, now: Instant, id: DialogueId) -> Option<&mut Dialler> {
-        let Dialogue { initiative: Initiative::User(dialler), awaiting: Party::Application, .. } =
+    /// Notes that the back end has replied, which rules out failover and resets its circuit breaker.
+    /// Returns `None` if it was not the application's turn.
+    fn note_reply(&mut self, now: Instant, id: DialogueId) -> Option<&mut UserInitiated> {
+        let Dialogue { initiator: Initiator::User(dialled), awaiting: Party::Application, .. } =
             self.dialogues.get_mut(id)?
         else {
             return None;
         };
-        dialler.fallback = None;
-        self.backends.note(now, &dialler.backend.name, Sign::Answered);
-        Some(dialler)
+        dialled.failover = None;
+        self.backends.observe(now, &dialled.backend.name, Observation::Answered);
+        Some(dialled)
     }
 
-    pub(super) fn show_to_dialler(&mut self, now: Instant, id: DialogueId, screen: Screen) {
-        let fail = |reason: &str| Cause::BackendFailed(Failure::Unspecified, reason.to_owned());
-        let Some(dialler) = self.answered(now, id) else {
-            return self.finish(now, id, fail("a screen out of turn"));
+    /// Handles a prompt or a notification from the application.
+    pub(super) fn show_dialled(&mut self, now: Instant, id: DialogueId, screen: Screen) {
+        let failure = |reason: &str| Cause::BackendFailed(Failure::Unspecified, reason.to_owned());
+        let Some(dialled) = self.note_reply(now, id) else {
+            return self.finish(now, id, failure("a screen out of turn"));
         };
         match screen.kind {
             ScreenKind::Request => {
-                let text = dialler.notices.above(screen.text);
-                dialler.pages = dialler
-                    .backend
-                    .paging
-                    .as_ref()
-                    .and_then(|paging| Pages::of(&text, paging, false))
-                    .map(Box::new);
-                if dialler.pages.is_some() { self.turn_page(now, id) } else { self.prompt(now, id, text) }
+                let text = dialled.notices.prepend_to(screen.text);
+                let paging = dialled.backend.paging.as_ref();
+                dialled.pages = paging.and_then(|paging| Pages::split(&text, paging, false)).map(Box::new);
+                if dialled.pages.is_some() {
+                    self.show_next_page(now, id)
+                } else {
+                    self.prompt(now, id, text)
+                }
             }
-            ScreenKind::Notify if dialler.notices.add(screen.text) => {
-                self.tell_application(now, id, FromSubscriber::Acknowledged)
+            ScreenKind::Notify if dialled.notices.add(screen.text) => {
+                self.send_to_application(now, id, FromSubscriber::Acknowledged)
             }
-            ScreenKind::Notify => self.finish(now, id, fail("endless notifications")),
+            ScreenKind::Notify => self.finish(now, id, failure("endless notifications")),
         }
     }
 
+    /// Handles the application's final text. The dialogue ends at once, unless the text needs several pages.
     pub(super) fn conclude_dialled(&mut self, now: Instant, id: DialogueId, mut text: Text) {
-        if let Some(dialler) = self.answered(now, id).filter(|dialler| dialler.backend.paging.is_some()) {
-            text = dialler.notices.above(text);
-            dialler.pages = dialler
-                .backend
-                .paging
-                .as_ref()
-                .and_then(|paging| Pages::of(&text, paging, true))
-                .map(Box::new);
-            if dialler.pages.is_some() {
-                return self.turn_page(now, id);
+        if let Some(dialled) = self.note_reply(now, id)
+            && let Some(paging) = &dialled.backend.paging
+        {
+            text = dialled.notices.prepend_to(text);
+            dialled.pages = Pages::split(&text, paging, true).map(Box::new);
+            if dialled.pages.is_some() {
+                return self.show_next_page(now, id);
             }
         }
         self.finish(now, id, Cause::Completed(text));
     }
 
-    /// Any answer but the key for more is the application's, unless that has finished.
-    pub(super) fn pass_answer(&mut self, now: Instant, id: DialogueId, answer: Text) {
-        if let Some(Dialogue { initiative: Initiative::User(dialler), .. }) = self.dialogues.get_mut(id) {
-            dialler.pages.take_if(|pages| !pages.is_final && pages.more_key != answer.string.trim());
-            if dialler.pages.is_some() {
-                return self.turn_page(now, id);
+    /// Handles what the subscriber typed. While a prompt has pages left, the key for more shows the next page,
+    /// and any other answer goes to the application. In a final text, every answer shows the next page.
+    pub(super) fn handle_answer(&mut self, now: Instant, id: DialogueId, answer: Text) {
+        if let Some(Dialogue { initiator: Initiator::User(dialled), .. }) = self.dialogues.get_mut(id) {
+            dialled.pages.take_if(|pages| !pages.is_final && pages.more_key != answer.string.trim());
+            if dialled.pages.is_some() {
+                return self.show_next_page(now, id);
             }
         }
-        self.tell_application(now, id, FromSubscriber::Answer(answer));
+        self.send_to_application(now, id, FromSubscriber::Answer(answer));
     }
 
-    fn turn_page(&mut self, now: Instant, id: DialogueId) {
-        let Some(Dialogue { initiative: Initiative::User(dialler), .. }) = self.dialogues.get_mut(id) else {
+    /// Shows the next page as a prompt. The last page of a final text ends the dialogue instead.
+    fn show_next_page(&mut self, now: Instant, id: DialogueId) {
+        let Some(Dialogue { initiator: Initiator::User(dialled), .. }) = self.dialogues.get_mut(id) else {
             return;
         };
-        let Some((page, is_last)) = dialler.pages.as_mut().map(|pages| pages.turn()) else { return };
-        match dialler.pages.take_if(|_| is_last) {
-            Some(pages) if pages.is_final => self.finish(now, id, Cause::Completed(page)),
-            _ => self.prompt(now, id, page),
+        let Some(page) = dialled.pages.as_mut().map(|pages| pages.next_page()) else { return };
+        if dialled.pages.take_if(|pages| pages.is_empty()).is_some_and(|pages| pages.is_final) {
+            self.finish(now, id, Cause::Completed(page));
+        } else {
+            self.prompt(now, id, page);
         }
     }
 
     fn prompt(&mut self, now: Instant, id: DialogueId, text: Text) {
-        let Some(dialogue) = self.dialogues.get_mut(id) else { return };
-        dialogue.record.steps += 1;
-        self.statistics.steps.observe(now - dialogue.heard_at);
-        self.journal.add(now, dialogue, Arrow::ToHandset, "INFO", Words::Shown(&text.string));
-        self.legs.show(now, dialogue.session, Screen::request(text));
-        self.await_turn(now, id, Party::Subscriber);
+        let Some(dialogue) = self.dialogues.get(id) else { return };
+        self.statistics.steps.observe(now - dialogue.times.last_input);
+        self.send_to_subscriber(now, id, Screen::request(text));
     }
 }

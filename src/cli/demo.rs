@@ -59,7 +59,7 @@ impl Demo {
             .iter_mut()
             .flat_map(|signalling| &mut signalling.ss7.links)
             .for_each(|link| link.address = node.clone());
-        let mut server = Server::start(config).await?;
+        let mut server = Server::start(config, Some(crate::tools::console_phone::start)).await?;
         let packets = server.watch();
         tokio::time::timeout(PATIENCE, server.await_link()).await.map_err(io::Error::from)?;
         let listener = server.listeners()[0];

@@ -22,8 +22,8 @@ pub struct Arguments {
     server_name: Option<String>,
 }
 
-pub fn run(arguments: &Arguments) -> Result<(), Error> {
-    print(&criteria(&arguments.file.load()?, arguments.server_name.clone(), arguments.priority.into()))
+pub fn run(arguments: &Arguments, kinds: &crate::backend::Kinds) -> Result<(), Error> {
+    print(&criteria(&arguments.file.load(kinds)?, arguments.server_name.clone(), arguments.priority.into()))
 }
 
 fn criteria(config: &Config, server: Option<String>, priority: u32) -> String {

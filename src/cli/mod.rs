@@ -22,6 +22,7 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use crate::backend::Kinds;
 use crate::config::{self, Config};
 
 /// USSD over IMS: an application server that bridges VoLTE handsets to existing USSD services.
@@ -78,8 +79,8 @@ struct ConfigFile {
 }
 
 impl ConfigFile {
-    fn load(&self) -> Result<Config, Error> {
-        Ok(Config::load(&self.config)?)
+    fn load(&self, kinds: &Kinds) -> Result<Config, Error> {
+        Ok(Config::load(&self.config, kinds)?)
     }
 }
 
@@ -99,7 +100,7 @@ enum Error {
 }
 
 /// Runs the command named on the command line.
-pub fn run() -> ExitCode {
+pub fn run(kinds: &Kinds) -> ExitCode {
     let cli = Cli::parse();
     crate::bridge::LOGS_NUMBERS.store(cli.log_numbers, std::sync::atomic::Ordering::Relaxed);
     start_logging(
@@ -113,7 +114,7 @@ pub fn run() -> ExitCode {
     );
     let _ = (*crate::net::tls::provider()).clone().install_default();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    match runtime.map_err(Error::from).and_then(|runtime| runtime.block_on(execute(cli.command))) {
+    match runtime.map_err(Error::from).and_then(|runtime| runtime.block_on(execute(cli.command, kinds))) {
         Ok(()) => ExitCode::SUCCESS,
         // Whoever was reading our output has all that they wanted.
         Err(Error::Io(error)) if error.kind() == std::io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
@@ -124,23 +125,23 @@ pub fn run() -> ExitCode {
     }
 }
 
-async fn execute(command: Command) -> Result<(), Error> {
+async fn execute(command: Command, kinds: &Kinds) -> Result<(), Error> {
     match command {
         Command::Demo => demo::run().await,
-        Command::Serve(file) => serve::server(file).await,
+        Command::Serve(file) => serve::server(file, kinds).await,
         Command::Init => terminal::print(config::TEMPLATE.trim_end()),
         Command::Check(file) => {
-            file.load().and_then(|_| terminal::print(&format!("{} is valid", file.config.display())))
+            file.load(kinds).and_then(|_| terminal::print(&format!("{} is valid", file.config.display())))
         }
         Command::Dial(arguments) => dial::run(arguments).await,
         Command::Handset(arguments) => handset::run(arguments).await,
         Command::Load(arguments) => load::run(arguments).await,
         Command::Push(arguments) => push::run(arguments).await,
-        Command::Records(arguments) => records::run(arguments).await,
-        Command::Ifc(arguments) => ifc::run(&arguments),
+        Command::Records(arguments) => records::run(arguments, kinds).await,
+        Command::Ifc(arguments) => ifc::run(&arguments, kinds),
         Command::Trace(arguments) => trace::run(&arguments),
-        Command::Replay(arguments) => replay::run(arguments).await,
-        Command::Node(file) => serve::node(file.load()?).await,
+        Command::Replay(arguments) => replay::run(arguments, kinds).await,
+        Command::Node(file) => serve::node(file.load(kinds)?).await,
     }
 }
 

@@ -41,9 +41,9 @@ pub struct Arguments {
     limit: Option<u64>,
 }
 
-pub async fn run(arguments: Arguments) -> Result<(), Error> {
+pub async fn run(arguments: Arguments, kinds: &crate::backend::Kinds) -> Result<(), Error> {
     let Arguments { file, format, json, subscriber, code, outcome, since, limit } = arguments;
-    let config = file.load()?;
+    let config = file.load(kinds)?;
     let subscriber = subscriber.map(|typed| identity::parse(&typed, &config.policy.numbering)).transpose();
     let subscriber = subscriber.map_err(|remedy| Error::Unusable(format!("--subscriber {remedy}")))?;
     let database = store::open_for_export(&config.store).await?;

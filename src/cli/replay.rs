@@ -45,8 +45,8 @@ fn patience(text: &str) -> Result<Duration, &'static str> {
         .ok_or("write a time of up to an hour, such as 5s")
 }
 
-pub async fn run(arguments: Arguments) -> Result<(), Error> {
-    let (config, mut cases) = (arguments.file.load()?, Vec::new());
+pub async fn run(arguments: Arguments, kinds: &crate::backend::Kinds) -> Result<(), Error> {
+    let (config, mut cases) = (arguments.file.load(kinds)?, Vec::new());
     let options = Options { server: arguments.server, patience: arguments.timeout, is_live: arguments.live };
     for path in &arguments.traces {
         let (name, started) = (path.display().to_string(), Instant::now());

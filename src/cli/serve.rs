@@ -7,17 +7,18 @@ use tokio::sync::mpsc;
 
 use super::terminal::stop_signal;
 use super::{ConfigFile, Error};
+use crate::backend::Kinds;
 use crate::config::Config;
 use crate::server::{Control, Server};
 use crate::tools::node;
 
-pub async fn server(file: ConfigFile) -> Result<(), Error> {
-    let (config, controls) = (file.load()?, controls(file.config)?);
+pub async fn server(file: ConfigFile, kinds: &Kinds) -> Result<(), Error> {
+    let (config, controls) = (file.load(kinds)?, controls(file.config, kinds.clone())?);
     if config.bridge.routes.is_empty() {
         tracing::warn!("there is no [[route]], so every code gets 404");
     }
     let _ = rlimit::increase_nofile_limit(u64::MAX);
-    let server = Server::start(config).await?;
+    let server = Server::start(config, Some(crate::tools::console_phone::start)).await?;
     for listener in server.listeners() {
         tracing::info!("listening for SIP on {listener}");
     }
@@ -35,7 +36,7 @@ pub async fn server(file: ConfigFile) -> Result<(), Error> {
     Ok(())
 }
 
-fn controls(path: PathBuf) -> std::io::Result<mpsc::Receiver<Control>> {
+fn controls(path: PathBuf, kinds: Kinds) -> std::io::Result<mpsc::Receiver<Control>> {
     let (mut hang_up, mut terminate) = (signal(SignalKind::hangup())?, signal(SignalKind::terminate())?);
     let (mut interrupt, (sender, controls)) = (signal(SignalKind::interrupt())?, mpsc::channel(4));
     tokio::spawn(async move {
@@ -43,7 +44,7 @@ fn controls(path: PathBuf) -> std::io::Result<mpsc::Receiver<Control>> {
             let control = tokio::select! {
                 _ = terminate.recv() => Some(Control::Drain),
                 _ = interrupt.recv() => Some(Control::Stop),
-                _ = hang_up.recv() => read_again(path.clone()).await.map(Control::Reload),
+                _ = hang_up.recv() => read_again(path.clone(), kinds.clone()).await.map(Control::Reload),
             };
             if let Some(control) = control {
                 let _ = sender.send(control).await;
@@ -54,8 +55,8 @@ fn controls(path: PathBuf) -> std::io::Result<mpsc::Receiver<Control>> {
 }
 
 /// Off the signalling thread, as it reads files and certificates.
-async fn read_again(path: PathBuf) -> Option<Box<Config>> {
-    let read = tokio::task::spawn_blocking(move || Config::load(&path)).await.ok()?;
+async fn read_again(path: PathBuf, kinds: Kinds) -> Option<Box<Config>> {
+    let read = tokio::task::spawn_blocking(move || Config::load(&path, &kinds)).await.ok()?;
     read.inspect_err(|error| tracing::error!(cause = error.to_string(), "not reloaded")).ok().map(Box::new)
 }
 

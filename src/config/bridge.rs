@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use super::backend;
-use super::reader::{Fault, Section, Value};
-use crate::backend::{Backend, Kind};
+use crate::backend::ConfiguredBackend;
 use crate::bridge::{Limits, Pattern, Route, Settings, Texts, Timers, WhenDown};
+use crate::util::toml::{Section, SettingError, Value};
 
-pub fn settings(root: &Section<'_>, backends: &[Arc<Backend>]) -> Result<Settings, Fault> {
+pub fn settings(root: &Section<'_>, backends: &[Arc<ConfiguredBackend>]) -> Result<Settings, SettingError> {
     let routes = routes(root, backends)?;
     Ok(Settings {
         needs_whereabouts: routes.iter().any(|route| route.is_roaming.is_some())
-            || backends.iter().any(|backend| matches!(backend.kind, Kind::Http(_))),
+            || backends.iter().any(|backend| backend.needs_whereabouts()),
         routes,
         timers: timers(root)?,
         limits: limits(root)?,
@@ -19,7 +19,7 @@ pub fn settings(root: &Section<'_>, backends: &[Arc<Backend>]) -> Result<Setting
     })
 }
 
-fn timers(root: &Section<'_>) -> Result<Timers, Fault> {
+fn timers(root: &Section<'_>) -> Result<Timers, SettingError> {
     let (section, mut timers) =
         (root.section("timers", &["user", "backend", "dialogue", "drain"])?, Timers::default());
     section.set("user", &mut timers.user, Value::duration)?;
@@ -29,7 +29,7 @@ fn timers(root: &Section<'_>) -> Result<Timers, Fault> {
     Ok(timers)
 }
 
-fn limits(root: &Section<'_>) -> Result<Limits, Fault> {
+fn limits(root: &Section<'_>) -> Result<Limits, SettingError> {
     let (section, mut limits) = (
         root.section("limits", &["dialogues", "rate", "per_subscriber", "registrations"])?,
         Limits::default(),
@@ -40,7 +40,7 @@ fn limits(root: &Section<'_>) -> Result<Limits, Fault> {
     Ok(limits)
 }
 
-fn texts(root: &Section<'_>) -> Result<Texts, Fault> {
+fn texts(root: &Section<'_>) -> Result<Texts, SettingError> {
     let section = root.section("texts", &["language", "backend_failed", "input_too_long", "timed_out"])?;
     let words = |name| Ok(section.optional(name, Value::string)?.map(str::to_owned));
     Ok(Texts {
@@ -51,7 +51,7 @@ fn texts(root: &Section<'_>) -> Result<Texts, Fault> {
     })
 }
 
-fn routes(root: &Section<'_>, backends: &[Arc<Backend>]) -> Result<Vec<Route>, Fault> {
+fn routes(root: &Section<'_>, backends: &[Arc<ConfiguredBackend>]) -> Result<Vec<Route>, SettingError> {
     let mut routes: Vec<Route> = Vec::new();
     for section in
         root.sections("route", &["code", "prefix", "roaming", "backend", "rewrite", "when_down"])?
@@ -87,7 +87,7 @@ fn routes(root: &Section<'_>, backends: &[Arc<Backend>]) -> Result<Vec<Route>, F
     Ok(routes)
 }
 
-fn prefix(value: &Value<'_>) -> Result<String, Fault> {
+fn prefix(value: &Value<'_>) -> Result<String, SettingError> {
     let digits = value.parse::<String>()?.trim_start_matches('+').replace([' ', '-'], "");
     match digits.bytes().all(|byte| byte.is_ascii_digit()) && matches!(digits.as_bytes(), [b'1'..=b'9', ..]) {
         true => Ok(digits),

@@ -3,16 +3,16 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
 
-use super::reader::{Fault, Section, Value};
 use crate::api::{self, Scope, Token};
 use crate::ussd::Numbering;
 use crate::util::secret::Secret;
+use crate::util::toml::{Section, SettingError, Value};
 
 pub fn settings(
     root: &Section<'_>,
     folder: &Path,
     numbering: &Numbering,
-) -> Result<Option<api::Settings>, Fault> {
+) -> Result<Option<api::Settings>, SettingError> {
     let Some(section) =
         root.optional("http", |value| value.section(&["listen", "tokens", "advertise", "test_numbers"]))?
     else {

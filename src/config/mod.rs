@@ -1,28 +1,23 @@
 //! Reads the configuration file into the settings that each module defines.
 
-mod addressing;
-mod applications;
 mod backend;
 mod bridge;
 mod http;
-mod legacy;
 mod network_initiated;
-mod node;
+pub mod node;
 mod numbering;
-mod reader;
 mod sip;
-pub mod source;
 mod ss7;
 mod store;
-mod tls;
 mod trace;
 
 use std::path::Path;
 
 use toml::de::DeTable;
 
-use self::reader::{Fault, Section};
-pub use self::source::Error;
+use crate::backend::{ConfigContext, Kinds};
+pub use crate::util::toml::source::Error;
+use crate::util::toml::{Section, SettingError, source};
 
 /// What `ussid init` prints.
 pub const TEMPLATE: &str = include_str!("template.toml");
@@ -55,29 +50,36 @@ pub struct Config {
     pub http: Option<crate::api::Settings>,
     pub store: crate::store::Settings,
     pub trace: crate::trace::record::Settings,
-    pub node: crate::tools::node::Settings,
+    pub node: node::Settings,
 }
 
 impl Config {
-    pub fn load(path: &Path) -> Result<Self, Error> {
-        Self::parse(path, &source::read_text(path)?)
+    /// Reads a file whose back ends may be of any of `kinds`.
+    pub fn load(path: &Path, kinds: &Kinds) -> Result<Self, Error> {
+        Self::parse_with(path, &source::read_text(path)?, kinds)
     }
 
-    /// `path` is where the text came from, for error messages and relative paths.
+    /// Parses a text whose back ends are of the built-in kinds. Errors name `path`, and relative paths start
+    /// from its folder.
     pub fn parse(path: &Path, text: &str) -> Result<Self, Error> {
-        let syntax =
-            |error: toml::de::Error| Fault::syntax(text, error.span().unwrap_or_default(), error.message());
+        Self::parse_with(path, text, &Kinds::built_in())
+    }
+
+    fn parse_with(path: &Path, text: &str, kinds: &Kinds) -> Result<Self, Error> {
+        let syntax = |error: toml::de::Error| {
+            SettingError::syntax(text, error.span().unwrap_or_default(), error.message())
+        };
         let config = DeTable::parse(text).map_err(syntax).and_then(|root| {
-            assemble(&Section::root(root.get_ref(), SECTIONS)?, path.parent().unwrap_or(path))
+            assemble(&Section::root(root.get_ref(), SECTIONS)?, path.parent().unwrap_or(path), kinds)
         });
         config.map_err(|fault| Error::at(path, text, fault))
     }
 }
 
-fn assemble(root: &Section<'_>, folder: &Path) -> Result<Config, Fault> {
+fn assemble(root: &Section<'_>, folder: &Path, kinds: &Kinds) -> Result<Config, SettingError> {
     let sip = sip::settings(root, folder)?;
     let numbering = numbering::settings(root, &sip.domain)?;
-    let backends = backend::all(root, folder, &numbering)?;
+    let backends = kinds.read_all(ConfigContext { root, folder, numbering: &numbering })?;
     let bridge = bridge::settings(root, &backends)?;
     let signalling = ss7::settings(root, &backends, &numbering)?;
     Ok(Config {
@@ -91,7 +93,7 @@ fn assemble(root: &Section<'_>, folder: &Path) -> Result<Config, Fault> {
         backends: crate::backend::Settings {
             all: backends,
             signalling,
-            smpp: applications::smpp_listener(root, folder)?,
+            smpp: crate::backend::smpp::config::listener(root, folder)?,
         },
     })
 }

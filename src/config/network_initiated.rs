@@ -1,11 +1,11 @@
 //! `[registrations]`, `[network_initiated]` and `[data_off]`, with the keys of `[sip]` and `[limits]` that go with them.
 
-use super::reader::{Fault, Section, Value};
 use crate::sip::{Query, Uri};
 use crate::ussd::Numbering;
 use crate::ussi::registration::{DataOff, Policy};
+use crate::util::toml::{Section, SettingError, Value};
 
-pub fn policy(root: &Section<'_>, domain: &str, numbering: &Numbering) -> Result<Policy, Fault> {
+pub fn policy(root: &Section<'_>, domain: &str, numbering: &Numbering) -> Result<Policy, SettingError> {
     let (sip, limits) = (root.open_section("sip")?, root.open_section("limits")?);
     let section = root.section("network_initiated", &["require_feature_tag", "from"])?;
     let registrations = root.section("registrations", &["max_lifetime", "newest_contact_only"])?;
@@ -25,21 +25,21 @@ pub fn policy(root: &Section<'_>, domain: &str, numbering: &Numbering) -> Result
     })
 }
 
-fn identity(value: &Value<'_>) -> Result<String, Fault> {
+fn identity(value: &Value<'_>) -> Result<String, SettingError> {
     let uri = value.string()?;
     Uri::parse(uri)
         .map(|_| uri.to_owned())
         .ok_or_else(|| value.fault("write a URI such as \"sip:ussi@ims.example.org\""))
 }
 
-fn scscf(value: &Value<'_>) -> Result<String, Fault> {
+fn scscf(value: &Value<'_>) -> Result<String, SettingError> {
     let uri = value.string()?;
     Query::for_uri(uri)
         .map(|_| uri.to_owned())
         .ok_or_else(|| value.fault("write a SIP URI such as \"sip:192.0.2.10:6060\""))
 }
 
-fn data_off(root: &Section<'_>, domain: &str) -> Result<DataOff, Fault> {
+fn data_off(root: &Section<'_>, domain: &str) -> Result<DataOff, SettingError> {
     let section = root
         .section("data_off", &["exempt_home", "exempt_roaming", "home_networks", "trust_handset_access"])?;
     let home_networks = section.optional("home_networks", |value| value.each(Value::parse))?;

@@ -1,30 +1,73 @@
 //! `[node]`. What it leaves out mirrors the server's side, so that one file serves both.
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use toml::de::DeTable;
 
-use super::reader::{Fault, Section, Value};
-use super::{backend, legacy};
-use crate::backend::menu::Menu;
-use crate::backend::{Backend, Kind};
-use crate::ss7;
-use crate::tools::node::{Service, Settings};
+use super::backend;
+use crate::backend::ConfiguredBackend;
+use crate::backend::menu::{self, Menu};
+use crate::backend::udcp::{self, config as udcp_config};
+use crate::ss7::{self, GlobalTitle, LinkAddress, PointCode};
 use crate::udcp::Address;
+use crate::util::toml::{Section, SettingError, Value};
 
 const KEYS: &[&str] = &["listen", "point_code", "global_title", "menu", "udcp"];
 const UDCP_KEYS: &[&str] = &["nei", "external_node", "allow", "external_addressing", "final_mark"];
 
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub listen: LinkAddress,
+    pub point_code: PointCode,
+    pub network_indicator: u8,
+    /// `None` answers under whichever title was called.
+    pub global_title: Option<GlobalTitle>,
+    pub menu: Arc<Menu>,
+    pub udcp: Vec<Arc<Service>>,
+}
+
+impl Settings {
+    pub fn new(menu: Arc<Menu>) -> Self {
+        Self {
+            listen: LinkAddress::Tcp((Ipv4Addr::LOCALHOST, 2905).into()),
+            point_code: PointCode(102),
+            network_indicator: 0,
+            global_title: None,
+            menu,
+            udcp: Vec::new(),
+        }
+    }
+}
+
+/// One service code's UDCP service.
+#[derive(Clone, Debug)]
+pub struct Service {
+    pub udcp: crate::udcp::Settings,
+    /// Where datagrams without an address go.
+    pub external_node: Option<SocketAddr>,
+    /// Nothing is sent to or taken from any other address than these and `external_node`.
+    pub allow: Vec<SocketAddr>,
+    /// A datagram that ends in EOT is the last: the mark is removed, and the dialogue is released.
+    pub final_mark: bool,
+}
+
+impl Service {
+    pub fn allows(&self, address: SocketAddr) -> bool {
+        self.external_node == Some(address) || self.allow.contains(&address)
+    }
+}
+
 pub fn settings(
     root: &Section<'_>,
     server: Option<&ss7::Settings>,
-    backends: &[Arc<Backend>],
-) -> Result<Settings, Fault> {
+    backends: &[Arc<ConfiguredBackend>],
+) -> Result<Settings, SettingError> {
     let section = root.section("node", KEYS)?;
-    let menu = section.optional("menu", |value| match &backend::named(value, backends)?.kind {
-        Kind::Menu(menu) => Ok(menu.clone()),
-        _ => Err(value.fault("name a back end whose kind is \"menu\"")),
+    let menu = section.optional("menu", |value| {
+        backend::named(value, backends)?
+            .of_kind()
+            .ok_or_else(|| value.fault("name a back end whose kind is \"menu\""))
     })?;
     let mut node = Settings::new(menu.map_or_else(self_care, Ok)?);
     if let Some((server, link)) = server
@@ -36,7 +79,7 @@ pub fn settings(
     node.global_title = section.optional("global_title", Value::parse)?;
     section.set("listen", &mut node.listen, Value::parse)?;
     section.set("point_code", &mut node.point_code, Value::parse)?;
-    let services = section.sections("udcp", &[legacy::PROVIDER_KEYS, UDCP_KEYS].concat())?;
+    let services = section.sections("udcp", &[udcp_config::PROVIDER_KEYS, UDCP_KEYS].concat())?;
     let services = services.iter().map(service).collect::<Result<Vec<_>, _>>()?;
     node.udcp = services
         .into_iter()
@@ -46,8 +89,8 @@ pub fn settings(
     Ok(node)
 }
 
-fn service(section: &Section<'_>) -> Result<Service, Fault> {
-    let mut udcp = legacy::provider(section)?;
+fn service(section: &Section<'_>) -> Result<Service, SettingError> {
+    let mut udcp = udcp_config::provider(section)?;
     section.set("nei", &mut udcp.nei, |value| value.number(0..=255))?;
     section.set("external_addressing", &mut udcp.external_addressing, Value::boolean)?;
     Ok(Service {
@@ -58,15 +101,15 @@ fn service(section: &Section<'_>) -> Result<Service, Fault> {
     })
 }
 
-fn mirror(backend: &Backend) -> Option<Service> {
-    let Kind::Udcp(settings) = &backend.kind else { return None };
+fn mirror(backend: &ConfiguredBackend) -> Option<Service> {
+    let settings = backend.of_kind::<udcp::Settings>()?;
     let ip = if let Some(Address::Ip(ip)) = settings.external_node { Some(ip) } else { None };
     let allow = ip.map(|ip| SocketAddr::new(ip, settings.ports.destination)).into_iter().collect();
     Some(Service { udcp: settings.udcp.clone(), external_node: None, allow, final_mark: false })
 }
 
-fn self_care() -> Result<Arc<Menu>, Fault> {
+fn self_care() -> Result<Arc<Menu>, SettingError> {
     let text = include_str!("self_care.toml");
-    let table = DeTable::parse(text).map_err(|error| Fault::syntax(text, 0..0, error.message()))?;
-    backend::menu(&Section::root(table.get_ref(), backend::MENU_KEYS)?)
+    let table = DeTable::parse(text).map_err(|error| SettingError::syntax(text, 0..0, error.message()))?;
+    menu::config::read(&Section::root(table.get_ref(), menu::config::KEYS)?).map(Arc::new)
 }

@@ -1,12 +1,12 @@
 //! `[numbering]`.
 
-use super::reader::{Fault, Section, Value};
 use crate::ussd::{Numbering, Plan};
+use crate::util::toml::{Section, SettingError, Value};
 
 const KEYS: &[&str] =
     &["country_code", "trunk_prefix", "international_prefix", "bare_digits", "sip_user_is_number"];
 
-pub fn settings(root: &Section<'_>, domain: &str) -> Result<Numbering, Fault> {
+pub fn settings(root: &Section<'_>, domain: &str) -> Result<Numbering, SettingError> {
     let Some(section) = root.optional("numbering", |value| value.section(KEYS))? else {
         return Ok(Numbering::default());
     };
@@ -28,7 +28,7 @@ pub fn settings(root: &Section<'_>, domain: &str) -> Result<Numbering, Fault> {
     Ok(Numbering(Some(plan)))
 }
 
-fn country_code(value: &Value<'_>) -> Result<String, Fault> {
+fn country_code(value: &Value<'_>) -> Result<String, SettingError> {
     let code = value.parse::<String>()?;
     let digits = code.strip_prefix('+').unwrap_or(&code);
     if !(1..=3).contains(&digits.len())
@@ -41,7 +41,7 @@ fn country_code(value: &Value<'_>) -> Result<String, Fault> {
 }
 
 /// A prefix must be text, because a TOML number loses its leading zeros.
-fn prefix(value: &Value<'_>) -> Result<String, Fault> {
+fn prefix(value: &Value<'_>) -> Result<String, SettingError> {
     let digits = value.string()?.trim();
     if digits.len() > 6 || !digits.bytes().all(|byte| byte.is_ascii_digit()) {
         return Err(value.fault("write up to six digits, such as \"0\", or \"\" if there is no such prefix"));

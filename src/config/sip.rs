@@ -1,13 +1,11 @@
 //! `[sip]`.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::Path;
 
-use ipnet::IpNet;
-
-use super::reader::{Fault, Section, Value};
 use crate::net::dscp::Dscp;
 use crate::sip::{Endpoint, Settings, Transport, syntax};
+use crate::util::toml::{Section, SettingError, Value};
 
 const KEYS: &[&str] = &[
     "listen",
@@ -22,31 +20,32 @@ const KEYS: &[&str] = &[
     "tls",
 ];
 
-pub fn settings(root: &Section<'_>, folder: &Path) -> Result<Settings, Fault> {
+pub fn settings(root: &Section<'_>, folder: &Path) -> Result<Settings, SettingError> {
     let section = root.section("sip", KEYS)?;
     let mut settings =
         Settings { advertise: section.optional("advertise", host_and_port)?, ..Settings::default() };
     let is_advertised = settings.advertise.is_some();
     section.set("listen", &mut settings.listen, |value| listeners(value, is_advertised))?;
     section.set("domain", &mut settings.domain, domain)?;
-    section.set("trusted_peers", &mut settings.trusted_peers, |value| value.each(network))?;
+    section
+        .set("trusted_peers", &mut settings.trusted_peers, |value| value.each(crate::net::config::network))?;
     section.set("dns_servers", &mut settings.dns_servers, |value| value.each(name_server))?;
     settings.dscp = section.optional("dscp", dscp)?;
     let ioi = section.optional("ioi", Value::string)?;
     settings.ioi =
         ioi.map(|ioi| if syntax::is_token(ioi) { ioi.to_owned() } else { syntax::Quoted(ioi).to_string() });
-    settings.tls = section.optional("tls", |value| super::tls::settings(value, folder))?;
+    settings.tls = section.optional("tls", |value| crate::net::config::tls(value, folder))?;
     if settings.tls.is_none() && settings.listen.iter().any(|listener| listener.transport == Transport::Tls) {
         return Err(section.fault("listen", "a tls:// listener needs [sip.tls] with its certificate and key"));
     }
     Ok(settings)
 }
 
-pub fn dscp(value: &Value<'_>) -> Result<Dscp, Fault> {
+pub fn dscp(value: &Value<'_>) -> Result<Dscp, SettingError> {
     value.number(0..=Dscp::MAX).map(Dscp)
 }
 
-fn listeners(value: &Value<'_>, is_advertised: bool) -> Result<Vec<Endpoint>, Fault> {
+fn listeners(value: &Value<'_>, is_advertised: bool) -> Result<Vec<Endpoint>, SettingError> {
     let mut listeners = Vec::new();
     for member in value.members() {
         let listener: Endpoint = member.parse()?;
@@ -66,14 +65,14 @@ fn listeners(value: &Value<'_>, is_advertised: bool) -> Result<Vec<Endpoint>, Fa
     }
 }
 
-fn host_and_port(value: &Value<'_>) -> Result<String, Fault> {
+fn host_and_port(value: &Value<'_>) -> Result<String, SettingError> {
     let text = value.string()?;
     let is_valid = !text.contains(char::is_whitespace) && syntax::host_and_port(text).is_some();
     let remedy = "write a host and an optional port, such as \"ussi.ims.example.org:5060\"";
     if is_valid { Ok(text.to_owned()) } else { Err(value.fault(remedy)) }
 }
 
-fn domain(value: &Value<'_>) -> Result<String, Fault> {
+fn domain(value: &Value<'_>) -> Result<String, SettingError> {
     let text = value.string()?;
     match syntax::host_and_port(text) {
         Some((host, None)) if host == text => Ok(host.to_ascii_lowercase()),
@@ -81,13 +80,7 @@ fn domain(value: &Value<'_>) -> Result<String, Fault> {
     }
 }
 
-pub fn network(value: &Value<'_>) -> Result<IpNet, Fault> {
-    let text = value.string()?.trim();
-    let network = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
-    network.ok_or_else(|| value.fault("write an IP address or a network, such as \"192.0.2.0/24\""))
-}
-
-fn name_server(value: &Value<'_>) -> Result<SocketAddr, Fault> {
+fn name_server(value: &Value<'_>) -> Result<SocketAddr, SettingError> {
     let text = value.string()?.trim();
     let address = text.parse().ok().or_else(|| text.parse().ok().map(|ip| SocketAddr::new(ip, 53)));
     address.ok_or_else(|| value.fault("write an IP address and an optional port, such as \"192.0.2.53\""))

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::addressing::{self, ADDRESS_KEYS, Defaults, FORMAT_KEYS};
-use super::reader::{Fault, Section, Value};
 use super::sip;
-use crate::backend::Backend;
-use crate::backend::signalling::{self, Addressing};
+use crate::backend::ConfiguredBackend;
+use crate::backend::signalling::config::{self as addressing, ADDRESS_KEYS, Defaults, FORMAT_KEYS};
+use crate::backend::signalling::{self, Addressing, NodeBackend};
 use crate::ss7::map::SSN_HLR;
 use crate::ss7::{LinkAddress, LinkSettings, Settings, TitleFormat, TrafficMode};
 use crate::ussd::Numbering;
+use crate::util::toml::{Section, SettingError, Value};
 
 const KEYS: &[&str] = &[
     "point_code",
@@ -41,9 +41,9 @@ const LINK_KEYS: &[&str] = &[
 
 pub fn settings(
     root: &Section<'_>,
-    backends: &[Arc<Backend>],
+    backends: &[Arc<ConfiguredBackend>],
     numbering: &Numbering,
-) -> Result<Option<signalling::Settings>, Fault> {
+) -> Result<Option<signalling::Settings>, SettingError> {
     let Some(section) = root.optional("ss7", |value| value.section(&[KEYS, FORMAT_KEYS].concat()))? else {
         return Ok(None);
     };
@@ -58,7 +58,7 @@ pub fn settings(
         ssn: section.optional("ssn", addressing::ssn)?.unwrap_or(SSN_HLR),
         network_indicator: section.optional("network_indicator", |value| value.number(0..=3))?.unwrap_or(0),
         traffic_mode: section.optional("traffic_mode", |value| value.choice(&modes))?,
-        links: links.iter().map(link).collect::<Result<_, Fault>>()?,
+        links: links.iter().map(link).collect::<Result<_, SettingError>>()?,
     };
     if ss7.links.is_empty() {
         return Err(
@@ -72,11 +72,15 @@ pub fn settings(
         }
     }
     let hlr = hlr(&section, numbering)?;
-    for (name, node) in backends.iter().filter_map(|backend| Some((&backend.name, backend.kind.node()?))) {
-        let unreached = match () {
-            () if !has_link(&ss7, &node.addressing) => format!("backend.{name}"),
-            () if node.learns_imsi && !has_link(&ss7, &hlr) => "ss7.hlr".to_owned(),
-            () => continue,
+    let backends: Vec<NodeBackend> = backends.iter().filter_map(|backend| backend.node()).cloned().collect();
+    for backend in &backends {
+        let node = backend.node();
+        let unreached = if !has_link(&ss7, &node.addressing) {
+            format!("backend.{}", backend.name())
+        } else if node.learns_imsi && !has_link(&ss7, &hlr) {
+            "ss7.hlr".to_owned()
+        } else {
+            continue;
         };
         let remedy = "give it the point_code of a link's far end, or add a link to a transfer point";
         return Err(section.fault("link", format_args!("no link leads to [{unreached}]: {remedy}")));
@@ -85,7 +89,7 @@ pub fn settings(
     Ok(Some(signalling::Settings {
         ss7,
         hlr,
-        backends: backends.to_vec(),
+        backends,
         push_from: titles("push_from")?,
         sms_routers: titles("sms_routers")?,
         answers_routing_info: section.optional("answer_routing_info", Value::boolean)?.unwrap_or(false),
@@ -110,7 +114,7 @@ fn has_link(ss7: &Settings, addressing: &Addressing) -> bool {
 }
 
 /// `[ss7.hlr]`. Without an address of its own, the HLR is called by the subscriber's number.
-fn hlr(ss7: &Section<'_>, numbering: &Numbering) -> Result<Addressing, Fault> {
+fn hlr(ss7: &Section<'_>, numbering: &Numbering) -> Result<Addressing, SettingError> {
     let section = ss7.section("hlr", &[ADDRESS_KEYS, FORMAT_KEYS].concat())?;
     let has_address = section.get("global_title").or(section.get("point_code")).is_some();
     let defaults = Defaults { ssn: SSN_HLR, calls_subscriber: !has_address };
@@ -122,10 +126,10 @@ fn hlr(ss7: &Section<'_>, numbering: &Numbering) -> Result<Addressing, Fault> {
             section.fault("numbering_plan", "the HLR is asked for the IMSI, so it cannot be called by one")
         );
     }
-    addressing::settings(&section, defaults, numbering)
+    addressing::addressing(&section, defaults, numbering)
 }
 
-fn link(section: &Section<'_>) -> Result<LinkSettings, Fault> {
+fn link(section: &Section<'_>) -> Result<LinkSettings, SettingError> {
     let listen = section.optional("listen", Value::parse::<LinkAddress>)?;
     let foreign_keys: &[&str] = if listen.is_some() { &["address", "local_address"] } else { &["allow"] };
     if let Some(key) = foreign_keys.iter().find(|key| section.get(key).is_some()) {
@@ -144,7 +148,7 @@ fn link(section: &Section<'_>) -> Result<LinkSettings, Fault> {
         Some(listen) if listen.is_loopback() && section.get("allow").is_none() => {
             Some(crate::sip::Settings::default().trusted_peers)
         }
-        Some(_) => Some(section.required("allow", "[\"192.0.2.40\"]")?.each(sip::network)?),
+        Some(_) => Some(section.required("allow", "[\"192.0.2.40\"]")?.each(crate::net::config::network)?),
     };
     if link.accepts_from.as_ref().is_some_and(Vec::is_empty) {
         return Err(section.fault("allow", "list at least one address, such as [\"192.0.2.40\"]"));

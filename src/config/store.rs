@@ -2,10 +2,10 @@
 
 use std::path::Path;
 
-use super::reader::{Fault, Section, Value};
 use crate::store::{self, Location};
+use crate::util::toml::{Section, SettingError, Value};
 
-pub fn settings(root: &Section<'_>, folder: &Path) -> Result<store::Settings, Fault> {
+pub fn settings(root: &Section<'_>, folder: &Path) -> Result<store::Settings, SettingError> {
     let (section, mut settings) =
         (root.section("store", &["url", "retention", "spool", "spool_mib"])?, store::Settings::new(folder));
     let location = |value: &Value<'_>| {

@@ -7,7 +7,7 @@ fn load(bytes: &[u8]) -> Result<Config, String> {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("ussid.toml");
     std::fs::write(&path, bytes).unwrap();
-    Config::load(&path)
+    Config::load(&path, &Kinds::built_in())
         .map_err(|error| error.to_string().replace(&format!("{}/", folder.path().display()), ""))
 }
 
@@ -146,6 +146,11 @@ fn a_file_past_16_mib_is_not_read_whole() {
     let file = tempfile::NamedTempFile::new().unwrap();
     file.as_file().set_len(1 << 30).unwrap();
     crate::util::bound::within_mib(52, || {
-        assert!(Config::load(file.path()).unwrap_err().to_string().ends_with("larger than 16 MiB"))
+        assert!(
+            Config::load(file.path(), &Kinds::built_in())
+                .unwrap_err()
+                .to_string()
+                .ends_with("larger than 16 MiB")
+        )
     });
 }

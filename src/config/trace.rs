@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
-use super::reader::{Fault, Section, Value};
 use crate::bridge::{Pattern, Route};
 use crate::trace::record::{MAX_CHOICES, Selection, Settings};
 use crate::ussd::Numbering;
 use crate::ussi::identity;
+use crate::util::toml::{Section, SettingError, Value};
 
 const KEYS: &[&str] = &["everything", "subscribers", "codes", "mask", "folder", "file_mib", "files"];
 
@@ -15,7 +15,7 @@ pub fn settings(
     folder: &Path,
     numbering: &Numbering,
     routes: &[Route],
-) -> Result<Settings, Fault> {
+) -> Result<Settings, SettingError> {
     let section = root.section("trace", KEYS)?;
     let selection = Selection {
         everything: section.optional("everything", Value::boolean)?.unwrap_or(false),
@@ -36,7 +36,7 @@ fn choices<T>(
     section: &Section<'_>,
     key: &str,
     parse: impl Fn(&str) -> Result<T, &'static str>,
-) -> Result<Vec<T>, Fault> {
+) -> Result<Vec<T>, SettingError> {
     let one = |value: &Value<'_>| {
         parse(value.string()?).map_err(|remedy| value.fault(format_args!("this {remedy}")))
     };

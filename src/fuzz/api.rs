@@ -47,7 +47,7 @@ static SITE: LazyLock<Mutex<Site>> = LazyLock::new(|| {
         settings: Arc::new(Arc::new(settings).into()),
         recording: recorder.switch.clone(),
         node: None,
-        phones: Phones::new(&SETTINGS.sip),
+        phones: Phones::new(&SETTINGS.sip, None),
     });
     Mutex::new(Site { runtime, router, commands, _kept: (store, recorder, folder) })
 });

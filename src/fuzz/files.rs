@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Instant;
 
 use super::server::Server;
-use crate::config::{self, Config};
+use crate::config::Config;
 use crate::net::tap::Way;
 use crate::store::{self, Entry, export};
 use crate::tools::replay::script::Script;
@@ -43,7 +43,7 @@ pub fn trace(data: &[u8]) {
 
 pub fn config(data: &[u8]) {
     let path = Path::new("/nonexistent/ussid.toml");
-    let Ok(text) = config::source::decode(path, data) else { return };
+    let Ok(text) = crate::util::toml::source::decode(path, data) else { return };
     // A setting can name a file, and a device could be read for ever.
     if !["/dev", "/proc", "/sys"].iter().any(|place| text.contains(place)) {
         let _ = Config::parse(path, &text).map_err(|error| error.to_string());
@@ -55,7 +55,7 @@ pub fn store(data: &[u8]) {
     let mut server = Server::new();
     for entry in store::spool::parse(data).0 {
         match entry {
-            Entry::Binding(binding) => server.bridge.restore(server.now, vec![binding]),
+            Entry::Binding(binding) => crate::server::restore(&mut server.bridge, server.now, vec![binding]),
             Entry::Record(record) => {
                 export::write_csv(std::io::sink(), vec![record.clone()], true).unwrap();
                 export::write_json_lines(std::io::sink(), vec![record]).unwrap();

@@ -16,6 +16,7 @@ use crate::ss7::{m3ua::Output as LinkOutput, plain_tcap, sccp};
 use crate::tools::node::Node;
 use crate::trace::Signal;
 use crate::ussd::{Msisdn, Screen};
+use crate::ussi::Ims;
 use crate::util::clock::Clock;
 
 const CONFIG: &str = r#"
@@ -30,7 +31,7 @@ pub static SETTINGS: LazyLock<Config> =
     LazyLock::new(|| Config::parse(Path::new("fuzz.toml"), CONFIG).unwrap());
 
 pub struct Server {
-    pub bridge: Bridge,
+    pub bridge: Bridge<Ims>,
     pub now: Instant,
     /// Our latest request, and our latest tag: a fuzzer could guess neither.
     request: Option<Message>,
@@ -53,9 +54,9 @@ impl Server {
 
     pub fn settle(&mut self) {
         self.bridge.settle(self.now);
-        while self.bridge.legs.registrar.poll_change().is_some() {}
-        self.bridge.legs.handle_stored(self.now, u64::MAX);
-        while let Some(output) = self.bridge.legs.agent.poll_output() {
+        while self.bridge.access.registrar.poll_change().is_some() {}
+        self.bridge.access.handle_stored(self.now, u64::MAX);
+        while let Some(output) = self.bridge.access.agent.poll_output() {
             let Output::Send { data, .. } = output else { continue };
             let sent = Message::parse(&data).expect("what we send is SIP");
             match sent.status() {
@@ -90,7 +91,7 @@ impl Server {
             }
         }
         let source = Source { transport: Transport::Udp, listener: 0, peer: ([127, 0, 0, 2], 5060).into() };
-        self.bridge.legs.agent.handle_message(self.now, source, text.as_bytes());
+        self.bridge.access.agent.handle_message(self.now, source, text.as_bytes());
         self.settle();
     }
 

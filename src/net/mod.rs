@@ -1,5 +1,6 @@
 //! What the sockets of several protocols share: listening, TLS, connection limits, DSCP marking and the packet tap.
 
+pub mod config;
 pub mod dscp;
 pub mod limiter;
 pub mod listen;

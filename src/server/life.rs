@@ -5,8 +5,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::mpsc;
 
 use super::Server;
-use crate::backend::Condition;
-use crate::backend::outside::Outside;
+use crate::backend::{Condition, Connection};
 use crate::config::Config;
 
 /// How long a stopping server waits for its BYEs to be answered.
@@ -38,7 +37,7 @@ impl Server {
     /// Leaves SIP unread for a moment, so that the first dialogues do not fail for want of a
     /// connection that is about to come up.
     pub async fn warm_up(&mut self) {
-        let is_connecting = |backend: &Condition| backend.is_cut_off && backend.kind != "smpp";
+        let is_connecting = |backend: &Condition| backend.connection == Connection::Connecting;
         let until = Instant::now() + WARM_UP;
         while Instant::now() < until
             && self.bridge.backends.conditions(Instant::now()).iter().any(is_connecting)
@@ -76,7 +75,7 @@ impl Server {
                 Some(Control::Reload(config)) => self.reload(*config),
                 Some(Control::Drain) if drained_by.is_none() => {
                     tracing::info!(open = self.bridge.open_count(), "draining");
-                    (self.bridge.admission.is_stopping, self.bridge.legs.agent.is_draining) = (true, true);
+                    (self.bridge.admission.is_stopping, self.bridge.access.agent.is_draining) = (true, true);
                     drained_by = Some(tokio::time::Instant::now() + self.bridge.timers().drain);
                 }
                 _ => break,
@@ -109,11 +108,11 @@ impl Server {
         self.bridge.stop(Instant::now());
         self.flush();
         let farewell = async {
-            while self.bridge.legs.agent.is_busy() {
+            while self.bridge.access.agent.is_busy() {
                 self.step().await;
             }
             tokio::join!(self.sip.drain(), self.ss7.drain());
-            while self.bridge.backends.outside.as_ref().is_some_and(Outside::is_busy) {
+            while self.async_backends.is_busy() {
                 let _ = tokio::time::timeout(Duration::from_millis(10), self.step()).await;
             }
         };

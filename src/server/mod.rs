@@ -14,8 +14,7 @@ use tokio::sync::mpsc;
 
 pub use self::life::Control;
 use crate::api::{self, Api, Command, Remote};
-use crate::backend::Backends;
-use crate::backend::outside::{self, Outside};
+use crate::backend::{AsyncBackends, Backends, TaskEvent};
 use crate::bridge::Bridge;
 use crate::config::Config;
 use crate::net::tap::{Packet, Tap, Watched, Way};
@@ -24,8 +23,8 @@ use crate::sip::net::{Helpers, Sockets};
 use crate::ss7::net::Links;
 use crate::store::{Entry, Location, News, Node, Store};
 use crate::trace::record::{Recorder, Selection};
-use crate::ussi::Legs;
-use crate::ussi::registration::Registrar;
+use crate::ussi::Ims;
+use crate::ussi::registration::{Binding, Registrar};
 use crate::util::alarm::Alarm;
 use crate::util::clock::Clock;
 use crate::util::table::earliest;
@@ -36,10 +35,17 @@ const BATCH: usize = 128;
 const HOUSEKEEPING: Duration = Duration::from_secs(10);
 
 /// The server's protocol machines, without a socket.
-pub fn assemble(config: &Config, clock: Clock, seed: &mut impl Rng) -> Bridge {
+pub fn assemble(config: &Config, clock: Clock, seed: &mut impl Rng) -> Bridge<Ims> {
     let registrar = Registrar::new(config.policy.clone(), clock);
-    let legs = Legs::new(config.sip.clone(), registrar, config.bridge.texts.language, seed);
-    Bridge::new(config.bridge.clone(), legs, Backends::new(&config.backends, seed), seed)
+    let ims = Ims::new(config.sip.clone(), registrar, config.bridge.texts.language, seed);
+    Bridge::new(config.bridge.clone(), ims, Backends::new(&config.backends, seed), clock, seed)
+}
+
+/// Takes in bindings from the store, which a peer may have written, and ends the pushes that they block.
+pub fn restore(bridge: &mut Bridge<Ims>, now: Instant, bindings: Vec<Binding>) {
+    for subscriber in bridge.access.registrar.restore(now, bindings) {
+        bridge.handle_data_off(now, &subscriber);
+    }
 }
 
 pub struct Server {
@@ -47,7 +53,7 @@ pub struct Server {
     /// As the configuration last had them.
     fixed: Vec<(&'static str, String)>,
     selection: Selection,
-    bridge: Bridge,
+    bridge: Bridge<Ims>,
     sip: Sockets,
     ss7: Links,
     store: Store,
@@ -55,7 +61,8 @@ pub struct Server {
     /// `None` while someone else is watching.
     watched: Option<Watched>,
     commands: mpsc::Receiver<Command>,
-    applications: mpsc::Receiver<outside::News>,
+    async_backends: AsyncBackends,
+    applications: mpsc::Receiver<TaskEvent>,
     http: Option<SocketAddr>,
     alarm: Alarm,
     housekeeping_at: Instant,
@@ -66,7 +73,7 @@ pub struct Server {
 }
 
 impl Server {
-    pub async fn start(mut config: Config) -> io::Result<Self> {
+    pub async fn start(mut config: Config, start_phone: Option<api::StartPhone>) -> io::Result<Self> {
         let (fixed, (tap, watched)) = (reload::fixed(&config), Tap::new());
         let recorder = Recorder::start(config.trace.clone(), tap.clone())?;
         let has_cores = std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
@@ -86,18 +93,17 @@ impl Server {
         let url = config.http.as_ref().and_then(|settings| settings.advertise.clone()).or(own_url);
         config.store.node =
             url.filter(|_| matches!(config.store.location, Location::Postgres(_))).map(Node::new);
-        bridge.node_tag = config.store.node.as_ref().map(|node| node.tag);
-        let restore = |bindings| bridge.restore(Instant::now(), bindings);
+        bridge.server_tag = config.store.node.as_ref().map(|node| node.tag);
+        let restore = |bindings| restore(&mut bridge, Instant::now(), bindings);
         let store = Store::open(&config.store, &io.runtime, restore).await;
         let store = store
             .map_err(|error| io::Error::other(format!("cannot use {:?}: {error}", config.store.location)))?;
         tracing::info!(
-            contacts = bridge.legs.registrar.registry.len(),
+            contacts = bridge.access.registrar.registry.len(),
             "the store is {:?}",
             config.store.location
         );
-        let (outside, applications) = Outside::start(&config.backends, io.runtime.clone())?;
-        bridge.backends.outside = Some(outside);
+        let (async_backends, applications) = AsyncBackends::start(&config.backends, io.runtime.clone())?;
         let (remote, commands) = Remote::new();
         let api = config.http.map(|settings| Api {
             bridge: remote,
@@ -106,7 +112,7 @@ impl Server {
             settings: Arc::new(Arc::new(settings).into()),
             recording: recorder.switch.clone(),
             node: config.store.node,
-            phones: api::Phones::new(&config.sip),
+            phones: api::Phones::new(&config.sip, start_phone),
         });
         if let Some((api, listener)) = api.clone().zip(listener) {
             bridge.keep_journal();
@@ -124,6 +130,7 @@ impl Server {
             recorder,
             watched: Some(watched),
             commands,
+            async_backends,
             applications,
             alarm: Alarm::default(),
             housekeeping_at: Instant::now(),
@@ -143,11 +150,11 @@ impl Server {
     }
 
     pub fn smpp_address(&self) -> Option<SocketAddr> {
-        self.bridge.backends.outside.as_ref()?.smpp_address()
+        self.async_backends.smpp_address()
     }
 
     pub fn listeners(&self) -> &[Endpoint] {
-        &self.bridge.legs.agent.settings().listen
+        &self.bridge.access.agent.settings().listen
     }
 
     /// Handles one batch of input. Cancelling it loses nothing.
@@ -161,7 +168,7 @@ impl Server {
             () = self.sip.receive() => {}
             () = self.ss7.feed(self.bridge.backends.provider()) => {}
             Some(command) = self.commands.recv() => command(&mut self.bridge, Instant::now()),
-            Some(news) = self.applications.recv() => self.bridge.backends.handle_news(news),
+            Some(news) = self.applications.recv() => self.bridge.backends.handle_task_event(news),
             Some(news) = self.store.writer.news() => self.handle_store_news(Instant::now(), news),
             // Only the API's messages arrive between inputs.
             Some(packet) = async { self.watched.as_mut()?.recv().await } => self.record(packet),
@@ -172,8 +179,8 @@ impl Server {
 
     fn handle_store_news(&mut self, now: Instant, news: News) {
         match news {
-            News::Stored(revision) => self.bridge.legs.handle_stored(now, revision),
-            News::Restored(bindings) => self.bridge.restore(now, bindings),
+            News::Stored(revision) => self.bridge.access.handle_stored(now, revision),
+            News::Restored(bindings) => restore(&mut self.bridge, now, bindings),
         }
     }
 
@@ -183,7 +190,11 @@ impl Server {
         let sources: [fn(&mut Self, Instant) -> bool; 4] = [
             |server, now| server.ss7.deliver(now, server.bridge.backends.provider()),
             |server, _| {
-                server.applications.try_recv().map(|news| server.bridge.backends.handle_news(news)).is_ok()
+                server
+                    .applications
+                    .try_recv()
+                    .map(|news| server.bridge.backends.handle_task_event(news))
+                    .is_ok()
             },
             |server, now| server.commands.try_recv().map(|command| command(&mut server.bridge, now)).is_ok(),
             |server, now| {
@@ -204,7 +215,8 @@ impl Server {
         self.bridge.handle_timeout(now);
         if now >= self.housekeeping_at {
             self.housekeeping_at = now + HOUSEKEEPING;
-            self.bridge.legs.registrar.clock = Clock::now();
+            self.bridge.clock = Clock::now();
+            self.bridge.access.registrar.clock = self.bridge.clock;
             self.report_bad_input();
         }
     }
@@ -213,7 +225,7 @@ impl Server {
         let now = Instant::now();
         self.bridge.admission.is_behind = self.sip.is_behind(now);
         self.bridge.settle(now);
-        while self.sip.deliver(now, &mut self.bridge.legs.agent) {
+        while self.sip.deliver(now, &mut self.bridge.access.agent) {
             self.bridge.settle(now);
         }
         for _ in 0..BATCH {
@@ -221,12 +233,18 @@ impl Server {
                 break;
             }
         }
-        self.sip.flush(&mut self.bridge.legs.agent);
+        while let Some(task) = self.bridge.backends.poll_task() {
+            if let Err(failure) = self.async_backends.spawn(task) {
+                self.bridge.backends.handle_task_event(failure);
+                self.bridge.settle(now);
+            }
+        }
+        self.sip.flush(&mut self.bridge.access.agent);
         self.ss7.flush(self.bridge.backends.provider());
         while let Some(record) = self.bridge.poll_record() {
             self.store.writer.add(now, Entry::Record(record));
         }
-        let registrar = &mut self.bridge.legs.registrar;
+        let registrar = &mut self.bridge.access.registrar;
         while let Some(binding) = registrar.poll_change() {
             self.store.writer.add(now, Entry::Binding(binding));
             self.store.writer.confirm(now, registrar.revision());
@@ -238,7 +256,7 @@ impl Server {
     }
 
     fn record(&mut self, packet: (Way, Packet)) {
-        let (now, registrar) = (Instant::now(), &self.bridge.legs.registrar);
+        let (now, registrar) = (Instant::now(), &self.bridge.access.registrar);
         self.recorder.observe(now, packet, &registrar.policy.numbering, |subscriber| {
             registrar.complete(now, subscriber)
         });
@@ -246,9 +264,9 @@ impl Server {
 
     /// Totals at intervals: a line for each message would let a stranger fill the disk.
     fn report_bad_input(&mut self) {
-        let sip = self.bridge.legs.agent.counters();
+        let sip = self.bridge.access.agent.counters();
         let ss7_dropped = self.bridge.backends.provider().map_or(0, |provider| provider.network.dropped);
-        let contacts_without_room = self.bridge.legs.registrar.registry.overflow;
+        let contacts_without_room = self.bridge.access.registrar.registry.overflow;
         let untraced = self.recorder.switch.tap.missed();
         let totals = [sip.dropped, sip.refused, ss7_dropped, contacts_without_room, untraced];
         if std::mem::replace(&mut self.reported, totals) != totals {
@@ -273,11 +291,11 @@ mod tests {
     #[tokio::test]
     async fn one_step_takes_as_many_replies_and_commands_as_it_would_sip_messages() {
         let text = "sip.listen = 'udp://127.0.0.1:0'\nstore.url = 'sqlite::memory:'";
-        let mut server = Server::start(crate::sim::rig::config(text)).await.unwrap();
+        let mut server = Server::start(crate::sim::rig::config(text), None).await.unwrap();
         let ((replies, applications), (remote, commands)) = (mpsc::channel(100), Remote::new());
         (server.applications, server.commands) = (applications, commands);
         for _ in 0..100 {
-            replies.try_send(outside::News::Patience(Default::default(), Duration::ZERO)).ok().unwrap();
+            replies.try_send(TaskEvent::UserTimeout(Default::default(), Duration::ZERO)).ok().unwrap();
             tokio::task::unconstrained(remote.ask(|_, _| ())).now_or_never();
         }
         assert_eq!((server.applications.len(), server.commands.len()), (100, 100));

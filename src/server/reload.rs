@@ -43,7 +43,8 @@ impl Server {
         }
         let sip = crate::sip::Settings { listen: self.listeners().to_vec(), ..config.sip };
         self.sip.configure(sip.clone());
-        self.bridge.legs.configure(sip, config.policy, config.bridge.texts.language);
+        self.bridge.access.configure(sip, config.policy, config.bridge.texts.language);
+        self.async_backends.configure(&config.backends);
         self.bridge.backends.configure(&config.backends);
         self.bridge.configure(config.bridge);
         if let Some((api, settings)) = self.api.as_ref().zip(config.http) {

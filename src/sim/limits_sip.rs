@@ -94,7 +94,7 @@ fn finished_transactions_are_forgotten_early_past_their_memory() {
         (0..1000).for_each(|n| drop(rig.exchange(&request(n), "405")));
         for (n, repeats) in [(0, 0), (999, 1)] {
             rig.exchange(&request(n), "405");
-            assert_eq!(rig.bridge.legs.agent.traffic().repeats, repeats);
+            assert_eq!(rig.bridge.access.agent.traffic().repeats, repeats);
         }
     });
 }
@@ -201,7 +201,7 @@ fn a_name_that_many_identities_share_has_64_contacts() {
             let names = format!("{identity} sip:shared@a").into();
             crate::ussi::registration::Binding { identity: identity.into(), names, ..first.clone() }
         });
-        rig.bridge.restore(rig.now, sharing.collect());
+        crate::server::restore(&mut rig.bridge, rig.now, sharing.collect());
         assert_eq!(contacts(&rig, "sip:shared@a").len(), 64);
     });
 }
@@ -239,7 +239,7 @@ fn stored_times_at_the_ends_of_their_range_do_no_harm() {
             updated_at: time,
             ..rig.stored[0].clone()
         };
-        rig.bridge.restore(rig.now, vec![binding]);
+        crate::server::restore(&mut rig.bridge, rig.now, vec![binding]);
         Register::new(CAPABLE).send(&mut rig);
         assert_eq!(uris(&rig, NUMBER), ["sip:ue@127.0.0.9"]);
     }

@@ -15,7 +15,7 @@ mod reg_event;
 mod registration;
 pub mod rig;
 mod routes;
-mod script;
+pub mod script;
 mod signalling;
 mod sip_dialogs;
 mod sip_transactions;

@@ -4,7 +4,7 @@ use uuid::Uuid;
 
 use super::rig::Rig;
 use super::script::*;
-use crate::bridge::{Failed, Message, Outcome};
+use crate::bridge::{Failed, Message, PendingReply};
 use crate::sip::Header;
 use crate::ussd::ScreenKind::{self, Notify, Request};
 use crate::ussd::{AlertingPattern, Language, Screen, Text};
@@ -14,14 +14,14 @@ pub fn screen(kind: ScreenKind, keep_open: bool) -> Message {
     Message { screen: Screen { kind, text: "Pay?".into(), alerting_pattern: None }, keep_open }
 }
 
-pub fn push(rig: &mut Rig, to: &str, message: Message) -> (Uuid, Outcome) {
-    let to = identity::parse(to, &rig.bridge.legs.registrar.policy.numbering).unwrap();
+pub fn push(rig: &mut Rig, to: &str, message: Message) -> (Uuid, PendingReply) {
+    let to = identity::parse(to, &rig.bridge.access.registrar.policy.numbering).unwrap();
     let pushed = rig.bridge.call(rig.now, &to, message);
     rig.settle();
     pushed
 }
 
-pub fn push_again(rig: &mut Rig, id: Uuid, message: Message) -> Outcome {
+pub fn push_again(rig: &mut Rig, id: Uuid, message: Message) -> PendingReply {
     let outcome = rig.bridge.call_again(rig.now, id, message).unwrap();
     rig.settle();
     outcome
@@ -29,10 +29,10 @@ pub fn push_again(rig: &mut Rig, id: Uuid, message: Message) -> Outcome {
 
 /// The answer, `acknowledged`, or the outcome of the failure.
 #[track_caller]
-pub fn heard(mut outcome: Outcome) -> String {
+pub fn heard(mut outcome: PendingReply) -> String {
     match outcome.try_recv().unwrap() {
         Ok(reply) => reply.answer.map_or("acknowledged".to_owned(), |text| text.string),
-        Err(Failed::Ended(_, cause)) => cause.outcome().to_owned(),
+        Err(Failed::Ended(_, cause)) => cause.outcome().name().to_owned(),
         Err(other) => panic!("{other:?}"),
     }
 }
@@ -284,7 +284,7 @@ fn a_stopping_server_sees_its_cancel_through_and_refuses_more() {
     rig.bridge.stop(rig.now);
     assert_eq!([heard(outcome), heard(push(&mut rig, NUMBER, screen(Request, false)).1)], ["shutdown"; 2]);
     rig.accept("CANCEL");
-    assert!(rig.bridge.legs.agent.is_busy());
+    assert!(rig.bridge.access.agent.is_busy());
     rig.exchange(&response(&invite, 487, ""), "ACK");
-    assert!(!rig.bridge.legs.agent.is_busy());
+    assert!(!rig.bridge.access.agent.is_busy());
 }

@@ -15,9 +15,9 @@ pub fn kamailio(name: &str) -> String {
 pub fn contacts(rig: &Rig, name: &str) -> Vec<Binding> {
     let mut found: Vec<Binding> = rig
         .bridge
-        .legs
+        .access
         .registrar
-        .contacts(rig.now, &identity::parse(name, &rig.bridge.legs.registrar.policy.numbering).unwrap())
+        .contacts(rig.now, &identity::parse(name, &rig.bridge.access.registrar.policy.numbering).unwrap())
         .into_iter()
         .cloned()
         .collect();
@@ -95,7 +95,7 @@ fn a_contact_expires_unannounced_and_is_then_freed() {
     assert!(uris(&rig, "+15550000001").is_empty());
     rig.wait(60.0);
     rig.bridge.handle_timeout(rig.now);
-    assert_eq!(rig.bridge.legs.registrar.registry.len(), 0);
+    assert_eq!(rig.bridge.access.registrar.registry.len(), 0);
 }
 
 #[test]
@@ -168,7 +168,7 @@ fn a_broken_body_or_a_full_registry_still_gets_200() {
     rig.exchange(&Register::new(CAPABLE).text(1).replace("boundary=b", "boundary=x"), "200");
     rig.exchange(&kamailio("register"), "200");
     assert_eq!(
-        (rig.bridge.legs.registrar.registry.len(), rig.bridge.legs.registrar.registry.overflow),
+        (rig.bridge.access.registrar.registry.len(), rig.bridge.access.registrar.registry.overflow),
         (1, 1)
     );
 }
@@ -192,7 +192,7 @@ fn what_was_stored_restores_the_same_state_in_any_order() {
     Register::new(DATA_OFF).send(&mut rig);
     for stored in [rig.stored.clone(), rig.stored.iter().rev().cloned().collect()] {
         let mut restarted = Rig::new();
-        restarted.bridge.legs.registrar.restore(restarted.now, stored);
+        restarted.bridge.access.registrar.restore(restarted.now, stored);
         assert_eq!(contacts(&restarted, NUMBER), contacts(&rig, NUMBER));
     }
 }
@@ -221,7 +221,11 @@ fn an_unregistered_name_borrows_no_imsi_through_its_number() {
             uri: uri.to_owned(),
             ..identity::parse(NUMBER, crate::ussd::Numbering::NONE).unwrap()
         };
-        assert_eq!(rig.bridge.legs.registrar.complete(rig.now, &asserted).imsi.is_some(), has_imsi, "{uri}");
+        assert_eq!(
+            rig.bridge.access.registrar.complete(rig.now, &asserted).imsi.is_some(),
+            has_imsi,
+            "{uri}"
+        );
     }
 }
 

@@ -13,6 +13,7 @@ use crate::bridge::{Bridge, Record};
 use crate::config::Config;
 use crate::sip::{self, Header, Hop, Message, Query, Source, Ticket, Transport};
 use crate::ss7::{m3ua::Output as LinkOutput, sccp};
+use crate::ussi::Ims;
 use crate::util::clock::Clock;
 
 pub const CORE: &str = "127.0.0.2:5060";
@@ -79,7 +80,7 @@ impl Sent {
 }
 
 pub struct Rig {
-    pub bridge: Bridge,
+    pub bridge: Bridge<Ims>,
     pub now: Instant,
     pub sent: VecDeque<Sent>,
     pub lookups: VecDeque<(Ticket, Query)>,
@@ -128,11 +129,11 @@ impl Rig {
 
     pub fn settle(&mut self) {
         self.bridge.settle(self.now);
-        self.stored.extend(std::iter::from_fn(|| self.bridge.legs.registrar.poll_change()));
+        self.stored.extend(std::iter::from_fn(|| self.bridge.access.registrar.poll_change()));
         if !self.is_disk_stalled {
-            self.bridge.legs.handle_stored(self.now, self.bridge.legs.registrar.revision());
+            self.bridge.access.handle_stored(self.now, self.bridge.access.registrar.revision());
         }
-        while let Some(output) = self.bridge.legs.agent.poll_output() {
+        while let Some(output) = self.bridge.access.agent.poll_output() {
             match output {
                 sip::Output::Locate { ticket, query } => self.lookups.push_back((ticket, query)),
                 sip::Output::Send { hop, data, ticket } => {
@@ -162,10 +163,10 @@ impl Rig {
 
     pub fn receive_from(&mut self, transport: Transport, peer: &str, data: &[u8]) {
         let peer: std::net::SocketAddr = peer.parse().unwrap();
-        let mut listeners = self.bridge.legs.agent.settings().listen.iter();
+        let mut listeners = self.bridge.access.agent.settings().listen.iter();
         let listener =
             listeners.position(|own| own.transport == transport && own.address.is_ipv4() == peer.is_ipv4());
-        self.bridge.legs.agent.handle_message(
+        self.bridge.access.agent.handle_message(
             self.now,
             Source { transport, listener: listener.unwrap(), peer },
             data,
@@ -258,7 +259,7 @@ impl Rig {
         self.wait(700.0);
         self.expect_silence();
         assert_eq!(self.records.iter().map(|record| &*record.outcome).collect::<Vec<_>>(), outcomes);
-        assert_eq!(self.bridge.footprint(), 0);
+        assert_eq!(self.bridge.footprint() + self.bridge.access.agent.footprint(), 0);
     }
 }
 

@@ -1,7 +1,11 @@
 //! Conditions, rewriting, several back ends, caps and pages.
 
+use super::map::vector;
+use super::push;
 use super::rig::{CONFIG, Rig};
 use super::script::*;
+use crate::ss7::sccp;
+use crate::ussd::ScreenKind;
 
 fn with_routes(routes: &str, more: &str) -> Rig {
     let menu =
@@ -98,6 +102,62 @@ fn pages_turn_on_the_key_and_any_other_answer_is_the_applications() {
             assert_eq!(rig.accept("BYE").screen(), "Thank you for calling.");
         }
         rig.expect_end(&["completed"]);
+    }
+}
+
+#[test]
+fn leaving_a_paged_final_text_counts_no_further_step() {
+    let long = "backend.long = { kind = 'menu', start = 'a', page_size = 24, \
+        screen.a.text = \"You have paid.\\nThank you for calling.\" }";
+    for is_timeout in [true, false] {
+        let mut rig = with_routes("{ code = '*1#', backend = 'long' }", long);
+        let mut call = Call::new("*1#").place(&mut rig);
+        assert_eq!(rig.accept("INFO").screen(), "You have paid.\n98 More");
+        if is_timeout {
+            rig.wait(60.1);
+            rig.accept("BYE");
+        } else {
+            call.hang_up(&mut rig);
+        }
+        let steps = &rig.bridge.statistics.steps;
+        assert_eq!((steps.counts.iter().sum::<u64>(), steps.seconds), (1, 0.0));
+        assert_eq!(rig.records[0].steps, 1);
+        rig.expect_end(&["completed"]);
+    }
+}
+
+#[test]
+fn a_back_end_that_shares_its_name_with_another_origin_of_pushes_keeps_its_own_limit() {
+    for name in ["api", "15550109999"] {
+        let backend = format!(
+            "backend.{name} = {{ kind = 'menu', start = 'a', max_dialogues = 1, \
+             screen.a = {{ text = 'Name?', otherwise = 'a' }} }}\nss7.push_from = ['15550109999']"
+        );
+        let push = |rig: &mut Rig| {
+            if name == "api" {
+                push::push(rig, NUMBER, push::screen(ScreenKind::Request, false));
+            } else {
+                let called = sccp::address("15550109001", 6);
+                let calling = sccp::address(name, 147);
+                let begin = hex::decode(vector("ni_begin_request")).unwrap();
+                rig.receive_sccp(sccp::encode(&called, &calling, &begin, 1).unwrap().remove(0));
+            }
+            take_push(rig);
+        };
+        let dial = |rig: &mut Rig| {
+            Call::new("*1#").edit(NUMBER, "+15550100002").edit("alice", "bob").place(rig);
+            assert_eq!(rig.accept("INFO").screen(), "Name?");
+        };
+        for steps in [[&push as &dyn Fn(&mut Rig), &dial], [&dial, &push]] {
+            let mut rig = with_routes(&format!("{{ code = '*1#', backend = '{name}' }}"), &backend);
+            Register::new(CAPABLE).send(&mut rig);
+            for step in steps {
+                step(&mut rig);
+            }
+            let conditions = rig.bridge.backends.conditions(rig.now);
+            let open = conditions.iter().find(|backend| *backend.name == *name).unwrap().open;
+            assert_eq!((rig.bridge.open_count(), open), (2, 1));
+        }
     }
 }
 

@@ -6,6 +6,7 @@ use super::map::{Bridged, OURS, continued, ended, invoke, vector};
 use super::rig::{CONFIG, Rig, config};
 use super::script::*;
 use super::signalling::{NODE, US, unit};
+use crate::backend::State;
 
 const OTHER_NODE: &str = "1293001104515510900003";
 
@@ -43,7 +44,7 @@ fn lose_link(rig: &mut Rig, link: usize) {
     rig.settle();
 }
 
-fn state(rig: &Rig) -> &'static str {
+fn state(rig: &Rig) -> State {
     rig.bridge.backends.conditions(rig.now)[0].state
 }
 
@@ -94,7 +95,7 @@ fn when_a_nodes_own_link_drops_nothing_of_its_goes_to_the_other_node() {
     lose_link(&mut rig, 0);
     call.answer(&mut rig, "4711");
     assert_eq!(rig.accept("BYE").screen(), "error 1");
-    assert_eq!((&rig.ss7_routes[..], state(&rig)), (&[][..], "down"));
+    assert_eq!((&rig.ss7_routes[..], state(&rig)), (&[][..], State::Down));
     assert_eq!(spread(&mut rig), [(1, 103)]);
     rig.exchange(&newcomer("*101#").invite(), "404");
 }
@@ -220,14 +221,14 @@ fn a_returned_dial_string_goes_to_the_next_node_and_the_first_is_down_until_it_i
     let mut rig = network("", "", &["102"], "");
     newcomer("*100#").place(&mut rig);
     return_begin(&mut rig, "03");
-    assert_eq!((called_node(&rig), state(&rig)), (OTHER_NODE, "down"));
+    assert_eq!((called_node(&rig), state(&rig)), (OTHER_NODE, State::Down));
     rig.exchange(&newcomer("*101#").invite(), "404");
     rig.ss7_sent.clear();
     rig.wait(5.0);
     // The 404 has been repeated, for want of an ACK.
     rig.sent.clear();
     prompted_over(&mut rig, 0, 102);
-    assert_eq!(state(&rig), "up");
+    assert_eq!(state(&rig), State::Up);
 }
 
 #[test]
@@ -235,7 +236,7 @@ fn a_number_with_no_translation_moves_only_its_own_dialogue() {
     let mut rig = network(", called = 'subscriber'", "", &["102"], "");
     newcomer("*100#").place(&mut rig);
     return_begin(&mut rig, "01");
-    assert_eq!((called_node(&rig), state(&rig)), (OTHER_NODE, "up"));
+    assert_eq!((called_node(&rig), state(&rig)), (OTHER_NODE, State::Up));
 }
 
 #[test]
@@ -279,7 +280,7 @@ fn a_prohibited_subsystem_gets_no_dialogue_and_is_tested_until_it_is_allowed() {
     assert_eq!(spread(&mut rig), [(0, 300)], "another subsystem of that point");
     manage(&mut rig, "01082c0100");
     manage(&mut rig, "02932c0100");
-    assert_eq!((spread(&mut rig), state(&rig)), (vec![(0, 301)], "down"));
+    assert_eq!((spread(&mut rig), state(&rig)), (vec![(0, 301)], State::Down));
     for _ in 0..2 {
         rig.wait(5.0);
         let test = rig.ss7_sent.pop_front().unwrap();
@@ -313,14 +314,14 @@ fn after_three(message: &str) -> Rig {
 fn an_error_about_the_subscriber_or_the_input_is_no_fault_of_the_node() {
     let error = |code: u8| ended(&format!("a3060201010201{code:02x}"));
     for code in [1, 13, 18, 21, 35, 36, 71, 72] {
-        assert_eq!(state(&after_three(&error(code))), "up", "error {code}");
+        assert_eq!(state(&after_three(&error(code))), State::Up, "error {code}");
     }
     for abort in ["refuse_invalidDestinationReference", "u_abort_userSpecificReason", "u_abort_callRelease"] {
-        assert_eq!(state(&after_three(&vector(abort))), "up", "{abort}");
+        assert_eq!(state(&after_three(&vector(abort))), State::Up, "{abort}");
     }
-    assert_eq!(state(&after_three(&vector("u_abort_resourceUnavailable"))), "avoided");
+    assert_eq!(state(&after_three(&vector("u_abort_resourceUnavailable"))), State::Avoided);
     for code in [34, 51] {
-        assert_eq!(state(&after_three(&error(code))), "avoided", "error {code}");
+        assert_eq!(state(&after_three(&error(code))), State::Avoided, "error {code}");
     }
 }
 
@@ -330,7 +331,7 @@ fn subscribers_whom_a_node_cannot_be_told_of_go_to_the_next_and_divert_nobody_el
     for _ in 0..3 {
         rig.ss7_sent.clear();
         newcomer("*100#").place(&mut rig);
-        assert_eq!((called_node(&rig), state(&rig)), (OTHER_NODE, "up"));
+        assert_eq!((called_node(&rig), state(&rig)), (OTHER_NODE, State::Up));
     }
 }
 
@@ -340,7 +341,7 @@ fn a_reload_remembers_which_back_end_is_failing() {
     Call::new("*100#").place(&mut rig);
     return_begin(&mut rig, "03");
     rig.bridge.backends.configure(&config(CONFIG).backends);
-    assert_eq!(rig.bridge.backends.conditions(rig.now)[2].state, "down");
+    assert_eq!(rig.bridge.backends.conditions(rig.now)[2].state, State::Down);
 }
 
 #[test]
@@ -352,5 +353,5 @@ fn a_udcp_dial_string_that_is_returned_goes_to_the_next_back_end() {
     ));
     newcomer("*100#").place(&mut rig);
     return_begin(&mut rig, "03");
-    assert_eq!((called_node(&rig), state(&rig)), (OTHER_NODE, "down"));
+    assert_eq!((called_node(&rig), state(&rig)), (OTHER_NODE, State::Down));
 }

@@ -32,7 +32,7 @@ fn a_contact_lasts_no_longer_than_max_lifetime_even_if_it_was_stored_before() {
     let mut uncapped = Rig::new();
     week.send(&mut uncapped);
     let mut restarted = Rig::with(CAP);
-    restarted.bridge.restore(restarted.now, uncapped.stored.clone());
+    crate::server::restore(&mut restarted.bridge, restarted.now, uncapped.stored.clone());
     let mut capped = Rig::with(CAP);
     week.send(&mut capped);
     for (mut rig, remaining) in [(uncapped, 1), (restarted, 0), (capped, 0)] {
@@ -70,7 +70,7 @@ fn a_404_ends_the_registration_for_good() {
     assert!(!push_is_sent(&mut rig));
     let mut restarted = Rig::new();
     restarted.now = rig.now;
-    restarted.bridge.restore(restarted.now, rig.stored.clone());
+    crate::server::restore(&mut restarted.bridge, restarted.now, rig.stored.clone());
     assert!(uris(&restarted, NUMBER).is_empty());
 }
 
@@ -128,7 +128,7 @@ fn a_push_that_cannot_be_sent_says_why() {
         let (_, pushed) = push(&mut rig, NUMBER, screen(Request, false));
         let (ticket, _) = rig.lookups.pop_front().unwrap();
         let found = found.map(|endpoint| endpoint.parse().unwrap());
-        rig.bridge.legs.agent.handle_located(rig.now, ticket, found.as_slice());
+        rig.bridge.access.agent.handle_located(rig.now, ticket, found.as_slice());
         rig.settle();
         rig.wait(32.0);
         assert_eq!((&*heard(pushed), rig.records[0].detail.as_deref()), (outcome, Some(detail)));

@@ -31,7 +31,7 @@ pub use hop::{Endpoint, Hop, Output, Query, Source, Ticket, Transport};
 pub use local::Traffic;
 pub use message::{Message, find_blank_line};
 pub use settings::Settings;
-pub use transaction::{Request, Undelivered};
+pub use transaction::Request;
 pub use uri::Uri;
 
 #[cfg(test)]

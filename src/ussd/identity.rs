@@ -1,7 +1,9 @@
+//! The identities of a subscriber: MSISDN, IMSI and public URI.
+
 use std::fmt;
 use std::str::FromStr;
 
-/// Up to 15 decimal digits, leading zeros kept.
+/// A string of up to 15 decimal digits, stored without an allocation. It keeps leading zeros.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(super) struct Digits {
     digits: [u8; 15],
@@ -29,29 +31,32 @@ impl fmt::Debug for Digits {
     }
 }
 
-/// An international E.164 number. Displays with its `+`.
+/// An international E.164 number. `Display` writes it with its `+`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Msisdn(pub(super) Digits);
 
 impl Msisdn {
-    /// From country code and number. No country code starts with 0.
+    /// Reads 3 to 15 digits that start with the country code. Returns `None` for anything else, such as a
+    /// number with a leading `+` or 0.
     pub fn from_digits(digits: &str) -> Option<Self> {
         Digits::new(digits, 3).filter(|_| !digits.starts_with('0')).map(Self)
     }
 
+    /// The digits, without the `+`.
     pub fn digits(&self) -> &str {
         self.0.as_str()
     }
 
-    /// Whether `inferred` is this number misread, with its country code left out or put in twice.
-    pub fn is_misread_as(self, inferred: Self) -> bool {
+    /// Whether `inferred` is a misreading of this number, with the country code left out or put in twice.
+    pub(crate) fn is_misread_as(self, inferred: Self) -> bool {
         let surplus = inferred.digits().strip_suffix(self.digits());
         self.digits().ends_with(inferred.digits())
             || surplus.is_some_and(|code| self.digits().starts_with(code))
     }
 }
 
-/// The digits of a typed number, after its `+` if it has one, without `tel:` or punctuation.
+/// Strips `tel:` and punctuation from a number that a person typed. What is left is its digits, after a `+`
+/// if it had a `+`.
 pub fn typed_digits(typed: &str) -> Result<String, &'static str> {
     let typed = typed.trim();
     let typed = typed
@@ -95,22 +100,24 @@ impl fmt::Display for Msisdn {
     }
 }
 
-/// TS 23.003 2.2.
+/// An international mobile subscriber identity (TS 23.003 2.2).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Imsi(Digits);
 
 impl Imsi {
+    /// Reads 6 to 15 digits. Returns `None` for anything else.
     pub fn from_digits(digits: &str) -> Option<Self> {
         Digits::new(digits, 6).map(Self)
     }
 
+    /// The digits: MCC, MNC and subscriber number.
     pub fn digits(&self) -> &str {
         self.0.as_str()
     }
 
-    /// The MCC and MNC, where the MNC is as long as is usual in the country (ITU-T E.212). An IMSI
-    /// does not show the length, so a home domain is the better source.
-    pub fn usual_network(&self) -> &str {
+    /// The MCC and MNC, assuming that the MNC has the usual length for its country (ITU-T E.212). An IMSI
+    /// does not show that length, so a home domain is the better source if there is one.
+    pub(crate) fn usual_network(&self) -> &str {
         let has_long_mnc = match self.digits()[..6].parse().unwrap_or(0) {
             405_025..=405_047 | 405_750..=405_999 => true,
             start => matches!(
@@ -124,12 +131,15 @@ impl Imsi {
 
 /// What is known of the person at the handset.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Subscriber {
-    /// A public identity in canonical form. Empty where a legacy node named the subscriber.
+    /// A public identity, as a canonical `sip:` or `tel:` URI. It is empty if a legacy node named the subscriber.
     pub uri: String,
+    /// The subscriber's number, if it is known.
     pub msisdn: Option<Msisdn>,
-    /// The number came without a `+`, so it gives way to one that the core writes with it.
-    pub is_number_inferred: bool,
+    /// True if the number came without a `+`. A number that the core writes with its `+` then replaces it.
+    pub(crate) is_number_inferred: bool,
+    /// The subscriber's IMSI, if it is known.
     pub imsi: Option<Imsi>,
 }
 
@@ -140,15 +150,16 @@ impl From<Msisdn> for Subscriber {
 }
 
 impl Subscriber {
-    /// Whether `uri` says more than the number does.
-    pub fn has_own_name(&self) -> bool {
+    /// Whether `uri` is a SIP URI whose user part is something other than the number.
+    pub(crate) fn has_own_name(&self) -> bool {
         let user = self.uri.strip_prefix("sip:").and_then(|rest| rest.split('@').next());
         user.is_some_and(|user| {
             self.msisdn.is_none_or(|msisdn| user.trim_start_matches('+') != msisdn.digits())
         })
     }
 
-    /// The number where it is known, so that all of a person's identities give the same name.
+    /// The name that records use. It is the number if that is known, so that all of a person's identities give
+    /// the same name. Otherwise it is the URI, or `imsi:` and the IMSI.
     pub fn name(&self) -> String {
         match (self.msisdn, self.imsi) {
             (Some(msisdn), _) => ["+", msisdn.digits()].concat(),

@@ -5,14 +5,18 @@ mod dial_string;
 pub mod gsm7;
 mod identity;
 mod numbering;
+mod outcome;
 mod screen;
 mod step;
 mod text;
 pub mod typed;
+mod whereabouts;
 
 pub use dial_string::{CodeClass, DialString};
 pub use identity::{Imsi, Msisdn, Subscriber, typed_digits};
 pub use numbering::{Nature, Number, Numbering, Plan};
+pub use outcome::Outcome;
 pub use screen::{AlertingPattern, Screen, ScreenKind};
 pub use step::{DialogueId, Failure, FromApplication, FromSubscriber};
 pub use text::{Language, Text};
+pub use whereabouts::Whereabouts;

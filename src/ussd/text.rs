@@ -1,14 +1,19 @@
+//! USSD strings and their languages.
+
 use std::fmt;
 use std::str::FromStr;
 
 /// A USSD string. It may be a PIN, so it has no `Display` and its `Debug` shows nothing of it.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Text {
+    /// The characters. Each protocol encodes them in its own way.
     pub string: String,
+    /// The language of the string, if its sender named one.
     pub language: Option<Language>,
 }
 
 impl Text {
+    /// Makes a text. A screen without a language is sent with `texts.language`.
     pub fn new(string: impl Into<String>, language: Option<Language>) -> Self {
         Self { string: string.into(), language }
     }
@@ -26,14 +31,15 @@ impl fmt::Debug for Text {
     }
 }
 
-/// One RFC 5646 primary subtag, which is all that TS 24.390 5.1.3.3 allows.
+/// A language code such as `en`. It is an RFC 5646 primary subtag, which is all that TS 24.390 5.1.3.3 allows.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Language([u8; 3]);
 
 impl Language {
+    /// English, which is the default of `texts.language`.
     pub const ENGLISH: Self = Self(*b"en\0");
 
-    /// The primary subtag of whatever a peer sent, or `None` where it names no language.
+    /// Takes the primary subtag of a tag such as `en-US`. Returns `None` if the tag names no language.
     pub fn from_tag(tag: &str) -> Option<Self> {
         let primary = tag.trim().split(['-', '_']).next()?.as_bytes();
         if !(2..=3).contains(&primary.len()) || !primary.iter().all(u8::is_ascii_alphabetic) {
@@ -46,6 +52,7 @@ impl Language {
         (!matches!(&letters, b"un\0" | b"und")).then_some(Self(letters))
     }
 
+    /// The code, in two or three lower-case letters.
     pub fn as_str(&self) -> &str {
         std::str::from_utf8(&self.0).unwrap_or_default().trim_end_matches('\0')
     }

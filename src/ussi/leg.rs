@@ -1,274 +1,129 @@
-//! The subscriber's legs: SIP sessions, spoken to in the vocabulary of [`crate::ussd`].
+//! The state of one subscriber's leg, and what each SIP message on that leg means for its dialogue.
 
 use std::time::Instant;
 
-use rand::Rng;
-
-use super::registration::{NETWORK_INITIATED_TAG, Policy, Registrar, Target};
 use super::xml::{self, Document};
-use super::{Dial, PROFILE};
-use crate::sip::{
-    self, Agent, Draft, End, Event, Header, Invitation, Parties, Refusal, Request, SessionId, Undelivered,
-};
-use crate::ussd::{DialogueId, Failure, Language, Screen, ScreenKind, Subscriber, Text};
-use crate::util::table::earliest;
+use crate::access::{self, LegEvent, LegFailure, PushFailure, PushRefusal, Status};
+use crate::sip::{End, Header, Refusal, Request};
+use crate::ussd::{DialogueId, Screen, ScreenKind, Text};
 
-/// Handsets misbehave on an empty string in INFO.
-const EMPTY_PROMPT: &str = "?";
-
-#[expect(clippy::large_enum_variant, reason = "never stored, so boxing would only add an allocation")]
-pub enum LegEvent {
-    /// To be answered with [`Legs::accept`] or [`Legs::refuse`].
-    Dialled(Request, Subscriber, Result<Dial, Refusal>),
-    Heard(DialogueId, Heard),
-    /// A contact of each of these may no longer be sent requests.
-    DataOff(Vec<Subscriber>),
-}
-
-/// After any but the first two, the leg waits for [`Legs::release`].
-pub enum Heard {
-    Answer(Text),
-    Acknowledged,
-    Error(Failure),
-    HungUp,
-    Lost(Lost),
-}
-
-/// How the SIP dialog failed.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Lost {
-    Refused(u16),
-    NoAck,
-    Undelivered(Undelivered),
-    SessionExpired,
-}
-
-/// What the BYE says.
-pub enum Farewell {
-    Text(Text),
-    Error(Failure),
-    /// A network-initiated dialogue ends without a body.
-    Plain,
-    /// No request at all may be sent.
-    Silent,
-}
-
-/// One INFO a turn (TS 24.390 5.1.2.1).
-enum Turn {
-    /// Before the ACK, with the prompt that waits for it.
+/// Whose turn it is. Each side sends one INFO in its turn (TS 24.390 5.1.2.1).
+pub enum Turn {
+    /// The handset has not yet acknowledged our 200. A prompt that is ready waits here until it has.
     AwaitingAck(Option<Screen>),
-    Ours,
-    Theirs(ScreenKind),
+    Network,
+    /// The handset has been sent a screen of this kind, and has not yet replied.
+    Handset(ScreenKind),
 }
 
+/// What is kept with the SIP session of a dialogue.
 pub struct Leg {
-    dialogue: DialogueId,
-    is_network_initiated: bool,
-    turn: Turn,
+    pub dialogue: DialogueId,
+    pub turn: Turn,
+    /// The INVITE that we sent, if the dialogue is network-initiated.
+    pub push: Option<Box<SentInvite>>,
 }
 
-pub struct Legs {
-    pub agent: Agent<Leg>,
-    pub registrar: Registrar,
-    /// 4.5.4.2 wants a language with every string, and applications need not name one.
-    default_language: Language,
+/// The INVITE of a network-initiated dialogue.
+pub struct SentInvite {
+    /// The Request-URI, which stands for the handset until the handset gives its own Contact.
+    pub uri: String,
+    pub sent_at: Instant,
 }
 
-impl Legs {
-    pub fn new(
-        settings: sip::Settings,
-        registrar: Registrar,
-        default_language: Language,
-        seed: &mut impl Rng,
-    ) -> Self {
-        Self { agent: Agent::new(settings, PROFILE, seed), registrar, default_language }
-    }
-
-    pub fn configure(&mut self, settings: sip::Settings, policy: Policy, default_language: Language) {
-        self.agent.configure(settings);
-        (self.registrar.policy, self.default_language) = (policy, default_language);
-    }
-
-    pub fn accept(
-        &mut self,
-        now: Instant,
-        invite: &Request,
-        dial: &mut Dial,
-        dialogue: DialogueId,
-    ) -> SessionId {
-        let leg = Leg { dialogue, is_network_initiated: false, turn: Turn::AwaitingAck(None) };
-        self.agent.accept(now, invite, dial.media.take(), leg)
-    }
-
-    pub fn refuse(&mut self, now: Instant, invite: &Request, refusal: Refusal) {
-        self.agent.refuse(now, invite, refusal);
-    }
-
-    /// 4.5.5.1. Returns the session and its Call-ID.
-    pub fn call(
-        &mut self,
-        now: Instant,
-        target: &Target,
-        screen: Screen,
-        dialogue: DialogueId,
-    ) -> (SessionId, String) {
-        let policy = &self.registrar.policy;
-        let insistence = if policy.require_feature_tag { ";require;explicit" } else { "" };
-        let leg = Leg { dialogue, is_network_initiated: true, turn: Turn::Theirs(screen.kind) };
-        let invitation = Invitation {
-            parties: Parties { from: &policy.identity, to: &target.uri, proxy: Some(&target.scscf) },
-            headers: Draft::default()
-                .with(Header::PAssertedIdentity, format_args!("<{}>", policy.identity))
-                .with(Header::AcceptContact, format_args!("*;{NETWORK_INITIATED_TAG}{insistence}")),
-            part: Document::of_screen(visible(screen)).to_draft(),
-        };
-        self.agent.invite(now, invitation, leg)
-    }
-
-    pub fn show(&mut self, now: Instant, session: SessionId, screen: Screen) {
-        let Some(leg) = self.agent.data(session) else { return };
-        if let Turn::AwaitingAck(waiting) = &mut leg.turn {
-            *waiting = Some(screen);
-            return;
-        }
-        leg.turn = Turn::Theirs(screen.kind);
-        let screen = visible(screen);
-        let document =
-            if leg.is_network_initiated { Document::of_screen(screen) } else { self.document(screen.text) };
-        self.agent.send_info(now, session, document.to_draft());
-    }
-
-    pub fn release(&mut self, now: Instant, session: SessionId, farewell: Farewell) {
-        let bye = match farewell {
-            Farewell::Text(text) => self.document(text).to_draft(),
-            Farewell::Error(failure) => Document::of_error(failure).to_draft(),
-            Farewell::Plain => Draft::default(),
-            Farewell::Silent => return self.agent.desert(now, session),
-        };
-        self.agent.hang_up(now, session, bye);
-    }
-
-    fn document(&self, text: Text) -> Document {
-        Document::of_text(Text { language: text.language.or(Some(self.default_language)), ..text })
-    }
-
-    pub fn poll_event(&mut self, now: Instant) -> Option<LegEvent> {
-        while let Some(event) = self.agent.poll_event(now) {
-            if let Some(event) = self.handle(now, event) {
-                return Some(event);
-            }
-        }
-        None
-    }
-
-    fn handle(&mut self, now: Instant, event: Event) -> Option<LegEvent> {
-        let Self { agent, registrar, .. } = self;
-        let (session, heard) = match event {
-            Event::Invite(invite) => return self.invited(now, invite),
-            Event::Info(session, info) => (session, self.answer_info(now, session, &info)?),
-            Event::Ended(session, end) => (session, ending(end)),
-            Event::Register(register) => {
-                return Some(LegEvent::DataOff(registrar.register(now, agent, register)));
-            }
-            Event::Notified(id, notify) => {
-                return Some(LegEvent::DataOff(registrar.notified(now, agent, id, &notify)));
-            }
-            news => {
-                match news {
-                    Event::Established(session) => self.established(now, session),
-                    Event::SubscriptionDue(id) => registrar.subscription_due(now, agent, id),
-                    Event::Unsubscribed(id, end) => registrar.unsubscribed(now, id, &end),
-                    _ => {}
-                }
-                return None;
-            }
-        };
-        Some(LegEvent::Heard(self.agent.data(session)?.dialogue, heard))
-    }
-
-    fn invited(&mut self, now: Instant, invite: Request) -> Option<LegEvent> {
-        let caller = self.registrar.caller(now, &invite);
-        let subscriber = caller.map_err(|refusal| self.agent.refuse(now, &invite, refusal)).ok()?;
-        let dial = Dial::read(&invite);
-        Some(LegEvent::Dialled(invite, subscriber, dial))
-    }
-
-    fn established(&mut self, now: Instant, session: SessionId) {
-        let Some(leg) = self.agent.data(session).filter(|leg| !leg.is_network_initiated) else { return };
-        if let Turn::AwaitingAck(Some(prompt)) = std::mem::replace(&mut leg.turn, Turn::Ours) {
-            self.show(now, session, prompt);
-        }
-    }
-
-    fn answer_info(&mut self, now: Instant, session: SessionId, info: &Request) -> Option<Heard> {
-        let heard =
-            self.read_info(session, info).map_err(|refusal| self.agent.refuse(now, info, refusal)).ok()?;
-        self.agent.respond(now, info, 200, Draft::default());
-        heard
-    }
-
-    fn read_info(&mut self, session: SessionId, info: &Request) -> Result<Option<Heard>, Refusal> {
-        let document = match Document::in_message(info)? {
-            Some(document) => document,
-            // A bare INFO is a keep-alive (RFC 6086 4.2.2).
-            None if info.body().is_empty() && info.header(Header::InfoPackage).is_none() => return Ok(None),
-            None => {
-                return Err(Refusal::new(415, "INFO needs a USSD body").with(Header::Accept, xml::MEDIA_TYPE));
-            }
-        };
-        if let Some(failure) = document.error {
-            // This is how Android cancels, and its BYE follows at once.
-            self.agent.expect_bye(session);
-            return Ok(Some(Heard::Error(failure)));
-        }
-        let Some(Leg { turn: turn @ Turn::Theirs(_), .. }) = self.agent.data(session) else {
+impl Leg {
+    /// Takes the handset's reply to the last screen, which ends its turn.
+    pub fn take_reply(&mut self, document: Document) -> Result<LegEvent, Refusal> {
+        let Turn::Handset(sent) = self.turn else {
             // It must not become the answer to a prompt that the subscriber has not yet seen.
-            return Err(Refusal::new(400, "no prompt is waiting for an answer"));
+            return Err(no_prompt());
         };
-        // Handsets misplace or omit the marker, so what we sent decides what this is.
-        let heard = match turn {
-            Turn::Theirs(ScreenKind::Notify) => Heard::Acknowledged,
-            _ if document.string.is_none() && document.marker == Some(ScreenKind::Notify) => {
+        // Handsets misplace or omit the marker, so the kind of screen that we sent decides what the reply is.
+        let event = match sent {
+            ScreenKind::Notify => LegEvent::Acknowledged,
+            ScreenKind::Request
+                if document.string.is_none() && document.marker == Some(ScreenKind::Notify) =>
+            {
                 return Err(Refusal::new(400, "a prompt needs an answer, not an acknowledgement"));
             }
-            // Android leaves the element out where nothing was typed.
-            _ => Heard::Answer(Text::new(document.string.unwrap_or_default(), document.language)),
+            // Android leaves the element out if the subscriber typed nothing.
+            ScreenKind::Request => {
+                LegEvent::Answer(Text::new(document.string.unwrap_or_default(), document.language))
+            }
         };
-        *turn = Turn::Ours;
-        self.agent.settle_info(session);
-        Ok(Some(heard))
-    }
-
-    pub fn handle_timeout(&mut self, now: Instant) {
-        self.agent.handle_timeout(now);
-        self.registrar.handle_timeout(now, &mut self.agent);
-    }
-
-    pub fn handle_stored(&mut self, now: Instant, revision: u64) {
-        self.registrar.handle_stored(now, &mut self.agent, revision);
-    }
-
-    pub fn next_deadline(&self) -> Option<Instant> {
-        earliest([self.agent.next_deadline(), self.registrar.next_deadline()])
+        self.turn = Turn::Network;
+        Ok(event)
     }
 }
 
-fn visible(mut screen: Screen) -> Screen {
-    if screen.text.string.trim().is_empty() {
-        EMPTY_PROMPT.clone_into(&mut screen.text.string);
-    }
-    screen
+/// The response to an answer that comes when it is not the handset's turn.
+pub fn no_prompt() -> Refusal {
+    Refusal::new(400, "no prompt is waiting for an answer")
 }
 
-fn ending(end: End) -> Heard {
+/// Reads the USSD body of an INFO. Returns `None` for an INFO without a body, which is a keep-alive
+/// (RFC 6086 4.2.2).
+pub fn read_info(info: &Request) -> Result<Option<Document>, Refusal> {
+    let document = Document::in_message(info)?;
+    if document.is_none() && (!info.body().is_empty() || info.header(Header::InfoPackage).is_some()) {
+        return Err(Refusal::new(415, "INFO needs a USSD body").with(Header::Accept, xml::MEDIA_TYPE));
+    }
+    Ok(document)
+}
+
+/// Translates the end of a SIP session. `is_untaken_push` is true if our INVITE never got a 2xx.
+pub fn event_of(end: End, is_untaken_push: bool) -> LegEvent {
     match end {
         End::Bye(bye) => {
             let error = Document::in_message(&bye).ok().flatten().and_then(|document| document.error);
-            error.map_or(Heard::HungUp, Heard::Error)
+            error.map_or(LegEvent::HungUp, LegEvent::Error)
         }
-        End::Refused(response) => Heard::Lost(Lost::Refused(response.status().unwrap_or_default())),
-        End::NoAck => Heard::Lost(Lost::NoAck),
-        End::Undelivered(why) => Heard::Lost(Lost::Undelivered(why)),
-        End::Expired => Heard::Lost(Lost::SessionExpired),
+        End::Refused(response) => {
+            let status = Status { protocol: "SIP", code: response.status().unwrap_or_default() };
+            if is_untaken_push {
+                LegEvent::PushFailed(PushFailure::Refused(push_refusal(status.code), status))
+            } else {
+                LegEvent::Failed(LegFailure::Refused(status))
+            }
+        }
+        End::Undelivered(why) if !is_untaken_push => {
+            LegEvent::Failed(LegFailure::Undelivered(why.to_string()))
+        }
+        End::Undelivered(why) if why.was_sent() => {
+            LegEvent::PushFailed(PushFailure::NoResponse(why.to_string()))
+        }
+        End::Undelivered(why) => LegEvent::PushFailed(PushFailure::Unsent(why.to_string())),
+        End::NoAck | End::Expired if is_untaken_push => LegEvent::PushFailed(PushFailure::NoAnswer),
+        End::NoAck => LegEvent::Failed(LegFailure::Expired("no ACK for the 200")),
+        End::Expired => LegEvent::Failed(LegFailure::Expired("the SIP session timer ran out")),
+    }
+}
+
+/// What a failure response to our INVITE means.
+fn push_refusal(status: u16) -> PushRefusal {
+    match status {
+        408 => PushRefusal::NoAnswer,
+        415 => PushRefusal::NotCapable,
+        486 | 600 => PushRefusal::Busy,
+        _ => PushRefusal::Other,
+    }
+}
+
+/// The response to an INVITE that the bridge refuses.
+///
+/// A proxy takes 503 to mean that the whole server is out of service (RFC 3261 21.5.4), so a limit on one
+/// subscriber or one back end gets 486. After 404 a handset tries the circuit-switched network
+/// (TS 24.390 4.5.4.1).
+pub fn response_to(refusal: access::Refusal) -> Refusal {
+    match refusal {
+        access::Refusal::NoRoute => Refusal::new(404, "no route for this code"),
+        access::Refusal::BackendDown => Refusal::new(404, "the back end for this code is down"),
+        access::Refusal::BackendFull => {
+            Refusal::new(486, "the back end for this code has no room for another dialogue")
+        }
+        access::Refusal::TooFrequent => Refusal::new(486, "this subscriber has begun too many dialogues"),
+        access::Refusal::ServerUnavailable => {
+            Refusal::new(503, "no room for another dialogue").with(Header::RetryAfter, 1)
+        }
     }
 }

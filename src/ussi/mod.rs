@@ -2,16 +2,12 @@
 
 mod dial;
 pub mod identity;
+mod ims;
 mod leg;
+mod profile;
 pub mod registration;
 pub mod xml;
 
 pub use dial::Dial;
-pub use leg::{Farewell, Heard, LegEvent, Legs, Lost};
-
-use crate::sip::Profile;
-
-pub const PROFILE: Profile = Profile {
-    accept: "application/vnd.3gpp.ussd+xml, application/sdp, multipart/mixed",
-    info_package: "g.3gpp.ussd",
-};
+pub use ims::Ims;
+pub use profile::PROFILE;

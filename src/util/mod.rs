@@ -10,4 +10,5 @@ pub mod rate;
 pub mod retry;
 pub mod secret;
 pub mod table;
+pub mod toml;
 pub mod worker;

@@ -8,6 +8,7 @@ mod ifc;
 mod load;
 mod numbering;
 mod operations;
+mod own_backend;
 mod sockets;
 mod support;
 mod traces;

@@ -1,5 +1,5 @@
 use std::io::{BufRead, BufReader, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{Receiver, channel};
 use std::time::Duration;
@@ -9,7 +9,12 @@ use tempfile::TempDir;
 pub const PATIENCE: Duration = Duration::from_secs(20);
 
 pub fn ussid(arguments: &[&str]) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_ussid"));
+    program(Path::new(env!("CARGO_BIN_EXE_ussid")), arguments)
+}
+
+/// A command for `ussid`, or for another program that is built on its library.
+pub fn program(path: &Path, arguments: &[&str]) -> Command {
+    let mut command = Command::new(path);
     command.args(arguments).env_remove("USSID_CONFIG").env_remove("USSID_LOG").env_remove("USSID_TOKEN");
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     command
@@ -54,10 +59,14 @@ pub struct Daemon {
 
 impl Daemon {
     pub fn start(command: &str, config: &str) -> Self {
+        Self::spawn(ussid(&[command]), config)
+    }
+
+    pub fn spawn(mut command: Command, config: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("ussid.toml");
         std::fs::write(&path, config).unwrap();
-        let mut child = ussid(&[command, "--log", "debug"]).env("USSID_CONFIG", &path).spawn().unwrap();
+        let mut child = command.args(["--log", "debug"]).env("USSID_CONFIG", &path).spawn().unwrap();
         let (sender, lines) = channel();
         let log = BufReader::new(child.stderr.take().unwrap());
         std::thread::spawn(move || {

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
@@ -28,7 +29,9 @@ struct Link {
 }
 
 pub struct Client {
-    pub settings: Settings,
+    settings: Settings,
+    /// True while `link` has a queue. The signalling thread reads this in place of taking the lock.
+    is_connected: AtomicBool,
     link: Mutex<Link>,
 }
 
@@ -51,6 +54,7 @@ impl Client {
         // The HLR may still hold sessions from before a restart.
         let client = Arc::new(Self {
             settings: settings.clone(),
+            is_connected: false.into(),
             link: Link { last_session: rand::random(), ..Link::default() }.into(),
         });
         tokio::spawn(keep_connected(Arc::downgrade(&client), settings));
@@ -62,7 +66,7 @@ impl Client {
     }
 
     pub fn is_connected(&self) -> bool {
-        self.link().queue.is_some()
+        self.is_connected.load(Ordering::Relaxed)
     }
 
     pub fn open(self: &Arc<Self>) -> Option<Session> {
@@ -78,6 +82,7 @@ async fn keep_connected(client: Weak<Client>, settings: Settings) {
     let mut retry = Retry::default();
     while let Err(error) = serve(&client, &settings).await {
         let Some(client) = client.upgrade() else { return };
+        client.is_connected.store(false, Ordering::Relaxed);
         client.link().sessions.clear();
         if client.link().queue.take().is_some() {
             retry = Retry::default();
@@ -126,6 +131,7 @@ impl Client {
             Frame::AsksIdentity => {
                 tracing::info!(hlr = %self.settings.address, "the GSUP connection is up");
                 self.link().queue = Some(queue.clone());
+                self.is_connected.store(true, Ordering::Relaxed);
                 return wire::identity(&self.settings.name);
             }
             Frame::Message(message) => {
@@ -147,6 +153,7 @@ mod tests {
             (mpsc::channel(1).0, Settings { address: ([127, 0, 0, 1], 9).into(), name: String::new() });
         let client = Arc::new(Client {
             settings,
+            is_connected: true.into(),
             link: Link { queue: Some(queue.clone()), ..Link::default() }.into(),
         });
         let session = client.open().unwrap();

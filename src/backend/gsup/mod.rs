@@ -4,132 +4,62 @@
 mod client;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod leg;
+mod settings;
 mod wire;
 
-use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-pub(super) use self::client::Client;
-use self::client::Session;
-use self::wire::{Message, State};
-use super::map::leg::{DIAL, Leg, refused};
-use super::outside::{Line, Visit};
-use crate::ss7::map::{Component, Operation, Reply, UssdArg};
-use crate::ussd::{FromApplication, FromSubscriber, Imsi, Text};
+use self::client::Client;
+use self::settings::Settings;
+use super::contract::MAX_TASK_DIALOGUES;
+use super::{Backend, BackendConfig, Connection, Handler};
+use crate::util::toml::SettingError;
 
-/// Tag, length and 127 octets: osmo-hlr misreads a longer length.
-const MAX_COMPONENT: usize = 129;
-/// Network failure, congestion and protocol error (TS 24.008 10.5.5.14). The other causes are about
-/// the subscriber or the message.
-const HLR_FAULTS: [u8; 3] = [0x11, 0x16, 0x6f];
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Settings {
-    pub address: SocketAddr,
-    /// The HLR routes replies by it, so each of its clients needs its own.
-    pub name: String,
+/// One `gsup` back end.
+pub struct Hlr {
+    settings: Settings,
+    /// The connection, once the server has started the back end.
+    client: OnceLock<Arc<Client>>,
 }
 
-pub(super) async fn serve(client: Arc<Client>, visit: Visit, mut line: Line) {
-    let Some(imsi) = visit.subscriber.imsi else {
-        return line
-            .say(FromApplication::Unaddressable(
-                "the HLR needs the subscriber's IMSI, which is not known".to_owned(),
-            ))
-            .await;
-    };
-    let Some(session) = client.open() else {
-        return line.say(FromApplication::Unavailable("the HLR is not connected".to_owned())).await;
-    };
-    let mut dialogue =
-        Dialogue { session, imsi, leg: Leg { dial: Some(DIAL), ..Leg::default() }, is_open: false };
-    let dial = dialogue.leg.encode(&visit.text).map(|string| Component::Invoke {
-        id: DIAL,
-        operation: Operation::ProcessRequest(UssdArg::new(string)),
-    });
-    let Err(last_turn) = dialogue.run(dial, &mut line).await else { return dialogue.release().await };
-    line.say(last_turn).await;
-    dialogue.release().await;
-}
+impl Backend for Hlr {
+    const KIND: &str = "gsup";
+    const MAX_DIALOGUES: usize = MAX_TASK_DIALOGUES;
 
-struct Dialogue {
-    session: Session,
-    imsi: Imsi,
-    leg: Leg,
-    /// Whether the HLR has a session.
-    is_open: bool,
-}
-
-impl Dialogue {
-    /// `Ok` if the subscriber's leg ended it.
-    async fn run(&mut self, dial: Option<Component>, line: &mut Line) -> Result<(), FromApplication> {
-        self.send(State::Begin, dial).await?;
-        loop {
-            tokio::select! {
-                message = self.session.messages.recv() => {
-                    for turn in self.receive(message.ok_or(FromApplication::failed("the connection to the HLR was lost"))?) {
-                        match turn {
-                            FromApplication::Show(_) => line.say(turn).await,
-                            last => return Err(last),
-                        }
-                    }
-                }
-                heard = line.hear() => {
-                    // The HLR refuses an empty result, so an acknowledgement goes as an empty answer.
-                    let text = match heard {
-                        (FromSubscriber::Answer(text), None) => text,
-                        (_, None) => Text::default(),
-                        _ => return Ok(()),
-                    };
-                    let Some((id, _)) = self.leg.pending.pop_front() else { continue };
-                    let result = self.leg.encode(&text).map(|string| Component::Result { id, reply: Reply::Request(string) });
-                    self.send(State::Continue, result).await?;
-                }
-            }
-        }
+    fn keys() -> Vec<&'static str> {
+        settings::KEYS.to_vec()
     }
 
-    /// `None` is a text that did not fit.
-    async fn send(&mut self, state: State, component: Option<Component>) -> Result<(), FromApplication> {
-        let octets = component.and_then(|component| rasn::ber::encode(&component.to_tcap()).ok());
-        let octets =
-            octets.filter(|octets| octets.len() <= MAX_COMPONENT).ok_or(FromApplication::InputTooLong)?;
-        self.is_open = true;
-        let sent =
-            self.session.queue.send(wire::request(self.imsi, self.session.id, state, Some(&octets))).await;
-        sent.map_err(|_| FromApplication::failed("the connection to the HLR was lost"))
+    fn from_config(config: &BackendConfig<'_>) -> Result<Self, SettingError> {
+        Ok(Self { settings: settings::read(config.section)?, client: OnceLock::new() })
     }
 
-    fn receive(&mut self, message: Message) -> Vec<FromApplication> {
-        if message.imsi != wire::packed(self.imsi) {
-            return Vec::new();
-        }
-        self.is_open = !message.is_end && message.cause.is_none();
-        let components = match (message.cause, message.component.map(read_component)) {
-            (Some(cause), _) => {
-                let reason = format!("GSUP error, cause {cause:#04x}");
-                return vec![if HLR_FAULTS.contains(&cause) {
-                    FromApplication::failed(reason)
-                } else {
-                    refused(reason)
-                }];
-            }
-            (_, Some(None)) => return vec![FromApplication::failed("the HLR's component cannot be read")],
-            // It passes an application's error on under invoke ID 0.
-            (_, Some(Some(Component::Error { code, .. }))) => vec![Component::Error { id: DIAL, code }],
-            (_, component) => Vec::from_iter(component.flatten()),
-        };
-        if message.is_end { self.leg.receive_last(components) } else { self.leg.receive(components).turns }
+    fn handler(self: Arc<Self>) -> Handler {
+        Handler::task(move |dial, channel| leg::serve(self.client.get().cloned(), dial, channel))
     }
 
-    async fn release(self) {
-        if self.is_open {
-            let _ =
-                self.session.queue.send(wire::request(self.imsi, self.session.id, State::End, None)).await;
-        }
+    fn connection(&self) -> Connection {
+        let is_connected = self.client.get().is_some_and(|client| client.is_connected());
+        if is_connected { Connection::Up } else { Connection::Connecting }
     }
-}
 
-fn read_component(octets: Vec<u8>) -> Option<Component> {
-    Component::from_tcap(&rasn::ber::decode(&octets).ok()?).ok()
+    fn is_remote(&self) -> bool {
+        !self.settings.address.ip().is_loopback()
+    }
+
+    fn needs_whereabouts(&self) -> bool {
+        false
+    }
+
+    /// Connects to the HLR. After a reload, it takes over a connection that has the same settings.
+    fn start(&self, previous: &[&Self]) {
+        let existing =
+            previous.iter().find(|hlr| hlr.settings == self.settings).and_then(|hlr| hlr.client.get());
+        self.client.get_or_init(|| existing.cloned().unwrap_or_else(|| Client::start(self.settings.clone())));
+    }
+
+    fn conflict(&self, other: &Self) -> Option<&'static str> {
+        (self.settings == other.settings).then_some("name")
+    }
 }

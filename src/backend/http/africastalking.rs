@@ -4,9 +4,10 @@ use std::time::Instant;
 
 use reqwest::Url;
 
-use super::{Conversation, Ending, Post, Reply, Said, post};
-use crate::backend::outside::{Visit, no_msisdn};
-use crate::ussd::{DialString, FromApplication, FromSubscriber, Screen, Text};
+use super::client::{Post, Reply};
+use super::conversation::{Conversation, Ending, Said, post};
+use crate::backend::{Dial, DialogueEnd};
+use crate::ussd::{DialString, FromApplication, FromSubscriber, Outcome, Screen, Text};
 
 const MAX_INPUT: usize = 8 * 1024;
 /// What their sandbox sends.
@@ -24,8 +25,8 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(visit: Visit, url: Url, events_url: Option<Url>, network_code: Option<&str>) -> Self {
-        let Visit { id, subscriber, text, stem, whereabouts, .. } = visit;
+    pub fn new(dial: Dial, url: Url, events_url: Option<Url>, network_code: Option<&str>) -> Self {
+        let Dial { id, subscriber, text, stem, whereabouts, .. } = dial;
         let in_imsi = whereabouts.home_network.as_deref();
         Self {
             url,
@@ -56,7 +57,7 @@ impl Session {
 impl Conversation for Session {
     fn step(&mut self, turn: Option<&FromSubscriber>) -> Result<Post, FromApplication> {
         if self.identifiers.iter().any(|(name, value)| *name == "phoneNumber" && value.is_empty()) {
-            return Err(no_msisdn());
+            return Err(FromApplication::no_msisdn());
         }
         if let Some(FromSubscriber::Answer(text)) = turn {
             self.inputs.push(text.string.clone());
@@ -77,9 +78,11 @@ impl Conversation for Session {
     }
 
     fn farewell(&mut self, ending: &Ending) -> Option<Post> {
-        let (status, error) = match (&ending.heard, &ending.fault) {
+        let (status, error) = match (&ending.end, &ending.fault) {
             (None, _) => ("Success", ""),
-            (Some((_, Some("backend-timeout"))), _) => ("Failed", "the application did not reply in time"),
+            (Some(DialogueEnd { outcome: Outcome::BackendTimeout, .. }), _) => {
+                ("Failed", "the application did not reply in time")
+            }
             (_, Some(fault)) => ("Failed", &**fault),
             _ => ("Incomplete", ""),
         };

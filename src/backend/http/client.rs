@@ -84,11 +84,11 @@ impl Client {
         Ok(Self { http: builder.build()?, requests, announcements: Semaphore::new(MAX_ANNOUNCEMENTS) })
     }
 
-    pub async fn send(&self, post: &Post, patience: Duration) -> Result<Reply, Fault> {
+    pub async fn send(&self, post: &Post, timeout: Duration) -> Result<Reply, Fault> {
         let busy = |_| Fault { is_unsent: true, ..fault("too many requests to it are under way") };
         let _slot = self.requests.try_acquire().map_err(busy)?;
         let request = self.http.post(post.url.clone()).headers(post.headers.clone()).body(post.body.clone());
-        let (mut response, mut body) = (request.timeout(patience).send().await?, Vec::new());
+        let (mut response, mut body) = (request.timeout(timeout).send().await?, Vec::new());
         if !response.status().is_success() {
             return Err(fault(format!("HTTP status {}", response.status().as_u16())));
         }
@@ -105,16 +105,16 @@ impl Client {
     }
 
     /// For a message whose reply does not matter.
-    pub async fn announce(&self, post: &Post, patience: Duration) -> Result<(), Fault> {
+    pub async fn announce(&self, post: &Post, timeout: Duration) -> Result<(), Fault> {
         let _slot =
             self.announcements.try_acquire().map_err(|_| fault("too many such messages are waiting"))?;
         for retry in 0..if post.may_repeat { RETRIES } else { 0 } {
-            if self.send(post, patience).await.is_ok() {
+            if self.send(post, timeout).await.is_ok() {
                 return Ok(());
             }
             tokio::time::sleep(FIRST_RETRY * 2u32.pow(retry)).await;
         }
-        self.send(post, patience).await.map(drop)
+        self.send(post, timeout).await.map(drop)
     }
 }
 
@@ -155,19 +155,23 @@ mod tests {
             .unwrap()
             .with_root_certificates(rustls::RootCertStore::empty())
             .with_no_client_auth();
-        let (client, patience) = (Client::new(tls, HeaderMap::new(), 100).unwrap(), Duration::from_secs(1));
+        let (client, timeout) = (Client::new(tls, HeaderMap::new(), 100).unwrap(), Duration::from_secs(1));
         let _under_way =
             [client.requests.try_acquire_many(200), client.announcements.try_acquire_many(10_000)]
                 .map(Result::unwrap);
-        let post = super::super::post(&"http://127.0.0.1:9/".parse().unwrap(), "text/plain", String::new());
+        let post = super::super::conversation::post(
+            &"http://127.0.0.1:9/".parse().unwrap(),
+            "text/plain",
+            String::new(),
+        );
         assert!(
             client
-                .send(&post, patience)
+                .send(&post, timeout)
                 .await
                 .is_err_and(|fault| fault.is_unsent && fault.reason.contains("too many requests"))
         );
         assert!(
-            client.announce(&post, patience).await.is_err_and(|fault| fault.reason.contains("too many such"))
+            client.announce(&post, timeout).await.is_err_and(|fault| fault.reason.contains("too many such"))
         );
     }
 }

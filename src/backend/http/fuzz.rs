@@ -1,9 +1,10 @@
 #![allow(clippy::unwrap_used, reason = "the settings are constant")]
 
 use super::client::{self, Decoded, Reply};
-use super::{Dialect, Ending};
-use crate::backend::outside::Visit;
-use crate::ussd::{FromSubscriber, Msisdn};
+use super::conversation::Ending;
+use super::settings::Dialect;
+use crate::backend::{Dial, DialogueEnd};
+use crate::ussd::{FromSubscriber, Msisdn, Outcome};
 
 /// A line each for Content-Type and Set-Cookie, and then the body of an application's reply.
 pub fn http(data: &[u8]) {
@@ -16,21 +17,24 @@ pub fn http(data: &[u8]) {
         Dialect::Restcomm { network_id: 0 },
         Dialect::Json { key: None },
     ] {
-        let mut conversation = dialect.begin(visit(), "http://localhost/".parse().unwrap());
+        let mut conversation = dialect.begin(dial(), "http://localhost/".parse().unwrap());
         let _ = conversation.step(None);
         let fault = conversation.read(&reply).err();
         let _ = conversation.step(Some(&FromSubscriber::Answer("1".into())));
-        conversation.farewell(&Ending { heard: Some((FromSubscriber::Released, Some("released"))), fault });
+        conversation.farewell(&Ending {
+            end: Some(DialogueEnd { turn: FromSubscriber::Released, outcome: Outcome::Released }),
+            fault,
+        });
     }
 }
 
-pub(crate) fn visit() -> Visit {
-    Visit {
+pub(crate) fn dial() -> Dial {
+    Dial {
         id: uuid::Uuid::nil(),
         subscriber: "+15550100001".parse::<Msisdn>().unwrap().into(),
         text: "*135#".into(),
         stem: "*135".to_owned(),
         whereabouts: Default::default(),
-        patience: Default::default(),
+        timeout: Default::default(),
     }
 }

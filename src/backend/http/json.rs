@@ -7,8 +7,9 @@ use ring::hmac;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Conversation, Ending, Post, Reply, Said, post};
-use crate::backend::outside::Visit;
+use super::client::{Post, Reply};
+use super::conversation::{Conversation, Ending, Said, post};
+use crate::backend::{Dial, DialogueEnd};
 use crate::ussd::{DialString, Failure, FromApplication, FromSubscriber, Language, Screen, ScreenKind, Text};
 
 const SIGNATURE: &str = "ussid-signature";
@@ -35,19 +36,19 @@ impl From<Words> for Text {
 }
 
 pub struct Session {
-    visit: Visit,
+    dial: Dial,
     url: Url,
     key: Option<hmac::Key>,
     steps: u32,
 }
 
 impl Session {
-    pub fn new(visit: Visit, url: Url, key: Option<hmac::Key>) -> Self {
-        Self { visit, url, key, steps: 0 }
+    pub fn new(dial: Dial, url: Url, key: Option<hmac::Key>) -> Self {
+        Self { dial, url, key, steps: 0 }
     }
 
     fn request(&mut self, mut body: Value) -> Post {
-        let Visit { id, subscriber, stem, whereabouts, .. } = &self.visit;
+        let Dial { id, subscriber, stem, whereabouts, .. } = &self.dial;
         let known = |text: &str| Some(text.to_owned()).filter(|text| !text.is_empty());
         self.steps += 1;
         let common = json!({
@@ -57,8 +58,8 @@ impl Session {
             "imsi": subscriber.imsi.as_ref().map(|imsi| imsi.digits()),
             "code": DialString(stem).closed(),
             "roaming": whereabouts.is_roaming,
-            "access": known(&whereabouts.place.access),
-            "visited_network": known(&whereabouts.place.visited_network),
+            "access": known(&whereabouts.access),
+            "visited_network": known(&whereabouts.visited_network),
         });
         if let (Value::Object(body), Value::Object(common)) = (&mut body, common) {
             body.extend(common);
@@ -77,7 +78,7 @@ impl Conversation for Session {
     fn step(&mut self, turn: Option<&FromSubscriber>) -> Result<Post, FromApplication> {
         let typed = |kind, text: &Text| json!({"type": kind, "text": text.string, "language": text.language.as_ref().map(Language::as_str)});
         let body = match turn {
-            None => typed("dial", &self.visit.text),
+            None => typed("dial", &self.dial.text),
             Some(FromSubscriber::Answer(text)) => typed("answer", text),
             Some(_) => json!({"type": "acknowledged"}),
         };
@@ -111,9 +112,9 @@ impl Conversation for Session {
     }
 
     fn farewell(&mut self, ending: &Ending) -> Option<Post> {
-        let (turn, outcome) = ending.heard.as_ref()?;
+        let DialogueEnd { turn, outcome } = ending.end.as_ref()?;
         let error_code =
             if let FromSubscriber::Failed(failure) = turn { Some(failure.error_code()) } else { None };
-        Some(self.request(json!({"type": "end", "outcome": outcome, "error_code": error_code})))
+        Some(self.request(json!({"type": "end", "outcome": outcome.name(), "error_code": error_code})))
     }
 }

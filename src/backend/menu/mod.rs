@@ -1,83 +1,56 @@
-//! Screens from the configuration.
+//! The `menu` kind: a small application inside ussid, whose screens are written in the configuration.
 
+pub mod config;
+mod screens;
 mod template;
 
 use std::sync::Arc;
 
+pub use self::screens::{Menu, Visit};
 pub use self::template::Template;
-use crate::ussd::{DialString, FromApplication, Language, Subscriber, Text};
+use super::handler::{InlineApplication, InlineLeg};
+use super::{Backend, BackendConfig, Connection, DialRef, Handler};
+use crate::ussd::{FromApplication, Text};
+use crate::util::toml::SettingError;
 
-/// Screens refer to each other by their place in `screens`.
-#[derive(Debug)]
-pub struct Menu {
-    pub screens: Vec<Screen>,
-    pub start: usize,
-    pub language: Option<Language>,
+impl Backend for Menu {
+    const KIND: &str = "menu";
+    const MAX_DIALOGUES: usize = usize::MAX;
+
+    fn keys() -> Vec<&'static str> {
+        config::KEYS.to_vec()
+    }
+
+    fn from_config(config: &BackendConfig<'_>) -> Result<Self, SettingError> {
+        config::read(config.section)
+    }
+
+    fn handler(self: Arc<Self>) -> Handler {
+        Handler::inline(self)
+    }
+
+    fn connection(&self) -> Connection {
+        Connection::Up
+    }
+
+    fn is_remote(&self) -> bool {
+        false
+    }
+
+    fn needs_whereabouts(&self) -> bool {
+        false
+    }
 }
 
-#[derive(Debug)]
-pub struct Screen {
-    pub text: Template,
-    pub next: Vec<(String, usize)>,
-    pub otherwise: Option<usize>,
-}
-
-impl Screen {
-    fn is_final(&self) -> bool {
-        self.next.is_empty() && self.otherwise.is_none()
-    }
-
-    fn after(&self, input: &str) -> Option<usize> {
-        let chosen = self.next.iter().find(|(choice, _)| choice == input.trim());
-        chosen.map(|(_, screen)| *screen).or(self.otherwise)
+impl InlineApplication for Menu {
+    fn dial(self: Arc<Self>, dial: DialRef<'_>) -> (Box<dyn InlineLeg>, FromApplication) {
+        let (visit, turn) = Visit::start(self, dial.subscriber, dial.text.string.trim(), dial.stem);
+        (Box::new(visit), turn)
     }
 }
 
-/// One subscriber's way through a menu.
-pub struct Visit {
-    menu: Arc<Menu>,
-    subscriber: Box<str>,
-    screen: usize,
-    /// Asking again repeats this, and not the screen filled in with the input that it refused.
-    shown: String,
-}
-
-impl Visit {
-    /// Inputs dialled after `stem` are taken for as long as the screens accept them.
-    pub fn start(
-        menu: Arc<Menu>,
-        subscriber: &Subscriber,
-        dialled: &str,
-        stem: &str,
-    ) -> (Self, FromApplication) {
-        let mut visit =
-            Self { screen: menu.start, menu, subscriber: subscriber.name().into(), shown: String::new() };
-        visit.show(visit.screen, "");
-        DialString(dialled).inputs_after(stem).all(|input| visit.take(input));
-        let turn = visit.turn();
-        (visit, turn)
-    }
-
-    pub fn answer(&mut self, input: &str) -> FromApplication {
-        self.take(input);
-        self.turn()
-    }
-
-    fn take(&mut self, input: &str) -> bool {
-        let next = self.menu.screens[self.screen].after(input);
-        next.map(|screen| self.show(screen, input)).is_some()
-    }
-
-    fn show(&mut self, screen: usize, input: &str) {
-        (self.screen, self.shown) = (screen, self.menu.screens[screen].text.fill(&self.subscriber, input));
-    }
-
-    fn turn(&self) -> FromApplication {
-        let text = Text::new(&self.shown, self.menu.language);
-        if self.menu.screens[self.screen].is_final() {
-            FromApplication::Final(text)
-        } else {
-            FromApplication::Show(crate::ussd::Screen::request(text))
-        }
+impl InlineLeg for Visit {
+    fn answer(&mut self, answer: &Text) -> FromApplication {
+        Visit::answer(self, &answer.string)
     }
 }

@@ -1,11 +1,10 @@
 //! Dialogues that a node begins (GSM 03.90 clause 5).
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::routing_info::LENT_COUNTRY;
-use super::{Owner, Signalling};
-use crate::backend::{Kind, Turns};
+use super::{NodeBackend, Owner, Signalling};
+use crate::backend::event::{Events, Origin};
 use crate::ss7::map::{Component, Context, Operation, UssdArg, error};
 use crate::ss7::{Opening, TransactionId};
 use crate::udcp;
@@ -26,20 +25,17 @@ fn first_screen(components: &[Component]) -> Option<(i8, &UssdArg)> {
 
 impl Signalling {
     /// The name to record for a peer that may push.
-    fn origin(&self, opening: &Opening) -> Option<Arc<str>> {
-        let mut nodes = self
-            .settings
-            .backends
-            .iter()
-            .filter(|backend| backend.kind.node().is_some_and(|node| node.is(&opening.peer)));
-        let backend = nodes.clone().find(|backend| matches!(backend.kind, Kind::Map(_))).or(nodes.next());
+    fn origin(&self, opening: &Opening) -> Option<Origin> {
+        let mut nodes = self.settings.backends.iter().filter(|backend| backend.node().is(&opening.peer));
+        let backend = nodes.clone().find(|backend| matches!(backend, NodeBackend::Map(_))).or(nodes.next());
         let title = opening.peer.address.global_title.digits();
         let listed =
             title.filter(|title| self.settings.push_from.iter().any(|pattern| pattern.matches(title)));
-        backend.map(|backend| backend.name.clone()).or(listed.map(Arc::from))
+        let backend = backend.map(|backend| Origin::Backend(backend.name().clone()));
+        backend.or(listed.map(|title| Origin::Other(title.into())))
     }
 
-    pub(super) fn opened(&mut self, now: Instant, id: TransactionId, opening: Opening, turns: &mut Turns) {
+    pub(super) fn opened(&mut self, now: Instant, id: TransactionId, opening: Opening, events: &mut Events) {
         let origin = self.origin(&opening);
         let provider = &mut self.wire.provider;
         match origin {
@@ -51,7 +47,7 @@ impl Signalling {
             Some(_) if opening.context != Context::Ussd && !self.settings.answers_routing_info => {
                 provider.refuse(now, id);
             }
-            Some(_) if opening.context != Context::Ussd => self.enquired(now, id, opening, turns),
+            Some(_) if opening.context != Context::Ussd => self.enquired(now, id, opening, events),
             Some(_) if opening.components.is_empty() && self.empty.len() >= MAX_EMPTY => {
                 provider.count_dropped("too many TC-BEGINs without an operation");
                 provider.refuse(now, id);
@@ -61,7 +57,7 @@ impl Signalling {
                 provider.proceed(now, id, &[]);
                 self.empty.push_back((now + OPERATION_TIMER, id));
             }
-            Some(origin) => self.first_operation(now, id, origin, opening, turns),
+            Some(origin) => self.first_operation(now, id, origin, opening, events),
         }
     }
 
@@ -71,23 +67,23 @@ impl Signalling {
         now: Instant,
         id: TransactionId,
         components: Vec<Component>,
-        turns: &mut Turns,
+        events: &mut Events,
     ) {
         let Some(Owner::Empty(opening)) = self.wire.provider.data(id).filter(|_| !components.is_empty())
         else {
             return;
         };
         let opening = Opening { peer: opening.peer.clone(), components, ..**opening };
-        self.opened(now, id, opening, turns);
+        self.opened(now, id, opening, events);
     }
 
     fn first_operation(
         &mut self,
         now: Instant,
         id: TransactionId,
-        origin: Arc<str>,
+        origin: Origin,
         opening: Opening,
-        turns: &mut Turns,
+        events: &mut Events,
     ) {
         let Some((invoke, argument)) = first_screen(&opening.components) else {
             let rejects: Vec<Component> =
@@ -108,15 +104,15 @@ impl Signalling {
                 &[Component::Error { id: invoke, code: error::DATA_MISSING }],
             ));
         }
-        let speaks_udcp = |backend: &&Arc<crate::backend::Backend>| match &backend.kind {
-            Kind::Udcp(settings) => {
+        let udcp_backend = self.settings.backends.iter().find_map(|backend| match backend {
+            NodeBackend::Udcp(settings) => Some(settings).filter(|settings| {
                 settings.node.is(&opening.peer) && udcp::is_from_network(&argument.string, settings.udcp.iei)
-            }
-            _ => false,
-        };
-        match self.settings.backends.iter().find(speaks_udcp) {
-            Some(backend) => self.udcp.opened(&mut self.wire.at(now, turns), id, backend, to, opening),
-            None => self.map.opened(&mut self.wire.at(now, turns), id, origin, to, opening.components),
+            }),
+            NodeBackend::Map(_) => None,
+        });
+        match udcp_backend {
+            Some(settings) => self.udcp.opened(&mut self.wire.at(now, events), id, settings, to, opening),
+            None => self.map.opened(&mut self.wire.at(now, events), id, origin, to, opening.components),
         }
     }
 

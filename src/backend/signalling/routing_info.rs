@@ -4,8 +4,9 @@ use std::time::Instant;
 
 use rand::RngExt;
 
-use super::{Owner, Signalling, Waiter};
-use crate::backend::{Said, Turns};
+use super::owner::{Enquiry, Lookup, Owner};
+use super::stack::Signalling;
+use crate::backend::event::{BackendEvent, Events};
 use crate::ss7::map::{Component, Context, Open, Operation, Reply, RoutingInfo, RoutingQuery, error};
 use crate::ss7::{Ending, Opening, TransactionId};
 use crate::ussd::{Imsi, Msisdn};
@@ -13,25 +14,10 @@ use crate::ussd::{Imsi, Msisdn};
 /// ITU-T E.212 keeps this country code for private networks.
 pub const LENT_COUNTRY: &str = "999";
 
-#[derive(Clone, Copy)]
-pub struct Lookup {
-    pub waiter: Waiter,
-    pub msisdn: Msisdn,
-    pub context: Context,
-}
-
-/// A gateway's question whether we serve a number. It is owed [`crate::backend::Backends::answer_enquiry`].
-pub struct Enquiry {
-    pub msisdn: Msisdn,
-    transaction: TransactionId,
-    invoke: i8,
-    context: Context,
-}
-
 impl Signalling {
-    pub(super) fn look_up(&mut self, now: Instant, lookup: Lookup, turns: &mut Turns) {
+    pub(super) fn look_up(&mut self, now: Instant, lookup: Lookup, events: &mut Events) {
         let Ok(peer) = self.settings.hlr.peer(&lookup.msisdn.into()) else {
-            return self.resume(now, lookup.waiter, None, turns);
+            return self.resume(now, lookup.node_leg, None, events);
         };
         let query = RoutingQuery {
             msisdn: Some(lookup.msisdn.into()),
@@ -58,10 +44,10 @@ impl Signalling {
     }
 
     /// Without an answer the dialogue goes on, if its node can do without the IMSI.
-    pub(super) fn looked_up(&mut self, now: Instant, lookup: Lookup, ending: Ending, turns: &mut Turns) {
+    pub(super) fn looked_up(&mut self, now: Instant, lookup: Lookup, ending: Ending, events: &mut Events) {
         let imsi = match ending {
             Ending::VersionRefused(_) if lookup.context == Context::GatewayV3 => {
-                return self.look_up(now, Lookup { context: Context::GatewayV2, ..lookup }, turns);
+                return self.look_up(now, Lookup { context: Context::GatewayV2, ..lookup }, events);
             }
             Ending::Ended(components) => components.into_iter().find_map(|component| match component {
                 Component::Result { reply: Reply::RoutingInfo(info), .. } if !self.is_made_up(now, &info) => {
@@ -74,7 +60,7 @@ impl Signalling {
         if let Some(imsi) = imsi {
             self.learned.insert(now, lookup.msisdn, imsi);
         }
-        self.resume(now, lookup.waiter, imsi, turns);
+        self.resume(now, lookup.node_leg, imsi, events);
     }
 
     pub(super) fn enquired(
@@ -82,7 +68,7 @@ impl Signalling {
         now: Instant,
         transaction: TransactionId,
         opening: Opening,
-        turns: &mut Turns,
+        events: &mut Events,
     ) {
         let response = match opening.components.first() {
             Some(&Component::Invoke {
@@ -90,7 +76,7 @@ impl Signalling {
                 operation: Operation::SendRoutingInfo(RoutingQuery { msisdn, .. }),
             }) => match msisdn.and_then(|number| self.settings.numbering.subscriber(number).msisdn) {
                 Some(msisdn) => {
-                    return turns.0.push_back(Said::Enquiry(Enquiry {
+                    return events.0.push_back(BackendEvent::Enquiry(Enquiry {
                         msisdn,
                         transaction,
                         invoke: id,

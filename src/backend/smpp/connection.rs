@@ -10,9 +10,7 @@ use std::time::Duration;
 use bytes::{Buf, BytesMut};
 use rusmpp::decode::DecodeWithLength;
 use rusmpp::encode::{Encode, Length};
-use rusmpp::pdus::{
-    BindReceiverResp, BindTransceiverResp, BindTransmitterResp, DataSmResp, DeliverSm, SubmitSmResp,
-};
+use rusmpp::pdus::{BindReceiverResp, BindTransceiverResp, BindTransmitterResp, DataSmResp, SubmitSmResp};
 use rusmpp::types::COctetString;
 use rusmpp::values::InterfaceVersion;
 use rusmpp::{Command, CommandStatus, Pdu};
@@ -23,10 +21,10 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use super::account::Account;
 use super::dialogue::Push;
+use super::hub::{Counted, Hub, Outgoing, Receiver, Request};
 use super::message::{Message, Refusal};
 use super::router::Routed;
 use super::submit::{Destination, Operation, Submission};
-use super::{Hub, Receiver};
 use crate::net::limiter::{ConnectionLimiter, Permit};
 use crate::ussd::Subscriber;
 
@@ -39,19 +37,6 @@ const PATIENCE: Duration = Duration::from_secs(10);
 /// Slows the guessing of passwords.
 const REFUSAL_DELAY: Duration = Duration::from_millis(500);
 const RESPONSE: u32 = 1 << 31;
-
-pub enum Outgoing {
-    /// With its place in the window, and who is to hear if it is refused.
-    Deliver(Box<DeliverSm>, OwnedSemaphorePermit, mpsc::Sender<CommandStatus>),
-    Response(Request, CommandStatus),
-}
-
-/// A submit_sm or data_sm that awaits its response.
-#[derive(Clone, Copy)]
-pub struct Request {
-    operation: Operation,
-    sequence: u32,
-}
 
 /// When an accepted submit_sm or data_sm gets its response.
 #[derive(Debug, PartialEq, Eq)]
@@ -85,6 +70,8 @@ struct Bound {
     account: Arc<Account>,
     may_submit: bool,
     receiver: Option<Receiver>,
+    /// Keeps the back end up while this bind takes deliver_sm.
+    _counted: Option<Counted>,
 }
 
 struct Connection<S> {
@@ -263,7 +250,8 @@ impl<S: AsyncWrite + Unpin> Connection<S> {
             return None;
         }
         tracing::info!(backend = &*name, peer = %self.peer, may_submit, may_receive, "an SMPP application has bound");
-        Some(Bound { name, account, may_submit, receiver })
+        let _counted = may_receive.then(|| self.hub.receiver_count(&name).add_one());
+        Some(Bound { name, account, may_submit, receiver, _counted })
     }
 
     fn submit(&self, request: Request, body: &[u8]) -> Result<Respond, CommandStatus> {
@@ -370,8 +358,8 @@ mod tests {
         let listener = settings.smpp.unwrap();
         let peer = listener.address;
         let (queue, _unread) = mpsc::channel(1);
-        let hub = Hub::start(listener.clone(), mpsc::channel(1).0).unwrap();
-        hub.configure(listener, &settings.all);
+        let hub = crate::backend::smpp::listen(listener.clone(), mpsc::channel(1).0).unwrap();
+        crate::backend::smpp::attach(&hub, listener, &settings.all);
         let _running = hub.pushes.clone().try_acquire_many_owned(100_000).unwrap();
         let mut connection = Connection {
             hub,

@@ -7,13 +7,12 @@ use rusmpp::CommandStatus;
 use tokio::sync::mpsc;
 
 use super::account::{Account, Key};
-use super::connection::{Outgoing, Request};
 use super::deliver::{ACKNOWLEDGED, ANSWER, DIAL, Delivery};
+use super::hub::{Hub, Outgoing, Receiver, Request};
 use super::message::Message;
 use super::router::{Closing, Event};
 use super::session::Session;
-use super::{Hub, Receiver};
-use crate::backend::outside::{Line, Visit, no_msisdn};
+use crate::backend::{Dial, LegChannel};
 use crate::ussd::{DialString, FromApplication, FromSubscriber, Screen, Subscriber};
 
 const WINDOW_TIMEOUT: Duration = Duration::from_secs(3);
@@ -31,20 +30,20 @@ struct Dialogue {
     refusals: (mpsc::Sender<CommandStatus>, mpsc::Receiver<CommandStatus>),
 }
 
-pub async fn dial(hub: Arc<Hub>, name: Arc<str>, account: Arc<Account>, visit: Visit, mut line: Line) {
-    let Some(msisdn) = visit.subscriber.msisdn else {
-        return line.say(no_msisdn()).await;
+pub async fn dial(hub: Arc<Hub>, name: Arc<str>, account: Arc<Account>, dial: Dial, mut channel: LegChannel) {
+    let Some(msisdn) = dial.subscriber.msisdn else {
+        return channel.send(FromApplication::no_msisdn()).await;
     };
     let Some(receiver) = hub.next_receiver(&name) else {
-        return line.say(FromApplication::Unavailable("the application is not bound".to_owned())).await;
+        return channel.send(FromApplication::Unavailable("the application is not bound".to_owned())).await;
     };
-    let code = DialString(&visit.stem).closed();
+    let code = DialString(&dial.stem).closed();
     let mut dialogue = Dialogue::open(hub, (name, msisdn), account, receiver, code, None);
-    match dialogue.deliver(DIAL, &visit.text.string, &mut line).await {
-        Ok(()) => dialogue.run(line, true).await,
+    match dialogue.deliver(DIAL, &dial.text.string, &mut channel).await {
+        Ok(()) => dialogue.run(channel, true).await,
         Err(turn) => {
             dialogue.close(Closing::Settled);
-            line.say(turn).await;
+            channel.send(turn).await;
         }
     }
 }
@@ -71,18 +70,18 @@ impl Push {
     /// The response to `request` goes to `submitter`, and says whether the subscriber can be reached.
     pub async fn run(self, to: Subscriber, submitter: mpsc::Sender<Outgoing>, request: Request) {
         let Self(dialogue, screen, is_last) = self;
-        let line = Line::push(dialogue.hub.news.clone(), dialogue.key.0.clone(), to, screen).await;
-        if line.is_none() {
+        let channel = LegChannel::push(dialogue.hub.events.clone(), dialogue.key.0.clone(), to, screen).await;
+        if channel.is_none() {
             dialogue.expect_new_text();
         }
-        if line.is_none() || is_last {
+        if channel.is_none() || is_last {
             dialogue.close(Closing::Settled);
         }
-        let status = if line.is_some() { CommandStatus::EsmeRok } else { CommandStatus::EsmeRsubmitfail };
+        let status = if channel.is_some() { CommandStatus::EsmeRok } else { CommandStatus::EsmeRsubmitfail };
         let _ = submitter.send(Outgoing::Response(request, status)).await;
-        match line {
-            Some(line) if is_last => line.say(FromApplication::Released).await,
-            Some(line) => dialogue.run(line, false).await,
+        match channel {
+            Some(channel) if is_last => channel.send(FromApplication::Released).await,
+            Some(channel) => dialogue.run(channel, false).await,
             None => {}
         }
     }
@@ -110,7 +109,7 @@ impl Dialogue {
     }
 
     /// On an error nothing has been sent.
-    async fn deliver(&mut self, op: u8, text: &str, line: &mut Line) -> Result<(), FromApplication> {
+    async fn deliver(&mut self, op: u8, text: &str, channel: &mut LegChannel) -> Result<(), FromApplication> {
         let delivery = Delivery {
             msisdn: self.key.1,
             code: &self.code,
@@ -128,7 +127,7 @@ impl Dialogue {
         let slot = tokio::time::timeout(WINDOW_TIMEOUT, self.receiver.window.clone().acquire_owned()).await;
         let slot = slot.ok().and_then(Result::ok).ok_or_else(|| unsent("the bind's window stays full"))?;
         // A payment must not go out after its subscriber has been told that it failed.
-        if op != self.account.release_op && line.ending().is_some() {
+        if op != self.account.release_op && channel.take_end().is_some() {
             return Err(FromApplication::Released);
         }
         if matches!(op, DIAL | ANSWER) {
@@ -138,7 +137,7 @@ impl Dialogue {
         self.receiver.queue.send(outgoing).await.map_err(|_| unsent("the bind was lost"))
     }
 
-    async fn run(mut self, mut line: Line, mut owes_reply: bool) {
+    async fn run(mut self, mut channel: LegChannel, mut owes_reply: bool) {
         let mut is_superseded = false;
         let mut last_screen_at = None;
         let last_turn = loop {
@@ -148,7 +147,7 @@ impl Dialogue {
                     Some(Event::Turn(turn @ FromApplication::Show(_))) => {
                         owes_reply = false;
                         last_screen_at = Some(Instant::now());
-                        line.say(turn).await;
+                        channel.send(turn).await;
                     }
                     Some(Event::Turn(turn @ FromApplication::Failed { .. })) => {
                         owes_reply = false;
@@ -156,7 +155,7 @@ impl Dialogue {
                     }
                     Some(Event::Turn(turn)) => {
                         self.close(Closing::Settled);
-                        return line.say(turn).await;
+                        return channel.send(turn).await;
                     }
                     // A stray part must not end a dialogue that has gone on without it.
                     Some(Event::PartsMissing(began)) => {
@@ -167,11 +166,11 @@ impl Dialogue {
                     }
                     None => is_superseded = true,
                 },
-                heard = line.hear() => {
+                heard = channel.recv() => {
                     let delivered = match heard {
-                        (FromSubscriber::Answer(text), None) => self.deliver(ANSWER, &text.string, &mut line).await,
-                        (_, None) => self.deliver(ACKNOWLEDGED, "", &mut line).await,
-                        _ => break None,
+                        Ok(FromSubscriber::Answer(text)) => self.deliver(ANSWER, &text.string, &mut channel).await,
+                        Ok(_) => self.deliver(ACKNOWLEDGED, "", &mut channel).await,
+                        Err(_) => break None,
                     };
                     owes_reply = delivered.is_ok();
                     if let Err(turn) = delivered {
@@ -187,11 +186,11 @@ impl Dialogue {
         };
         self.close(if owes_reply { Closing::ReleasedOwingReply } else { Closing::Released });
         if let Some(turn) = last_turn {
-            line.say(turn).await;
+            channel.send(turn).await;
         }
         // An application that goes by the MSISDN alone would take it for the end of the new dialogue.
         if !is_superseded {
-            let _ = self.deliver(self.account.release_op, "", &mut line).await;
+            let _ = self.deliver(self.account.release_op, "", &mut channel).await;
         }
     }
 }

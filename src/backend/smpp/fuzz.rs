@@ -5,9 +5,10 @@ use rusmpp::decode::DecodeWithLength;
 use rusmpp::{Command, Pdu};
 
 use super::account::Account;
+use super::coding::Alphabet;
 use super::router::{Closing, Routed, Router};
+use super::session::SessionInfo;
 use super::submit::{Operation, Submission};
-use super::{Alphabet, SessionInfo};
 
 /// The PDUs of one application, each without its length. They come a second apart.
 pub fn smpp(pdus: &[&[u8]]) {

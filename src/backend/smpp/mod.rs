@@ -2,148 +2,113 @@
 
 mod account;
 mod coding;
+pub mod config;
 mod connection;
 mod deliver;
 mod dialogue;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod hub;
 mod message;
 mod reassembly;
 mod router;
 mod session;
 mod submit;
 
-use std::collections::HashMap;
 use std::io;
-use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, OnceLock};
 
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
 
-pub use self::account::Account;
-pub use self::coding::Alphabet;
-use self::connection::Outgoing;
-pub(super) use self::dialogue::dial;
-use self::router::Router;
-pub use self::session::SessionInfo;
-use super::outside::News;
-use super::{Backend, Kind};
-use crate::net::tls::Tls;
+use self::account::Account;
+use self::hub::ReceiverCount;
+pub use self::hub::{Hub, Listener};
+use super::contract::MAX_TASK_DIALOGUES;
+use super::{Backend, BackendConfig, ConfiguredBackend, Connection, Dial, Handler, LegChannel, TaskEvent};
+use crate::ussd::FromApplication;
+use crate::util::toml::SettingError;
 
-const MAX_BINDS: usize = 64;
-const MAX_PUSHES: usize = 100_000;
-/// How often texts in parts are checked for having run out of time.
-const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
-
-#[derive(Clone, Debug)]
-pub struct Listener {
-    pub address: SocketAddr,
-    pub tls: Option<Tls>,
-    /// A connection that is silent for this long is sent enquire_link, and closed after as long again.
-    pub enquire_link: Duration,
+/// One `smpp` back end, which is an application with an account on the server's SMPP listener.
+pub struct Application {
+    name: Arc<str>,
+    account: Arc<Account>,
+    /// Set by [`attach`] when the server starts or reloads.
+    attachment: OnceLock<Attachment>,
 }
 
-/// A connection that takes deliver_sm.
-#[derive(Clone)]
-struct Receiver {
-    queue: mpsc::Sender<Outgoing>,
-    window: Arc<Semaphore>,
+struct Attachment {
+    hub: Arc<Hub>,
+    receivers: ReceiverCount,
 }
 
-struct State {
-    listener: Listener,
-    accounts: Vec<(Arc<str>, Arc<Account>)>,
-    /// By application, and by whether they receive.
-    binds: HashMap<(Arc<str>, bool), Vec<mpsc::Sender<Outgoing>>>,
-    receivers: HashMap<Arc<str>, Vec<Receiver>>,
-    router: Router,
+/// Opens the listener of `[smpp]`, and spawns the tasks that serve it.
+pub(super) fn listen(listener: Listener, events: mpsc::Sender<TaskEvent>) -> io::Result<Arc<Hub>> {
+    let socket = crate::net::listen::tcp(listener.address)?;
+    let hub = Arc::new(Hub::new(listener, socket.local_addr()?, events));
+    tokio::spawn(connection::accept(hub.clone(), socket));
+    tokio::spawn(hub.clone().sweep());
+    Ok(hub)
 }
 
-pub struct Hub {
-    pub address: SocketAddr,
-    news: mpsc::Sender<News>,
-    state: Mutex<State>,
-    pushes: Arc<Semaphore>,
-}
-
-impl Hub {
-    pub(super) fn start(listener: Listener, news: mpsc::Sender<News>) -> io::Result<Arc<Self>> {
-        let socket = crate::net::listen::tcp(listener.address)?;
-        let state = State {
-            listener,
-            accounts: Vec::new(),
-            binds: HashMap::new(),
-            receivers: HashMap::new(),
-            router: Router::new(),
-        };
-        let hub = Arc::new(Self {
-            address: socket.local_addr()?,
-            news,
-            state: state.into(),
-            pushes: Semaphore::new(MAX_PUSHES).into(),
-        });
-        tokio::spawn(connection::accept(hub.clone(), socket));
-        tokio::spawn(hub.clone().sweep());
-        Ok(hub)
+/// Gives the hub new settings, and lets the `smpp` back ends among `backends` use it.
+pub(super) fn attach(hub: &Arc<Hub>, listener: Listener, backends: &[Arc<ConfiguredBackend>]) {
+    let mut accounts = Vec::new();
+    for application in backends.iter().filter_map(|backend| backend.of_kind::<Application>()) {
+        let receivers = hub.receiver_count(&application.name);
+        application.attachment.get_or_init(|| Attachment { hub: hub.clone(), receivers });
+        accounts.push((application.name.clone(), application.account.clone()));
     }
+    hub.configure(listener, accounts);
+}
 
-    async fn sweep(self: Arc<Self>) {
-        loop {
-            tokio::time::sleep(SWEEP_INTERVAL).await;
-            self.state().router.handle_timeout(Instant::now());
+impl Application {
+    async fn serve(self: Arc<Self>, dial: Dial, channel: LegChannel) {
+        match self.attachment.get() {
+            Some(Attachment { hub, .. }) => {
+                dialogue::dial(hub.clone(), self.name.clone(), self.account.clone(), dial, channel).await
+            }
+            None => {
+                channel
+                    .send(FromApplication::Unavailable("the SMPP listener is not running".to_owned()))
+                    .await
+            }
         }
     }
+}
 
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+impl Backend for Application {
+    const KIND: &str = "smpp";
+    const MAX_DIALOGUES: usize = MAX_TASK_DIALOGUES;
+
+    fn keys() -> Vec<&'static str> {
+        config::KEYS.to_vec()
     }
 
-    /// Those of `backends` that are of this kind may bind from now on.
-    pub(super) fn configure(&self, listener: Listener, backends: &[Arc<Backend>]) {
-        let account = |backend: &Arc<Backend>| match &backend.kind {
-            Kind::Smpp(account) => Some((backend.name.clone(), account.clone())),
-            _ => None,
-        };
-        self.state().listener = listener;
-        self.state().accounts = backends.iter().filter_map(account).collect();
+    fn from_config(config: &BackendConfig<'_>) -> Result<Self, SettingError> {
+        let account = Arc::new(config::account(config)?);
+        config.require_section("smpp", "this kind needs an [smpp] section")?;
+        Ok(Self { name: config.name.clone(), account, attachment: OnceLock::new() })
     }
 
-    fn account(&self, is_it: impl Fn(&str, &Account) -> bool) -> Option<(Arc<str>, Arc<Account>)> {
-        self.state().accounts.iter().find(|(name, account)| is_it(name, account)).cloned()
+    fn handler(self: Arc<Self>) -> Handler {
+        Handler::task(move |dial, channel| self.clone().serve(dial, channel))
     }
 
-    /// False if the application has all the binds that it may, so that it cannot take another's room.
-    fn add_bind(&self, name: &Arc<str>, queue: &mpsc::Sender<Outgoing>, receiver: Option<Receiver>) -> bool {
-        let mut state = self.state();
-        let binds = state.binds.entry((name.clone(), receiver.is_some())).or_default();
-        binds.retain(|queue| !queue.is_closed());
-        if binds.len() >= MAX_BINDS {
-            return false;
-        }
-        binds.push(queue.clone());
-        let receivers = state.receivers.entry(name.clone()).or_default();
-        receivers.retain(|receiver| !receiver.queue.is_closed());
-        receivers.extend(receiver);
-        true
+    fn connection(&self) -> Connection {
+        let is_bound = self.attachment.get().is_some_and(|attachment| !attachment.receivers.is_zero());
+        if is_bound { Connection::Up } else { Connection::Listening }
     }
 
-    pub(super) fn is_bound(&self, name: &str) -> bool {
-        self.state()
-            .receivers
-            .get(name)
-            .is_some_and(|receivers| receivers.iter().any(|receiver| !receiver.queue.is_closed()))
+    /// A replay moves the listener to a new port on loopback, to which no application binds.
+    fn is_remote(&self) -> bool {
+        false
     }
 
-    /// Takes the binds in turn, passing over those whose window is full.
-    fn next_receiver(&self, name: &str) -> Option<Receiver> {
-        let mut state = self.state();
-        let receivers = state.receivers.get_mut(name)?;
-        receivers.retain(|receiver| !receiver.queue.is_closed());
-        let place =
-            receivers.iter().position(|receiver| receiver.window.available_permits() > 0).unwrap_or(0);
-        let chosen = receivers.get(place)?.clone();
-        receivers.rotate_left(place + 1);
-        Some(chosen)
+    fn needs_whereabouts(&self) -> bool {
+        false
+    }
+
+    fn conflict(&self, other: &Self) -> Option<&'static str> {
+        (self.account.system_id == other.account.system_id).then_some("system_id")
     }
 }

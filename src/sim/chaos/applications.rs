@@ -10,14 +10,14 @@ use uuid::Uuid;
 
 use super::mark::Mark;
 use super::world::World;
-use crate::backend::outside::{Line, News, StandIn};
-use crate::bridge::{Bridge, Failed, Message, Outcome, Reply};
+use crate::backend::{DialogueEnd, LegChannel, TaskEvent};
+use crate::bridge::{Failed, Message, PendingReply, Reply};
 use crate::ussd::{FromApplication, FromSubscriber, Screen, ScreenKind, Text};
 
 const BACKEND_TIMER_MS: u64 = 15_000;
 
 struct Leg {
-    line: Line,
+    line: LegChannel,
     mark: Mark,
     /// The record's, which only a dialled leg is told.
     id: Option<Uuid>,
@@ -25,25 +25,24 @@ struct Leg {
     is_unavailable: bool,
 }
 
-type Adoption = Pin<Box<dyn Future<Output = Option<Line>>>>;
+type Adoption = Pin<Box<dyn Future<Output = Option<LegChannel>>>>;
 
 pub struct Applications {
-    to_bridge: mpsc::Sender<News>,
-    news: mpsc::Receiver<News>,
+    to_bridge: mpsc::Sender<TaskEvent>,
+    news: mpsc::Receiver<TaskEvent>,
     legs: BTreeMap<u32, Leg>,
     opened: u32,
     pushes: Vec<(Mark, Adoption)>,
-    calls: Vec<(Mark, Outcome)>,
+    calls: Vec<(Mark, PendingReply)>,
 }
 
 impl Applications {
-    pub fn attach(bridge: &mut Bridge) -> Self {
+    pub fn new() -> Self {
         let (to_bridge, news) = mpsc::channel(64);
-        bridge.backends.stand_in = Some(StandIn::new(to_bridge.clone()));
         Self { to_bridge, news, legs: BTreeMap::new(), opened: 0, pushes: Vec::new(), calls: Vec::new() }
     }
 
-    fn add(&mut self, line: Line, mark: Mark, id: Option<Uuid>) -> u32 {
+    fn add(&mut self, line: LegChannel, mark: Mark, id: Option<Uuid>) -> u32 {
         self.opened += 1;
         self.legs.insert(self.opened, Leg { line, mark, id, is_unavailable: false });
         self.opened
@@ -66,7 +65,7 @@ impl World {
         let (news, screen) = (self.applications.to_bridge.clone(), self.any_screen(mark));
         self.applications
             .pushes
-            .push((mark, Box::pin(Line::push(news, "app".into(), mark.number().into(), screen))));
+            .push((mark, Box::pin(LegChannel::push(news, "app".into(), mark.number().into(), screen))));
         *self.ledger.pushes.entry("app").or_default() += 1;
     }
 
@@ -82,7 +81,9 @@ impl World {
 
     /// Whether the bridge has been given something.
     pub fn serve_applications(&mut self) -> bool {
-        for (visit, line) in std::mem::take(&mut self.bridge.backends.stand_in.as_mut().unwrap().dialled) {
+        while let Some(task) = self.bridge.backends.poll_task() {
+            let visit = task.dial;
+            let line = task.channel.connect(self.applications.to_bridge.clone());
             let mark = Mark::of_opening(&visit.text.string, visit.subscriber.msisdn);
             let key = self.applications.add(line, mark, Some(visit.id));
             self.think(key, true);
@@ -93,24 +94,27 @@ impl World {
                 Some(line) => _ = line.map(|line| self.applications.add(line, mark, None)),
             }
         }
-        let hear = |(key, leg): (&u32, &mut Leg)| Some((*key, leg.line.hear().now_or_never()?));
+        let hear = |(key, leg): (&u32, &mut Leg)| Some((*key, leg.line.recv().now_or_never()?));
         let heard: Vec<_> = self.applications.legs.iter_mut().filter_map(hear).collect();
         let has_heard = !heard.is_empty();
-        for (key, (turn, outcome)) in heard {
-            if let FromSubscriber::Answer(text) = turn {
+        for (key, received) in heard {
+            if let Ok(FromSubscriber::Answer(text)) = &received {
                 self.applications.legs[&key].mark.owns(&text.string);
             }
-            let Some(outcome) = outcome else {
+            let Err(DialogueEnd { outcome, .. }) = received else {
                 self.think(key, false);
                 continue;
             };
             let leg = self.applications.legs.remove(&key).unwrap();
             // That is what a leg hears when it is dropped without a word.
-            assert!(leg.is_unavailable || outcome != "shutdown", "an application's leg was never ended");
-            self.ledger.told.extend(leg.id.filter(|_| !leg.is_unavailable).map(|id| (id, outcome)));
+            assert!(
+                leg.is_unavailable || outcome != crate::ussd::Outcome::Shutdown,
+                "an application's leg was never ended"
+            );
+            self.ledger.told.extend(leg.id.filter(|_| !leg.is_unavailable).map(|id| (id, outcome.name())));
         }
         self.serve_api_clients();
-        self.applications.news.try_recv().map(|news| self.bridge.backends.handle_news(news)).is_ok()
+        self.applications.news.try_recv().map(|news| self.bridge.backends.handle_task_event(news)).is_ok()
             || has_heard
     }
 
@@ -138,7 +142,7 @@ impl World {
         };
         let leg = self.applications.legs.get_mut(&key).unwrap();
         leg.is_unavailable = matches!(turns[0], FromApplication::Unavailable(_));
-        turns.into_iter().for_each(|turn| leg.line.say(turn).now_or_never().unwrap());
+        turns.into_iter().for_each(|turn| leg.line.send(turn).now_or_never().unwrap());
     }
 
     fn serve_api_clients(&mut self) {
@@ -146,7 +150,7 @@ impl World {
             match outcome.try_recv() {
                 Err(TryRecvError::Empty) => self.applications.calls.push((mark, outcome)),
                 Err(TryRecvError::Closed) => panic!("an application's leg was never ended"),
-                Ok(Err(Failed::Ended(id, cause))) => self.ledger.told.push((id, cause.outcome())),
+                Ok(Err(Failed::Ended(id, cause))) => self.ledger.told.push((id, cause.outcome().name())),
                 Ok(Err(other)) => panic!("{other:?}"),
                 Ok(Ok(Reply { id, answer, is_open })) => {
                     answer.inspect(|answer| mark.owns(&answer.string));

@@ -48,7 +48,7 @@ impl World {
     }
 
     pub fn carry_all(&mut self) {
-        for data in datagrams(&mut self.bridge.legs.agent, self.now) {
+        for data in datagrams(&mut self.bridge.access.agent, self.now) {
             self.ledger.server_sent_sip(&data);
             self.carry(Path::SipToHandsets, data);
         }
@@ -81,7 +81,7 @@ impl World {
             Path::Ss7ToServer(link) if !self.ss7.is_up(link) => {}
             Path::Ss7ToNode(node) if !self.ss7.is_alive(node) => {}
             Path::SipToServer if self.crowd.is_cut_off(data) || !self.ledger.server_gets_sip(now, data) => {}
-            Path::SipToServer => self.bridge.legs.agent.handle_message(now, from(CORE), data),
+            Path::SipToServer => self.bridge.access.agent.handle_message(now, from(CORE), data),
             Path::SipToHandsets if self.crowd.is_cut_off(data) => {}
             Path::SipToHandsets => {
                 self.crowd.handsets.agent.handle_message(now, from("127.0.0.1:5060"), data)

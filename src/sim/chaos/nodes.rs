@@ -62,7 +62,7 @@ impl Nodes {
             traffic_mode: None,
             links: vec![LinkSettings::new(config.node.listen.clone(), PointCode::UNKNOWN)],
         };
-        let udcp = crate::tools::node::Settings {
+        let udcp = crate::config::node::Settings {
             point_code: PointCode(WAP),
             global_title: title_of(WAP).parse().ok(),
             ..config.node.clone()

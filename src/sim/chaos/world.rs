@@ -17,6 +17,7 @@ use super::nodes::Nodes;
 use super::ss7::{LAYOUTS, Ss7};
 use crate::bridge::{Bridge, Direction};
 use crate::sim::rig::config;
+use crate::ussi::Ims;
 use crate::util::clock::Clock;
 use crate::util::table::earliest;
 
@@ -60,7 +61,7 @@ pub struct World {
     pub now: Instant,
     agenda: BTreeMap<(Instant, u64), Happening>,
     marks: u32,
-    pub bridge: Bridge,
+    pub bridge: Bridge<Ims>,
     pub network: Network,
     pub ss7: Ss7,
     pub crowd: Crowd,
@@ -77,9 +78,9 @@ impl World {
         let config = config(&format!("{CONFIG}{}", layout.config()));
         let wall = SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000);
         let clock = Clock { instant: Instant::now(), wall };
-        let mut bridge = crate::server::assemble(&config, clock, &mut rng);
+        let bridge = crate::server::assemble(&config, clock, &mut rng);
         let mut world = Self {
-            applications: Applications::attach(&mut bridge),
+            applications: Applications::new(),
             bridge,
             crowd: Crowd::new(&config, &mut rng),
             nodes: Nodes::new(&config, &mut rng),
@@ -155,8 +156,8 @@ impl World {
             self.bridge.settle(now);
             self.serve_applications()
         } {}
-        while self.bridge.legs.registrar.poll_change().is_some() {}
-        self.bridge.legs.handle_stored(now, self.bridge.legs.registrar.revision());
+        while self.bridge.access.registrar.poll_change().is_some() {}
+        self.bridge.access.handle_stored(now, self.bridge.access.registrar.revision());
         while let Some(record) = self.bridge.poll_record() {
             self.count(format!("outcome {}", record.outcome));
             if record.outcome == "completed" {
@@ -192,7 +193,7 @@ impl World {
         }
         self.applications.check_all_were_told();
         self.ledger.check();
-        assert_eq!(self.bridge.footprint(), 0, "state is left");
+        assert_eq!(self.bridge.footprint() + self.bridge.access.agent.footprint(), 0, "state is left");
         self
     }
 }

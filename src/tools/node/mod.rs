@@ -6,51 +6,24 @@ mod menu;
 mod relay;
 
 use std::collections::{HashMap, VecDeque};
-use std::net::{Ipv4Addr, SocketAddr};
-use std::sync::Arc;
+use std::net::SocketAddr;
 use std::time::Instant;
 
 use rand::Rng;
 
 pub use self::driver::start;
 use self::relay::Relay;
-pub use self::relay::{Service, SocketKey, Udp};
-use crate::backend::menu::Menu;
+pub use self::relay::{SocketKey, Udp};
+use crate::config::node::Settings;
 use crate::ss7::m3ua::Role;
 use crate::ss7::map::{Component, Open, Operation, SSN_GSM_SCF, error};
-use crate::ss7::{
-    self, Event, GlobalTitle, LinkAddress, LinkSettings, Opening, PointCode, Provider, TransactionId,
-};
+use crate::ss7::{self, Event, LinkSettings, Opening, PointCode, Provider, TransactionId};
 use crate::udcp;
 use crate::util::table::{Table, earliest};
 
 const MAX_LINKS: usize = 16;
 /// Each takes up to two UDP sockets, and a process may often have only 1,024 files open.
 const MAX_RELAYS: usize = 400;
-
-#[derive(Clone, Debug)]
-pub struct Settings {
-    pub listen: LinkAddress,
-    pub point_code: PointCode,
-    pub network_indicator: u8,
-    /// `None` answers under whichever title was called.
-    pub global_title: Option<GlobalTitle>,
-    pub menu: Arc<Menu>,
-    pub udcp: Vec<Arc<Service>>,
-}
-
-impl Settings {
-    pub fn new(menu: Arc<Menu>) -> Self {
-        Self {
-            listen: LinkAddress::Tcp((Ipv4Addr::LOCALHOST, 2905).into()),
-            point_code: PointCode(102),
-            network_indicator: 0,
-            global_title: None,
-            menu,
-            udcp: Vec::new(),
-        }
-    }
-}
 
 slotmap::new_key_type! { pub struct RelayKey; }
 

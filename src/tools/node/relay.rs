@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{Owner, RelayKey};
+use crate::config::node::Service;
 use crate::ss7::map::{Component, Context, Open, Operation, Reference, Reply, UssdArg};
 use crate::ss7::{Ending, Peer, Provider, TransactionId};
 use crate::udcp::{self, Action, Address, Datagram, Payload, Ports, Side, wcmp};
@@ -19,24 +20,6 @@ const LIFETIME: Duration = Duration::from_secs(600);
 const MAX_BINDINGS: usize = 2;
 /// End of transmission.
 const FINAL_MARK: u8 = 0x04;
-
-/// One service code's UDCP service.
-#[derive(Clone, Debug)]
-pub struct Service {
-    pub udcp: udcp::Settings,
-    /// Where datagrams without an address go.
-    pub external_node: Option<SocketAddr>,
-    /// Nothing is sent to or taken from any other address than these and `external_node`.
-    pub allow: Vec<SocketAddr>,
-    /// A datagram that ends in EOT is the last: the mark is removed, and the dialogue is released.
-    pub final_mark: bool,
-}
-
-impl Service {
-    fn allows(&self, address: SocketAddr) -> bool {
-        self.external_node == Some(address) || self.allow.contains(&address)
-    }
-}
 
 /// Names the UDP socket of one WDP port of one mobile. An external node replies to the socket that
 /// it heard from, so a late reply goes to the port of its own conversation and to no other.

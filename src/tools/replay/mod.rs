@@ -18,8 +18,6 @@ use self::player::Player;
 use self::ports::PortMap;
 use self::script::Script;
 use self::sides::{ApiSide, SipSide, Ss7Side};
-use crate::backend::Kind;
-use crate::backend::http::Dialect;
 use crate::config::Config;
 use crate::server::Server;
 use crate::sip::{Endpoint, Transport};
@@ -47,8 +45,7 @@ pub enum Verdict {
 
 pub async fn replay(steps: &[Step], mut config: Config, options: Options) -> io::Result<Verdict> {
     let script = Script::of(steps, options.server, config.policy.reg_event).map_err(io::Error::other)?;
-    if let Some(backend) =
-        config.backends.all.iter().find(|backend| !options.is_live && is_elsewhere(&backend.kind))
+    if let Some(backend) = config.backends.all.iter().find(|backend| !options.is_live && backend.is_remote())
     {
         let remedy = format!(
             "[backend.{}] is not on loopback, and a replay could move money: pass --live to allow it",
@@ -61,7 +58,7 @@ pub async fn replay(steps: &[Step], mut config: Config, options: Options) -> io:
     let ss7 = Ss7Side::take_over(&mut config, &script, options.is_live)?;
     let awaits_link = !config.backends.links().is_empty() && !ss7.is_cut_off;
     let ports = PortMap::new(&config.backends.all);
-    let mut server = Server::start(config).await?;
+    let mut server = Server::start(config, None).await?;
     sip.server = server.listeners()[0].address;
     let mut player = Player::new(sip, ss7, ApiSide::new(server.http_address())?, ports, options.patience);
     if awaits_link {
@@ -105,21 +102,5 @@ fn isolate(config: &mut Config, player: SocketAddr, script: &Script) {
     if script.pushes_unregistered {
         config.policy.require_feature_tag = false;
         config.policy.scscf = Some(format!("sip:{player}"));
-    }
-}
-
-fn is_elsewhere(kind: &Kind) -> bool {
-    let is_here = |url: &reqwest::Url| {
-        url.host_str().is_some_and(|host| {
-            host == "localhost" || sip::syntax::ip_of(host).is_some_and(|ip| ip.is_loopback())
-        })
-    };
-    match kind {
-        Kind::Http(settings) => match &settings.dialect {
-            Dialect::AfricasTalking { events_url: Some(url), .. } if !is_here(url) => true,
-            _ => !is_here(&settings.url),
-        },
-        Kind::Gsup(settings) => !settings.address.ip().is_loopback(),
-        _ => false,
     }
 }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use tcap::TransactionId;
 
+use crate::backend::ConfiguredBackend;
 use crate::backend::udcp::Settings;
-use crate::backend::{Backend, Kind};
 use crate::ss7::map::{Component, Operation, Reply};
 use crate::trace::Signal;
 use crate::udcp::{self, Pdu, Unit};
@@ -37,13 +37,9 @@ fn string_of(component: &mut Component) -> Option<&mut Coded> {
 }
 
 impl PortMap {
-    pub fn new(backends: &[Arc<Backend>]) -> Self {
-        let settings = |backend: &Arc<Backend>| match &backend.kind {
-            Kind::Udcp(settings) => Some(settings.clone()),
-            _ => None,
-        };
+    pub fn new(backends: &[Arc<ConfiguredBackend>]) -> Self {
         Self {
-            backends: backends.iter().filter_map(settings).collect(),
+            backends: backends.iter().filter_map(|backend| backend.of_kind()).collect(),
             subscribers: HashMap::new(),
             ports: HashMap::new(),
         }

@@ -93,10 +93,8 @@ impl Ss7Side {
         let peer = ss7.links.first().map_or(ss7.point_code, |link| link.remote_point_code);
         (ss7.links, ss7.traffic_mode) =
             (vec![LinkSettings::new(LinkAddress::Tcp(listener.local_addr()?), peer)], None);
-        let nodes = signalling
-            .backends
-            .iter()
-            .filter_map(|backend| backend.kind.node()?.addressing.global_title.as_ref());
+        let nodes =
+            signalling.backends.iter().filter_map(|backend| backend.node().addressing.global_title.as_ref());
         Ok(Self {
             is_cut_off: !script.has_ss7(),
             listener: Some(listener),

@@ -11,6 +11,6 @@ pub mod third_party;
 mod update;
 
 pub use binding::{Binding, NETWORK_INITIATED_TAG, Place};
-pub use reach::{DataOff, Policy, Target, Unreachable, Whereabouts};
+pub use reach::{DataOff, Policy, Target};
 pub use registrar::Registrar;
 pub use registry::Registry;

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::{Binding, Place, Registry};
+use crate::access::Unreachable;
 use crate::sip::Uri;
 use crate::ussd::{Numbering, Subscriber};
 use crate::ussi::identity;
@@ -36,14 +37,6 @@ pub struct DataOff {
     pub trust_handset_access: bool,
 }
 
-#[derive(Clone, Default)]
-pub struct Whereabouts {
-    pub place: Place,
-    pub is_roaming: bool,
-    /// The MCC and MNC of the subscriber's IMSI, if that is known.
-    pub home_network: Option<Box<str>>,
-}
-
 /// The four access classes of C.2.2.1, and the access types within them.
 pub fn is_cellular(access: &str) -> bool {
     let access = access.to_ascii_uppercase();
@@ -65,13 +58,6 @@ impl DataOff {
         let is_believed = place.network_provided || self.trust_handset_access;
         binding.is_data_off() && !is_exempt && is_believed && is_cellular(&place.access)
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Unreachable {
-    NotRegistered,
-    NotCapable,
-    DataOff,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

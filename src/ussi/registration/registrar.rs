@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 use super::binding::number_name;
 use super::reg_event::{Context, Watches, watched_identity};
 use super::update::Update;
-use super::{Binding, Policy, Registry, Target, Unreachable, Whereabouts, revision, third_party};
+use super::{Binding, Policy, Registry, Target, revision, third_party};
+use crate::access::Unreachable;
 use crate::sip::{Agent, Draft, Header, Message, Refusal, Request, SubscriptionEnd, SubscriptionId, Uri};
-use crate::ussd::Subscriber;
+use crate::ussd::{Subscriber, Whereabouts};
 use crate::ussi::identity;
 use crate::util::clock::Clock;
 use crate::util::table::earliest;
@@ -115,7 +116,12 @@ impl Registrar {
             }
         }
         let home_network = self.home_network(now, invite, subscriber);
-        Whereabouts { is_roaming: self.policy.data_off.is_roaming(&place), place, home_network }
+        Whereabouts {
+            is_roaming: self.policy.data_off.is_roaming(&place),
+            access: place.access,
+            visited_network: place.visited_network,
+            home_network,
+        }
     }
 
     /// The MCC and MNC of the subscriber's IMSI. Any home domain that fits it shows the MNC's length.

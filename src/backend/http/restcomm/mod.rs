@@ -11,16 +11,17 @@ pub use self::read::{Address, Attributes, Instruction, read};
 use self::write::DIAL_INVOKE_ID;
 pub use self::write::{Abnormal, Dialog, Message, MessageType};
 pub use super::client::decode;
-use super::{Conversation, Ending, Post, Reply, Said, post};
+use super::client::{Post, Reply};
+use super::conversation::{Conversation, Ending, Said, post};
 use crate::backend::map::failed_with;
-use crate::backend::outside::{Visit, no_msisdn};
+use crate::backend::{Dial, DialogueEnd};
 use crate::ussd::{FromApplication, FromSubscriber};
 
 const MAX_COOKIES: usize = 32;
 const MAX_COOKIE: usize = 4096;
 
 pub(super) struct Session {
-    visit: Visit,
+    dial: Dial,
     url: Url,
     dialog: Dialog,
     /// The invoke ID that the subscriber's next turn replies to.
@@ -30,11 +31,11 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub(super) fn new(visit: Visit, url: Url, network_id: u32) -> Self {
+    pub(super) fn new(dial: Dial, url: Url, network_id: u32) -> Self {
         let local_id = Some(rand::random_range(1..1 << 31));
         let attributes = Attributes { network_id, local_id, ..Attributes::default() };
-        let dialog = Dialog { attributes, imsi: visit.subscriber.imsi };
-        Self { visit, url, dialog, invoke_id: DIAL_INVOKE_ID, cookies: Vec::new() }
+        let dialog = Dialog { attributes, imsi: dial.subscriber.imsi };
+        Self { dial, url, dialog, invoke_id: DIAL_INVOKE_ID, cookies: Vec::new() }
     }
 
     fn request(&self, body: String) -> Post {
@@ -61,8 +62,8 @@ impl Conversation for Session {
         let invoke_id = self.invoke_id;
         let body = match turn {
             None => {
-                let msisdn = self.visit.subscriber.msisdn.ok_or_else(no_msisdn)?;
-                self.dialog.with(MessageType::Begin, Message::Dial { text: &self.visit.text, msisdn })
+                let msisdn = self.dial.subscriber.msisdn.ok_or_else(FromApplication::no_msisdn)?;
+                self.dialog.with(MessageType::Begin, Message::Dial { text: &self.dial.text, msisdn })
             }
             Some(FromSubscriber::Answer(text)) => {
                 self.dialog.with(MessageType::Continue, Message::Answer { invoke_id, text })
@@ -91,11 +92,11 @@ impl Conversation for Session {
             Instruction::Abort => vec![FromApplication::failed("the application aborted the dialog")],
             Instruction::Error(code) => vec![failed_with(code)],
         };
-        Ok(Said { turns, patience: incoming.attributes.invoke_timeout })
+        Ok(Said { turns, timeout: incoming.attributes.invoke_timeout })
     }
 
     fn farewell(&mut self, ending: &Ending) -> Option<Post> {
-        let (turn, outcome) = ending.heard.as_ref()?;
+        let DialogueEnd { turn, outcome } = ending.end.as_ref()?;
         Some(self.request(self.dialog.ended(Abnormal::new(turn, *outcome), self.invoke_id)))
     }
 }
@@ -109,7 +110,7 @@ mod tests {
     fn a_dialogue_keeps_32_cookies_of_4_kib() {
         within_mib(1, || {
             let mut session =
-                Session::new(super::super::fuzz::visit(), "http://localhost/".parse().unwrap(), 0);
+                Session::new(super::super::fuzz::dial(), "http://localhost/".parse().unwrap(), 0);
             session.keep_cookie(&format!("a={}", "x".repeat(4095)));
             (0..1000).for_each(|n| session.keep_cookie(&format!("{n}={}", "x".repeat(4000))));
             let names: Vec<_> =

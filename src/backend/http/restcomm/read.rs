@@ -225,7 +225,7 @@ fn alerting_pattern(element: &BytesStart<'_>) -> Result<Option<AlertingPattern>,
     Ok(AlertingPattern::new(value))
 }
 
-/// An attribute's value. Line breaks are kept as they are written, because applications mean them.
+/// An attribute's value. LegChannel breaks are kept as they are written, because applications mean them.
 fn attribute(element: &BytesStart<'_>, name: &str) -> Result<Option<String>, &'static str> {
     let Some(found) = element.try_get_attribute(name).map_err(|_| "an attribute is malformed")? else {
         return Ok(None);

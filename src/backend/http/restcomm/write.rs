@@ -6,7 +6,7 @@ use std::fmt::{Display, Write};
 
 use super::read::Attributes;
 use crate::ss7::map::error;
-use crate::ussd::{FromSubscriber, Imsi, Msisdn, Text, dcs};
+use crate::ussd::{FromSubscriber, Imsi, Msisdn, Outcome, Text, dcs};
 
 /// The invoke ID of the dial string, which the application's final response repeats.
 pub const DIAL_INVOKE_ID: i64 = 1;
@@ -42,10 +42,10 @@ pub enum Abnormal {
 
 impl Abnormal {
     /// Chooses by the subscriber's last turn and the record's outcome.
-    pub fn new(turn: &FromSubscriber, outcome: Option<&str>) -> Self {
+    pub fn new(turn: &FromSubscriber, outcome: Outcome) -> Self {
         match (turn, outcome) {
-            (_, Some("user-timeout")) => Self::InvokeTimedOut,
-            (_, Some("dialogue-timeout" | "backend-timeout")) => Self::DialogTimedOut,
+            (_, Outcome::UserTimeout) => Self::InvokeTimedOut,
+            (_, Outcome::DialogueTimeout | Outcome::BackendTimeout) => Self::DialogTimedOut,
             (FromSubscriber::Absent, _) => Self::Error(error::ABSENT_SUBSCRIBER),
             (FromSubscriber::Failed(failure), _) => Self::Error(error::from_failure(*failure)),
             (FromSubscriber::Released | FromSubscriber::Answer(_) | FromSubscriber::Acknowledged, _) => {
@@ -204,17 +204,17 @@ mod tests {
     use super::*;
     use crate::ussd::Failure;
 
-    fn ended(turn: FromSubscriber, outcome: &str) -> String {
-        Dialog::default().ended(Abnormal::new(&turn, Some(outcome)), 7)
+    fn ended(turn: FromSubscriber, outcome: Outcome) -> String {
+        Dialog::default().ended(Abnormal::new(&turn, outcome), 7)
     }
 
     #[test]
     fn an_abort_names_its_cause_in_the_type_that_restcomm_parses() {
         for (outcome, cause) in [
-            ("user-timeout", r#" invokeTimedOut="7" "#),
-            ("dialogue-timeout", r#" dialogTimedOut="true" "#),
-            ("backend-timeout", r#" dialogTimedOut="true" "#),
-            ("released", r#" mapUserAbortChoice="isUserSpecificReason" "#),
+            (Outcome::UserTimeout, r#" invokeTimedOut="7" "#),
+            (Outcome::DialogueTimeout, r#" dialogTimedOut="true" "#),
+            (Outcome::BackendTimeout, r#" dialogTimedOut="true" "#),
+            (Outcome::Released, r#" mapUserAbortChoice="isUserSpecificReason" "#),
         ] {
             let document = ended(FromSubscriber::Released, outcome);
             assert!(document.contains(r#"<dialog type="Abort" "#) && document.contains(cause), "{document}");
@@ -234,7 +234,7 @@ mod tests {
                 r#"SystemFailure" errorCode="34"><mapProtocolVersion value="2"/>"#,
             ),
         ] {
-            let document = ended(turn, "rejected");
+            let document = ended(turn, Outcome::Rejected);
             let start = r#"<errComponents><invokeId value="7"/><errorComponent type="MAPErrorMessage"#;
             assert!(document.contains(&format!("{start}{component}")), "{document}");
         }

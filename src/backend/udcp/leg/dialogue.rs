@@ -2,7 +2,7 @@
 
 use super::{Leg, Stage, UNATTENDED, not_text};
 use crate::backend;
-use crate::backend::signalling::{Approach, Moment, Owner, Waiter};
+use crate::backend::signalling::{Approach, LegContext, NodeLeg, Owner};
 use crate::ss7::map::{Component, Context, Operation, Reply, UssdArg};
 use crate::ss7::{Ending, TransactionId};
 use crate::udcp::{self, Action};
@@ -10,7 +10,7 @@ use crate::ussd::FromApplication;
 use crate::ussd::dcs::{self, Coded};
 
 impl Leg {
-    pub fn opened(&mut self, at: &mut Moment<'_>, id: TransactionId, components: Vec<Component>) {
+    pub fn opened(&mut self, at: &mut LegContext<'_>, id: TransactionId, components: Vec<Component>) {
         self.transaction = Some(id);
         if self.stage == Stage::Gathering {
             self.give_up_at.get_or_insert(at.now + UNATTENDED);
@@ -18,7 +18,7 @@ impl Leg {
         self.receive(at, components);
     }
 
-    pub fn receive(&mut self, at: &mut Moment<'_>, components: Vec<Component>) {
+    pub fn receive(&mut self, at: &mut LegContext<'_>, components: Vec<Component>) {
         self.has_heard_node = true;
         for component in components {
             let reason = match component {
@@ -42,7 +42,7 @@ impl Leg {
     }
 
     /// The result of our ProcessUSSDRequest, after which there is no dialogue to answer in.
-    fn receive_last(&mut self, at: &mut Moment<'_>, string: &Coded) {
+    fn receive_last(&mut self, at: &mut LegContext<'_>, string: &Coded) {
         self.transaction.take().map(|id| at.provider.end(at.now, id, &[]));
         if udcp::Unit::has_element(string.octets.get(1..).unwrap_or_default(), self.settings.udcp.iei) {
             self.provider.receive(at.now, &string.octets);
@@ -52,7 +52,7 @@ impl Leg {
         self.conclude_unreleased(at, dcs::decode(string).map_or_else(not_text, FromApplication::Final));
     }
 
-    pub fn closed(&mut self, at: &mut Moment<'_>, ending: Ending) {
+    pub fn closed(&mut self, at: &mut LegContext<'_>, ending: Ending) {
         self.transaction = None;
         match ending {
             Ending::Ended(components) => {
@@ -71,13 +71,13 @@ impl Leg {
     }
 
     /// Gives the bridge the last turn when there is no USSD dialogue left to release.
-    fn conclude_unreleased(&mut self, at: &mut Moment<'_>, turn: FromApplication) {
+    fn conclude_unreleased(&mut self, at: &mut LegContext<'_>, turn: FromApplication) {
         self.lose();
         self.conclude(at, turn);
     }
 
     /// Carries out all that the provider has to do by now.
-    pub fn act(&mut self, at: &mut Moment<'_>) {
+    pub fn act(&mut self, at: &mut LegContext<'_>) {
         if self.give_up_at.is_some_and(|deadline| deadline <= at.now) {
             self.abort(at);
             return self.leave(at.now);
@@ -118,7 +118,7 @@ impl Leg {
         }
     }
 
-    fn send_refusal(&mut self, at: &mut Moment<'_>) {
+    fn send_refusal(&mut self, at: &mut LegContext<'_>) {
         if let (Some(code), Some(invoke), Some(id)) = (self.refusal, self.invoke, self.transaction) {
             at.provider.end(at.now, id, &[Component::Error { id: invoke, code }]);
             self.lose();
@@ -126,7 +126,7 @@ impl Leg {
     }
 
     /// Ends a released USSD dialogue, unless its notification has yet to reach the handset.
-    fn end(&mut self, at: &mut Moment<'_>) {
+    fn end(&mut self, at: &mut LegContext<'_>) {
         if matches!(self.stage, Stage::Offered { is_final: true } | Stage::AwaitingDelivery(_)) {
             return;
         }
@@ -137,14 +137,14 @@ impl Leg {
         }
     }
 
-    fn begin(&mut self, at: &mut Moment<'_>, string: Coded) {
+    fn begin(&mut self, at: &mut LegContext<'_>, string: Coded) {
         match self.settings.node.approach(&self.subscriber, at.origin) {
             Ok(Approach { peer, open, msisdn }) => {
                 let invoke = Component::Invoke {
                     id: 1,
                     operation: Operation::ProcessRequest(UssdArg { msisdn, ..UssdArg::new(string) }),
                 };
-                let owner = Owner::Leg(Waiter::Udcp(self.key));
+                let owner = Owner::Leg(NodeLeg::Udcp(self.key));
                 self.transaction =
                     Some(at.provider.begin(at.now, peer, Some((Context::Ussd, &open)), &[invoke], owner));
             }

@@ -6,9 +6,9 @@ mod screens;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Key, Settings};
-use crate::backend::Dialled;
-use crate::backend::signalling::Moment;
+use super::Settings;
+use crate::backend::DialRef;
+use crate::backend::signalling::{LegContext, UdcpKey as Key};
 use crate::ss7::map::error;
 use crate::ss7::{Peer, TransactionId};
 use crate::udcp::{self, Address, Datagram, ErrorCode, Payload, Ports, Side};
@@ -41,7 +41,6 @@ enum Stage {
 
 pub struct Leg {
     key: Key,
-    backend: Arc<str>,
     pub subscriber: Subscriber,
     /// The subscriber's next conversation, which starts when this one's USSD dialogue has gone (6.6).
     pub successor: Option<Key>,
@@ -71,10 +70,9 @@ pub struct Leg {
 }
 
 impl Leg {
-    pub fn pushed(key: Key, backend: Arc<str>, settings: Arc<Settings>, subscriber: Subscriber) -> Self {
+    pub fn pushed(key: Key, settings: Arc<Settings>, subscriber: Subscriber) -> Self {
         Self {
             key,
-            backend,
             subscriber,
             successor: None,
             provider: udcp::Provider::new(Side::Mobile, settings.udcp.clone()),
@@ -95,8 +93,8 @@ impl Leg {
         }
     }
 
-    pub fn dialled(key: Key, backend: Arc<str>, settings: Arc<Settings>, dialled: Dialled<'_>) -> Self {
-        let leg = Self::pushed(key, backend, settings, dialled.subscriber.clone());
+    pub fn dialled(key: Key, settings: Arc<Settings>, dialled: DialRef<'_>) -> Self {
+        let leg = Self::pushed(key, settings, dialled.subscriber.clone());
         Self {
             stage: Stage::AwaitingNode(dialled.dialogue),
             is_pushed: false,
@@ -136,19 +134,19 @@ impl Leg {
     }
 
     /// Sends the dial string from `source_port`.
-    pub fn start(&mut self, at: &mut Moment<'_>, source_port: u16) {
+    pub fn start(&mut self, at: &mut LegContext<'_>, source_port: u16) {
         self.ports.source = source_port;
         self.send_dial_string(at);
     }
 
-    fn send_dial_string(&mut self, at: &mut Moment<'_>) {
+    fn send_dial_string(&mut self, at: &mut LegContext<'_>) {
         if let Some(dial) = self.dial.clone() {
             self.send(at, dial);
         }
     }
 
     /// Ends the conversation because the subscriber has dialled again, and limits how long that takes.
-    pub fn give_way(&mut self, at: &mut Moment<'_>) {
+    pub fn give_way(&mut self, at: &mut LegContext<'_>) {
         if self.stage == Stage::Gathering {
             self.refuse(at.now, error::USSD_BUSY);
         }
@@ -157,7 +155,7 @@ impl Leg {
         self.give_up_at = earliest([self.give_up_at, Some(at.now + timeout)]);
     }
 
-    fn send(&mut self, at: &mut Moment<'_>, text: Text) {
+    fn send(&mut self, at: &mut LegContext<'_>, text: Text) {
         let datagram = Datagram {
             address: self.address.clone(),
             payload: Payload::Data(Some(self.ports), text.string.into_bytes()),
@@ -168,13 +166,13 @@ impl Leg {
     }
 
     /// Gives the bridge the application's last turn, and releases the node.
-    fn conclude(&mut self, at: &mut Moment<'_>, turn: FromApplication) {
+    fn conclude(&mut self, at: &mut LegContext<'_>, turn: FromApplication) {
         match self.stage {
             Stage::AwaitingNode(dialogue) | Stage::AwaitingSubscriber(dialogue) => {
-                at.turns.push(dialogue, turn)
+                at.events.push(dialogue, turn)
             }
             // The notification is whole, whatever becomes of the node.
-            Stage::AwaitingDelivery(dialogue) => at.turns.push(dialogue, FromApplication::Released),
+            Stage::AwaitingDelivery(dialogue) => at.events.push(dialogue, FromApplication::Released),
             Stage::Gathering => {
                 if let FromApplication::Failed { failure, .. } = turn {
                     self.refusal = Some(error::from_failure(failure));
@@ -206,7 +204,7 @@ impl Leg {
         self.give_up_at = None;
     }
 
-    pub fn tell(&mut self, at: &mut Moment<'_>, turn: FromSubscriber) {
+    pub fn tell(&mut self, at: &mut LegContext<'_>, turn: FromSubscriber) {
         match (turn, self.stage) {
             (_, Stage::Over) => {}
             (FromSubscriber::Answer(text), Stage::AwaitingSubscriber(dialogue)) => {
@@ -229,7 +227,7 @@ impl Leg {
         }
     }
 
-    fn abort(&mut self, at: &mut Moment<'_>) {
+    fn abort(&mut self, at: &mut LegContext<'_>) {
         if let Some(id) = self.transaction {
             at.provider.abort(at.now, id);
         }
@@ -244,7 +242,7 @@ impl Leg {
     }
 
     /// A node of the 1998 edition that refuses Data_Long has not acted on it, so it gets Data.
-    fn refused(&mut self, at: &mut Moment<'_>, code: ErrorCode) {
+    fn refused(&mut self, at: &mut LegContext<'_>, code: ErrorCode) {
         if code == ErrorCode::ExternalAddressingNotSupported
             && self.dial.is_some()
             && self.address.take().is_some()

@@ -1,8 +1,9 @@
 //! What the node's datagrams mean for the subscriber: whose they are, and which screens they make.
 
 use super::{Leg, Stage, not_text};
-use crate::backend::signalling::{Moment, Waiter};
-use crate::backend::{self, Push, Said};
+use crate::backend::event::Push;
+use crate::backend::signalling::{LegContext, NodeLeg};
+use crate::backend::{self, BackendEvent, Origin};
 use crate::ss7::map::error;
 use crate::udcp::{Address, Datagram, Payload, Ports, ReleaseCode, wcmp};
 use crate::ussd::{FromApplication, Screen, ScreenKind, Text};
@@ -24,7 +25,7 @@ impl Leg {
     }
 
     /// UDCP-Data.ind.
-    pub(super) fn handle_data(&mut self, at: &mut Moment<'_>, datagram: Datagram, more: bool) {
+    pub(super) fn handle_data(&mut self, at: &mut LegContext<'_>, datagram: Datagram, more: bool) {
         self.take(at, datagram);
         if !more {
             self.handle_end_of_data(at);
@@ -32,14 +33,14 @@ impl Leg {
     }
 
     /// The node has nothing more to send for now.
-    pub(super) fn handle_end_of_data(&mut self, at: &mut Moment<'_>) {
+    pub(super) fn handle_end_of_data(&mut self, at: &mut LegContext<'_>) {
         self.show(at, false);
         if std::mem::take(&mut self.follows_stray) && self.stage == Stage::Gathering {
             self.refuse(at.now, error::UNEXPECTED_DATA_VALUE);
         }
     }
 
-    fn take(&mut self, at: &mut Moment<'_>, Datagram { address, payload }: Datagram) {
+    fn take(&mut self, at: &mut LegContext<'_>, Datagram { address, payload }: Datagram) {
         let (ports, data) = match payload {
             _ if self.is_over() => return,
             Payload::Data(ports, data) => (ports, data),
@@ -66,7 +67,7 @@ impl Leg {
         self.dial = None;
     }
 
-    fn take_wcmp(&mut self, at: &mut Moment<'_>, address: Option<Address>, message: &[u8]) {
+    fn take_wcmp(&mut self, at: &mut LegContext<'_>, address: Option<Address>, message: &[u8]) {
         if let Some(reply) = wcmp::echo_reply(address, message) {
             let _ = self.provider.send(reply);
         }
@@ -79,7 +80,7 @@ impl Leg {
     }
 
     /// Shows the text that is held, if any: as a prompt, or as the last word.
-    fn show(&mut self, at: &mut Moment<'_>, is_final: bool) {
+    fn show(&mut self, at: &mut LegContext<'_>, is_final: bool) {
         let Some(text) = self.held.take().map(|string| Text::new(string, None)) else { return };
         let kind = if is_final { ScreenKind::Notify } else { ScreenKind::Request };
         if is_final {
@@ -88,16 +89,17 @@ impl Leg {
         }
         match self.stage {
             Stage::Gathering => {
-                at.turns.0.push_back(Said::Push(Push {
-                    origin: self.backend.clone(),
+                at.events.0.push_back(BackendEvent::Push(Push {
+                    origin: Origin::Backend(self.settings.name.clone()),
                     to: self.subscriber.clone(),
                     screens: vec![Screen { kind, text, alerting_pattern: None }],
-                    leg: backend::Leg::Node(Waiter::Udcp(self.key)),
+                    leg: backend::Leg::Node(NodeLeg::Udcp(self.key)),
                 }));
                 self.stage = Stage::Offered { is_final };
             }
             Stage::AwaitingNode(dialogue) if is_final && self.is_pushed && !text.string.is_empty() => {
-                at.turns.push(dialogue, FromApplication::Show(Screen { kind, text, alerting_pattern: None }));
+                at.events
+                    .push(dialogue, FromApplication::Show(Screen { kind, text, alerting_pattern: None }));
                 self.stage = Stage::AwaitingDelivery(dialogue);
             }
             // The bridge withdraws the request that is on the screen, and shows nothing after it.
@@ -107,7 +109,7 @@ impl Leg {
             }
             _ if is_final => self.conclude(at, FromApplication::Final(text)),
             Stage::AwaitingNode(dialogue) => {
-                at.turns.push(dialogue, FromApplication::Show(Screen::request(text)));
+                at.events.push(dialogue, FromApplication::Show(Screen::request(text)));
                 self.stage = Stage::AwaitingSubscriber(dialogue);
             }
             // The answer to the prompt on the screen would be taken for the answer to this one.
@@ -116,7 +118,12 @@ impl Leg {
     }
 
     /// UDCP-Release.ind.
-    pub(super) fn handle_release(&mut self, at: &mut Moment<'_>, code: ReleaseCode, along: Option<Datagram>) {
+    pub(super) fn handle_release(
+        &mut self,
+        at: &mut LegContext<'_>,
+        code: ReleaseCode,
+        along: Option<Datagram>,
+    ) {
         if let Some(datagram) = along {
             self.take(at, datagram);
         }

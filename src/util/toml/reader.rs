@@ -1,7 +1,7 @@
 //! Typed access to TOML that remembers where each value stands.
 
 use std::fmt::Display;
-use std::ops::{Range, RangeInclusive};
+use std::ops::RangeInclusive;
 use std::path::Path;
 use std::str::FromStr;
 use std::time::Duration;
@@ -9,56 +9,10 @@ use std::time::Duration;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use super::error::{SettingError, suggest};
+
 /// Keeps every deadline within what an `Instant` can hold.
 const LONGEST: Duration = Duration::from_secs(100 * 366 * 86400);
-
-pub struct Fault {
-    pub offset: usize,
-    pub key: String,
-    pub remedy: String,
-}
-
-impl Fault {
-    /// Names the key that the line starts with, if it has one.
-    fn on_line(text: &str, offset: usize, remedy: impl Into<String>) -> Self {
-        let key = line_at(text, offset).split_once('=').map_or("", |(key, _)| key.trim());
-        Self { offset, key: key.to_owned(), remedy: remedy.into() }
-    }
-
-    pub fn syntax(text: &str, span: Range<usize>, message: &str) -> Self {
-        let line = line_at(text, span.start);
-        let hint = if line.contains(['“', '”', '‘', '’']) {
-            "use straight quotes (\") in place of typographic ones"
-        } else if line.contains('\u{a0}') {
-            "replace the no-break spaces with ordinary ones"
-        } else if message.contains("duplicate") {
-            "keep only one of them"
-        } else if message.contains("escape") {
-            "double the backslash, or use single quotes"
-        } else {
-            "a line is `[section]` or `key = value`, with text in double quotes"
-        };
-        Self::on_line(text, span.start, format!("not valid TOML ({}): {hint}", message.trim()))
-    }
-}
-
-fn line_at(text: &str, offset: usize) -> &str {
-    let before = &text[..text.floor_char_boundary(offset)];
-    text[before.rfind('\n').map_or(0, |end| end + 1)..].lines().next().unwrap_or_default()
-}
-
-/// `unknown key` and the like, with the likeliest of `known`.
-pub fn suggest<'a>(problem: &str, written: &str, known: impl Iterator<Item = &'a str> + Clone) -> String {
-    let distance = |name: &&str| strsim::damerau_levenshtein(&written.to_lowercase(), name);
-    let all = known.clone().collect::<Vec<_>>().join(", ");
-    match known.min_by_key(distance) {
-        None => format!("{problem}, and none is defined"),
-        Some(nearest) if distance(&nearest) <= written.len().div_ceil(2) => {
-            format!("{problem}: did you mean `{nearest}`?")
-        }
-        Some(nearest) => format!("{problem}: the nearest is `{nearest}`, of {all}"),
-    }
-}
 
 pub struct Value<'a> {
     value: &'a Spanned<DeValue<'a>>,
@@ -66,11 +20,11 @@ pub struct Value<'a> {
 }
 
 impl<'a> Value<'a> {
-    pub fn fault(&self, remedy: impl Display) -> Fault {
-        Fault { offset: self.value.span().start, key: self.key.clone(), remedy: remedy.to_string() }
+    pub fn fault(&self, remedy: impl Display) -> SettingError {
+        SettingError { offset: self.value.span().start, key: self.key.clone(), remedy: remedy.to_string() }
     }
 
-    pub fn string(&self) -> Result<&'a str, Fault> {
+    pub fn string(&self) -> Result<&'a str, SettingError> {
         self.value.get_ref().as_str().ok_or_else(|| self.fault("write it as text, in double quotes"))
     }
 
@@ -85,23 +39,26 @@ impl<'a> Value<'a> {
         }
     }
 
-    pub fn parse<T: FromStr<Err: Display>>(&self) -> Result<T, Fault> {
+    pub fn parse<T: FromStr<Err: Display>>(&self) -> Result<T, SettingError> {
         let text = self.scalar().map_or_else(|| self.string().map(str::to_owned), Ok)?;
         text.parse().map_err(|remedy| self.fault(remedy))
     }
 
-    pub fn number<T: FromStr + PartialOrd + Display>(&self, range: RangeInclusive<T>) -> Result<T, Fault> {
+    pub fn number<T: FromStr + PartialOrd + Display>(
+        &self,
+        range: RangeInclusive<T>,
+    ) -> Result<T, SettingError> {
         let number = self.scalar().and_then(|text| text.parse().ok()).filter(|number| range.contains(number));
         number.ok_or_else(|| {
             self.fault(format_args!("write a whole number from {} to {}", range.start(), range.end()))
         })
     }
 
-    pub fn boolean(&self) -> Result<bool, Fault> {
+    pub fn boolean(&self) -> Result<bool, SettingError> {
         self.value.get_ref().as_bool().ok_or_else(|| self.fault("write true or false, without quotes"))
     }
 
-    pub fn duration(&self) -> Result<Duration, Fault> {
+    pub fn duration(&self) -> Result<Duration, SettingError> {
         let duration = self.string().ok().and_then(|text| humantime::parse_duration(text).ok());
         let duration = duration.filter(|duration| (Duration::from_millis(1)..LONGEST).contains(duration));
         duration.ok_or_else(|| {
@@ -109,14 +66,14 @@ impl<'a> Value<'a> {
         })
     }
 
-    pub fn socket_address(&self) -> Result<std::net::SocketAddr, Fault> {
+    pub fn socket_address(&self) -> Result<std::net::SocketAddr, SettingError> {
         self.string()?
             .parse()
             .map_err(|_| self.fault("write an IP address and a port, such as \"127.0.0.1:8080\""))
     }
 
     /// The text itself, or that of `env:NAME` or `file:PATH`. No fault ever shows it.
-    pub fn secret(&self, folder: &Path) -> Result<String, Fault> {
+    pub fn secret(&self, folder: &Path) -> Result<String, SettingError> {
         let secret = match self.string()?.split_once(':') {
             Some(("env", name)) => std::env::var(name)
                 .map_err(|_| self.fault(format_args!("set the environment variable {name}")))?,
@@ -129,7 +86,7 @@ impl<'a> Value<'a> {
         if secret.is_empty() { Err(self.fault("it is empty: give it a value")) } else { Ok(secret) }
     }
 
-    pub fn choice<T: Copy>(&self, choices: &[(&str, T)]) -> Result<T, Fault> {
+    pub fn choice<T: Copy>(&self, choices: &[(&str, T)]) -> Result<T, SettingError> {
         let written = self.scalar().unwrap_or_default();
         let chosen = choices.iter().find(|(name, _)| *name == written).map(|(_, choice)| *choice);
         let names = || choices.iter().map(|(name, _)| format!("\"{name}\"")).collect::<Vec<_>>().join(" or ");
@@ -145,18 +102,18 @@ impl<'a> Value<'a> {
             .map_or_else(|| vec![member(self.value)], |array| array.iter().map(member).collect())
     }
 
-    pub fn each<T>(&self, read: impl Fn(&Self) -> Result<T, Fault>) -> Result<Vec<T>, Fault> {
+    pub fn each<T>(&self, read: impl Fn(&Self) -> Result<T, SettingError>) -> Result<Vec<T>, SettingError> {
         self.members().iter().map(read).collect()
     }
 
     /// A table whose keys are the user's own names.
-    pub fn open_section(&self) -> Result<Section<'a>, Fault> {
+    pub fn open_section(&self) -> Result<Section<'a>, SettingError> {
         let table = self.value.get_ref().as_table();
         let table = table.ok_or_else(|| self.fault(format_args!("write it as a table: [{}]", self.key)))?;
         Ok(Section { table: Some(table), key: self.key.clone(), offset: self.value.span().start })
     }
 
-    pub fn section(&self, known: &[&str]) -> Result<Section<'a>, Fault> {
+    pub fn section(&self, known: &[&str]) -> Result<Section<'a>, SettingError> {
         self.open_section()?.only(known)
     }
 }
@@ -169,7 +126,7 @@ pub struct Section<'a> {
 }
 
 impl<'a> Section<'a> {
-    pub fn root(table: &'a DeTable<'a>, known: &[&str]) -> Result<Self, Fault> {
+    pub fn root(table: &'a DeTable<'a>, known: &[&str]) -> Result<Self, SettingError> {
         Self { table: Some(table), key: String::new(), offset: 0 }.only(known)
     }
 
@@ -178,7 +135,7 @@ impl<'a> Section<'a> {
     }
 
     /// Refuses any key that is not `known`.
-    pub fn only(self, known: &[&str]) -> Result<Self, Fault> {
+    pub fn only(self, known: &[&str]) -> Result<Self, SettingError> {
         match self
             .table
             .into_iter()
@@ -186,7 +143,7 @@ impl<'a> Section<'a> {
             .find(|key| !known.contains(&key.get_ref().as_ref()))
         {
             None => Ok(self),
-            Some(key) => Err(Fault {
+            Some(key) => Err(SettingError {
                 offset: key.span().start,
                 key: self.key_of(key.get_ref()),
                 remedy: suggest("unknown key", key.get_ref(), known.iter().copied()),
@@ -207,8 +164,8 @@ impl<'a> Section<'a> {
     pub fn optional<T>(
         &self,
         name: &str,
-        read: impl FnOnce(&Value<'a>) -> Result<T, Fault>,
-    ) -> Result<Option<T>, Fault> {
+        read: impl FnOnce(&Value<'a>) -> Result<T, SettingError>,
+    ) -> Result<Option<T>, SettingError> {
         self.get(name).as_ref().map(read).transpose()
     }
 
@@ -217,32 +174,32 @@ impl<'a> Section<'a> {
         &self,
         name: &str,
         setting: &mut T,
-        read: impl FnOnce(&Value<'a>) -> Result<T, Fault>,
-    ) -> Result<(), Fault> {
+        read: impl FnOnce(&Value<'a>) -> Result<T, SettingError>,
+    ) -> Result<(), SettingError> {
         self.optional(name, read)?.into_iter().for_each(|value| *setting = value);
         Ok(())
     }
 
-    pub fn required(&self, name: &str, example: &str) -> Result<Value<'a>, Fault> {
+    pub fn required(&self, name: &str, example: &str) -> Result<Value<'a>, SettingError> {
         self.get(name)
             .ok_or_else(|| self.fault(name, format_args!("missing: add a line such as {name} = {example}")))
     }
 
-    pub fn fault(&self, name: &str, remedy: impl Display) -> Fault {
-        Fault { offset: self.offset, key: self.key_of(name), remedy: remedy.to_string() }
+    pub fn fault(&self, name: &str, remedy: impl Display) -> SettingError {
+        SettingError { offset: self.offset, key: self.key_of(name), remedy: remedy.to_string() }
     }
 
-    pub fn section(&self, name: &str, known: &[&str]) -> Result<Self, Fault> {
+    pub fn section(&self, name: &str, known: &[&str]) -> Result<Self, SettingError> {
         self.open_section(name)?.only(known)
     }
 
-    pub fn open_section(&self, name: &str) -> Result<Self, Fault> {
+    pub fn open_section(&self, name: &str) -> Result<Self, SettingError> {
         let absent = Self { table: None, key: self.key_of(name), offset: self.offset };
         self.get(name).map_or(Ok(absent), |value| value.open_section())
     }
 
     /// An array of tables.
-    pub fn sections(&self, name: &str, known: &[&str]) -> Result<Vec<Self>, Fault> {
+    pub fn sections(&self, name: &str, known: &[&str]) -> Result<Vec<Self>, SettingError> {
         Ok(self.optional(name, |value| value.each(|member| member.section(known)))?.unwrap_or_default())
     }
 }

@@ -1,15 +1,19 @@
-//! `[sip.tls]` and `[smpp.tls]`.
+//! Reads the settings that several protocols have: TLS sections, certificates and allow-lists.
 
+use std::net::IpAddr;
 use std::path::Path;
 
-use super::reader::{Fault, Value};
-use crate::net::tls::{self, Chain, Tls};
+use ipnet::IpNet;
 
-pub fn certificates(value: &Value<'_>, folder: &Path) -> Result<Chain, Fault> {
+use crate::net::tls::{self, Chain, Tls};
+use crate::util::toml::{SettingError, Value};
+
+pub fn certificates(value: &Value<'_>, folder: &Path) -> Result<Chain, SettingError> {
     tls::read_certificates(&folder.join(value.string()?)).map_err(|cause| value.fault(cause))
 }
 
-pub fn settings(value: &Value<'_>, folder: &Path) -> Result<Tls, Fault> {
+/// Reads `[sip.tls]` or `[smpp.tls]`.
+pub fn tls(value: &Value<'_>, folder: &Path) -> Result<Tls, SettingError> {
     let section = value.section(&["certificate", "key", "ca", "require_client_certificate"])?;
     let chain = certificates(&section.required("certificate", "\"ussid.crt\"")?, folder)?;
     let key = section.required("key", "\"ussid.key\"")?;
@@ -21,4 +25,11 @@ pub fn settings(value: &Value<'_>, folder: &Path) -> Result<Tls, Fault> {
     let private = tls::read_key(&folder.join(key.string()?)).map_err(|cause| key.fault(cause))?;
     Tls::new(chain, private, section.optional("ca", |value| certificates(value, folder))?, verifies_clients)
         .map_err(|cause| key.fault(format_args!("it cannot be used with these certificates: {cause}")))
+}
+
+/// Reads one entry of an allow-list, which is an IP address or a network.
+pub fn network(value: &Value<'_>) -> Result<IpNet, SettingError> {
+    let text = value.string()?.trim();
+    let network = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+    network.ok_or_else(|| value.fault("write an IP address or a network, such as \"192.0.2.0/24\""))
 }

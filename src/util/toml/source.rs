@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-use super::reader::Fault;
+use super::error::SettingError;
 
 const MAX_SIZE: u64 = 16 << 20;
 
@@ -18,7 +18,7 @@ pub struct Error {
 }
 
 impl Error {
-    pub(super) fn at(path: &Path, text: &str, fault: Fault) -> Self {
+    pub fn at(path: &Path, text: &str, fault: SettingError) -> Self {
         let separator = if fault.key.is_empty() { "" } else { ": " };
         let line = 1 + text.bytes().take(fault.offset).filter(|byte| *byte == b'\n').count();
         Self {
@@ -65,7 +65,7 @@ pub fn decode(path: &Path, bytes: &[u8]) -> Result<String, Error> {
             Err(Error::at(
                 path,
                 &text,
-                Fault {
+                SettingError {
                     offset,
                     key: String::new(),
                     remedy: "this is not UTF-8 or UTF-16: save the file as UTF-8".to_owned(),

@@ -1,0 +1,102 @@
+//! What the bridge may ask of an access network.
+
+use std::time::Instant;
+
+use super::event::AccessEvent;
+use super::failure::Unreachable;
+use crate::ussd::{DialogueId, Failure, Screen, Subscriber, Text, Whereabouts};
+
+/// Why the bridge refuses a dial string. Each network has its own way to tell the handset.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    NoRoute,
+    /// The route's back ends are down, and the handset should try another network.
+    BackendDown,
+    /// Each of the route's back ends has its `max_dialogues`.
+    BackendFull,
+    /// The subscriber is past `limits.per_subscriber`.
+    TooFrequent,
+    /// The whole server is overloaded or stopping, so the network should try another server.
+    ServerUnavailable,
+}
+
+/// What the handset is sent when its leg is released.
+pub enum Release {
+    WithText(Text),
+    WithError(Failure),
+    /// The release has no content, which is how a network-initiated dialogue ends.
+    Plain,
+    /// Nothing at all may be sent to the handset.
+    Silent,
+}
+
+/// The messages on a subscriber's leg that the console's ladders show.
+#[derive(Clone, Copy)]
+pub enum LegMessage {
+    /// The dial string, or the first screen of a push.
+    Opening,
+    Screen,
+    Answer,
+    Acknowledgement,
+    Error,
+    Release,
+    Failure,
+}
+
+/// A network that carries USSD to and from handsets.
+///
+/// It is a protocol machine, which does no I/O and reads no clock. Its driver passes it messages from
+/// the sockets, and the bridge then takes the results with [`Self::poll_event`].
+pub trait AccessNetwork {
+    /// A dial string's request, while it waits to be accepted or refused.
+    type Request;
+    /// The address to which a push is sent.
+    type Target;
+    /// Identifies the subscriber's leg of one dialogue.
+    type Leg: Copy;
+
+    fn poll_event(&mut self, now: Instant) -> Option<AccessEvent<Self::Request>>;
+    fn handle_timeout(&mut self, now: Instant);
+    fn next_deadline(&self) -> Option<Instant>;
+    /// Allocates room for this many legs, so that no table has to grow under load.
+    fn reserve(&mut self, legs: usize);
+
+    /// Adds to `subscriber` what the network knows of them, such as their IMSI.
+    fn complete(&self, now: Instant, subscriber: &Subscriber) -> Subscriber;
+    /// A name that is the same for all of a subscriber's identities. Each such name has one dialogue at a time.
+    fn subscriber_key(&self, now: Instant, subscriber: &Subscriber) -> String;
+    /// Notes that a dialogue is with a subscriber whose number came without a `+`, so that the operator can be warned.
+    fn note_inferred_number(&mut self);
+
+    /// Where the subscriber who sent `request` is.
+    fn whereabouts(&self, now: Instant, request: &Self::Request, subscriber: &Subscriber) -> Whereabouts;
+    /// Accepts a dial string, and opens the leg of `dialogue`.
+    fn accept(&mut self, now: Instant, request: Self::Request, dialogue: DialogueId) -> Self::Leg;
+    fn refuse(&mut self, now: Instant, request: Self::Request, refusal: Refusal);
+
+    /// Finds where a push to `subscriber` would go now.
+    fn reach(&self, now: Instant, subscriber: &Subscriber) -> Result<Self::Target, Unreachable>;
+    /// Sends the first screen of a push, and opens the leg of `dialogue`.
+    /// Returns the leg and its call identifier.
+    fn push(
+        &mut self,
+        now: Instant,
+        target: Self::Target,
+        screen: Screen,
+        dialogue: DialogueId,
+    ) -> (Self::Leg, String);
+    /// Whether the handset has taken the push that opened `leg`.
+    fn is_push_taken(&self, leg: Self::Leg) -> bool;
+    /// Whether PS data off now forbids sending anything on the leg of a push.
+    fn is_blocked(&mut self, now: Instant, leg: Self::Leg) -> bool;
+
+    /// Sends the next screen. The handset's reply comes as an event.
+    fn show(&mut self, now: Instant, leg: Self::Leg, screen: Screen);
+    /// Ends the leg, after which it gives no more events. Every leg must be released exactly once.
+    fn release(&mut self, now: Instant, leg: Self::Leg, release: Release);
+
+    /// The leg's charging identifier. It is empty if there is none.
+    fn icid(&self, leg: Self::Leg) -> &str;
+    /// What the network's protocol calls a message, such as `INFO`.
+    fn message_name(&self, leg: Self::Leg, message: LegMessage) -> &'static str;
+}

@@ -1,0 +1,179 @@
+//! The channel between a dialogue on the signalling thread and the task that serves its application's leg.
+//!
+//! The dialogue holds a [`LegHandle`], and the task holds a [`LegChannel`]. Each leg has its own queue for the
+//! subscriber's turns. All tasks share one queue of [`TaskEvent`]s in the other direction.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{mpsc, oneshot};
+
+use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Outcome, Screen, Subscriber};
+
+/// How many of the subscriber's turns can wait for a task. Turns alternate, so several wait only when an
+/// application has sent several notifications at once.
+const TURN_QUEUE: usize = 32;
+
+/// What a task reports to the signalling thread.
+pub enum TaskEvent {
+    Turn(DialogueId, FromApplication),
+    /// How long the subscriber has to reply to the screen that was just sent.
+    UserTimeout(DialogueId, Duration),
+    /// The application of the back end with this name wants to start a dialogue.
+    Push {
+        backend: Arc<str>,
+        to: Subscriber,
+        screen: Screen,
+        handle: LegHandle,
+    },
+}
+
+/// How a dialogue ended, as its application is told.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DialogueEnd {
+    /// The subscriber's last turn, which is `Failed`, `Absent` or `Released`.
+    pub turn: FromSubscriber,
+    /// The outcome in the dialogue's record.
+    pub outcome: Outcome,
+}
+
+/// A subscriber's turn, or the end of the dialogue.
+type Received = Result<FromSubscriber, DialogueEnd>;
+
+/// The dialogue's end of the channel. None of its methods waits.
+pub struct LegHandle {
+    turns: mpsc::Sender<Received>,
+    /// Tells the task of a push that the push is accepted. Dropping it tells the task that the push is refused.
+    accepted: Option<oneshot::Sender<DialogueId>>,
+}
+
+impl LegHandle {
+    pub(super) fn send(&self, turn: FromSubscriber) {
+        let _ = self.turns.try_send(Ok(turn));
+    }
+
+    pub(super) fn release(self, end: DialogueEnd) {
+        let _ = self.turns.try_send(Err(end));
+    }
+
+    pub(super) fn accept_push(&mut self, dialogue: DialogueId) {
+        if let Some(accepted) = self.accepted.take() {
+            let _ = accepted.send(dialogue);
+        }
+    }
+}
+
+/// A task's end of the channel, before it is connected to the shared queue of events.
+pub struct UnconnectedChannel {
+    dialogue: DialogueId,
+    turns: mpsc::Receiver<Received>,
+}
+
+impl UnconnectedChannel {
+    pub fn connect(self, events: mpsc::Sender<TaskEvent>) -> LegChannel {
+        LegChannel { dialogue: self.dialogue, turns: self.turns, read_ahead: VecDeque::new(), events }
+    }
+}
+
+/// Makes both ends of the channel for `dialogue`.
+pub fn open(dialogue: DialogueId) -> (LegHandle, UnconnectedChannel) {
+    let (sender, turns) = mpsc::channel(TURN_QUEUE);
+    (LegHandle { turns: sender, accepted: None }, UnconnectedChannel { dialogue, turns })
+}
+
+/// A task's link to its dialogue. The task sends the application's turns on it, and receives the subscriber's.
+pub struct LegChannel {
+    dialogue: DialogueId,
+    turns: mpsc::Receiver<Received>,
+    /// Turns that [`Self::take_end`] took from `turns` while it looked for the end.
+    read_ahead: VecDeque<Received>,
+    events: mpsc::Sender<TaskEvent>,
+}
+
+impl LegChannel {
+    /// Asks the bridge to start a dialogue for the back end with this name. Returns `None` if it refuses.
+    pub(crate) async fn push(
+        events: mpsc::Sender<TaskEvent>,
+        backend: Arc<str>,
+        to: Subscriber,
+        screen: Screen,
+    ) -> Option<Self> {
+        let (mut handle, mut channel) = open(DialogueId::default());
+        let (accepted, acceptance) = oneshot::channel();
+        handle.accepted = Some(accepted);
+        events.send(TaskEvent::Push { backend, to, screen, handle }).await.ok()?;
+        channel.dialogue = acceptance.await.ok()?;
+        Some(channel.connect(events))
+    }
+
+    /// Sends the application's turn. It is dropped if the dialogue has ended.
+    pub async fn send(&self, turn: FromApplication) {
+        let _ = self.events.send(TaskEvent::Turn(self.dialogue, turn)).await;
+    }
+
+    /// Gives the subscriber `timeout`, in place of `timers.user`, to reply to the screen that was just sent.
+    /// `timers.dialogue` still applies.
+    pub async fn set_user_timeout(&self, timeout: Duration) {
+        let _ = self.events.send(TaskEvent::UserTimeout(self.dialogue, timeout)).await;
+    }
+
+    /// Waits for the subscriber's reply to a screen, which is `Answer` for a request and `Acknowledged` for
+    /// a notification. If the dialogue ends instead, the error says how.
+    ///
+    /// The end is reported once. Any later call reports [`Outcome::Shutdown`]. Cancelling the wait loses nothing.
+    pub async fn recv(&mut self) -> Result<FromSubscriber, DialogueEnd> {
+        if let Some(received) = self.read_ahead.pop_front() {
+            return received;
+        }
+        let dropped = DialogueEnd { turn: FromSubscriber::Released, outcome: Outcome::Shutdown };
+        self.turns.recv().await.unwrap_or(Err(dropped))
+    }
+
+    /// Takes the end of the dialogue if it has ended, without waiting.
+    ///
+    /// Call it just before doing something that cannot be undone, such as a payment, because the subscriber
+    /// may already have been told that the dialogue failed.
+    pub fn take_end(&mut self) -> Option<DialogueEnd> {
+        self.read_ahead.extend(std::iter::from_fn(|| self.turns.try_recv().ok()));
+        self.read_ahead.pop_back_if(|received| received.is_err())?.err()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn connected() -> (LegHandle, LegChannel) {
+        let (handle, channel) = open(DialogueId::default());
+        (handle, channel.connect(mpsc::channel(1).0))
+    }
+
+    #[tokio::test]
+    async fn looking_for_the_end_loses_no_turn_and_sees_past_them() {
+        let (handle, mut channel) = connected();
+        handle.send(FromSubscriber::Answer("1".into()));
+        assert!(channel.take_end().is_none());
+        assert!(matches!(channel.recv().await, Ok(FromSubscriber::Answer(_))));
+        handle.send(FromSubscriber::Acknowledged);
+        handle.release(DialogueEnd { turn: FromSubscriber::Released, outcome: Outcome::Released });
+        assert_eq!(channel.take_end().unwrap().outcome, Outcome::Released);
+    }
+
+    #[tokio::test]
+    async fn a_leg_that_does_not_listen_is_kept_32_turns() {
+        let (handle, mut channel) = connected();
+        for _ in 0..100 {
+            handle.send(FromSubscriber::Acknowledged);
+        }
+        drop(handle);
+        for turn in 0..=32 {
+            assert_eq!(
+                channel.recv().await.is_err(),
+                turn == 32,
+                "after them it hears that the dialogue is over"
+            );
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! A back end of any kind, with the settings that all kinds have.
+
+use std::any::Any;
+use std::fmt;
+use std::sync::Arc;
+
+use super::contract::{Backend, Connection};
+use super::handler::Runner;
+use super::signalling::NodeBackend;
+
+/// One `[backend.NAME]` section, ready to serve dialogues.
+pub struct ConfiguredBackend {
+    pub name: Arc<str>,
+    pub kind: &'static str,
+    /// How many dialogues it may have open at once.
+    pub max_dialogues: usize,
+    pub paging: Option<Paging>,
+    pub(super) runner: Runner,
+    pub(super) backend: Arc<dyn AnyBackend>,
+}
+
+/// How a back end's long screens are split into pages.
+#[derive(Debug)]
+pub struct Paging {
+    /// The most characters on a page, counting the line that offers the next page.
+    pub size: usize,
+    pub more_key: String,
+    pub more_label: String,
+}
+
+/// The methods of [`Backend`] in a form that can be called without knowing the kind.
+pub(super) trait AnyBackend: Any + Send + Sync {
+    fn connection(&self) -> Connection;
+    fn is_remote(&self) -> bool;
+    fn needs_whereabouts(&self) -> bool;
+    fn start(&self, previous: &[Arc<ConfiguredBackend>]);
+    fn conflict(&self, other: &ConfiguredBackend) -> Option<&'static str>;
+}
+
+impl<B: Backend> AnyBackend for B {
+    fn connection(&self) -> Connection {
+        Backend::connection(self)
+    }
+
+    fn is_remote(&self) -> bool {
+        Backend::is_remote(self)
+    }
+
+    fn needs_whereabouts(&self) -> bool {
+        Backend::needs_whereabouts(self)
+    }
+
+    fn start(&self, previous: &[Arc<ConfiguredBackend>]) {
+        let previous: Vec<Arc<B>> = previous.iter().filter_map(|backend| backend.of_kind()).collect();
+        Backend::start(self, &previous.iter().map(Arc::as_ref).collect::<Vec<_>>());
+    }
+
+    fn conflict(&self, other: &ConfiguredBackend) -> Option<&'static str> {
+        Backend::conflict(self, &*other.of_kind()?)
+    }
+}
+
+impl ConfiguredBackend {
+    /// The back end as its own type, or `None` if it is of another kind.
+    pub fn of_kind<B: Backend>(&self) -> Option<Arc<B>> {
+        let backend: Arc<dyn Any + Send + Sync> = self.backend.clone();
+        backend.downcast().ok()
+    }
+
+    /// The legacy node and its protocol, if the back end is reached over SS7.
+    pub fn node(&self) -> Option<&NodeBackend> {
+        match &self.runner {
+            Runner::Node(node) => Some(node),
+            Runner::Inline(_) | Runner::Task(_) => None,
+        }
+    }
+
+    pub fn is_remote(&self) -> bool {
+        self.backend.is_remote()
+    }
+
+    pub fn needs_whereabouts(&self) -> bool {
+        self.backend.needs_whereabouts()
+    }
+}
+
+/// A back end's own settings may hold secrets, so they are left out.
+impl fmt::Debug for ConfiguredBackend {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "backend.{} ({})", self.name, self.kind)
+    }
+}

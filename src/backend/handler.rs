@@ -1,0 +1,61 @@
+//! The three ways in which a back end's legs can run.
+
+use std::pin::Pin;
+use std::sync::Arc;
+
+use super::channel::LegChannel;
+use super::dial::{Dial, DialRef};
+use super::signalling::NodeBackend;
+use crate::ussd::{FromApplication, Text};
+
+/// Says how a back end's dialogues are served.
+pub struct Handler(pub(crate) Runner);
+
+/// Where a leg runs.
+pub enum Runner {
+    /// On the signalling thread, replying at once.
+    Inline(Arc<dyn InlineApplication>),
+    /// On the signalling thread, in the SS7 stack.
+    Node(NodeBackend),
+    /// In a task on the I/O runtime.
+    Task(ServeFn),
+}
+
+/// Makes the future that serves one dialogue.
+pub type ServeFn = Arc<dyn Fn(Dial, LegChannel) -> Pin<Box<dyn Future<Output = ()> + Send>> + Send + Sync>;
+
+/// An application that replies at once and does no I/O.
+pub trait InlineApplication: Send + Sync {
+    /// Opens a leg, and returns it with the application's first turn.
+    fn dial(self: Arc<Self>, dial: DialRef<'_>) -> (Box<dyn InlineLeg>, FromApplication);
+}
+
+/// One dialogue with an [`InlineApplication`].
+pub trait InlineLeg: Send {
+    /// Takes the subscriber's answer, and returns the application's next turn.
+    fn answer(&mut self, answer: &Text) -> FromApplication;
+}
+
+impl Handler {
+    /// Serves each dialogue with a task that runs `serve`.
+    ///
+    /// The task sends the application's turns, and receives the subscriber's, on its [`LegChannel`]. It may go on
+    /// after the dialogue has ended, for example to tell its application. If it returns or panics before it
+    /// has sent a turn that ends the dialogue, the dialogue stays open until a timer runs out.
+    ///
+    /// All tasks share one thread with the HTTP API, so blocking work belongs in `tokio::task::spawn_blocking`.
+    pub fn task<F>(serve: impl Fn(Dial, LegChannel) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        Self(Runner::Task(Arc::new(move |dial, channel| Box::pin(serve(dial, channel)))))
+    }
+
+    pub(crate) fn inline(application: Arc<dyn InlineApplication>) -> Self {
+        Self(Runner::Inline(application))
+    }
+
+    pub(crate) fn node(backend: NodeBackend) -> Self {
+        Self(Runner::Node(backend))
+    }
+}

@@ -1,0 +1,83 @@
+//! Reads the keys of an `http` back end.
+
+use std::path::Path;
+
+use reqwest::Url;
+use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
+
+use super::client::Client;
+use super::settings::{Dialect, Settings};
+use crate::backend::BackendConfig;
+use crate::util::toml::{Section, SettingError, Value};
+
+pub const KEYS: &[&str] =
+    &["dialect", "url", "headers", "ca", "events_url", "network_code", "network_id", "secret"];
+
+/// With the keys that only it takes.
+const DIALECTS: [(&str, &[&str]); 3] = [
+    ("africastalking", &["events_url", "network_code"]),
+    ("restcomm", &["network_id"]),
+    ("json", &["secret"]),
+];
+
+pub fn read(config: &BackendConfig<'_>) -> Result<Settings, SettingError> {
+    let section = config.section;
+    let folder = config.context.folder;
+    let url = |value: &Value<'_>| {
+        let url =
+            Url::parse(&value.secret(folder)?).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        url.ok_or_else(|| {
+            value.fault("write an http:// or https:// URL, such as \"http://127.0.0.1:3000/ussd\"")
+        })
+    };
+    let name = section.required("dialect", "\"json\"")?.choice(&DIALECTS.map(|(name, _)| (name, name)))?;
+    for (other, keys) in DIALECTS.into_iter().filter(|(other, _)| *other != name) {
+        if let Some(key) = keys.iter().find(|key| section.get(key).is_some()) {
+            return Err(section.fault(key, format_args!("only the dialect \"{other}\" takes it")));
+        }
+    }
+    let (main_url, events_url) = (
+        url(&section.required("url", "\"http://127.0.0.1:3000/ussd\"")?)?,
+        section.optional("events_url", url)?,
+    );
+    let uses_tls = events_url.iter().chain([&main_url]).any(|url| url.scheme() == "https");
+    let dialect = match name {
+        "africastalking" => Dialect::AfricasTalking {
+            events_url,
+            network_code: section.optional("network_code", Value::parse)?,
+        },
+        "restcomm" => Dialect::Restcomm {
+            network_id: section.optional("network_id", |value| value.number(0..=u32::MAX))?.unwrap_or(0),
+        },
+        _ => {
+            let secret = section.optional("secret", |value| value.secret(folder))?;
+            Dialect::Json {
+                key: secret.map(|secret| ring::hmac::Key::new(ring::hmac::HMAC_SHA256, secret.as_bytes())),
+            }
+        }
+    };
+    let authorities = section
+        .optional("ca", |value| crate::net::config::certificates(value, folder))?
+        .or((!uses_tls).then(Vec::new));
+    let headers = headers(section, folder)?;
+    let client = crate::net::tls::client(authorities)
+        .and_then(|tls| Client::new(tls, headers, config.max_dialogues).map_err(|error| error.to_string()));
+    Ok(Settings {
+        name: config.name.clone(),
+        client: client.map_err(|cause| section.fault("url", cause))?,
+        url: main_url,
+        dialect,
+    })
+}
+
+fn headers(section: &Section<'_>, folder: &Path) -> Result<HeaderMap, SettingError> {
+    let header = |(name, value): (&str, Value<'_>)| {
+        let pair = HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value.secret(folder)?).ok());
+        let is_ours = |name: &HeaderName| {
+            ["content-length", "transfer-encoding", "connection"].contains(&name.as_str())
+        };
+        pair.filter(|(name, _)| !is_ours(name))
+            .ok_or_else(|| value.fault("this name or value cannot stand in an HTTP header"))
+    };
+    section.open_section("headers")?.entries().map(header).collect()
+}

@@ -1,0 +1,84 @@
+//! The kinds of back end that a configuration may name, and the reading of `[backend.NAME]` sections.
+
+use std::sync::Arc;
+
+use super::config::{BackendConfig, ConfigContext};
+use super::configured::{ConfiguredBackend, Paging};
+use super::contract::Backend;
+use crate::util::toml::{Section, SettingError, Value};
+
+/// The keys that every kind takes.
+const COMMON_KEYS: &[&str] = &["kind", "max_dialogues", "page_size", "more_key", "more_label"];
+
+/// The kinds of back end that a configuration may name.
+#[derive(Clone)]
+pub struct Kinds(Vec<Kind>);
+
+/// One implementation of [`Backend`], with its type erased.
+#[derive(Clone)]
+struct Kind {
+    name: &'static str,
+    keys: Vec<&'static str>,
+    read: fn(Arc<str>, &Section<'_>, ConfigContext<'_>) -> Result<ConfiguredBackend, SettingError>,
+}
+
+impl Kinds {
+    pub(super) fn none() -> Self {
+        Self(Vec::new())
+    }
+
+    /// Adds the kind `B`.
+    ///
+    /// It replaces any kind with the same name, so a program keeps working if a later release of ussid has a
+    /// built-in kind of that name.
+    #[must_use]
+    pub fn with<B: Backend>(mut self) -> Self {
+        self.0.retain(|kind| kind.name != B::KIND);
+        self.0.push(Kind { name: B::KIND, keys: B::keys(), read: read::<B> });
+        self
+    }
+
+    /// Reads every `[backend.NAME]` section, in the order of the file.
+    pub(crate) fn read_all(
+        &self,
+        context: ConfigContext<'_>,
+    ) -> Result<Vec<Arc<ConfiguredBackend>>, SettingError> {
+        let choices: Vec<(&str, &Kind)> = self.0.iter().map(|kind| (kind.name, kind)).collect();
+        let all_keys: Vec<&str> =
+            COMMON_KEYS.iter().chain(self.0.iter().flat_map(|kind| &kind.keys)).copied().collect();
+        let mut backends: Vec<Arc<ConfiguredBackend>> = Vec::new();
+        for (name, value) in context.root.open_section("backend")?.entries() {
+            // Unknown keys are looked for first, so that a misspelt `kind` is not reported as missing.
+            let section = value.section(&all_keys)?;
+            let kind = section.required("kind", "\"menu\"")?.choice(&choices)?;
+            let section = section.only(&[COMMON_KEYS, &kind.keys].concat())?;
+            let backend = (kind.read)(name.into(), &section, context)?;
+            if let Some(key) = backends.iter().find_map(|earlier| backend.backend.conflict(earlier)) {
+                return Err(section.fault(key, "another back end has the same: give each its own"));
+            }
+            backends.push(Arc::new(backend));
+        }
+        Ok(backends)
+    }
+}
+
+fn read<B: Backend>(
+    name: Arc<str>,
+    section: &Section<'_>,
+    context: ConfigContext<'_>,
+) -> Result<ConfiguredBackend, SettingError> {
+    let max_dialogues =
+        section.optional("max_dialogues", |value| value.number(1..=100_000_000))?.unwrap_or(B::MAX_DIALOGUES);
+    let backend = Arc::new(B::from_config(&BackendConfig { name: &name, section, context, max_dialogues })?);
+    let runner = backend.clone().handler().0;
+    Ok(ConfiguredBackend { name, kind: B::KIND, max_dialogues, paging: paging(section)?, runner, backend })
+}
+
+fn paging(section: &Section<'_>) -> Result<Option<Paging>, SettingError> {
+    let more_key = section.optional("more_key", Value::parse)?.unwrap_or("98".to_owned());
+    let more_label = section.optional("more_label", Value::parse)?.unwrap_or("More".to_owned());
+    // A page needs room for its last line, which has a line break and a space too, and for ten characters of text.
+    let smallest = more_key.chars().count() + more_label.chars().count() + 12;
+    let size = section.optional("page_size", |value| value.number(smallest..=10_000))?;
+    Ok(size.map(|size| Paging { size, more_key, more_label }))
+}

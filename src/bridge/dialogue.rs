@@ -1,0 +1,117 @@
+//! The state of one open dialogue.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::api_leg::ApiLeg;
+use super::notices::Notices;
+use super::pages::Pages;
+use super::{Record, Settings};
+use crate::backend::{self, ConfiguredBackend, Origin};
+use crate::ussd::typed::Typed;
+use crate::ussd::{Screen, ScreenKind, Subscriber, Text, Whereabouts};
+
+/// One of the two parties that take turns.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Party {
+    Subscriber,
+    Application,
+}
+
+/// An open dialogue. `L` identifies the subscriber's leg to the access network.
+pub struct Dialogue<L> {
+    /// The record so far. It is completed and written when the dialogue ends.
+    pub record: Record,
+    /// The key under which the bridge finds this dialogue by its subscriber.
+    pub subscriber_key: Arc<str>,
+    /// The settings as they were when the dialogue began. A reload does not change them.
+    pub settings: Arc<Settings>,
+    /// The route's label in the metrics.
+    pub route: Arc<str>,
+    /// Recognises what the subscriber has typed, so that the journal can mask it when a screen repeats it.
+    pub typed: Typed,
+    /// The party whose turn it is.
+    pub awaiting: Party,
+    pub times: Times,
+    pub subscriber_leg: L,
+    pub application: ApplicationLeg,
+    pub initiator: Initiator,
+}
+
+/// The moments from which a dialogue's timers and latencies are measured.
+pub struct Times {
+    pub started: Instant,
+    /// When the present turn began.
+    pub turn_started: Instant,
+    /// When the subscriber dialled, or last replied.
+    pub last_input: Instant,
+}
+
+impl Times {
+    pub fn starting(now: Instant) -> Self {
+        Self { started: now, turn_started: now, last_input: now }
+    }
+}
+
+pub enum ApplicationLeg {
+    Backend(backend::Leg),
+    Api(ApiLeg),
+}
+
+/// Who began the dialogue, with the state that only that kind of dialogue needs.
+pub enum Initiator {
+    User(UserInitiated),
+    Network(Box<NetworkInitiated>),
+}
+
+/// The state of a dialogue that the subscriber dialled.
+pub struct UserInitiated {
+    pub backend: Arc<ConfiguredBackend>,
+    pub notices: Notices,
+    /// The pages of the present screen that the subscriber has not yet seen.
+    pub pages: Option<Box<Pages>>,
+    /// Kept until the application's first reply, if the route has other back ends to try.
+    pub failover: Option<Box<Failover>>,
+}
+
+/// What it takes to give the dial string to another of the route's back ends.
+pub struct Failover {
+    /// The back ends that have not been tried yet.
+    pub backends: Vec<Arc<ConfiguredBackend>>,
+    pub subscriber: Subscriber,
+    pub text: Text,
+    pub stem: String,
+    pub whereabouts: Whereabouts,
+}
+
+/// The state of a dialogue that an application pushed.
+pub struct NetworkInitiated {
+    pub origin: Origin,
+    /// The kind of screen that the handset was sent last.
+    pub showing: ScreenKind,
+    /// Screens that wait until the handset has replied to the present screen (TS 24.390 5.1.2.1).
+    pub queued: VecDeque<Screen>,
+    /// True once the application has left. The dialogue then ends when its last notification is acknowledged.
+    pub is_concluded: bool,
+}
+
+impl<L> Dialogue<L> {
+    /// The name of the back end towards whose `max_dialogues` this dialogue counts, if there is one.
+    pub fn backend_name(&self) -> Option<&str> {
+        match &self.initiator {
+            Initiator::User(dialled) => Some(&dialled.backend.name),
+            Initiator::Network(pushed) => pushed.origin.backend(),
+        }
+    }
+
+    /// When the dialogue timer runs out.
+    pub fn expires_at(&self) -> Instant {
+        self.times.started + self.settings.timers.dialogue
+    }
+
+    /// When a turn that starts now and may take `timeout` runs out. The dialogue timer can cut it short.
+    pub fn turn_deadline(&self, now: Instant, timeout: Duration) -> Instant {
+        (now + timeout).min(self.expires_at())
+    }
+}

@@ -1,0 +1,292 @@
+//! IMS as an access network: it turns SIP sessions into subscribers' legs, and passes REGISTER and NOTIFY
+//! to the registrar.
+
+use std::time::Instant;
+
+use rand::Rng;
+
+use super::leg::{self, Leg, SentInvite, Turn};
+use super::registration::{NETWORK_INITIATED_TAG, Policy, Registrar, Target};
+use super::xml::Document;
+use super::{Dial, PROFILE};
+use crate::access::{
+    self, AccessEvent, AccessNetwork, Correlation, LegEvent, LegMessage, PushFailure, Release, Unreachable,
+};
+use crate::sip::sdp::Media;
+use crate::sip::{self, Agent, Draft, End, Event, Header, Invitation, Parties, Refusal, Request, SessionId};
+use crate::ussd::{DialogueId, Language, Screen, Subscriber, Text, Whereabouts};
+use crate::util::table::earliest;
+
+/// What is shown in place of a blank screen, because handsets misbehave on an empty string in INFO.
+const EMPTY_PROMPT: &str = "?";
+/// A longer Call-ID is cut short in the record. Refused INVITEs leave records too, and no limit slows those.
+const MAX_RECORDED_CALL_ID: usize = 256;
+
+/// An INVITE with a dial string, which waits for the bridge to accept or refuse it.
+pub struct DialRequest {
+    invite: Request,
+    /// Our answer to the INVITE's SDP offer, if it had an offer.
+    media: Option<Media>,
+}
+
+/// The IMS side of the server, without its sockets.
+pub struct Ims {
+    pub agent: Agent<Leg>,
+    pub registrar: Registrar,
+    /// The language of a text whose application names none. TS 24.390 4.5.4.2 wants one with every string.
+    default_language: Language,
+}
+
+impl Ims {
+    pub fn new(
+        settings: sip::Settings,
+        registrar: Registrar,
+        default_language: Language,
+        seed: &mut impl Rng,
+    ) -> Self {
+        Self { agent: Agent::new(settings, PROFILE, seed), registrar, default_language }
+    }
+
+    /// Takes new settings after a reload.
+    pub fn configure(&mut self, settings: sip::Settings, policy: Policy, default_language: Language) {
+        self.agent.configure(settings);
+        self.registrar.policy = policy;
+        self.default_language = default_language;
+    }
+
+    /// Answers the REGISTERs that waited for the store, which now has every change up to `revision`.
+    pub fn handle_stored(&mut self, now: Instant, revision: u64) {
+        self.registrar.handle_stored(now, &mut self.agent, revision);
+    }
+
+    /// The USSD body for a text, with the default language if the text has none.
+    fn document(&self, text: Text) -> Document {
+        Document::of_text(Text { language: text.language.or(Some(self.default_language)), ..text })
+    }
+
+    /// Handles one event of the SIP agent, and returns what the bridge needs to know of it.
+    fn handle(&mut self, now: Instant, event: Event) -> Option<AccessEvent<DialRequest>> {
+        let Self { agent, registrar, .. } = self;
+        match event {
+            Event::Invite(invite) => return self.handle_invite(now, invite),
+            Event::Info(session, info) => return self.handle_info(now, session, &info),
+            Event::Ended(session, end) => return self.handle_end(now, session, end),
+            Event::Register(register) => {
+                return Some(AccessEvent::DataOff(registrar.register(now, agent, register)));
+            }
+            Event::Notified(id, notify) => {
+                return Some(AccessEvent::DataOff(registrar.notified(now, agent, id, &notify)));
+            }
+            Event::Established(session) => self.handle_ack(now, session),
+            Event::SubscriptionDue(id) => registrar.subscription_due(now, agent, id),
+            Event::Unsubscribed(id, end) => registrar.unsubscribed(now, id, &end),
+            // Only the test handset sends a REGISTER.
+            Event::Registered(_) => {}
+        }
+        None
+    }
+
+    fn handle_invite(&mut self, now: Instant, invite: Request) -> Option<AccessEvent<DialRequest>> {
+        let caller = self.registrar.caller(now, &invite);
+        let subscriber = caller.map_err(|refusal| self.agent.refuse(now, &invite, refusal)).ok()?;
+        let call_id = invite.call_id();
+        let correlation = Correlation {
+            call_id: call_id[..call_id.floor_char_boundary(MAX_RECORDED_CALL_ID)].to_owned(),
+            icid: invite.icid().unwrap_or_default().to_owned(),
+        };
+        Some(match Dial::read(&invite) {
+            Ok(Dial { text, media }) => {
+                AccessEvent::Dialled { request: DialRequest { invite, media }, subscriber, correlation, text }
+            }
+            Err(refusal) => {
+                let reason = refusal.cause.to_string();
+                self.agent.refuse(now, &invite, refusal);
+                AccessEvent::Invalid { subscriber, correlation, reason }
+            }
+        })
+    }
+
+    /// Sends the prompt that waited for the handset's ACK, if there is such a prompt.
+    fn handle_ack(&mut self, now: Instant, session: SessionId) {
+        let Some(leg) = self.agent.data(session).filter(|leg| leg.push.is_none()) else { return };
+        if let Turn::AwaitingAck(Some(prompt)) = std::mem::replace(&mut leg.turn, Turn::Network) {
+            self.show(now, session, prompt);
+        }
+    }
+
+    fn handle_info(
+        &mut self,
+        now: Instant,
+        session: SessionId,
+        info: &Request,
+    ) -> Option<AccessEvent<DialRequest>> {
+        let event =
+            self.take_info(session, info).map_err(|refusal| self.agent.refuse(now, info, refusal)).ok()?;
+        self.agent.respond(now, info, 200, Draft::default());
+        Some(AccessEvent::Leg(self.agent.data(session)?.dialogue, event?))
+    }
+
+    /// Applies an INFO to its leg. Returns `None` for a keep-alive.
+    fn take_info(&mut self, session: SessionId, info: &Request) -> Result<Option<LegEvent>, Refusal> {
+        let Some(document) = leg::read_info(info)? else { return Ok(None) };
+        if let Some(failure) = document.error {
+            // Android cancels a dialogue with an error code, and its BYE follows at once.
+            self.agent.expect_bye(session);
+            return Ok(Some(LegEvent::Error(failure)));
+        }
+        let leg = self.agent.data(session).ok_or_else(leg::no_prompt)?;
+        let event = leg.take_reply(document)?;
+        self.agent.settle_info(session);
+        Ok(Some(event))
+    }
+
+    fn handle_end(&mut self, now: Instant, session: SessionId, end: End) -> Option<AccessEvent<DialRequest>> {
+        let is_taken = self.is_push_taken(session);
+        let leg = self.agent.data(session)?;
+        let untaken = leg.push.as_ref().filter(|_| !is_taken);
+        let event = leg::event_of(end, untaken.is_some());
+        if let (LegEvent::PushFailed(PushFailure::Refused(_, status)), Some(invite)) = (&event, untaken) {
+            self.registrar.push_refused(now, invite.sent_at, &invite.uri, status.code);
+        }
+        Some(AccessEvent::Leg(leg.dialogue, event))
+    }
+}
+
+impl AccessNetwork for Ims {
+    type Request = DialRequest;
+    type Target = Target;
+    type Leg = SessionId;
+
+    fn poll_event(&mut self, now: Instant) -> Option<AccessEvent<DialRequest>> {
+        while let Some(event) = self.agent.poll_event(now) {
+            if let Some(event) = self.handle(now, event) {
+                return Some(event);
+            }
+        }
+        None
+    }
+
+    fn handle_timeout(&mut self, now: Instant) {
+        self.agent.handle_timeout(now);
+        self.registrar.handle_timeout(now, &mut self.agent);
+    }
+
+    fn next_deadline(&self) -> Option<Instant> {
+        earliest([self.agent.next_deadline(), self.registrar.next_deadline()])
+    }
+
+    fn reserve(&mut self, legs: usize) {
+        self.agent.reserve(legs);
+    }
+
+    fn complete(&self, now: Instant, subscriber: &Subscriber) -> Subscriber {
+        self.registrar.complete(now, subscriber)
+    }
+
+    fn subscriber_key(&self, now: Instant, subscriber: &Subscriber) -> String {
+        self.registrar.key(now, subscriber)
+    }
+
+    fn note_inferred_number(&mut self) {
+        self.registrar.note_inferred_number();
+    }
+
+    fn whereabouts(&self, now: Instant, request: &DialRequest, subscriber: &Subscriber) -> Whereabouts {
+        self.registrar.whereabouts(now, &request.invite, subscriber)
+    }
+
+    fn accept(&mut self, now: Instant, request: DialRequest, dialogue: DialogueId) -> SessionId {
+        let leg = Leg { dialogue, turn: Turn::AwaitingAck(None), push: None };
+        self.agent.accept(now, &request.invite, request.media, leg)
+    }
+
+    fn refuse(&mut self, now: Instant, request: DialRequest, refusal: access::Refusal) {
+        self.agent.refuse(now, &request.invite, leg::response_to(refusal));
+    }
+
+    fn reach(&self, now: Instant, subscriber: &Subscriber) -> Result<Target, Unreachable> {
+        self.registrar.reach(now, subscriber)
+    }
+
+    /// Sends the INVITE of TS 24.390 4.5.5.1.
+    fn push(
+        &mut self,
+        now: Instant,
+        target: Target,
+        screen: Screen,
+        dialogue: DialogueId,
+    ) -> (SessionId, String) {
+        let policy = &self.registrar.policy;
+        let requirement = if policy.require_feature_tag { ";require;explicit" } else { "" };
+        let invite = SentInvite { uri: target.uri.clone(), sent_at: now };
+        let leg = Leg { dialogue, turn: Turn::Handset(screen.kind), push: Some(Box::new(invite)) };
+        let invitation = Invitation {
+            parties: Parties { from: &policy.identity, to: &target.uri, proxy: Some(&target.scscf) },
+            headers: Draft::default()
+                .with(Header::PAssertedIdentity, format_args!("<{}>", policy.identity))
+                .with(Header::AcceptContact, format_args!("*;{NETWORK_INITIATED_TAG}{requirement}")),
+            part: Document::of_screen(not_blank(screen)).to_draft(),
+        };
+        self.agent.invite(now, invitation, leg)
+    }
+
+    fn is_push_taken(&self, session: SessionId) -> bool {
+        self.agent.remote_target(session).is_some()
+    }
+
+    fn is_blocked(&mut self, now: Instant, session: SessionId) -> bool {
+        let Some(called) = self.agent.data(session).and_then(|leg| Some(leg.push.as_ref()?.uri.clone()))
+        else {
+            return false;
+        };
+        let contact = self.agent.remote_target(session).unwrap_or(&called);
+        self.registrar.blocks_dialogue(now, &called, contact)
+    }
+
+    fn show(&mut self, now: Instant, session: SessionId, screen: Screen) {
+        let Some(leg) = self.agent.data(session) else { return };
+        if let Turn::AwaitingAck(waiting) = &mut leg.turn {
+            *waiting = Some(screen);
+            return;
+        }
+        leg.turn = Turn::Handset(screen.kind);
+        let screen = not_blank(screen);
+        let document =
+            if leg.push.is_some() { Document::of_screen(screen) } else { self.document(screen.text) };
+        self.agent.send_info(now, session, document.to_draft());
+    }
+
+    fn release(&mut self, now: Instant, session: SessionId, release: Release) {
+        let bye = match release {
+            Release::WithText(text) => self.document(text).to_draft(),
+            Release::WithError(failure) => Document::of_error(failure).to_draft(),
+            Release::Plain => Draft::default(),
+            // PS data off forbids BYE and CANCEL too (C.2.2.1). The handset ends the dialog itself (D.2.1.1.2).
+            Release::Silent => return self.agent.desert(now, session),
+        };
+        self.agent.hang_up(now, session, bye);
+    }
+
+    fn icid(&self, session: SessionId) -> &str {
+        self.agent.icid(session)
+    }
+
+    fn message_name(&self, _: SessionId, message: LegMessage) -> &'static str {
+        match message {
+            LegMessage::Opening => "INVITE",
+            LegMessage::Screen | LegMessage::Answer => "INFO",
+            LegMessage::Acknowledgement => "INFO, acknowledged",
+            LegMessage::Error => "error-code",
+            LegMessage::Release => "BYE",
+            LegMessage::Failure => "SIP failure",
+        }
+    }
+}
+
+/// Gives a blank screen the text [`EMPTY_PROMPT`].
+fn not_blank(mut screen: Screen) -> Screen {
+    if screen.text.string.trim().is_empty() {
+        EMPTY_PROMPT.clone_into(&mut screen.text.string);
+    }
+    screen
+}
