@@ -1,4 +1,9 @@
-//! Connectionless SCCP (Q.713, Q.714): unit data, in segments where one message is too small.
+//! Connectionless SCCP (ITU-T Q.713 and Q.714): addresses, encoding, segmentation and reassembly.
+//!
+//! User data is sent in one unitdata message (UDT) if it fits, and otherwise in up to 16 extended unitdata
+//! (XUDT) segments. [`Reassembler`] decodes received messages and joins their segments. This module also
+//! builds the messages that SCCP itself sends: returned messages (UDTS), subsystem status tests and their
+//! replies.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -10,32 +15,57 @@ use sccp::{
 use super::{PointCode, TitleFormat};
 use crate::util::table::Table;
 
-/// A narrowband link's 272 octets less the routing label: any path can carry this much.
-const MAX_MESSAGE: usize = 268;
+/// The length of the longest message that we send. Any path can carry this much: it is the 272 octets of a
+/// narrowband link, less the routing label.
+const MAX_MESSAGE_LEN: usize = 268;
+/// The message type code of a unitdata message.
 const UDT: u8 = 0x09;
-/// Protocol class 1 keeps a dialogue's messages in order.
+/// Protocol class 1, which delivers a dialogue's messages in order.
 const IN_SEQUENCE: u8 = 1;
+/// The message handling option that asks for an undeliverable message to be returned. It occupies the upper
+/// four bits of the protocol class octet.
 const RETURN_ON_ERROR: u8 = 8;
+/// The parameter name code of the Segmentation parameter (Q.713 3.17).
 const SEGMENTATION: u8 = 0x10;
-/// Type, class, hop counter, four pointers, three lengths, and the optional part.
+/// The bit that marks a first segment, in the first octet of the Segmentation parameter.
+const FIRST_SEGMENT: u8 = 0x80;
+/// The octets of an XUDT segment that are neither addresses nor user data: the message type, protocol class,
+/// hop counter, four pointers, three lengths, and the optional part.
 const XUDT_OVERHEAD: usize = 17;
-/// T(reassembly), Q.714 annex C.
-const REASSEMBLY_TIMER: Duration = Duration::from_secs(10);
+/// T(reassembly): how long we wait for a message's next segment (Q.714 annex C).
+const T_REASSEMBLY: Duration = Duration::from_secs(10);
+/// The maximum number of messages that may be partly reassembled at once.
 const MAX_REASSEMBLIES: usize = 4096;
-const MAX_REASSEMBLED: usize = 16 * 255;
+/// The maximum length of reassembled user data: 16 segments of 255 octets.
+const MAX_REASSEMBLED_LEN: usize = 16 * 255;
 
+/// The return cause for a message to a subsystem that does not exist (Q.713 3.12).
+const UNEQUIPPED_USER: u8 = 4;
+
+/// The format identifier of the management message "subsystem allowed" (Q.713 5.1.1).
+pub const SSA: u8 = 1;
+/// The format identifier of the management message "subsystem prohibited".
+pub const SSP: u8 = 2;
+/// The format identifier of the management message "subsystem status test".
+const SST: u8 = 3;
+/// The format identifier of the management message "SCCP/subsystem congested".
+pub const SSC: u8 = 6;
+
+/// A called or calling party address (Q.713 3.4).
 pub type Address = SccpAddress;
 
-/// Routed on an international E.164 global title.
+/// Builds an address that is routed on an international E.164 global title.
 pub fn address(digits: &str, ssn: u8) -> Address {
     titled_address(digits, ssn, TitleFormat::default())
 }
 
-/// Routed on a global title of any format.
+/// Builds an address that is routed on a global title of the given format.
+#[deprecated = "titled_address->global_title_address"]
 pub fn titled_address(digits: &str, ssn: u8, format: TitleFormat) -> Address {
     let title = sccp::GlobalTitle::Gt0100 {
         translation_type: format.translation_type,
         numbering_plan: format.numbering_plan,
+        // Scheme 1 is BCD with an odd number of digits, and scheme 2 is BCD with an even number.
         encoding_scheme: if digits.len() % 2 == 1 { 1 } else { 2 },
         nature_of_address: format.nature_of_address,
         digits: digits.to_owned(),
@@ -43,37 +73,44 @@ pub fn titled_address(digits: &str, ssn: u8, format: TitleFormat) -> Address {
     SccpAddress::with_gt(title, Some(SubsystemNumber::from_u8(ssn)))
 }
 
-/// Routed on point code and subsystem number.
+/// Builds an address that is routed on point code and subsystem number.
+#[deprecated = "address_of_point->point_code_address"]
 pub fn address_of_point(point_code: PointCode, ssn: u8) -> Address {
     SccpAddress::with_ssn(SubsystemNumber::from_u8(ssn), Some(point_code.0 as u16))
 }
 
-/// The subsystem of SCCP management.
+/// The subsystem number of SCCP management.
+#[deprecated = "MANAGEMENT->SSN_MANAGEMENT"]
 pub const MANAGEMENT: u8 = 1;
 
+/// Returns the subsystem number in an address, or `None` if it is absent or is 0, which means "not known".
 pub fn ssn_of(address: &Address) -> Option<u8> {
     address.ssn.map(|ssn| ssn.value()).filter(|ssn| *ssn != 0)
 }
 
-/// The SSA that answers `unit`, if that is a test of a subsystem that we serve (Q.714 5.3.4).
+/// Encodes the SSA that answers a subsystem status test (Q.714 5.3.4). Returns `None` unless `unit` is an SST
+/// for SCCP management or for a subsystem that `serves` accepts.
 pub fn answer_subsystem_test(unit: &Unit, own: PointCode, serves: impl Fn(u8) -> bool) -> Option<Vec<u8>> {
-    let [3, ssn, low, high, _, ..] = unit.data[..] else { return None };
+    let [SST, ssn, low, high, _, ..] = unit.data[..] else { return None };
     let allowed =
-        UnitData::new(unit.calling.clone(), address_of_point(own, MANAGEMENT), vec![1, ssn, low, high, 0]);
+        UnitData::new(unit.calling.clone(), address_of_point(own, MANAGEMENT), vec![SSA, ssn, low, high, 0]);
     allowed.encode().ok().filter(|_| ssn == MANAGEMENT || serves(ssn))
 }
 
-/// The SST that asks `point` whether its subsystem is back (Q.714 5.3.4).
+/// Encodes an SST, which asks `point` whether its subsystem `ssn` is available again (Q.714 5.3.4).
+#[deprecated = "subsystem_test->encode_sst"]
 pub fn subsystem_test(own: PointCode, point: PointCode, ssn: u8) -> Option<Vec<u8>> {
     let [low, high, ..] = point.0.to_le_bytes();
-    let test = vec![3, ssn, low, high, 0];
+    let test = vec![SST, ssn, low, high, 0];
     UnitData::new(address_of_point(point, MANAGEMENT), address_of_point(own, MANAGEMENT), test).encode().ok()
 }
 
-/// The data of a message that we wrote, or of its first segment.
+/// Extracts the user data from a UDT or a first XUDT segment that we encoded. Returns `None` for later
+/// segments and for other messages.
+#[deprecated = "data_of->user_data_of"]
 pub fn data_of(message: &[u8]) -> Option<Vec<u8>> {
     let is_first = |unit: &ExtendedUnitData| {
-        segmentation(&unit.optional_part).is_none_or(|[flags, ..]| flags & 0x80 != 0)
+        find_segmentation(&unit.optional_part).is_none_or(|[flags, ..]| flags & FIRST_SEGMENT != 0)
     };
     match SccpMessage::decode(message).ok()? {
         SccpMessage::Udt(unit) => Some(unit.data),
@@ -82,84 +119,110 @@ pub fn data_of(message: &[u8]) -> Option<Vec<u8>> {
     }
 }
 
-/// The UDTS for a message to a subsystem that we do not have, if its sender asked for one.
+/// Encodes the UDTS that returns a message addressed to a subsystem that we do not have. Returns `None` if
+/// the sender did not ask for undeliverable messages to be returned.
 pub fn return_unequipped(unit: Unit) -> Option<Vec<u8>> {
-    let Unit { called, calling, data, .. } = Some(unit).filter(|unit| unit.wants_return)?;
-    returned(4, calling, called, data)
+    if !unit.wants_return {
+        return None;
+    }
+    returned(UNEQUIPPED_USER, unit.calling, unit.called, unit.data)
 }
 
-/// A UDTS.
+/// Encodes a unitdata service message (UDTS), which returns undeliverable data with a return cause.
+#[deprecated = "returned->encode_udts"]
 pub fn returned(cause: u8, called: Address, calling: Address, data: Vec<u8>) -> Option<Vec<u8>> {
     UnitDataService::new(ReturnCause::from_u8(cause), called, calling, data).encode().ok()
 }
 
-/// Q.713 4.10. The crate's would copy each part three times.
-fn unit_data(parts @ [called, calling, _]: [&[u8]; 3]) -> Option<Vec<u8>> {
-    let mut message = Vec::with_capacity(MAX_MESSAGE);
+/// Encodes a UDT from encoded addresses and user data (Q.713 4.10). Returns `None` if they do not fit in one
+/// message. The `sccp` crate's encoder is not used, because it copies each part three times.
+fn encode_udt(called: &[u8], calling: &[u8], data: &[u8]) -> Option<Vec<u8>> {
+    let mut message = Vec::with_capacity(MAX_MESSAGE_LEN);
     message.extend([UDT, RETURN_ON_ERROR << 4 | IN_SEQUENCE]);
     for pointer in [3, 3 + called.len(), 3 + called.len() + calling.len()] {
         message.push(pointer.try_into().ok()?);
     }
-    for part in parts {
+    for part in [called, calling, data] {
         message.push(part.len().try_into().ok()?);
         message.extend(part);
     }
-    Some(message).filter(|message| message.len() <= MAX_MESSAGE)
+    Some(message).filter(|message| message.len() <= MAX_MESSAGE_LEN)
 }
 
-/// One UDT, or XUDT segments that share `reference`. `None` if the addresses or the size cannot be sent.
+/// Encodes user data as one UDT, or as XUDT segments that share the local reference `reference`. Returns
+/// `None` if an address cannot be encoded or the data needs more than 16 segments.
 pub fn encode(called: &Address, calling: &Address, data: &[u8], reference: u32) -> Option<Vec<Vec<u8>>> {
-    let parts = [&called.encode().ok()?[..], &calling.encode().ok()?, data];
-    if let Some(message) = unit_data(parts) {
+    let called_octets = called.encode().ok()?;
+    let calling_octets = calling.encode().ok()?;
+    if let Some(message) = encode_udt(&called_octets, &calling_octets, data) {
         return Some(vec![message]);
     }
-    let addresses = parts[0].len() + parts[1].len();
-    let room = MAX_MESSAGE.checked_sub(XUDT_OVERHEAD + addresses).filter(|room| *room > 0)?;
-    let count = Some(data.len().div_ceil(room)).filter(|count| (1..=16).contains(count))?;
+    let addresses_len = called_octets.len() + calling_octets.len();
+    let capacity =
+        MAX_MESSAGE_LEN.checked_sub(XUDT_OVERHEAD + addresses_len).filter(|capacity| *capacity > 0)?;
+    let count = Some(data.len().div_ceil(capacity)).filter(|count| (1..=16).contains(count))?;
     let [a, b, c, _] = reference.to_le_bytes();
-    let segment = |(index, piece): (usize, &[u8])| {
-        // Q.713 3.17: first segment, class 1, and how many remain.
+    let segment = |(index, segment_data): (usize, &[u8])| {
+        // This octet holds the first-segment bit, the class 1 bit, and the number of segments that remain
+        // (Q.713 3.17).
         let flags = if index == 0 { 0xc0 } else { 0x40 } | (count - 1 - index) as u8;
         let segment = ExtendedUnitData {
             protocol_class: IN_SEQUENCE,
             message_handling: if index == 0 { RETURN_ON_ERROR } else { 0 },
             optional_part: vec![SEGMENTATION, 4, flags, a, b, c, 0],
-            ..ExtendedUnitData::new(called.clone(), calling.clone(), piece.to_vec())
+            ..ExtendedUnitData::new(called.clone(), calling.clone(), segment_data.to_vec())
         };
         segment.encode().ok()
     };
-    // Segments of equal size, so that the first is never the smallest (Q.714 4.1.1.2.2).
+    // The data is divided evenly, so that the first segment is never the smallest (Q.714 4.1.1.2.2).
     data.chunks(data.len().div_ceil(count)).enumerate().map(segment).collect()
 }
 
+/// A complete received message, after any reassembly: an N-UNITDATA indication, or an N-NOTICE indication if
+/// `return_cause` is set.
+#[deprecated = "Unit->Indication"]
 pub struct Unit {
     pub called: Address,
     pub calling: Address,
     pub data: Vec<u8>,
+    /// True if the sender asked for the message to be returned if it cannot be delivered.
     pub wants_return: bool,
-    /// Set where this is a message of ours that could not be delivered (Q.713 3.12).
+    /// Why the message could not be delivered, if it is one of our own messages that the network has returned
+    /// (Q.713 3.12).
     pub return_cause: Option<u8>,
 }
 
-slotmap::new_key_type! { struct PartialKey; }
+slotmap::new_key_type! { struct ReassemblyKey; }
 
-/// Origin, calling address and local reference.
-type Sender = (PointCode, Vec<u8>, [u8; 3]);
+/// The values that all segments of one message share, and that identify the message during reassembly.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct MessageId {
+    origin: PointCode,
+    /// The encoded calling party address.
+    calling: Vec<u8>,
+    /// The segmentation local reference.
+    reference: [u8; 3],
+}
 
-struct Partial {
-    sender: Sender,
+/// A segmented message that has partly arrived.
+struct Reassembly {
+    id: MessageId,
+    /// The number of segments still expected.
     remaining: u8,
     data: Vec<u8>,
 }
 
+/// Decodes received SCCP messages, and joins segmented messages together.
 #[derive(Default)]
 pub struct Reassembler {
-    partials: Table<PartialKey, Partial>,
-    by_sender: HashMap<Sender, PartialKey>,
+    reassemblies: Table<ReassemblyKey, Reassembly>,
+    by_id: HashMap<MessageId, ReassemblyKey>,
 }
 
 impl Reassembler {
-    /// `Ok(None)` while segments are missing.
+    /// Processes one encoded SCCP message from the point `origin`. Returns the complete message, or
+    /// `Ok(None)` if more segments are expected. An error gives the reason why the message was dropped.
+    #[deprecated = "receive->handle_message"]
     pub fn receive(
         &mut self,
         now: Instant,
@@ -178,66 +241,73 @@ impl Reassembler {
             SccpMessage::Xudts(ref unit) => (&[][..], Some(unit.return_cause.value())),
             SccpMessage::Ludts(ref unit) => (&[][..], Some(unit.return_cause.value())),
         };
-        let data = match segmentation(optional_part) {
+        let data = match find_segmentation(optional_part) {
             None => Some(message.data().to_vec()),
             Some([flags, reference @ ..]) => {
                 let calling = message.calling_party().encode().map_err(|_| "malformed calling address")?;
-                self.add_segment(now, (origin, calling, reference), flags, message.data())?
+                self.add_segment(now, MessageId { origin, calling, reference }, flags, message.data())?
             }
         };
-        let (called, calling) = (message.called_party(), message.calling_party());
         Ok(data.map(|data| Unit {
-            called: called.clone(),
-            calling: calling.clone(),
+            called: message.called_party().clone(),
+            calling: message.calling_party().clone(),
             data,
             wants_return,
             return_cause,
         }))
     }
 
+    /// Adds a segment to its message, and returns the whole user data if this was the last segment. `flags`
+    /// is the first octet of the Segmentation parameter. An error also discards the earlier segments.
     fn add_segment(
         &mut self,
         now: Instant,
-        sender: Sender,
+        id: MessageId,
         flags: u8,
-        piece: &[u8],
+        segment_data: &[u8],
     ) -> Result<Option<Vec<u8>>, &'static str> {
-        let (is_first, remaining) = (flags & 0x80 != 0, flags & 0x0f);
-        let earlier = self.by_sender.remove(&sender).and_then(|key| self.partials.remove(key));
+        let is_first = flags & FIRST_SEGMENT != 0;
+        let remaining = flags & 0x0f;
+        let earlier = self.by_id.remove(&id).and_then(|key| self.reassemblies.remove(key));
         let mut data = match earlier {
             _ if is_first => Vec::new(),
-            Some(partial) if partial.remaining == remaining + 1 => partial.data,
+            Some(reassembly) if reassembly.remaining == remaining + 1 => reassembly.data,
             _ => return Err("an SCCP segment is out of sequence"),
         };
-        data.extend(piece);
-        if data.len() > MAX_REASSEMBLED || (remaining > 0 && self.partials.len() >= MAX_REASSEMBLIES) {
+        data.extend(segment_data);
+        if data.len() > MAX_REASSEMBLED_LEN || (remaining > 0 && self.reassemblies.len() >= MAX_REASSEMBLIES)
+        {
             return Err("no room to reassemble SCCP segments");
         }
         if remaining == 0 {
             return Ok(Some(data));
         }
-        let key = self.partials.insert(Partial { sender: sender.clone(), remaining, data });
-        self.partials.set_deadline(key, now + REASSEMBLY_TIMER);
-        self.by_sender.insert(sender, key);
+        let key = self.reassemblies.insert(Reassembly { id: id.clone(), remaining, data });
+        self.reassemblies.set_deadline(key, now + T_REASSEMBLY);
+        self.by_id.insert(id, key);
         Ok(None)
     }
 
-    /// Returns how many messages were given up.
+    /// Discards the incomplete messages whose T(reassembly) has expired, and returns how many there were.
     pub fn handle_timeout(&mut self, now: Instant) -> u64 {
         let mut expired = 0;
-        while let Some(partial) = self.partials.pop_due(now).and_then(|key| self.partials.remove(key)) {
-            self.by_sender.remove(&partial.sender);
+        while let Some(reassembly) =
+            self.reassemblies.pop_due(now).and_then(|key| self.reassemblies.remove(key))
+        {
+            self.by_id.remove(&reassembly.id);
             expired += 1;
         }
         expired
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
-        self.partials.next_deadline()
+        self.reassemblies.next_deadline()
     }
 }
 
-fn segmentation(mut optional_part: &[u8]) -> Option<[u8; 4]> {
+/// Finds the Segmentation parameter in a message's optional part. Its value is one octet of flags followed by
+/// three octets of local reference.
+fn find_segmentation(mut optional_part: &[u8]) -> Option<[u8; 4]> {
     while let [name @ 1..=255, length, rest @ ..] = optional_part {
         let (value, rest) = rest.split_at_checked(usize::from(*length))?;
         if *name == SEGMENTATION {

@@ -1,22 +1,30 @@
-//! The five PDUs (7.9 and 7.10).
+//! The five UDCP PDUs and their header fields (7.9 and 7.10).
+//!
+//! The top three bits of a PDU's first octet give its type. The rest of that octet holds the version flag,
+//! and either the More To Send flag or an error or release code.
 
 use std::net::IpAddr;
 
 use crate::ussd::Msisdn;
 
-const VERSION: u8 = 0x08;
+/// The version bit of a PDU's first octet. It must be clear, because only version 0 exists (7.10.3).
+const VERSION_FLAG: u8 = 0x08;
+/// The More To Send (MTS) bit of a Data or Data_Long PDU's first octet (7.10.1).
 const MORE_TO_SEND: u8 = 0x04;
 
-/// Of the external node: the destination from a mobile, and the source towards one.
+/// The address of an external node, such as a WAP gateway (7.10.2). It is the destination in a PDU from the
+/// mobile, and the source in a PDU to the mobile.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
     Ip(IpAddr),
-    /// A GSM 03.40 address field. It is only ever echoed, so it stays as it came.
+    /// An MSISDN, as a GSM 03.40 address field. A received field is only ever echoed, so it is not decoded.
     Msisdn(Vec<u8>),
 }
 
 impl Address {
-    /// The count of digits, "international E.164", and the digits in semi-octets.
+    /// Encodes an MSISDN as a GSM 03.40 address field: the number of digits, the type "international E.164",
+    /// and the digits in semi-octets.
+    #[deprecated = "of_number->from_msisdn"]
     pub fn of_number(number: Msisdn) -> Self {
         let digits = number.digits().as_bytes();
         let semi_octets =
@@ -24,7 +32,8 @@ impl Address {
         Self::Msisdn([digits.len() as u8, 0x91].into_iter().chain(semi_octets).collect())
     }
 
-    /// The type of table 4, and the address data.
+    /// Returns the address type from table 4, and the octets of the address.
+    #[deprecated = "parts->type_and_octets"]
     pub fn parts(&self) -> (u8, Vec<u8>) {
         match self {
             Self::Ip(IpAddr::V4(address)) => (0, address.octets().into()),
@@ -33,6 +42,8 @@ impl Address {
         }
     }
 
+    /// Decodes an Address field, whose first octet holds the address type and length. Returns `None` if the
+    /// type is reserved or the length is wrong.
     fn decode(field: &[u8]) -> Option<Self> {
         let (first, data) =
             field.split_first().filter(|(first, data)| usize::from(*first & 0x1f) == data.len())?;
@@ -45,40 +56,54 @@ impl Address {
     }
 }
 
-/// Table 5. A reserved value is read as unknown.
+/// The code in an Error PDU (table 5). A reserved value is decoded as `Unknown`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ErrorCode {
+    /// UNKNOWN: an error that has no code of its own.
     Unknown = 0,
+    /// PROTOERR: the received PDU could not be interpreted.
     Protocol = 1,
+    /// UDCPVERSIONZERO: the received PDU has another version, and only version 0 is supported.
     VersionZero = 2,
+    /// EXTADDRNOTSUPP: a Data_Long PDU was received, but addressing an external node is not supported.
     ExternalAddressingNotSupported = 3,
 }
 
-/// Table 6. A reserved value is read as unknown.
+/// The reason in a Release Dialogue PDU (table 6). A reserved value is decoded as `Unknown`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ReleaseCode {
+    /// UNKNOWN: no particular reason is given.
     Unknown = 0,
+    /// UTIMEOUT: the dialogue is released before a USSD timer in the network can expire.
     Timeout = 1,
+    /// UIDLE: neither side has had data to send for too long.
     Idle = 2,
+    /// USER: the UDCP user asked for the release.
     User = 3,
 }
 
 impl ReleaseCode {
-    /// The USSD dialogue ends, but the conversation may go on in another.
+    /// Returns true if the release ends only this USSD dialogue, so that the exchange of datagrams may
+    /// continue in a new dialogue.
+    #[deprecated = "is_pause->is_resumable"]
     pub fn is_pause(self) -> bool {
         matches!(self, Self::Timeout | Self::Idle)
     }
 }
 
+/// A UDCP PDU, which is the content of the UDCP information element. User data travels outside the PDU.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Pdu {
-    /// Data_Long with an address, and Data without.
+    /// A Data_Long PDU if there is an address, and otherwise a Data PDU.
     Data {
+        /// The MTS flag: the sender has more data, and asks for the turn back at once.
         more: bool,
         address: Option<Address>,
     },
+    /// Receive Ready (RR), which passes the turn to the other side without sending data.
     ReceiveReady,
     Error(ErrorCode),
+    /// Release Dialogue (RD), which announces or confirms the end of the USSD dialogue.
     Release(ReleaseCode),
 }
 
@@ -96,13 +121,14 @@ impl Pdu {
         }
     }
 
-    /// The error is the one to answer with (table 8).
+    /// Decodes a PDU. On failure, returns the code for the Error PDU that must be sent in reply (table 8).
     pub fn decode(octets: &[u8]) -> Result<Self, ErrorCode> {
         let (first, rest) = octets.split_first().ok_or(ErrorCode::Protocol)?;
-        if first & VERSION != 0 {
+        if first & VERSION_FLAG != 0 {
             return Err(ErrorCode::VersionZero);
         }
-        let (more, code) = (first & MORE_TO_SEND != 0, usize::from(first & 0x07));
+        let more = first & MORE_TO_SEND != 0;
+        let code = usize::from(first & 0x07);
         match (first >> 5, rest) {
             (0, []) => Ok(Self::Data { more, address: None }),
             (1, field) => {

@@ -1,111 +1,69 @@
-//! The four state tables of clause 8. They differ only in who may end the USSD dialogue, so they
-//! are one machine.
+//! The UDCP state machine (clause 8).
+//!
+//! The specification has four state tables, one for each side in a mobile-initiated and in a
+//! network-initiated dialogue. They differ only in which side may end the USSD dialogue, so one machine
+//! implements all four.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::string::{WAP_DCS, pack_service_code};
-use super::wdp::{self, Reassembler};
-use super::{Datagram, ErrorCode, Pdu, ReleaseCode, Unit};
+use super::action::Action;
+use super::pdu::{ErrorCode, Pdu, ReleaseCode};
+use super::settings::{Settings, Side};
+use super::ussd_string::{Unit, WAP_DCS, pack_service_code};
+use super::wdp::{self, Datagram, Reassembler};
 use crate::ussd::dcs::{Coded, UNSPECIFIED_LANGUAGE};
 use crate::util::table::earliest;
 
-/// MAX_BUF, in PDUs.
-pub const MAX_BUFFER: usize = 64;
-/// A peer must take its turn within its idle timer, of 10 s at most (7.8.1).
-const PEER_TIMER: Duration = Duration::from_secs(60);
+/// The capacity of the output buffer, in PDUs (8.2.4).
+pub const MAX_BUF: usize = 64;
+/// How long we wait for the peer's next string before aborting the dialogue. A working peer replies within
+/// its idle timer, which is at most 10 s (7.8.1).
+const PEER_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// Why [`Provider::send`] refused a datagram. This is the UDCP-Error.ind for a failed request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Side {
-    Mobile,
-    Network,
-}
-
-#[derive(Clone, Debug)]
-pub struct Settings {
-    pub service_code: String,
-    /// Of the UDCP information element. No public assignment is known.
-    pub iei: u8,
-    /// The network element identifier, which only the network sends.
-    pub nei: u8,
-    pub idle_timer: Duration,
-    pub max_rr: u8,
-    /// The age at which a dialogue is released to refresh the network's timer (6.5).
-    pub refresh_after: Duration,
-    /// Without it Data_Long is refused, as the 1998 edition allows.
-    pub external_addressing: bool,
-}
-
-impl Settings {
-    pub const RESERVED_IEIS: [u8; 5] = wdp::ELEMENTS;
-
-    pub fn new(service_code: String) -> Self {
-        Self {
-            service_code,
-            iei: 0x80,
-            nei: 0,
-            idle_timer: Duration::from_secs(2),
-            max_rr: 3,
-            refresh_after: Duration::from_secs(540),
-            external_addressing: true,
-        }
-    }
-}
-
-#[derive(PartialEq, Eq)]
-#[cfg_attr(test, derive(Debug))]
-pub enum Action {
-    /// Begin a dialogue: with ProcessUSSDRequest from the mobile, or USSDRequest from the network.
-    Begin(Coded),
-    /// The mobile's result of USSDRequest, or the network's next USSDRequest.
-    Continue(Coded),
-    /// End the dialogue if it is still there, with the result that the peer is owed.
-    End(Option<Coded>),
-    /// The peer has not taken its turn.
-    Abort,
-    /// UDCP-Data.ind, once a datagram is whole. `more` is the MTS of its last PDU.
-    Data { datagram: Datagram, more: bool },
-    /// The peer had nothing to send.
-    Polled,
-    /// UDCP-Error.ind.
-    Error(ErrorCode),
-    /// UDCP-Release.ind, with any datagram that came along.
-    Released(ReleaseCode, Option<Datagram>),
-}
-
-/// UDCP-Error.ind for a request that was not taken.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Refused {
+pub enum SendError {
+    /// The datagram cannot be segmented to fit even an empty output buffer.
     TooLarge,
+    /// The output buffer has too little space left for all of the datagram's segments.
     BufferOverflow,
 }
 
+/// The states of 8.2.6.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
-    /// IDLE and LISTEN.
+    /// IDLE or LISTEN: there is no USSD dialogue.
     Closed,
-    /// WAIT NETWORK and WAIT MOBILE.
-    AwaitingPeer { until: Instant },
-    /// WAIT USER: it is our turn, and the idle timer runs.
-    AwaitingUser { until: Instant },
+    /// WAIT NETWORK or WAIT MOBILE: it is the peer's turn, and we abort at `deadline`.
+    AwaitingPeer { deadline: Instant },
+    /// WAIT USER: it is our turn, and the idle timer expires at `deadline`.
+    AwaitingUser { deadline: Instant },
 }
 
+/// One side's UDCP provider. It outlives a USSD dialogue, and begins a new dialogue when it has data to send.
+/// After each input, call [`Self::poll_action`] until it returns `None`.
 pub struct Provider {
     side: Side,
     settings: Settings,
     state: State,
+    /// The side that began the current dialogue.
     initiator: Side,
+    /// When the dialogue is due for release, to refresh the network's USSD timer.
     refresh_at: Option<Instant>,
+    /// OutBuf: the segments that are waiting for our turn.
     buffer: VecDeque<Unit>,
-    /// ReleaseDlg.
-    release: Option<ReleaseCode>,
-    /// Release once the buffer is empty.
+    /// ReleaseDlg: the release that the user has requested, to be sent on our next turn.
+    release_requested: Option<ReleaseCode>,
+    /// True if the dialogue is to be released once the buffer is empty.
     is_finishing: bool,
-    /// The Release Dialogue that we have sent, and that the peer has yet to answer.
-    released: Option<ReleaseCode>,
-    /// NumOfRR.
-    polls: u8,
-    has_heard_peer: bool,
+    /// The code of the RD that we have sent and that the peer must answer.
+    release_sent: Option<ReleaseCode>,
+    /// NumOfRR: the number of RR PDUs and errors since data was last sent or received.
+    num_of_rr: u8,
+    /// True if the peer has sent a string in the current dialogue.
+    has_received: bool,
+    /// The segmentation reference number of the last datagram queued.
     reference: u8,
     reassembler: Reassembler,
     actions: VecDeque<Action>,
@@ -120,18 +78,19 @@ impl Provider {
             initiator: side,
             refresh_at: None,
             buffer: VecDeque::new(),
-            release: None,
+            release_requested: None,
             is_finishing: false,
-            released: None,
-            polls: 0,
-            has_heard_peer: false,
+            release_sent: None,
+            num_of_rr: 0,
+            has_received: false,
             reference: 0,
             reassembler: Reassembler::default(),
             actions: VecDeque::new(),
         }
     }
 
-    /// What comes before UDL.
+    /// Returns the octets that precede UDL: the service code if the mobile is beginning a dialogue, or the
+    /// NEI in any string from the network.
     fn prefix(&self, is_first: bool) -> Vec<u8> {
         match self.side {
             Side::Mobile if is_first => pack_service_code(&self.settings.service_code),
@@ -140,141 +99,170 @@ impl Provider {
         }
     }
 
-    /// UDCP-Data.req. It is sent from [`Self::poll`], so datagrams requested together set MTS.
-    pub fn send(&mut self, datagram: Datagram) -> Result<(), Refused> {
-        // Any segment may have to open a new dialogue, so each fits the first operation (6.8).
-        let room = if self.side == Side::Mobile { 133 } else { 144 } - self.prefix(true).len();
-        (self.polls, self.reference) = (0, self.reference.wrapping_add(1));
-        let units = wdp::segment(datagram, room, self.reference)
-            .filter(|units| units.len() <= MAX_BUFFER)
-            .ok_or(Refused::TooLarge)?;
-        if self.buffer.len() + units.len() > MAX_BUFFER {
-            return Err(Refused::BufferOverflow);
+    /// Queues a datagram (UDCP-Data.req). Nothing is sent until the next [`Self::poll_action`] or received
+    /// string, so that MTS is set when several datagrams are queued together.
+    pub fn send(&mut self, datagram: Datagram) -> Result<(), SendError> {
+        // Any segment may have to begin a new dialogue, so each must fit in a first operation (6.8).
+        let max_len = if self.side == Side::Mobile { 133 } else { 144 } - self.prefix(true).len();
+        self.num_of_rr = 0;
+        self.reference = self.reference.wrapping_add(1);
+        let segments = wdp::segment(datagram, max_len, self.reference)
+            .filter(|segments| segments.len() <= MAX_BUF)
+            .ok_or(SendError::TooLarge)?;
+        if self.buffer.len() + segments.len() > MAX_BUF {
+            return Err(SendError::BufferOverflow);
         }
-        self.buffer.extend(units);
+        self.buffer.extend(segments);
         Ok(())
     }
 
-    /// UDCP-Release.req. What is still in the buffer is not sent.
+    /// Releases the dialogue on our next turn (UDCP-Release.req), and discards any buffered data.
     pub fn release(&mut self) {
         self.discard();
-        self.release = Some(ReleaseCode::User).filter(|_| self.state != State::Closed);
+        self.release_requested = Some(ReleaseCode::User).filter(|_| self.state != State::Closed);
     }
 
-    /// Sends what is in the buffer with MTS set, and then releases.
+    /// Releases the dialogue once all buffered data has been sent. Even the last data PDU has MTS set, so
+    /// that the peer returns the turn at once.
     pub fn finish(&mut self) {
         self.is_finishing = true;
     }
 
-    /// Takes back [`Self::finish`], unless its release has been sent.
+    /// Cancels [`Self::finish`], unless its RD has already been sent.
     pub fn keep_open(&mut self) {
         self.is_finishing = false;
     }
 
-    /// Whether our Release Dialogue has been sent, and awaits the peer's.
+    /// Returns true if we have sent an RD and are waiting for the peer's RD.
     pub fn is_releasing(&self) -> bool {
-        self.released.is_some() && self.state != State::Closed
+        self.release_sent.is_some() && self.state != State::Closed
     }
 
+    /// Empties the output buffer, and cancels [`Self::finish`].
     pub fn discard(&mut self) {
         self.buffer.clear();
         self.is_finishing = false;
     }
 
-    /// There is no USSD dialogue, and nothing to send.
+    /// Returns true if there is no USSD dialogue and nothing to send.
     pub fn is_idle(&self) -> bool {
         self.state == State::Closed && self.buffer.is_empty()
     }
 
+    /// Returns true if some, but not all, of a datagram's segments have arrived.
+    #[deprecated = "is_in_mid_datagram->is_reassembling"]
     pub fn is_in_mid_datagram(&self) -> bool {
-        self.reassembler.is_waiting()
+        self.reassembler.is_reassembling()
     }
 
+    /// Resets the per-dialogue variables for a new dialogue that `initiator` begins.
     fn open(&mut self, now: Instant, initiator: Side) {
-        (self.initiator, self.refresh_at) = (initiator, Some(now + self.settings.refresh_after));
-        (self.release, self.released, self.polls, self.has_heard_peer) = (None, None, 0, false);
+        self.initiator = initiator;
+        self.refresh_at = Some(now + self.settings.refresh_after);
+        self.release_requested = None;
+        self.release_sent = None;
+        self.num_of_rr = 0;
+        self.has_received = false;
     }
 
+    fn set_closed(&mut self) {
+        self.state = State::Closed;
+        self.refresh_at = None;
+        self.release_requested = None;
+    }
+
+    /// Ends the dialogue with `last` as our final string, and reports the release with any `datagram` that
+    /// accompanied it. Buffered data is kept only if the release is resumable.
     fn close(&mut self, code: ReleaseCode, last: Option<Coded>, datagram: Option<Datagram>) {
-        (self.state, self.refresh_at, self.release) = (State::Closed, None, None);
+        self.set_closed();
         if !code.is_pause() {
             self.discard();
         }
         self.actions.extend([Action::End(last), Action::Released(code, datagram)]);
     }
 
-    /// The USSD dialogue has gone without a Release Dialogue. What waits in the buffer opens a new
-    /// one (7.6.1), unless the peer never answered in this one. Nothing is sent twice.
+    /// Handles the loss of the USSD dialogue without an RD.
+    ///
+    /// Buffered data will begin a new dialogue (7.6.1), unless the peer never answered in the lost dialogue
+    /// or the user was releasing it. Data that was already sent is not sent again.
+    #[deprecated = "handle_lost->handle_dialogue_lost"]
     pub fn handle_lost(&mut self) {
-        if !self.has_heard_peer || self.release.or(self.released) == Some(ReleaseCode::User) {
+        if !self.has_received || self.release_requested.or(self.release_sent) == Some(ReleaseCode::User) {
             self.discard();
         }
-        (self.state, self.refresh_at, self.release) = (State::Closed, None, None);
+        self.set_closed();
     }
 
-    /// The peer has ended the USSD dialogue in good order, which stands for a Release Dialogue
-    /// where it sent none. Data that came with the end counts as coming with that.
+    /// Handles the peer's orderly end of the USSD dialogue. If the peer sent no RD, the end is treated as an
+    /// RD, and a datagram in the final string is reported with that release.
+    #[deprecated = "handle_ended->handle_dialogue_ended"]
     pub fn handle_ended(&mut self) {
         if self.state == State::Closed {
             return;
         }
-        let along = match self
-            .actions
-            .iter()
-            .position(|action| matches!(action, Action::Data { .. }))
-            .and_then(|place| self.actions.remove(place))
-        {
+        let data_index = self.actions.iter().position(|action| matches!(action, Action::Data { .. }));
+        let datagram = match data_index.and_then(|index| self.actions.remove(index)) {
             Some(Action::Data { datagram, .. }) => Some(datagram),
             _ => None,
         };
         self.actions.retain(|action| !matches!(action, Action::Continue(_) | Action::Polled));
-        self.close(self.released.unwrap_or(ReleaseCode::Unknown), None, along);
+        self.close(self.release_sent.unwrap_or(ReleaseCode::Unknown), None, datagram);
     }
 
-    fn code(&self, unit: &Unit, is_first: bool) -> Coded {
+    /// Builds a USSD string with this side's prefix and data coding scheme.
+    fn encode_string(&self, user_data: &Unit, is_first: bool) -> Coded {
         let dcs = if self.side == Side::Mobile { UNSPECIFIED_LANGUAGE } else { WAP_DCS };
-        Coded { dcs, octets: [self.prefix(is_first), unit.encode(self.settings.iei)].concat() }
+        Coded { dcs, octets: [self.prefix(is_first), user_data.encode(self.settings.iei)].concat() }
     }
 
-    fn take_turn(&mut self, now: Instant, unit: &Unit) {
+    /// Sends a string, which passes the turn to the peer. Begins a dialogue if there is none.
+    fn send_string(&mut self, now: Instant, user_data: &Unit) {
         let is_first = self.state == State::Closed;
-        let string = self.code(unit, is_first);
+        let string = self.encode_string(user_data, is_first);
         self.actions.push_back(if is_first { Action::Begin(string) } else { Action::Continue(string) });
-        self.state = State::AwaitingPeer { until: now + PEER_TIMER };
+        self.state = State::AwaitingPeer { deadline: now + PEER_TIMEOUT };
     }
 
-    /// The side that did not begin the dialogue owes the last result, so its release ends it (7.7.2).
+    /// Sends an RD (7.7.2). The side that began the dialogue then waits for the peer's RD. The other side
+    /// owes the final result, so its RD ends the dialogue at once.
     fn send_release(&mut self, now: Instant, code: ReleaseCode) {
-        let unit = Unit::bare(Pdu::Release(code));
+        let user_data = Unit::from_pdu(Pdu::Release(code));
         if self.initiator == self.side {
-            self.released = Some(code);
-            self.take_turn(now, &unit);
+            self.release_sent = Some(code);
+            self.send_string(now, &user_data);
         } else {
-            self.close(code, Some(self.code(&unit, false)), None);
+            self.close(code, Some(self.encode_string(&user_data, false)), None);
         }
     }
 
-    /// Uses our turn for a release, else for queued data. False if there is neither.
+    /// Uses our turn to send an RD if a release is due, or else the next buffered segment. Returns false if
+    /// there was nothing to send.
     fn send_pending(&mut self, now: Instant) -> bool {
-        let is_stale = self.refresh_at.is_some_and(|at| at <= now);
-        let drained = [(self.is_finishing, ReleaseCode::User), (is_stale, ReleaseCode::Timeout)];
-        let drained =
-            drained.into_iter().find(|(applies, _)| *applies && self.buffer.is_empty()).map(|(_, code)| code);
-        if let Some(code) = self.release.or(self.released).or(drained) {
+        let is_refresh_due = self.refresh_at.is_some_and(|at| at <= now);
+        let automatic_release = if !self.buffer.is_empty() {
+            None
+        } else if self.is_finishing {
+            Some(ReleaseCode::User)
+        } else {
+            is_refresh_due.then_some(ReleaseCode::Timeout)
+        };
+        if let Some(code) = self.release_requested.or(self.release_sent).or(automatic_release) {
             self.send_release(now, code);
-        } else if let Some(mut unit) = self.buffer.pop_front() {
-            if let Pdu::Data { more, .. } = &mut unit.pdu {
+        } else if let Some(mut user_data) = self.buffer.pop_front() {
+            if let Pdu::Data { more, .. } = &mut user_data.pdu {
                 *more = !self.buffer.is_empty() || self.is_finishing;
             }
-            self.polls = 0;
-            self.take_turn(now, &unit);
+            self.num_of_rr = 0;
+            self.send_string(now, &user_data);
         } else {
             return false;
         }
         true
     }
 
-    /// `string` is without the service code of a mobile's first operation.
+    /// Processes a USSD string from the peer, and ignores it if it is not the peer's turn. The caller must
+    /// first remove the service code from a mobile's first string.
+    #[deprecated = "receive->handle_string"]
     pub fn receive(&mut self, now: Instant, string: &[u8]) {
         match self.state {
             State::Closed => {
@@ -283,53 +271,64 @@ impl Provider {
             State::AwaitingPeer { .. } => {}
             State::AwaitingUser { .. } => return,
         }
-        (self.state, self.has_heard_peer) =
-            (State::AwaitingUser { until: now + self.settings.idle_timer }, true);
+        self.state = State::AwaitingUser { deadline: now + self.settings.idle_timer };
+        self.has_received = true;
         let after_nei = if self.side == Side::Mobile { string.get(1..).unwrap_or_default() } else { string };
-        if let Err(code) = Unit::decode(after_nei, self.settings.iei).and_then(|unit| self.serve(now, unit)) {
-            // Errors count like polls, so two sides that do not understand each other still part.
-            if self.count_poll() {
-                self.take_turn(now, &Unit::bare(Pdu::Error(code)));
+        if let Err(code) = Unit::decode(after_nei, self.settings.iei)
+            .and_then(|user_data| self.handle_user_data(now, user_data))
+        {
+            // Errors count towards MaxNumOfRR, so that two sides that cannot understand each other eventually
+            // release the dialogue.
+            if self.count_rr() {
+                self.send_string(now, &Unit::from_pdu(Pdu::Error(code)));
             } else {
                 self.send_release(now, ReleaseCode::Unknown);
             }
         }
     }
 
-    /// False once MaxNumOfRR is reached. The mobile's table tests before it counts. The network
-    /// counts first, or the example in 8.5 could not end as it does.
-    fn count_poll(&mut self) -> bool {
-        self.polls = self.polls.saturating_add(1);
+    /// Increments NumOfRR, and returns false once MaxNumOfRR has been reached.
+    ///
+    /// The mobile compares before it increments, as its state table says. The network increments first,
+    /// because the example in 8.5 could not otherwise end as it does.
+    fn count_rr(&mut self) -> bool {
+        self.num_of_rr = self.num_of_rr.saturating_add(1);
         if self.side == Side::Mobile {
-            self.polls <= self.settings.max_rr
+            self.num_of_rr <= self.settings.max_rr
         } else {
-            self.polls < self.settings.max_rr
+            self.num_of_rr < self.settings.max_rr
         }
     }
 
-    fn serve(&mut self, now: Instant, Unit { pdu, elements, data }: Unit) -> Result<(), ErrorCode> {
+    /// Acts on a received PDU as the state tables specify. On failure, returns the code for an Error PDU.
+    fn handle_user_data(
+        &mut self,
+        now: Instant,
+        Unit { pdu, elements, data }: Unit,
+    ) -> Result<(), ErrorCode> {
         match pdu {
             Pdu::Data { address: Some(_), .. } if !self.settings.external_addressing => {
                 return Err(ErrorCode::ExternalAddressingNotSupported);
             }
             Pdu::Data { more, address } => {
-                let whole = self.reassembler.receive(now, address, &elements, data)?;
-                self.actions.extend(whole.map(|datagram| Action::Data { datagram, more }));
-                self.polls = 0;
+                let datagram = self.reassembler.handle_segment(now, address, &elements, data)?;
+                self.actions.extend(datagram.map(|datagram| Action::Data { datagram, more }));
+                self.num_of_rr = 0;
                 if !self.send_pending(now) && more {
-                    self.take_turn(now, &Unit::bare(Pdu::ReceiveReady));
+                    self.send_string(now, &Unit::from_pdu(Pdu::ReceiveReady));
                 }
             }
             Pdu::ReceiveReady => {
                 self.actions.push_back(Action::Polled);
-                if !self.send_pending(now) && !self.count_poll() {
+                if !self.send_pending(now) && !self.count_rr() {
                     self.send_release(now, ReleaseCode::Idle);
                 }
             }
-            // The tables have no row for it. The turn is ours, and the user says what goes on.
+            // The state tables have no row for a received Error PDU. We take the turn, and let the user
+            // decide what to send next.
             Pdu::Error(code) => {
                 self.actions.push_back(Action::Error(code));
-                if !self.count_poll()
+                if !self.count_rr()
                     && self.buffer.is_empty()
                     && code != ErrorCode::ExternalAddressingNotSupported
                 {
@@ -337,23 +336,26 @@ impl Provider {
                 }
             }
             Pdu::Release(code) => {
-                let along = (!data.is_empty())
-                    .then(|| self.reassembler.receive(now, None, &elements, data).ok()?)
+                let datagram = (!data.is_empty())
+                    .then(|| self.reassembler.handle_segment(now, None, &elements, data).ok()?)
                     .flatten();
-                let answer =
-                    (self.initiator != self.side).then(|| self.code(&Unit::bare(Pdu::Release(code)), false));
-                // An answer to our own release need not repeat its reason.
+                let answer = (self.initiator != self.side)
+                    .then(|| self.encode_string(&Unit::from_pdu(Pdu::Release(code)), false));
+                // The peer's answer to our RD need not repeat the release code, so an unknown code is
+                // replaced by the code that we sent.
                 self.close(
-                    self.released.filter(|_| code == ReleaseCode::Unknown).unwrap_or(code),
+                    self.release_sent.filter(|_| code == ReleaseCode::Unknown).unwrap_or(code),
                     answer,
-                    along,
+                    datagram,
                 );
             }
         }
         Ok(())
     }
 
-    /// Also runs the timers.
+    /// Returns the next action for the caller to carry out. If none is queued, this first sends any pending
+    /// data or release and runs the timers, so it must also be called at [`Self::next_deadline`].
+    #[deprecated = "poll->poll_action"]
     pub fn poll(&mut self, now: Instant) -> Option<Action> {
         if self.actions.is_empty() {
             match self.state {
@@ -362,12 +364,12 @@ impl Provider {
                     self.open(now, self.side);
                     self.send_pending(now);
                 }
-                State::AwaitingUser { until } => {
-                    if !self.send_pending(now) && until <= now {
-                        self.take_turn(now, &Unit::bare(Pdu::ReceiveReady));
+                State::AwaitingUser { deadline } => {
+                    if !self.send_pending(now) && deadline <= now {
+                        self.send_string(now, &Unit::from_pdu(Pdu::ReceiveReady));
                     }
                 }
-                State::AwaitingPeer { until } if until <= now => {
+                State::AwaitingPeer { deadline } if deadline <= now => {
                     self.discard();
                     self.handle_lost();
                     self.actions.push_back(Action::Abort);
@@ -381,8 +383,8 @@ impl Provider {
     pub fn next_deadline(&self) -> Option<Instant> {
         match self.state {
             State::Closed => None,
-            State::AwaitingPeer { until } => Some(until),
-            State::AwaitingUser { until } => earliest([Some(until), self.refresh_at]),
+            State::AwaitingPeer { deadline } => Some(deadline),
+            State::AwaitingUser { deadline } => earliest([Some(deadline), self.refresh_at]),
         }
     }
 }

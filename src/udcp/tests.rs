@@ -1,8 +1,10 @@
+//! Tests of UDCP against the specification's state tables and example, and of WDP reassembly.
+
 use std::time::{Duration, Instant};
 
 use proptest::prelude::*;
 
-use super::provider::{MAX_BUFFER, Refused};
+use super::provider::{MAX_BUF, SendError};
 use super::*;
 use crate::ussd::dcs::Coded;
 
@@ -16,7 +18,7 @@ fn provider(side: Side, max_rr: u8) -> Provider {
     Provider::new(side, Settings { max_rr, nei: 7, ..Settings::new("*138#".to_owned()) })
 }
 
-/// The string as the other side's provider takes it.
+/// Returns the string that an action sends, without any service code, ready for the other side's provider.
 fn received(from: Side, action: &Action) -> Option<Vec<u8>> {
     match action {
         Action::Begin(string) if from == Side::Mobile => {
@@ -29,7 +31,8 @@ fn received(from: Side, action: &Action) -> Option<Vec<u8>> {
     }
 }
 
-fn name(from: Side, action: &Action) -> Option<String> {
+/// Describes an action in the notation that the expected results use, such as `send RR`.
+fn describe(from: Side, action: &Action) -> Option<String> {
     let operation = match action {
         Action::Begin(_) => "begin",
         Action::Continue(_) => "send",
@@ -51,10 +54,15 @@ fn name(from: Side, action: &Action) -> Option<String> {
     Some(format!("{operation} {pdu}"))
 }
 
-/// Plays `script` to one provider with MaxNumOfRR 2, and returns what its last event leads to.
-/// `req` and `rel` are the user's requests, `IT` is the idle timer, and the rest are received PDUs.
+/// Plays `script` to one provider with MaxNumOfRR 2, and describes the actions caused by the last event.
+///
+/// `req`, `rel` and `fin` are the user's requests to send, release and finish. `lost` is the loss of the
+/// dialogue. `IT` advances the clock by the idle timer, and `9min` by the refresh time. Any other word is a
+/// received PDU, by name or in hex, and `Data+` has MTS set.
 fn play(side: Side, script: &str) -> String {
-    let (mut provider, mut now, mut last) = (provider(side, 2), Instant::now(), Vec::new());
+    let mut provider = provider(side, 2);
+    let mut now = Instant::now();
+    let mut last = Vec::new();
     for event in script.split_whitespace() {
         let pdu = |pdu: u8| [&[7u8][..usize::from(side == Side::Mobile)], &[4, 3, 0x80, 1, pdu]].concat();
         match event {
@@ -70,11 +78,13 @@ fn play(side: Side, script: &str) -> String {
             "RD" => provider.receive(now, &pdu(0x83)),
             octet => provider.receive(now, &pdu(u8::from_str_radix(octet, 16).unwrap())),
         }
-        last = std::iter::from_fn(|| provider.poll(now)).filter_map(|action| name(side, &action)).collect();
+        last =
+            std::iter::from_fn(|| provider.poll(now)).filter_map(|action| describe(side, &action)).collect();
     }
     last.join(", ")
 }
 
+/// Checks that each row's script, played after `start`, causes the row's expected actions.
 #[track_caller]
 fn assert_rows(side: Side, start: &str, rows: &[(&str, &str)]) {
     for (script, expected) in rows {
@@ -82,40 +92,43 @@ fn assert_rows(side: Side, start: &str, rows: &[(&str, &str)]) {
     }
 }
 
-/// The rows of WAIT NETWORK, WAIT MOBILE and WAIT USER, which all four tables have. `start` leads to
-/// waiting for the peer, `release` is how this side sends RD, and `released` how it takes one.
+/// Checks the rows of WAIT NETWORK, WAIT MOBILE and WAIT USER, which all four state tables share.
+///
+/// `start` is a script that leaves the provider waiting for the peer. `release` is the operation in which
+/// this side sends an RD, and `released` is its expected reaction to receiving an RD.
 #[track_caller]
 fn assert_waiting_rows(side: Side, start: &str, release: &str, released: &str) {
-    let (by_user, idle) = (format!("{release} RD User"), format!("{release} RD Idle"));
+    let by_user = format!("{release} RD User");
+    let idle = format!("{release} RD Idle");
     let at_maximum = if side == Side::Mobile { "RR IT RR IT RR" } else { "RR IT RR" };
     assert_rows(
         side,
         start,
         &[
-            // RcvData: MTS, no MTS, a buffer that is not empty, ReleaseDlg.
+            // RcvData: with MTS, without MTS, with data in the buffer, and with ReleaseDlg set.
             ("Data+", "ind, send RR"),
             ("Data", "ind"),
             ("req Data", "ind, send Data"),
             ("req req Data+", "ind, send Data+"),
             ("req rel Data+", &format!("ind, {by_user}")),
-            // RcvRR: a buffer that is not empty, below the maximum, at it, ReleaseDlg.
+            // RcvRR: with data in the buffer, below MaxNumOfRR, at MaxNumOfRR, and with ReleaseDlg set.
             ("req RR", "send Data"),
             ("req req RR", "send Data+"),
             ("RR", ""),
             (at_maximum, &idle),
             ("rel RR", &by_user),
-            // Data in either direction sets NumOfRR to 0.
+            // Data in either direction resets NumOfRR to 0.
             ("RR IT Data IT RR", ""),
             ("RR req RR", ""),
             // RcvRD, and the user's requests while it is the peer's turn.
             ("RD", released),
             ("req", ""),
             ("rel", ""),
-            // WAIT USER.
+            // These are the rows of WAIT USER.
             ("Data req", "send Data"),
             ("Data IT", "send RR"),
             ("Data rel", &by_user),
-            // Table 8: any other event is ignored.
+            // Any other event is ignored (table 8).
             ("Data Data", ""),
         ],
     );
@@ -165,15 +178,17 @@ fn table_8_4_2_network_in_a_network_initiated_dialogue() {
 fn the_output_buffer_is_bounded_in_every_table() {
     for side in [Side::Mobile, Side::Network] {
         let mut provider = provider(side, 2);
-        assert_eq!(provider.send(datagram(&[0; 9000])), Err(Refused::TooLarge));
-        (1..MAX_BUFFER).for_each(|_| provider.send(datagram(b"x")).unwrap());
+        assert_eq!(provider.send(datagram(&[0; 9000])), Err(SendError::TooLarge));
+        for _ in 1..MAX_BUF {
+            provider.send(datagram(b"x")).unwrap();
+        }
         assert_eq!(
             provider.send(datagram(&[0; 200])),
-            Err(Refused::BufferOverflow),
+            Err(SendError::BufferOverflow),
             "a datagram is queued whole or not at all"
         );
         provider.send(datagram(b"x")).unwrap();
-        assert_eq!(provider.send(datagram(b"x")), Err(Refused::BufferOverflow));
+        assert_eq!(provider.send(datagram(b"x")), Err(SendError::BufferOverflow));
     }
 }
 
@@ -198,7 +213,7 @@ fn table_8_and_7_6_errors() {
         Provider::new(Side::Network, Settings { external_addressing: false, ..Settings::new(String::new()) });
     old.receive(Instant::now(), &hex::decode("0908800620047f000009").unwrap());
     assert_eq!(
-        name(Side::Network, &old.poll(Instant::now()).unwrap()).unwrap(),
+        describe(Side::Network, &old.poll(Instant::now()).unwrap()).unwrap(),
         "send Error ExternalAddressingNotSupported"
     );
 }
@@ -222,11 +237,13 @@ fn a_dialogue_is_released_to_refresh_the_timer_and_re_established() {
     );
 }
 
-/// Both sides, with every string that passes between them.
+/// A mobile and a network provider connected to each other. Index 0 is the mobile.
 struct Pair {
     sides: [Provider; 2],
     now: Instant,
+    /// Every string sent so far, with the side that sent it.
     wire: Vec<(Side, Action)>,
+    /// The datagrams that each side has received.
     delivered: [Vec<Datagram>; 2],
 }
 
@@ -236,7 +253,8 @@ impl Pair {
         Self { sides, now: Instant::now(), wire: Vec::new(), delivered: [Vec::new(), Vec::new()] }
     }
 
-    /// One action, or else the next timer. False when nothing is left to happen.
+    /// Carries out one action, or else advances the clock to the next deadline. Returns false if there is
+    /// neither an action nor a deadline.
     fn step(&mut self) -> bool {
         for (index, side) in [Side::Mobile, Side::Network].into_iter().enumerate() {
             let Some(action) = self.sides[index].poll(self.now) else { continue };
@@ -249,20 +267,25 @@ impl Pair {
             return true;
         }
         let next = self.sides.iter().filter_map(Provider::next_deadline).min();
-        next.map(|next| self.now = next).is_some()
+        let Some(next) = next else { return false };
+        self.now = next;
+        true
     }
 }
 
 #[test]
 fn the_example_in_8_5_runs_pdu_for_pdu() {
-    let (mut pair, start) = (Pair::new(1), Instant::now());
-    [b"1", b"2"].iter().for_each(|data| pair.sides[0].send(datagram(*data)).unwrap());
+    let mut pair = Pair::new(1);
+    let start = Instant::now();
+    for data in [b"1", b"2"] {
+        pair.sides[0].send(datagram(data)).unwrap();
+    }
     while pair.step() {}
     let string = |dcs, octets: &str| Coded { dcs, octets: hex::decode(octets.replace(' ', "")).unwrap() };
     assert_eq!(
         pair.wire,
         [
-            // Service code *138#, UDL, UDHL, the UDCP element, the ports, and the data.
+            // The fields are the service code *138#, UDL, UDHL, the UDCP element, the ports, and the data.
             (Side::Mobile, Action::Begin(string(0x0f, "aad80c3702 0b 09 800104 050423f0c000 31"))),
             // The network's strings start with its NEI.
             (Side::Network, Action::Continue(string(0xe4, "07 04 03 800140"))),
@@ -285,8 +308,8 @@ fn the_three_address_types_are_written_as_table_4_has_them() {
         (Address::Ip("::1".parse().unwrap()), "24 30 00000000000000000000000000000001"),
         (Address::of_number("+15550100001".parse().unwrap()), "24 48 0b91 5155100000f1"),
     ] {
-        let (pdu, octets) =
-            (Pdu::Data { more: true, address: Some(address) }, hex::decode(octets.replace(' ', "")).unwrap());
+        let pdu = Pdu::Data { more: true, address: Some(address) };
+        let octets = hex::decode(octets.replace(' ', "")).unwrap();
         assert_eq!((pdu.encode(), Pdu::decode(&octets)), (octets, Ok(pdu)));
     }
 }
@@ -294,7 +317,7 @@ fn the_three_address_types_are_written_as_table_4_has_them() {
 #[test]
 fn a_service_code_of_any_length_leaves_the_data_on_an_octet_boundary() {
     for (code, length) in [("*10#", 4), ("*#138#", 6), ("**#138#", 7), ("**#1380#", 7)] {
-        let string = [string::pack_service_code(code), vec![0xff, 0x23]].concat();
+        let string = [ussd_string::pack_service_code(code), vec![0xff, 0x23]].concat();
         assert_eq!(
             (string.len(), split_service_code(&string)),
             (length + 2, Some((code.to_owned(), &[0xff, 0x23][..])))
@@ -304,10 +327,11 @@ fn a_service_code_of_any_length_leaves_the_data_on_an_octet_boundary() {
 
 #[test]
 fn segments_in_any_order_short_ports_and_unknown_elements_are_read_within_bounds() {
-    let (mut reassembler, now) = (wdp::Reassembler::default(), Instant::now());
+    let mut reassembler = wdp::Reassembler::default();
+    let now = Instant::now();
     let mut add = |reference: u8, total: u8, number: u8, data: &[u8]| {
         let elements = [(0x70, vec![1, 2, 3]), (0x04, vec![9, 8]), (0x08, vec![1, reference, total, number])];
-        reassembler.receive(now, None, &elements, data.to_vec())
+        reassembler.handle_segment(now, None, &elements, data.to_vec())
     };
     assert_eq!(add(0, 2, 2, b"b"), Ok(None));
     assert_eq!(
@@ -315,7 +339,9 @@ fn segments_in_any_order_short_ports_and_unknown_elements_are_read_within_bounds
         Payload::Data(Some(Ports { destination: 9, source: 8 }), b"ab".into())
     );
     assert_eq!(add(0, 2, 3, b"c"), Err(ErrorCode::Protocol));
-    (1..=5).for_each(|reference| assert_eq!(add(reference, 2, 1, b"a"), Ok(None)));
+    for reference in 1..=5 {
+        assert_eq!(add(reference, 2, 1, b"a"), Ok(None));
+    }
     assert_eq!(add(1, 2, 2, b"b"), Ok(None), "the oldest of five has been given up");
     assert!((1..=255).any(|number| add(9, 255, number, &[0; 140]) == Err(ErrorCode::Unknown)));
 }
@@ -323,9 +349,11 @@ fn segments_in_any_order_short_ports_and_unknown_elements_are_read_within_bounds
 #[test]
 fn a_datagrams_segments_have_60_seconds() {
     for (seconds, is_whole) in [(59, true), (60, false)] {
-        let (mut reassembler, now) = (wdp::Reassembler::default(), Instant::now());
-        let mut add =
-            |at, number| reassembler.receive(at, None, &[(0x08, vec![1, 1, 2, number])], vec![0]).unwrap();
+        let mut reassembler = wdp::Reassembler::default();
+        let now = Instant::now();
+        let mut add = |at, number| {
+            reassembler.handle_segment(at, None, &[(0x08, vec![1, 1, 2, number])], vec![0]).unwrap()
+        };
         add(now, 1);
         assert_eq!(add(now + Duration::from_secs(seconds), 2).is_some(), is_whole);
     }
@@ -336,7 +364,7 @@ fn any_datagram() -> impl Strategy<Value = Datagram> {
         any::<std::net::IpAddr>().prop_map(Address::Ip),
         Just(Address::Msisdn(vec![2, 0x91, 0x21]))
     ]);
-    let data = |most| prop::collection::vec(any::<u8>(), 0..most);
+    let data = |max_len| prop::collection::vec(any::<u8>(), 0..max_len);
     let payload = prop_oneof![4 => data(700).prop_map(|data| Payload::Data(Some(PORTS), data)), 1 => data(60).prop_map(Payload::Wcmp)];
     (address, payload).prop_map(|(address, payload)| Datagram { address, payload })
 }
@@ -344,24 +372,29 @@ fn any_datagram() -> impl Strategy<Value = Datagram> {
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: prop::test_runner::RngSeed::Fixed(1), ..ProptestConfig::default() })]
 
-    /// Few steps between requests fill the buffers, and many let the dialogue be released in between.
+    /// The number of steps between requests varies. A few steps let the buffers fill up, and many steps let
+    /// the dialogue be released between requests.
     #[test]
     fn any_mix_of_datagrams_arrives_whole_and_in_order(
         requests in prop::collection::vec((0..2usize, any_datagram(), prop_oneof![0..4, 0..60]), 1..30),
         max_rr in 1..4u8,
     ) {
-        let (mut pair, mut expected) = (Pair::new(max_rr), [Vec::new(), Vec::new()]);
+        let mut pair = Pair::new(max_rr);
+        let mut expected = [Vec::new(), Vec::new()];
         for (from, datagram, steps) in requests {
-            while pair.sides[from].send(datagram.clone()) == Err(Refused::BufferOverflow) {
+            while pair.sides[from].send(datagram.clone()) == Err(SendError::BufferOverflow) {
                 pair.step();
             }
             expected[1 - from].push(datagram);
-            (0..steps).for_each(|_| _ = pair.step());
+            for _ in 0..steps {
+                pair.step();
+            }
         }
         while pair.step() {}
         prop_assert_eq!(&pair.delivered, &expected);
         for (side, action) in &pair.wire {
-            // Table 2: no limit is lower than that of the first operation.
+            // The first operation has the lowest length limit in table 2, so every string is checked against
+            // that limit.
             let (Action::Begin(string) | Action::Continue(string) | Action::End(Some(string))) = action else { continue };
             let limit = if *side == Side::Mobile { 133 } else { 144 };
             prop_assert!(string.octets.len() <= limit);
@@ -370,7 +403,8 @@ proptest! {
 
     #[test]
     fn no_string_panics(strings in prop::collection::vec(prop::collection::vec(prop_oneof![0..12u8, Just(0x80), any::<u8>()], 0..24), 1..8)) {
-        let (mut provider, now) = (provider(Side::Network, 2), Instant::now());
+        let mut provider = provider(Side::Network, 2);
+        let now = Instant::now();
         for string in strings {
             let _ = split_service_code(&string);
             provider.receive(now, &string);

@@ -1,8 +1,15 @@
-//! RFC 4666: the links, and the sending of SCCP messages over them.
+//! M3UA (RFC 4666), which carries SCCP messages over IP.
+//!
+//! [`Network`] is the state machine for all configured links, and does no I/O. A link is one association
+//! together with the ASP state at both of its ends. The far end is either a signalling transfer point (STP),
+//! which relays messages, or a legacy node. `Network` brings the links into service, tracks which
+//! destinations each link can reach, and chooses a link for each outgoing message.
+//!
+//! A clause number with no document named, here and in the submodules, refers to RFC 4666.
 
 mod destinations;
 mod link;
-mod peer;
+mod remote_asp;
 mod routes;
 
 use std::collections::VecDeque;
@@ -10,7 +17,7 @@ use std::time::{Duration, Instant};
 
 use m3ua::ProtocolData;
 
-pub use self::destinations::REPORT_LASTS;
+pub use self::destinations::REPORT_LIFETIME;
 use self::link::Link;
 pub use self::link::{Output, Role};
 use self::routes::Routes;
@@ -18,46 +25,59 @@ pub use self::routes::{Destination, Route};
 use super::{PointCode, Settings, TrafficMode};
 use crate::util::table::earliest;
 
+/// The service indicator (SI) that marks a message as SCCP.
 pub const SERVICE_SCCP: u8 = 3;
-/// T(r): how long traffic waits for a standby link to become active.
-const CHANGEOVER: Duration = Duration::from_secs(2);
-const MAX_HELD: usize = 16 * 1024;
+/// The recovery timer T(r): how long a message waits for a standby link to become active.
+const T_R: Duration = Duration::from_secs(2);
+/// The maximum number of messages that may wait for a standby link.
+const MAX_PENDING: usize = 16 * 1024;
 
+/// The length of the common message header, in octets (3.1).
+#[deprecated = "HEADER->HEADER_LEN"]
 pub const HEADER: usize = 8;
-pub const MAX_MESSAGE: usize = 64 * 1024;
+/// The length of the longest message that we accept, in octets.
+pub const MAX_MESSAGE_LEN: usize = 64 * 1024;
 
-/// The length of the message that has this header. `None` is taken for lost framing.
+/// Reads the length of the whole message from its common header. Returns `None` if the length is out of
+/// range, which on a byte stream means that framing has been lost.
 pub fn message_length([_, _, _, _, length @ ..]: [u8; HEADER]) -> Option<usize> {
-    Some(u32::from_be_bytes(length) as usize).filter(|length| (HEADER..=MAX_MESSAGE).contains(length))
+    Some(u32::from_be_bytes(length) as usize).filter(|length| (HEADER..=MAX_MESSAGE_LEN).contains(length))
 }
 
-/// An SCCP message that has reached us.
+/// A received SCCP message and where it came from: the MTP-TRANSFER indication.
 pub struct Transfer {
+    /// The originating point code (OPC).
     pub origin: PointCode,
-    /// The node whose link it came over, unless that is a transfer point's.
+    /// The point code of the node whose link carried the message, or `None` if an STP's link carried it.
     pub node: Option<PointCode>,
     pub data: Vec<u8>,
 }
 
-/// A message that waits for a standby link to take over.
-struct Held {
-    until: Instant,
+/// An outgoing SCCP message that is waiting for a standby link to become active.
+struct PendingMessage {
+    /// When T(r) expires and the message is discarded.
+    expires_at: Instant,
     destination: Destination,
     sls: u8,
     sccp: Vec<u8>,
 }
 
+/// The M3UA state machine for all links. A link is identified by its index in [`Settings::links`].
 pub struct Network {
     point_code: PointCode,
     network_indicator: u8,
+    /// True if the traffic mode is override, in which spare links stand by and carry no traffic.
     is_override: bool,
     links: Vec<Link>,
-    /// In override mode, where the search for the next active link starts.
+    /// The index at which the next search for a link to activate starts. It moves past each link that sends
+    /// ASPAC, so that in override mode an unanswered ASPAC is followed by an attempt on another link.
     next_candidate: usize,
-    held: VecDeque<Held>,
-    /// Drained by the driver after each input, which is its bound.
+    /// The messages that are waiting for a standby link, oldest first.
+    pending: VecDeque<PendingMessage>,
+    /// The outputs for [`Self::poll_output`]. The queue needs no limit, because the driver drains it after
+    /// each input.
     outputs: VecDeque<Output>,
-    /// Messages that were malformed, not for us, or could not be sent.
+    /// The number of messages dropped because they were malformed, were not for us, or could not be sent.
     pub dropped: u64,
 }
 
@@ -69,7 +89,7 @@ impl Network {
             is_override: settings.traffic_mode == Some(TrafficMode::Override),
             links: (0..settings.links.len()).map(|index| Link::new(index, settings, role)).collect(),
             next_candidate: 0,
-            held: VecDeque::new(),
+            pending: VecDeque::new(),
             outputs: VecDeque::new(),
             dropped: 0,
         };
@@ -77,26 +97,31 @@ impl Network {
         network
     }
 
-    /// Says which point codes are nodes'. A link to one of them is not taken for a transfer point's.
+    /// Records which point codes belong to nodes, so that a link to a node is not treated as a link to an
+    /// STP.
     pub fn set_nodes(&mut self, nodes: &[PointCode]) {
         routes::assign_reach(&mut self.links, nodes);
     }
 
+    /// Starts to bring a link into service, once its association has been established.
     pub fn handle_connected(&mut self, now: Instant, link: usize) {
-        self.links[link].connected(now, &mut self.outputs);
+        self.links[link].handle_connected(now, &mut self.outputs);
     }
 
+    /// Takes a link out of service after its association has closed, and activates a standby link if needed.
     pub fn handle_disconnected(&mut self, now: Instant, link: usize) {
-        self.links[link].disconnected();
+        self.links[link].handle_disconnected();
         self.activate_links(now);
     }
 
+    /// Processes one M3UA message received on `link`. Returns the SCCP message inside it, if it is a DATA
+    /// message for us.
     pub fn handle_message(&mut self, now: Instant, link: usize, data: &[u8]) -> Option<Transfer> {
         let was_active = self.links[link].is_active();
-        let received = self.links[link].receive(now, data, &mut self.outputs);
+        let received = self.links[link].handle_message(now, data, &mut self.outputs);
         self.activate_links(now);
         if !was_active && self.links[link].is_active() {
-            self.send_held(now);
+            self.send_pending(now);
         }
         let link = &self.links[link];
         let cause = match received {
@@ -119,65 +144,75 @@ impl Network {
         None
     }
 
-    /// Returns the SCCP messages that waited for a standby link in vain.
+    /// Runs the timers that are due. Returns the SCCP messages that were discarded because no standby link
+    /// became active within T(r).
     pub fn handle_timeout(&mut self, now: Instant) -> Vec<Vec<u8>> {
         for link in &mut self.links {
             link.handle_timeout(now, &mut self.outputs);
         }
         self.activate_links(now);
-        let expired: Vec<Vec<u8>> = std::iter::from_fn(|| self.held.pop_front_if(|held| held.until <= now))
-            .map(|held| held.sccp)
-            .collect();
+        let expired: Vec<Vec<u8>> =
+            std::iter::from_fn(|| self.pending.pop_front_if(|message| message.expires_at <= now))
+                .map(|message| message.sccp)
+                .collect();
         self.dropped += expired.len() as u64;
         expired
     }
 
-    /// Sends ASPAC on the links that should be active. In override mode that is one link to the
-    /// transfer points, and one to each node. A transfer point that reports a destination as
-    /// unavailable or restricted no longer keeps its mate standing by.
+    /// Sends ASPAC on each link that should be active.
+    ///
+    /// In override mode, only one of the links to STPs is active, and only one link to each node. The
+    /// exception is an STP that reports a destination as unavailable or restricted: a link to its mate is
+    /// then activated as well.
     fn activate_links(&mut self, now: Instant) {
         let first = self.next_candidate;
         for offset in 0..self.links.len() {
             let index = (first + offset) % self.links.len();
             let candidate = &self.links[index];
-            let serves_as_well = |link: &Link| {
+            let can_replace_candidate = |link: &Link| {
                 link.settings.remote_point_code == candidate.settings.remote_point_code
                     || !link.destinations.has_impaired()
             };
-            let mut alternatives =
-                self.links.iter().filter(|link| link.node() == candidate.node() && serves_as_well(link));
-            let is_taken = self.is_override
+            let mut alternatives = self
+                .links
+                .iter()
+                .filter(|link| link.node() == candidate.node() && can_replace_candidate(link));
+            let must_stand_by = self.is_override
                 && alternatives.any(|link| link.index != index && (link.is_active() || link.is_activating()));
-            if !is_taken && self.links[index].activate(now, &mut self.outputs) {
+            if !must_stand_by && self.links[index].activate(now, &mut self.outputs) {
                 self.next_candidate = index + 1;
             }
         }
     }
 
-    fn send_held(&mut self, now: Instant) {
-        for held in std::mem::take(&mut self.held) {
-            match Routes::to(held.destination, &self.links).for_open_dialogue(now, held.sls) {
-                Some(route) => self.send_on(route, held.sls, held.sccp),
-                None => self.held.push_back(held),
+    /// Sends each waiting message that now has a route, and keeps the rest waiting.
+    fn send_pending(&mut self, now: Instant) {
+        for message in std::mem::take(&mut self.pending) {
+            match Routes::to(message.destination, &self.links).for_open_dialogue(now, message.sls) {
+                Some(route) => self.send_on(route, message.sls, message.sccp),
+                None => self.pending.push_back(message),
             }
         }
     }
 
-    /// Takes every link out of service. [`Self::has_left`] then says when the peers have agreed.
+    /// Starts to take every link out of service. [`Self::is_shut_down`] reports when that has finished.
+    #[deprecated = "leave->shut_down"]
     pub fn leave(&mut self) {
         for link in &mut self.links {
-            link.leave(&mut self.outputs);
+            link.shut_down(&mut self.outputs);
         }
     }
 
+    /// Returns true once no link is waiting for the ASPDN ACK that completes [`Self::shut_down`].
+    #[deprecated = "has_left->is_shut_down"]
     pub fn has_left(&self) -> bool {
-        !self.links.iter().any(Link::is_leaving)
+        !self.links.iter().any(Link::is_shutting_down)
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
         earliest([
             self.links.iter().filter_map(Link::next_deadline).min(),
-            self.held.front().map(|held| held.until),
+            self.pending.front().map(|message| message.expires_at),
         ])
     }
 
@@ -185,7 +220,9 @@ impl Network {
         self.outputs.pop_front()
     }
 
-    /// The route for a new dialogue, to a point that `is_allowed`. Congestion holds back only those.
+    /// Chooses the route for a new dialogue, using only a destination point code that `is_allowed` accepts.
+    /// Congested routes are excluded here, although open dialogues continue to use them.
+    #[deprecated = "route_for_new->route_for_new_dialogue"]
     pub fn route_for_new(
         &self,
         now: Instant,
@@ -196,7 +233,8 @@ impl Network {
         Routes::to(destination, &self.links).for_new_dialogue(now, sls, is_allowed)
     }
 
-    /// Sends a message of an open dialogue. False if there is no way there, and none about to open.
+    /// Sends an SCCP message of an open dialogue, or queues it if a standby link is being activated. Returns
+    /// false if the message could be neither sent nor queued.
     pub fn send(&mut self, now: Instant, destination: Destination, sls: u8, sccp: Vec<u8>) -> bool {
         if let Some(route) = Routes::to(destination, &self.links).for_open_dialogue(now, sls) {
             self.send_on(route, sls, sccp);
@@ -205,14 +243,15 @@ impl Network {
         if !self.is_changing_over(destination) {
             return false;
         }
-        if self.held.len() == MAX_HELD {
+        if self.pending.len() == MAX_PENDING {
             self.dropped += 1;
             return false;
         }
-        self.held.push_back(Held { until: now + CHANGEOVER, destination, sls, sccp });
+        self.pending.push_back(PendingMessage { expires_at: now + T_R, destination, sls, sccp });
         true
     }
 
+    /// Sends an SCCP message on a route that has already been chosen.
     pub fn send_on(&mut self, route: Route, sls: u8, sccp: Vec<u8>) {
         let data = ProtocolData::new(
             self.point_code.0,
@@ -223,16 +262,17 @@ impl Network {
             sls,
             sccp,
         );
-        let data = self.links[route.link].data(data).encode();
+        let data = self.links[route.link].data_message(data).encode();
         self.outputs.push_back(Output::Send { link: route.link, sls: Some(sls), data });
     }
 
-    /// Each one's address, and whether it is active.
+    /// Lists each link's address, and whether the link is active.
     pub fn links(&self) -> impl Iterator<Item = (String, bool)> {
         self.links.iter().map(|link| (link.settings.address.to_string(), link.is_active()))
     }
 
-    /// Whether a standby link that leads there has been asked to be active.
+    /// Returns true if the traffic mode is override and a link that leads to `destination` is waiting for its
+    /// ASPAC ACK.
     pub fn is_changing_over(&self, destination: Destination) -> bool {
         self.is_override && Routes::to(destination, &self.links).all().any(|(link, _)| link.is_activating())
     }

@@ -1,4 +1,8 @@
-//! The routing table: which links lead to a destination, and which of them a message takes.
+//! M3UA routing: which links lead to a destination, and which of those links a message takes.
+//!
+//! No table is stored. Routes are worked out for each message from each link's [`Reach`], its state and the
+//! destination reports received on it. The signalling link selection (SLS) spreads dialogues over links that
+//! are equally good.
 
 use std::time::Instant;
 
@@ -6,32 +10,34 @@ use super::destinations::Availability;
 use super::link::{Link, Reach};
 use crate::ss7::PointCode;
 
-/// Whom a message is for at this level.
+/// The signalling point that an outgoing message should be sent to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Destination {
-    /// Any transfer point, which translates the global title.
+    /// Any STP. The STP finds the final destination by translating the global title.
     Any,
-    /// The point that a message with a global title came from. If that is one of our transfer points,
-    /// its mate can translate the title as well. Any other point is reached exactly.
+    /// The point that sent us a message routed on global title. If that point is one of our STPs, the reply
+    /// may also go to its mate, which can translate the title too. Any other point is treated as
+    /// [`Self::Exactly`].
     Preferably(PointCode),
+    /// This point code and no other.
     Exactly(PointCode),
-    /// A point whose message came over the link of a node that has another point code. No other node's
-    /// link is known to lead there.
-    Behind {
-        node: PointCode,
-        point: PointCode,
-    },
+    /// A `point` whose message arrived over the link of a `node` with a different point code. The reply goes
+    /// over that node's link or through an STP, because no other node's link is known to lead to `point`.
+    Behind { node: PointCode, point: PointCode },
 }
 
-/// A link, and the destination point code to use on it.
+/// A link, and the destination point code (DPC) to use on that link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Route {
     pub link: usize,
     pub dpc: PointCode,
 }
 
-/// Sets each link's [`Reach`]. Unless its settings say otherwise, a link is a transfer point's, or a
-/// node's if its far end is one of `nodes`. Removing that node's back end does not make it a transfer point.
+/// Sets each link's [`Reach`].
+///
+/// Unless its `transfer_point` setting says otherwise, a link leads to a node if its remote point code is in
+/// `nodes`, and to an STP if not. A link that has once led to a node is not treated as an STP's link when
+/// that node's back end is removed.
 pub fn assign_reach(links: &mut [Link], nodes: &[PointCode]) {
     for link in links.iter_mut() {
         link.leads_to_node |= nodes.contains(&link.settings.remote_point_code);
@@ -39,19 +45,21 @@ pub fn assign_reach(links: &mut [Link], nodes: &[PointCode]) {
     let is_transfer_point = |link: &Link| link.settings.transfer_point.unwrap_or(!link.leads_to_node);
     let has_transfer_point = links.iter().any(is_transfer_point);
     for link in links {
-        link.reach = match link.settings.transfer_point {
-            _ if is_transfer_point(link) => Reach::Any,
-            None if !has_transfer_point => Reach::Unlinked,
-            None | Some(_) => Reach::Adjacent,
+        link.reach = if is_transfer_point(link) {
+            Reach::Any
+        } else if link.settings.transfer_point.is_none() && !has_transfer_point {
+            Reach::Unlinked
+        } else {
+            Reach::Adjacent
         };
     }
 }
 
-/// The links, looked at for one destination.
+/// A view of the links that finds the routes to one destination.
 pub struct Routes<'a> {
     links: &'a [Link],
     destination: Destination,
-    /// The reach of the destination's own link, if it has one.
+    /// The reach of the link that ends at the destination itself, if there is such a link.
     own_link: Option<Reach>,
 }
 
@@ -61,6 +69,7 @@ impl<'a> Routes<'a> {
         Self { links, destination, own_link }
     }
 
+    /// Returns true if the far end of `link` is the destination, or the node that the destination is behind.
     fn is_direct(destination: Destination, link: &Link) -> bool {
         match destination {
             Destination::Any => false,
@@ -70,7 +79,7 @@ impl<'a> Routes<'a> {
         }
     }
 
-    /// The point code to use on `link`. `None` if the link does not lead to the destination.
+    /// Returns the DPC to use on `link`, or `None` if the link does not lead to the destination.
     fn dpc_on(&self, link: &Link) -> Option<PointCode> {
         let adjacent = link.settings.remote_point_code;
         match (self.destination, link.reach) {
@@ -80,28 +89,33 @@ impl<'a> Routes<'a> {
             _ if Self::is_direct(self.destination, link) => Some(adjacent),
             (_, Reach::Adjacent) => None,
             (Destination::Any, _) => Some(adjacent),
+            // A node's link is never used for a destination that has a link of its own.
             (_, Reach::Unlinked) if self.own_link.is_some() => None,
+            // The preferred point is an STP, so the STP at the end of this link can stand in for it.
             (Destination::Preferably(_), _) if self.own_link == Some(Reach::Any) => Some(adjacent),
             (Destination::Preferably(code) | Destination::Exactly(code), _) => Some(code),
         }
     }
 
-    /// The links that lead there, whatever their state.
+    /// Lists every link that leads to the destination, whatever its state, with the DPC to use on it.
     pub fn all(&self) -> impl Iterator<Item = (&'a Link, PointCode)> + Clone {
         self.links.iter().filter_map(|link| Some((link, self.dpc_on(link)?)))
     }
 
-    /// Those that can carry a message now. The order turns with `sls`, so losing a link moves only
-    /// its own dialogues.
+    /// Lists the routes that can carry a message now.
+    ///
+    /// The list starts at a link chosen by `sls` from all the links, usable or not. Losing a link therefore
+    /// moves only the dialogues that were using that link.
     fn usable(&self, sls: u8) -> impl Iterator<Item = (&'a Link, PointCode)> {
         let first = usize::from(sls) % self.all().count().max(1);
-        let turned = self.all().skip(first).chain(self.all().take(first));
-        turned.filter(|(link, dpc)| {
+        let rotated = self.all().skip(first).chain(self.all().take(first));
+        rotated.filter(|(link, dpc)| {
             link.is_active() && link.destinations.availability(*dpc) != Availability::Unavailable
         })
     }
 
-    /// Lower is better: a route that is not restricted, and then one straight to the destination.
+    /// Returns a sort key for a route, where lower is better. Unrestricted routes come first, and then routes
+    /// that go directly to the destination.
     fn rank(&self, link: &Link, dpc: PointCode) -> (bool, bool) {
         let is_impaired = |code| link.destinations.availability(code) != Availability::Available;
         (
@@ -110,12 +124,15 @@ impl<'a> Routes<'a> {
         )
     }
 
-    fn is_without_sccp(&self, now: Instant, point: PointCode) -> bool {
-        self.links.iter().any(|link| link.destinations.is_without_sccp(now, point))
+    /// Returns true if a DUPU on any link has reported that the SCCP at `point` is unavailable.
+    fn is_sccp_unavailable(&self, now: Instant, point: PointCode) -> bool {
+        self.links.iter().any(|link| link.destinations.is_sccp_unavailable(now, point))
     }
 
-    /// Whether `point` is congested as seen on `link`. A transfer point's report on a point behind it
-    /// concerns its own routes only. A report by or about a point at the end of a link holds for all.
+    /// Returns true if `point` counts as congested when it is reached over `link`.
+    ///
+    /// An STP's report about a point behind it applies only to the routes through that STP. A point's report
+    /// about itself applies to every route, and so does any report about the far end of `link`.
     fn is_congested(&self, now: Instant, link: &Link, point: PointCode) -> bool {
         let adjacent = link.settings.remote_point_code;
         self.links.iter().any(|other| {
@@ -125,25 +142,27 @@ impl<'a> Routes<'a> {
         })
     }
 
-    /// The best route for a message in an open dialogue, which is worth trying even against the odds.
+    /// Chooses the best route for a message in an open dialogue. The message is worth sending even if it may
+    /// be lost, so congestion is ignored and a point whose SCCP is unavailable is used as a last resort.
     pub fn for_open_dialogue(&self, now: Instant, sls: u8) -> Option<Route> {
         let best = self
             .usable(sls)
-            .min_by_key(|(link, dpc)| (self.is_without_sccp(now, *dpc), self.rank(link, *dpc)));
+            .min_by_key(|(link, dpc)| (self.is_sccp_unavailable(now, *dpc), self.rank(link, *dpc)));
         best.map(|(link, dpc)| Route { link: link.index, dpc })
     }
 
-    /// The best route for a new dialogue, to a point that `is_allowed` and that can take one.
+    /// Chooses the best route for a new dialogue. The DPC must be accepted by `is_allowed`, must not be
+    /// congested, and must have its SCCP available. Links whose far end is not congested are preferred.
     pub fn for_new_dialogue(
         &self,
         now: Instant,
         sls: u8,
         is_allowed: impl Fn(PointCode) -> bool,
     ) -> Option<Route> {
-        let open = self.usable(sls).filter(|(link, dpc)| {
-            is_allowed(*dpc) && !self.is_without_sccp(now, *dpc) && !self.is_congested(now, link, *dpc)
+        let candidates = self.usable(sls).filter(|(link, dpc)| {
+            is_allowed(*dpc) && !self.is_sccp_unavailable(now, *dpc) && !self.is_congested(now, link, *dpc)
         });
-        let best = open.min_by_key(|(link, dpc)| {
+        let best = candidates.min_by_key(|(link, dpc)| {
             (self.is_congested(now, link, link.settings.remote_point_code), self.rank(link, *dpc))
         });
         best.map(|(link, dpc)| Route { link: link.index, dpc })

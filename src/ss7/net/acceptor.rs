@@ -1,4 +1,5 @@
-//! Takes the associations that peers make to us, and gives each to a link that lists its address.
+//! Accepts the associations that far ends make to us, and assigns each to a link whose allow list contains
+//! the source address.
 
 use std::io;
 use std::net::SocketAddr;
@@ -11,68 +12,80 @@ use super::association::{Association, Listener};
 use crate::ss7::{LinkAddress, LinkSettings};
 use crate::util::retry::Retry;
 
-/// A link's associations. The link takes no other until the permit is dropped.
-pub type Admissions = mpsc::Receiver<(Association, OwnedSemaphorePermit)>;
+/// The associations assigned to one link. The link is assigned no further association until the permit that
+/// came with the previous association is dropped.
+pub type Incoming = mpsc::Receiver<(Association, OwnedSemaphorePermit)>;
 
-struct Member {
+/// The acceptor's record of one link that listens on its address.
+struct ListeningLink {
+    /// The IP networks from which the link accepts associations.
     allow: Vec<IpNet>,
-    vacancy: Arc<Semaphore>,
-    admit: mpsc::Sender<(Association, OwnedSemaphorePermit)>,
+    /// A semaphore with one permit, which is available while the link has no association.
+    free: Arc<Semaphore>,
+    sender: mpsc::Sender<(Association, OwnedSemaphorePermit)>,
 }
 
-/// One listening address, which several links may share, as those to a mated pair do.
+/// The listener for one local address. Several links may share the address, such as the links to a mated pair
+/// of STPs.
 pub struct Acceptor {
     address: LinkAddress,
     listener: Listener,
-    members: Vec<Member>,
+    links: Vec<ListeningLink>,
 }
 
 impl Acceptor {
-    /// Adds `link` to the acceptor of its address, which is made if need be. `None` if we make its associations.
-    pub fn enrol(acceptors: &mut Vec<Self>, link: &LinkSettings) -> io::Result<Option<Admissions>> {
+    /// Adds `link` to the acceptor for its address, and first binds a new acceptor if `acceptors` has none
+    /// for that address. Returns the link's incoming associations, or `None` if the link connects rather than
+    /// listens.
+    pub fn register(acceptors: &mut Vec<Self>, link: &LinkSettings) -> io::Result<Option<Incoming>> {
         let Some(allow) = link.accepts_from.clone() else { return Ok(None) };
-        let (admit, admissions) = mpsc::channel(1);
-        let member = Member { allow, vacancy: Arc::new(Semaphore::new(1)), admit };
+        let (sender, incoming) = mpsc::channel(1);
+        let listening = ListeningLink { allow, free: Arc::new(Semaphore::new(1)), sender };
         if let Some(shared) = acceptors.iter_mut().find(|acceptor| acceptor.address == link.address) {
-            shared.members.push(member);
-            return Ok(Some(admissions));
+            shared.links.push(listening);
+            return Ok(Some(incoming));
         }
         let mut bound = link.address.clone();
         let listener = Listener::bind(&mut bound)
             .map_err(|error| io::Error::new(error.kind(), format!("cannot use {}: {error}", link.address)))?;
         tracing::info!("listening for M3UA on {bound}");
-        acceptors.push(Self { address: link.address.clone(), listener, members: vec![member] });
-        Ok(Some(admissions))
+        acceptors.push(Self { address: link.address.clone(), listener, links: vec![listening] });
+        Ok(Some(incoming))
     }
 
-    fn admit(&self, association: Association, peer: SocketAddr) -> Result<(), &'static str> {
-        let lists =
-            |member: &&Member| member.allow.iter().any(|network| network.contains(&peer.ip().to_canonical()));
-        let mut listing = self.members.iter().filter(lists).peekable();
-        listing.peek().ok_or("its address is in no link's allow list")?;
-        let vacant =
-            listing.find_map(|member| Some((member, member.vacancy.clone().try_acquire_owned().ok()?)));
-        let (member, permit) = vacant.ok_or("each link that allows its address has an association")?;
-        member.admit.try_send((association, permit)).map_err(|_| "the link has stopped")
+    /// Gives an association to the first free link that allows the address `peer`. An error gives the reason
+    /// why the association was refused.
+    fn assign(&self, association: Association, peer: SocketAddr) -> Result<(), &'static str> {
+        let allows_peer = |listening: &&ListeningLink| {
+            listening.allow.iter().any(|network| network.contains(&peer.ip().to_canonical()))
+        };
+        let mut allowed = self.links.iter().filter(allows_peer).peekable();
+        allowed.peek().ok_or("its address is in no link's allow list")?;
+        let free_link =
+            allowed.find_map(|listening| Some((listening, listening.free.clone().try_acquire_owned().ok()?)));
+        let (listening, permit) = free_link.ok_or("each link that allows its address has an association")?;
+        listening.sender.try_send((association, permit)).map_err(|_| "the link has stopped")
     }
 
+    /// Accepts and assigns associations for as long as the task runs.
     pub async fn run(self) {
-        // A peer that is refused tries again and again, and one line for each cause is enough.
-        let mut logged = Vec::new();
+        // A refused far end keeps retrying, so each cause gets only one warning until an association is next
+        // assigned.
+        let mut logged_causes = Vec::new();
         loop {
             let Ok(association) = self.listener.accept().await else {
                 Retry::default().pause().await;
                 continue;
             };
             let Ok((_, peer)) = association.addresses() else { continue };
-            match self.admit(association, peer) {
-                Ok(()) => logged.clear(),
-                Err(cause) if logged.contains(&cause) => {
+            match self.assign(association, peer) {
+                Ok(()) => logged_causes.clear(),
+                Err(cause) if logged_causes.contains(&cause) => {
                     tracing::debug!(%peer, cause, "an M3UA association was refused")
                 }
                 Err(cause) => {
                     tracing::warn!(%peer, cause, "an M3UA association was refused");
-                    logged.push(cause);
+                    logged_causes.push(cause);
                 }
             }
         }

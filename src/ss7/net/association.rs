@@ -1,4 +1,6 @@
-//! One connection under a link, over TCP or SCTP.
+//! The transport under an M3UA link: an SCTP association, or a TCP connection used in its place.
+//!
+//! SCTP preserves message boundaries. Over TCP, messages are separated by the length in each M3UA header.
 
 use std::io;
 use std::net::SocketAddr;
@@ -9,23 +11,23 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
-use super::{Report, Reporter, sctp};
+use super::event::{EventSender, LinkEvent, Outgoing};
+use super::sctp;
 use crate::net::dscp::{self, Dscp};
 use crate::ss7::LinkAddress;
-use crate::ss7::m3ua::{HEADER, MAX_MESSAGE, message_length};
+use crate::ss7::m3ua::{HEADER, MAX_MESSAGE_LEN, message_length};
 
+/// How long a write may block before the association is closed.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A message, and its signalling link selection if it is traffic.
-pub type Queued = (Option<u8>, Vec<u8>);
-
+/// A listening socket for either transport.
 pub enum Listener {
     Tcp(TcpListener),
     Sctp(sctp::Listener),
 }
 
 impl Listener {
-    /// Port 0 in `address` becomes the port chosen.
+    /// Listens on `address`. If its port is 0, the port is replaced by the port that the system chose.
     pub fn bind(address: &mut LinkAddress) -> io::Result<Self> {
         let listener = match address {
             LinkAddress::Tcp(address) => Self::Tcp(crate::net::listen::tcp(*address)?),
@@ -35,7 +37,9 @@ impl Listener {
             (Self::Tcp(listener), LinkAddress::Tcp(address)) => *address = listener.local_addr()?,
             (Self::Sctp(listener), LinkAddress::Sctp(addresses)) => {
                 let port = listener.local_addr()?.port();
-                addresses.iter_mut().for_each(|address| address.set_port(port));
+                for address in addresses {
+                    address.set_port(port);
+                }
             }
             _ => {}
         }
@@ -50,12 +54,15 @@ impl Listener {
     }
 }
 
+/// An established association over either transport.
 pub enum Association {
     Tcp(TcpStream),
     Sctp(sctp::Association),
 }
 
 impl Association {
+    /// Connects to `remote` from the `local` addresses, which may be empty. TCP uses only the first local
+    /// address.
     pub async fn connect(local: &[SocketAddr], remote: &LinkAddress, dscp: Option<Dscp>) -> io::Result<Self> {
         match remote {
             LinkAddress::Sctp(remote) => {
@@ -64,14 +71,16 @@ impl Association {
             LinkAddress::Tcp(remote) => {
                 let socket = if remote.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
                 socket.set_reuseaddr(true)?;
-                local.first().map(|local| socket.bind(*local)).transpose()?;
+                if let Some(local) = local.first() {
+                    socket.bind(*local)?;
+                }
                 dscp::mark(&socket, dscp)?;
                 socket.connect(*remote).await.map(Self::Tcp)
             }
         }
     }
 
-    /// Marks an association that was accepted.
+    /// Sets the DSCP of an accepted association. [`Self::connect`] sets it for outgoing associations.
     pub fn mark(&self, dscp: Option<Dscp>) -> io::Result<()> {
         match self {
             Self::Tcp(stream) => dscp::mark(stream, dscp),
@@ -79,7 +88,7 @@ impl Association {
         }
     }
 
-    /// Ours and the peer's.
+    /// Returns the local address and the remote address, in that order.
     pub fn addresses(&self) -> io::Result<(SocketAddr, SocketAddr)> {
         match self {
             Self::Tcp(stream) => Ok((stream.local_addr()?, stream.peer_addr()?)),
@@ -87,57 +96,61 @@ impl Association {
         }
     }
 
-    /// Carries messages both ways until either side closes.
-    pub(super) async fn carry(
-        self,
-        mut to_send: mpsc::Receiver<Queued>,
-        reporter: &Reporter,
-    ) -> io::Result<()> {
+    /// Writes the messages from `to_send` and reports received messages to `events`, until either end closes
+    /// the association or an error occurs.
+    pub async fn run(self, mut to_send: mpsc::Receiver<Outgoing>, events: &EventSender) -> io::Result<()> {
         match self {
             Self::Tcp(mut stream) => {
                 stream.set_nodelay(true)?;
                 let (reader, mut writer) = stream.split();
                 let write = async {
-                    let (mut batch, mut bytes) = (Vec::new(), Vec::new());
+                    let mut batch = Vec::new();
+                    let mut bytes = Vec::new();
                     while to_send.recv_many(&mut batch, 64).await > 0 {
                         bytes.clear();
-                        batch.drain(..).for_each(|(_, data)| bytes.extend_from_slice(&data));
+                        for message in batch.drain(..) {
+                            bytes.extend_from_slice(&message.data);
+                        }
                         timeout(WRITE_TIMEOUT, writer.write_all(&bytes)).await??;
                     }
                     Ok(())
                 };
-                first_of(read_stream(BufReader::new(reader), reporter), write).await
+                race(read_tcp(BufReader::new(reader), events), write).await
             }
             Self::Sctp(association) => {
                 let read = async {
-                    let mut buffer = vec![0; MAX_MESSAGE];
+                    let mut buffer = vec![0; MAX_MESSAGE_LEN];
                     while let length @ 1.. = association.receive(&mut buffer).await? {
-                        // The header alone of an oversized message gets it refused as malformed.
+                        // If the message was too long for the buffer, only its header is passed on. M3UA then
+                        // refuses the message as malformed.
                         let message = buffer.get(..length).unwrap_or(&buffer[..HEADER]);
-                        reporter.send(Report::Message(message.to_vec())).await;
+                        events.send(LinkEvent::Message(message.to_vec())).await;
                     }
                     Ok(())
                 };
                 let write = async {
-                    while let Some((sls, data)) = to_send.recv().await {
+                    while let Some(Outgoing { sls, data }) = to_send.recv().await {
                         timeout(WRITE_TIMEOUT, association.send(sls, &data)).await??;
                     }
                     Ok(())
                 };
-                first_of(read, write).await
+                race(read, write).await
             }
         }
     }
 }
 
-async fn first_of<T>(read: impl Future<Output = T>, write: impl Future<Output = T>) -> T {
+/// Runs both futures, and returns the result of whichever finishes first.
+async fn race<T>(read: impl Future<Output = T>, write: impl Future<Output = T>) -> T {
     tokio::select! {
-        ended = read => ended,
-        ended = write => ended,
+        result = read => result,
+        result = write => result,
     }
 }
 
-async fn read_stream(mut reader: impl AsyncRead + Unpin, reporter: &Reporter) -> io::Result<()> {
+/// Splits a TCP byte stream into M3UA messages and reports each to `events`. Returns `Ok` if the stream ends
+/// between two messages.
+async fn read_tcp(mut reader: impl AsyncRead + Unpin, events: &EventSender) -> io::Result<()> {
     loop {
         let mut header = [0; HEADER];
         if reader.read(&mut header[..1]).await? == 0 {
@@ -148,6 +161,6 @@ async fn read_stream(mut reader: impl AsyncRead + Unpin, reporter: &Reporter) ->
         let mut message = vec![0; length];
         message[..HEADER].copy_from_slice(&header);
         reader.read_exact(&mut message[HEADER..]).await?;
-        reporter.send(Report::Message(message)).await;
+        events.send(LinkEvent::Message(message)).await;
     }
 }

@@ -1,10 +1,13 @@
-//! Port translation, for playing a recorded node to a mobile that has chosen other ports.
+//! Port translation for replay. A recorded node's strings name the ports that the mobile used at the time,
+//! and must be rewritten for a mobile that has now chosen other ports.
 
+use super::ussd_string::Unit;
+use super::wcmp;
 use super::wdp::{PORTS_16, WCMP};
-use super::{Unit, wcmp};
 
 impl Unit {
-    /// Changes the mobile's port in a unit from the network, be it a datagram or a WCMP error.
+    /// Applies `translate` to the mobile's port in user data from the network. That port is the destination
+    /// port of a datagram, or the original source port quoted in a WCMP error.
     pub fn translate_mobile_port(&mut self, translate: impl Fn(u16) -> u16) {
         for (identifier, value) in &mut self.elements {
             let port = match *identifier {

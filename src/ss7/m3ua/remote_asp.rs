@@ -1,13 +1,16 @@
-//! The state of the far end's own ASP, where the far end is the one to send ASPUP and ASPAC.
+//! The state of the ASP at the far end of a link, for a far end that sends ASPUP and ASPAC itself.
 //!
-//! An IP signalling point does so (RFC 4666 5.6). In a single exchange, either side's ASPAC opens the
-//! link in both directions. In a double exchange each side sends its own, to say that it takes traffic.
+//! An IP signalling point (IPSP) does this, in one of two ways (RFC 4666 5.6). In a single exchange, an ASPAC
+//! from either end opens the link in both directions. In a double exchange, each end sends its own ASPAC to
+//! say that it accepts traffic.
 
 use m3ua::{M3uaMessage, MessageType, error_code, status};
 
-/// Override and load sharing. In broadcast mode, every node would act on the same dial string.
-const SERVED_MODES: [u32; 2] = [1, 2];
+/// The Traffic Mode Type values that we accept: override and loadshare. Broadcast is refused, because every
+/// node would then act on the same dial string.
+const SUPPORTED_TRAFFIC_MODES: [u32; 2] = [1, 2];
 
+/// The states ASP-DOWN, ASP-INACTIVE and ASP-ACTIVE (4.3.1).
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum State {
     #[default]
@@ -16,16 +19,17 @@ enum State {
     Active,
 }
 
+/// Our record of the remote ASP's state.
 #[derive(Default)]
-pub struct PeerAsp {
+pub struct RemoteAsp {
     state: State,
-    /// It has sent ASPIA or ASPDN since its last ASPAC, and so wants no traffic.
+    /// True if the remote ASP has sent ASPIA or ASPDN since its last ASPAC, and so wants no traffic.
     pub has_withdrawn: bool,
-    /// From its ASPAC. Traffic towards it carries this.
+    /// The Routing Context from the remote ASP's ASPAC. DATA messages sent to that ASP carry this value.
     pub routing_context: Option<u32>,
 }
 
-impl PeerAsp {
+impl RemoteAsp {
     pub fn is_up(&self) -> bool {
         self.state != State::Down
     }
@@ -34,9 +38,16 @@ impl PeerAsp {
         self.state == State::Active
     }
 
-    /// Takes ASPUP, ASPDN, ASPAC or ASPIA, and returns the answers or an error code (4.3.4).
-    /// `is_own_up` says that our ASPUP was acknowledged, which in a single exchange serves for both.
-    pub fn handle(&mut self, message: &M3uaMessage, is_own_up: bool) -> Result<Vec<M3uaMessage>, u32> {
+    /// Processes an ASPUP, ASPDN, ASPAC or ASPIA (4.3.4). Returns the replies to send, or the error code for
+    /// an ERR.
+    ///
+    /// `is_local_asp_up` is true if our own ASPUP has been acknowledged. In a single exchange that brings
+    /// both ends up, so the remote ASP may send ASPAC without an ASPUP.
+    pub fn handle_message(
+        &mut self,
+        message: &M3uaMessage,
+        is_local_asp_up: bool,
+    ) -> Result<Vec<M3uaMessage>, u32> {
         let context = message.routing_context();
         let notify = |state| M3uaMessage::notify_status(status::AS_STATE_CHANGE, state, None, context);
         Ok(match message.message_type {
@@ -50,18 +61,20 @@ impl PeerAsp {
                 vec![M3uaMessage::asp_down_ack(None)]
             }
             MessageType::AspActive
-                if message.traffic_mode_type().is_some_and(|mode| !SERVED_MODES.contains(&mode)) =>
+                if message
+                    .traffic_mode_type()
+                    .is_some_and(|mode| !SUPPORTED_TRAFFIC_MODES.contains(&mode)) =>
             {
                 return Err(error_code::UNSUPPORTED_TRAFFIC_MODE_TYPE);
             }
-            MessageType::AspActive if self.is_up() || is_own_up => {
+            MessageType::AspActive if self.is_up() || is_local_asp_up => {
                 *self = Self { state: State::Active, has_withdrawn: false, routing_context: context };
                 vec![
                     M3uaMessage::asp_active_ack(message.traffic_mode_type(), context),
                     notify(status::AS_ACTIVE),
                 ]
             }
-            MessageType::AspInactive if self.is_up() || is_own_up => {
+            MessageType::AspInactive if self.is_up() || is_local_asp_up => {
                 self.state = State::Inactive;
                 self.has_withdrawn = true;
                 vec![M3uaMessage::asp_inactive_ack(context)]
