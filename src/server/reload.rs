@@ -3,41 +3,10 @@
 use super::Server;
 use crate::config::Config;
 
-/// The settings that sockets, files and tables were made from, each with its name.
-pub fn fixed(config: &Config) -> Vec<(&'static str, String)> {
-    let (sip, trace) = (&config.sip, &config.trace);
-    let signalling =
-        config.backends.signalling.as_ref().map(|signalling| (&signalling.ss7, signalling.imsi_cache));
-    vec![
-        ("sip.listen", format!("{:?}", sip.listen)),
-        ("sip.advertise", format!("{:?}", sip.advertise)),
-        ("sip.domain", sip.domain.clone()),
-        ("sip.dns_servers", format!("{:?}", sip.dns_servers)),
-        ("sip.dscp", format!("{:?}", sip.dscp)),
-        ("sip.reg_event", config.policy.reg_event.to_string()),
-        (
-            "http.listen or http.advertise",
-            format!("{:?}", config.http.as_ref().map(|http| (http.listen, &http.advertise))),
-        ),
-        ("smpp.listen", format!("{:?}", config.backends.smpp.as_ref().map(|smpp| smpp.address))),
-        ("[store]", format!("{:?}", config.store)),
-        ("[ss7]", format!("{signalling:?}")),
-        ("limits.registrations", config.policy.max_contacts.to_string()),
-        (
-            "trace.folder, trace.file_mib or trace.files",
-            format!("{:?}", (&trace.folder, trace.file_size, trace.files)),
-        ),
-    ]
-}
-
 impl Server {
-    /// All of it, or nothing.
+    /// Applies the whole of `config`, or none of it if it changes a setting that needs a restart.
     pub(super) fn reload(&mut self, config: Config) {
-        let changed: Vec<&str> = fixed(&config)
-            .into_iter()
-            .filter(|setting| !self.fixed.contains(setting))
-            .map(|(name, _)| name)
-            .collect();
+        let changed = self.fixed.changed_in(&config);
         if !changed.is_empty() {
             return tracing::error!("not reloaded: a change to {} needs a restart", changed.join(", "));
         }
@@ -51,8 +20,10 @@ impl Server {
             api.configure(settings);
         }
         self.recorder.route_stems = config.trace.route_stems;
-        // What the API has switched on stays, unless the file's own selection has changed.
-        if std::mem::replace(&mut self.selection, config.trace.selection.clone()) != config.trace.selection {
+        // Tracing that was switched on through the API stays on, unless the file's own selection has changed.
+        if std::mem::replace(&mut self.configured_selection, config.trace.selection.clone())
+            != config.trace.selection
+        {
             self.recorder.switch.set(config.trace.selection);
         }
         tracing::info!("the configuration is reloaded");

@@ -1,8 +1,10 @@
 //! How the signalling thread shares a core.
 
-/// Otherwise each datagram from a process on the same core interrupts that process, and is handled
-/// alone with cold caches. A free core is taken as promptly as ever, and the share of the processor is
-/// the same. A policy that the operator has chosen stays, and so does the present one on any failure.
+/// Gives this thread the policy `SCHED_BATCH`, so that waking it does not preempt another process.
+///
+/// Otherwise each datagram from a process on the same core interrupts that process, and is handled alone, with
+/// cold caches. The thread still takes a free core as promptly as before, and gets the same share of the
+/// processor. The policy is left as it is if the operator has chosen one, or if a call fails.
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code, reason = "the libraries that set a policy also reset the thread's niceness")]
 pub fn wake_without_preempting() {

@@ -18,6 +18,8 @@ WARM_UP, SECONDS = 6, 10
 # Kamailio frees a transaction 5 s after it ends.
 DRAIN = 5.5
 SCRIPT = Path(__file__).parent / "kamailio" / "as.cfg"
+# Other builds of ussid, which serve the menu in the same rounds so that they can be compared with this build.
+OTHER_BUILDS = os.environ.get("OTHER_BUILDS", "").split()
 OVER_MAP = MAP + LOGIN_AND_CREDIT[LOGIN_AND_CREDIT.index("[backend") :] + '[node]\nmenu = "login"\n'
 
 
@@ -29,6 +31,9 @@ def start(lab, server):
         time.sleep(1.2)
         return kamailio
     ussid = lab.serve(OVER_MAP if server == "MAP" else LOGIN_AND_CREDIT, log="info")
+    if server in OTHER_BUILDS:
+        ussid.stop()
+        return lab.start(server, "serve", "--config", "ussid.toml").await_log("SIP on tcp")
     if server == "MAP":
         lab.start(USSID, "node", "-c", "ussid.toml")
         ussid.await_log("link is active")
@@ -55,10 +60,10 @@ def microseconds_a_dialogue(folder, server, flow):
 
 @pytest.mark.parametrize(("flow", "servers"), [("A.1", ["menu", "Kamailio"]), ("A.2", ["menu", "Kamailio", "MAP"])])
 def test_cpu(tmp_path, flow, servers):
-    runs = {server: [] for server in servers}
+    runs = {server: [] for server in servers + OTHER_BUILDS}
     for number in range(ROUNDS):
         for server, costs in runs.items():
-            costs.append(microseconds_a_dialogue(tmp_path / f"{server}-{number}", server, flow))
+            costs.append(microseconds_a_dialogue(tmp_path / f"{Path(server).name}-{number}", server, flow))
     cost = {server: median(costs) for server, costs in runs.items()}
     for server, costs in runs.items():
         print(f"\n{flow} {server}: {cost[server]:.1f} µs, of", *(f"{each:.1f}" for each in costs), end="")

@@ -1,8 +1,10 @@
-"""A million open dialogues, the share of each thread under heavy load, and overload."""
+"""A million open dialogues, a million registrations, the share of each thread under heavy load, and overload."""
 
 import json
 import os
+import sqlite3
 import time
+from contextlib import closing
 
 from lab import HTTP, LOGIN_AND_CREDIT, USSID, curl
 
@@ -80,3 +82,30 @@ def test_overload(lab):
     assert list(result["causes"]) == ["SIP status 503"]
     print(f"\n{result['completed']} completed, {result['failed']} refused, screens in ms: {result['screen_ms']}")
     print(f"MiB resident after 40 s and 68 s: {resident}")
+
+
+def stored_contact(user, now):
+    """A row of the registrations table, for a subscriber with four names."""
+    imsi = f"00101{user:010}"
+    identity = f"sip:{imsi}@ims.mnc001.mcc001.3gppnetwork.org"
+    names = f"sip:+1555{user:07}@ims.example.org tel:+1555{user:07} {identity} imsi:{imsi}"
+    contact = f"sip:{user:x}@[2001:db8::{user % 0xFFFF:x}]:5060"
+    features = f'+sip.instance="<urn:gsma:imei:35000000-{user:06}-0>";+g.3gpp.smsip;+g.3gpp.nw-init-ussi'
+    place = ("3GPP-E-UTRAN", True, "ims.example.org")
+    return (identity, contact, names, features, "", *place, "sip:scscf.ims.example.org:6060", now + 3600 * 10**6, now)
+
+
+def test_a_million_registrations(lab):
+    count = 10**6
+    empty = serve(lab)
+    idle = empty.resident()
+    empty.stop()
+    now = time.time_ns() // 1000
+    with closing(sqlite3.connect(lab.folder / "ussid.db")) as database, database:
+        rows = (stored_contact(user, now) for user in range(count))
+        database.executemany("INSERT INTO registrations VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
+    started = time.monotonic()
+    server = serve(lab)
+    seconds = time.monotonic() - started
+    assert curl("/v1/status")["contacts"] == count
+    print(f"\nStart-up with {count} contacts: {seconds:.1f} s, {(server.resident() - idle) // count} bytes each")

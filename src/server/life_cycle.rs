@@ -1,4 +1,4 @@
-//! From warming up to the last farewell.
+//! The life cycle of a server that has started: warming up, serving, draining and stopping.
 
 use std::time::{Duration, Instant};
 
@@ -8,16 +8,19 @@ use super::Server;
 use crate::backend::{Condition, Connection};
 use crate::config::Config;
 
-/// How long a stopping server waits for its BYEs to be answered.
-const FAREWELL: Duration = Duration::from_secs(2);
-/// How long it then waits for its M3UA peers to acknowledge that it leaves.
+/// How long a stopping server waits for its BYEs to be answered, and for its applications to be told.
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a stopping server then waits for its M3UA peers to acknowledge ASP Down.
 const ASP_DOWN_TIMEOUT: Duration = Duration::from_secs(1);
+/// The longest that a starting server waits for its back ends to connect.
 const WARM_UP: Duration = Duration::from_secs(1);
 
+/// A command to a running server, which `ussid serve` makes from a signal.
 pub enum Control {
     Reload(Box<Config>),
-    /// Lets open dialogues finish first. Asked twice, it stops at once.
+    /// Admits no new dialogue, and stops once the open dialogues have ended. A second `Drain` acts as `Stop`.
     Drain,
+    /// Releases the open dialogues, and stops.
     Stop,
 }
 
@@ -34,8 +37,8 @@ impl Server {
         }
     }
 
-    /// Leaves SIP unread for a moment, so that the first dialogues do not fail for want of a
-    /// connection that is about to come up.
+    /// Waits briefly for the back ends to connect, and reads no SIP meanwhile. Otherwise the first dialogues
+    /// would fail on a connection that is about to come up.
     pub async fn warm_up(&mut self) {
         let is_connecting = |backend: &Condition| backend.connection == Connection::Connecting;
         let until = Instant::now() + WARM_UP;
@@ -55,14 +58,14 @@ impl Server {
     pub async fn serve(mut self, mut controls: mpsc::Receiver<Control>) {
         super::scheduling::wake_without_preempting();
         self.warm_up().await;
-        let mut drained_by = None;
-        while drained_by.is_none() || self.bridge.open_count() > 0 {
+        let mut drain_deadline = None;
+        while drain_deadline.is_none() || self.bridge.open_count() > 0 {
             let overdue = async move {
-                tokio::time::sleep_until(drained_by?).await;
+                tokio::time::sleep_until(drain_deadline?).await;
                 Some(())
             };
             let until_drained = async {
-                while drained_by.is_none() || self.bridge.open_count() > 0 {
+                while drain_deadline.is_none() || self.bridge.open_count() > 0 {
                     self.step().await;
                 }
             };
@@ -73,12 +76,13 @@ impl Server {
             };
             match control {
                 Some(Control::Reload(config)) => self.reload(*config),
-                Some(Control::Drain) if drained_by.is_none() => {
+                Some(Control::Drain) if drain_deadline.is_none() => {
                     tracing::info!(open = self.bridge.open_count(), "draining");
-                    (self.bridge.admission.is_stopping, self.bridge.access.agent.is_draining) = (true, true);
-                    drained_by = Some(tokio::time::Instant::now() + self.bridge.timers().drain);
+                    self.bridge.admission.is_stopping = true;
+                    self.bridge.access.agent.is_draining = true;
+                    drain_deadline = Some(tokio::time::Instant::now() + self.bridge.timers().drain);
                 }
-                _ => break,
+                Some(Control::Drain | Control::Stop) | None => break,
             }
         }
         self.run(async {}).await;
@@ -86,15 +90,16 @@ impl Server {
 
     /// Serves until `stop`, and then releases every dialogue on both legs.
     pub async fn run(self, stop: impl Future<Output = ()>) {
-        self.run_with_farewell(stop, FAREWELL).await;
+        self.run_and_release(stop, RELEASE_TIMEOUT).await;
     }
 
-    /// For when nobody is left to answer a BYE.
+    /// Serves until `stop` like [`Self::run`], but waits for no answer to the releases. A replay has nobody left
+    /// to answer them.
     pub async fn run_briefly(self, stop: impl Future<Output = ()>) {
-        self.run_with_farewell(stop, Duration::ZERO).await;
+        self.run_and_release(stop, Duration::ZERO).await;
     }
 
-    async fn run_with_farewell(mut self, stop: impl Future<Output = ()>, patience: Duration) {
+    async fn run_and_release(mut self, stop: impl Future<Output = ()>, release_timeout: Duration) {
         let serve = async {
             loop {
                 self.step().await;
@@ -107,7 +112,7 @@ impl Server {
         }
         self.bridge.stop(Instant::now());
         self.flush();
-        let farewell = async {
+        let released = async {
             while self.bridge.access.agent.is_busy() {
                 self.step().await;
             }
@@ -116,13 +121,14 @@ impl Server {
                 let _ = tokio::time::timeout(Duration::from_millis(10), self.step()).await;
             }
         };
-        let _ = tokio::time::timeout(patience, farewell).await;
-        let _ = tokio::time::timeout(patience.min(ASP_DOWN_TIMEOUT), self.leave_ss7()).await;
+        let _ = tokio::time::timeout(release_timeout, released).await;
+        let _ = tokio::time::timeout(release_timeout.min(ASP_DOWN_TIMEOUT), self.leave_ss7()).await;
         self.report_bad_input();
         self.recorder.close();
         self.store.close().await;
     }
 
+    /// Sends ASP Down on every link, and serves until the links' peers have acknowledged it.
     async fn leave_ss7(&mut self) {
         let Some(provider) = self.bridge.backends.provider() else { return };
         provider.network.leave();

@@ -1,0 +1,26 @@
+//! Builds the bridge from the configuration, and gives it the stored registrations.
+
+use std::time::Instant;
+
+use rand::Rng;
+
+use crate::backend::Backends;
+use crate::bridge::Bridge;
+use crate::config::Config;
+use crate::ussi::Ims;
+use crate::ussi::registration::{Binding, Registrar};
+use crate::util::clock::Clock;
+
+/// Builds all of the server's protocol machines. It opens no socket, so the simulation uses it too.
+pub fn assemble(config: &Config, clock: Clock, seed: &mut impl Rng) -> Bridge<Ims> {
+    let registrar = Registrar::new(config.policy.clone(), clock);
+    let ims = Ims::new(config.sip.clone(), registrar, config.bridge.texts.language, seed);
+    Bridge::new(config.bridge.clone(), ims, Backends::new(&config.backends, seed), clock, seed)
+}
+
+/// Takes in bindings from the store, which a peer may have written, and ends the pushes that they block.
+pub fn restore(bridge: &mut Bridge<Ims>, now: Instant, bindings: Vec<Binding>) {
+    for subscriber in bridge.access.registrar.restore(now, bindings) {
+        bridge.handle_data_off(now, &subscriber);
+    }
+}

@@ -1,0 +1,174 @@
+//! One step of the signalling thread: wait for input, pass it to the bridge, and send the bridge's output.
+
+use std::time::{Duration, Instant};
+
+use super::Server;
+use super::bridge::restore;
+use crate::net::tap::{Packet, Way};
+use crate::store::{Entry, News};
+use crate::util::clock::Clock;
+use crate::util::table::earliest;
+
+/// How many inputs one step takes from each source other than SIP. SIP can bring as many messages in a step.
+const BATCH: usize = 128;
+/// How often the time of day is read again, and dropped messages are reported.
+const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(10);
+
+impl Server {
+    /// Waits for input or a deadline, and handles one batch of input. Cancelling the wait loses nothing.
+    pub(super) async fn step(&mut self) {
+        let deadline = earliest([
+            self.bridge.next_deadline(),
+            self.store.writer.next_deadline(),
+            Some(self.housekeeping_at),
+        ]);
+        tokio::select! {
+            () = self.sip.receive() => {}
+            () = self.ss7.feed(self.bridge.backends.provider()) => {}
+            Some(command) = self.commands.recv() => command(&mut self.bridge, Instant::now()),
+            Some(event) = self.task_events.recv() => self.bridge.backends.handle_task_event(event),
+            Some(event) = self.store.writer.news() => self.handle_store_event(Instant::now(), event),
+            // The API's messages are tapped on another thread, so they can arrive when there is no other input.
+            Some(packet) = async { self.tapped.as_mut()?.recv().await } => self.record(packet),
+            () = self.alarm.wait(deadline) => self.handle_timeout(Instant::now()),
+        }
+        self.flush();
+    }
+
+    fn handle_store_event(&mut self, now: Instant, event: News) {
+        match event {
+            News::Stored(revision) => self.bridge.access.handle_stored(now, revision),
+            News::Restored(bindings) => restore(&mut self.bridge, now, bindings),
+        }
+    }
+
+    /// Handles one input from each source other than SIP. Returns false if no source had any.
+    ///
+    /// These sources must keep pace with SIP. Otherwise a flood of new dialogues would hold up the replies in
+    /// the dialogues that are already open.
+    fn take_one_of_each(&mut self, now: Instant) -> bool {
+        let sources: [fn(&mut Self, Instant) -> bool; 4] = [
+            |server, now| server.ss7.deliver(now, server.bridge.backends.provider()),
+            |server, _| {
+                server
+                    .task_events
+                    .try_recv()
+                    .map(|event| server.bridge.backends.handle_task_event(event))
+                    .is_ok()
+            },
+            |server, now| server.commands.try_recv().map(|command| command(&mut server.bridge, now)).is_ok(),
+            |server, now| {
+                server.store.writer.ready_news().map(|event| server.handle_store_event(now, event)).is_some()
+            },
+        ];
+        let mut has_taken = false;
+        for take in sources {
+            if take(self, now) {
+                self.bridge.settle(now);
+                has_taken = true;
+            }
+        }
+        has_taken
+    }
+
+    fn handle_timeout(&mut self, now: Instant) {
+        self.bridge.handle_timeout(now);
+        if now >= self.housekeeping_at {
+            self.housekeeping_at = now + HOUSEKEEPING_INTERVAL;
+            self.bridge.clock = Clock::now();
+            self.bridge.access.registrar.clock = self.bridge.clock;
+            self.report_bad_input();
+        }
+    }
+
+    /// Handles the input that is ready, without waiting, and then sends, spawns and stores all that results.
+    pub(super) fn flush(&mut self) {
+        let now = Instant::now();
+        self.bridge.admission.is_behind = self.sip.is_behind(now);
+        self.bridge.settle(now);
+        while self.sip.deliver(now, &mut self.bridge.access.agent) {
+            self.bridge.settle(now);
+        }
+        for _ in 0..BATCH {
+            if !self.take_one_of_each(now) {
+                break;
+            }
+        }
+        while let Some(task) = self.bridge.backends.poll_task() {
+            if let Err(failure) = self.async_backends.spawn(task) {
+                self.bridge.backends.handle_task_event(failure);
+                self.bridge.settle(now);
+            }
+        }
+        self.sip.flush(&mut self.bridge.access.agent);
+        self.ss7.flush(self.bridge.backends.provider());
+        while let Some(record) = self.bridge.poll_record() {
+            self.store.writer.add(now, Entry::Record(record));
+        }
+        let registrar = &mut self.bridge.access.registrar;
+        while let Some(binding) = registrar.poll_change() {
+            self.store.writer.add(now, Entry::Binding(binding));
+            self.store.writer.confirm(now, registrar.revision());
+        }
+        self.store.writer.flush(now);
+        while let Some(packet) = self.tapped.as_mut().and_then(|tapped| tapped.try_recv().ok()) {
+            self.record(packet);
+        }
+    }
+
+    /// Offers a tapped message to the recorder, which keeps it if its dialogue is being traced.
+    fn record(&mut self, packet: (Way, Packet)) {
+        let now = Instant::now();
+        let registrar = &self.bridge.access.registrar;
+        self.recorder.observe(now, packet, &registrar.policy.numbering, |subscriber| {
+            registrar.complete(now, subscriber)
+        });
+    }
+
+    /// Logs how many messages have been dropped or refused, if that has changed. It logs totals, because a line
+    /// for each message would let a stranger fill the disk.
+    pub(super) fn report_bad_input(&mut self) {
+        let sip = self.bridge.access.agent.counters();
+        let ss7_dropped = self.bridge.backends.provider().map_or(0, |provider| provider.network.dropped);
+        let contacts_without_room = self.bridge.access.registrar.registry.overflow;
+        let untraced = self.recorder.switch.tap.missed();
+        let totals = [sip.dropped, sip.refused, ss7_dropped, contacts_without_room, untraced];
+        if std::mem::replace(&mut self.reported, totals) != totals {
+            tracing::info!(
+                sip_dropped = sip.dropped,
+                sip_refused = sip.refused,
+                ss7_dropped,
+                contacts_without_room,
+                untraced,
+                "messages not served so far"
+            );
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+    use tokio::sync::mpsc;
+
+    use super::*;
+    use crate::api::Remote;
+    use crate::backend::TaskEvent;
+
+    #[tokio::test]
+    async fn one_step_takes_as_many_replies_and_commands_as_it_would_sip_messages() {
+        let text = "sip.listen = 'udp://127.0.0.1:0'\nstore.url = 'sqlite::memory:'";
+        let mut server = Server::start(crate::sim::rig::config(text), None).await.unwrap();
+        let (replies, task_events) = mpsc::channel(100);
+        let (remote, commands) = Remote::new();
+        server.task_events = task_events;
+        server.commands = commands;
+        for _ in 0..100 {
+            replies.try_send(TaskEvent::UserTimeout(Default::default(), Duration::ZERO)).ok().unwrap();
+            tokio::task::unconstrained(remote.ask(|_, _| ())).now_or_never();
+        }
+        assert_eq!((server.task_events.len(), server.commands.len()), (100, 100));
+        server.step().await;
+        assert_eq!((server.task_events.len(), server.commands.len()), (0, 0));
+    }
+}
