@@ -1,5 +1,9 @@
-//! The handset's side of TS 24.390, for any number of subscribers. It also stands in for the core
-//! that would assert who they are, or only for its P-CSCF.
+//! Simulates the handset's side of TS 24.390 for any number of subscribers. This machine does no I/O, and
+//! `phone` connects it to sockets.
+//!
+//! When it talks directly to an application server, it also plays the IMS core: it asserts the subscriber's
+//! identity and sends third-party REGISTERs. When it talks to a real S-CSCF, it plays only the handset and
+//! the P-CSCF.
 
 use std::time::Instant;
 
@@ -7,7 +11,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use rand::Rng;
 
 use super::identity::PublicIdentity;
-use super::registration::Registration;
+use super::registration::{RegisterContext, Registration};
 use crate::sip::sdp::Media;
 use crate::sip::{
     self, Agent, Draft, End, Event, Header, Invitation, Message, Parties, Refusal, Request, SessionId, body,
@@ -17,42 +21,60 @@ use crate::ussd::{Failure, Imsi, ScreenKind, Text};
 use crate::ussi::PROFILE;
 use crate::ussi::xml::Document;
 
+/// The characters that are percent-encoded when a dial string is put in a URI: all except letters, digits
+/// and `*`.
 const ESCAPED_IN_DIAL_STRING: &AsciiSet = &NON_ALPHANUMERIC.remove(b'*');
 
-/// What the subscriber sees. All but the first two end the dialogue.
+/// What the handset shows to the subscriber. Every variant except `Prompt` and `Notification` ends the
+/// dialogue.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Screen {
+    /// A screen that waits for the subscriber's answer.
     Prompt(Text),
-    /// A notification, which has been acknowledged.
+    /// A notification, which the handset has already acknowledged.
+    #[deprecated = "Notice->Notification"]
     Notice(Text),
+    /// The text in the network's BYE. It is empty if the BYE had no text.
     Final(Text),
+    /// The error code in the network's BYE.
     Error(Failure),
-    /// A failure response, and the text of its Warning.
+    /// The status of a SIP failure response, and the text of its Warning header.
     Refused(u16, Option<String>),
+    /// A request could not be delivered or had no response, the ACK never came, or the session expired.
     NoResponse,
 }
 
+/// An event that [`Handsets`] reports to its user.
+#[deprecated = "News->HandsetEvent"]
 pub enum News {
+    /// A session has a new screen to show.
     Screen(SessionId, Screen),
-    /// The status of the response to a REGISTER, if one came.
+    /// A REGISTER has finished. The value is the status of the response, or `None` if no response came.
     Registered(Option<u16>),
 }
 
+/// The handset's state for one SIP session.
 #[derive(Default)]
 pub struct Call {
+    /// Whether the network started the dialogue.
     is_pushed: bool,
-    /// What the INVITE brought.
-    first: Option<Document>,
+    /// The USSD document of a network-initiated INVITE, which is kept until the ACK arrives.
+    first_screen: Option<Document>,
 }
 
+/// Any number of simulated handsets that share one SIP user agent.
 pub struct Handsets {
+    /// The SIP user agent. The owner of the handsets passes messages and timeouts to it, and sends its
+    /// output.
     pub agent: Agent<Call>,
-    /// Of every REGISTER.
-    call_id: String,
-    registers: u32,
-    /// The originating route of an S-CSCF that is talked to as its P-CSCF would.
+    /// The Call-ID that all REGISTER requests share.
+    register_call_id: String,
+    /// The CSeq number of the latest REGISTER.
+    register_cseq: u32,
+    /// The URI that routes originating requests to a real S-CSCF. If it is set, the handsets talk to that
+    /// S-CSCF as a P-CSCF would. Otherwise they talk directly to the application server.
     pub scscf: Option<String>,
-    /// Asserted beside the number.
+    /// An IMSI to put in P-Asserted-Identity beside the subscriber's own identity.
     pub imsi: Option<Imsi>,
 }
 
@@ -60,22 +82,23 @@ impl Handsets {
     pub fn new(settings: sip::Settings, seed: &mut impl Rng) -> Self {
         Self {
             agent: Agent::new(settings, PROFILE, seed),
-            call_id: format!("{:016x}", seed.next_u64()),
-            registers: 0,
+            register_call_id: format!("{:016x}", seed.next_u64()),
+            register_cseq: 0,
             scscf: None,
             imsi: None,
         }
     }
 
-    /// 4.5.4.1.
+    /// Starts a dialogue by sending an INVITE with the dial string `code` (TS 24.390 4.5.4.1).
     pub fn dial(&mut self, now: Instant, identity: &PublicIdentity, code: Text) -> SessionId {
         let domain = &self.agent.settings().domain;
         let user = utf8_percent_encode(&code.string, ESCAPED_IN_DIAL_STRING);
         let to = format!("sip:{user};phone-context={domain}@{domain};user=dialstring");
         let from = identity.sip_uri(domain);
-        // Without a +, only a tel: URI shows that the digits are a number.
+        // A number without a `+` is also asserted as a tel: URI, because in a SIP URI its digits could be
+        // a user name.
         let by_number = identity.tel_uri().filter(|uri| !uri.starts_with("tel:+"));
-        // TS 23.003 13.4B.
+        // The IMSI is asserted as a temporary public user identity (TS 23.003 13.4B).
         let by_imsi = self.imsi.map(|imsi| {
             let (mcc, mnc) = imsi.usual_network().split_at(3);
             format!("sip:{}@ims.mnc{mnc:0>3}.mcc{mcc}.3gppnetwork.org", imsi.digits())
@@ -91,47 +114,54 @@ impl Handsets {
         self.agent.invite(now, invitation, Call::default()).0
     }
 
-    /// [`News::Registered`] follows.
+    /// Sends a REGISTER. Its result is reported later as [`HandsetEvent::Registered`].
     pub fn register(&mut self, now: Instant, registration: &Registration) {
-        self.registers += 1;
-        let request = registration.request(
-            &self.agent.settings().domain,
-            &self.agent.contact(),
-            (&self.call_id, self.registers),
-            self.scscf.is_some(),
-        );
+        self.register_cseq += 1;
+        let request = registration.request(RegisterContext {
+            domain: &self.agent.settings().domain,
+            contact: &self.agent.contact(),
+            call_id: &self.register_call_id,
+            cseq: self.register_cseq,
+            is_third_party: self.scscf.is_none(),
+        });
         self.agent.register(now, request);
     }
 
+    /// Sends the subscriber's answer to a prompt in an INFO. Does nothing if the session has ended.
     pub fn answer(&mut self, now: Instant, session: SessionId, input: Text) {
         let Some(call) = self.agent.data(session) else { return };
         let marker = call.is_pushed.then_some(ScreenKind::Request);
         self.agent.send_info(now, session, Document { marker, ..Document::of_text(input) }.to_draft());
     }
 
+    /// Ends a session from the handset's side. Does nothing if the session has already ended.
     pub fn hang_up(&mut self, now: Instant, session: SessionId) {
         if self.agent.data(session).is_some() {
             self.agent.hang_up(now, session, Draft::default());
         }
     }
 
+    /// Handles the SIP agent's events until there is something to report, and returns it. Returns `None`
+    /// when the agent has no more events.
+    #[deprecated = "poll_news->poll_event"]
     pub fn poll_news(&mut self, now: Instant) -> Option<News> {
         loop {
             let (session, screen) = match self.agent.poll_event(now)? {
                 Event::Invite(invite) => {
-                    self.invited(now, &invite)
-                        .unwrap_or_else(|refusal| self.agent.refuse(now, &invite, refusal));
+                    if let Err(refusal) = self.handle_invite(now, &invite) {
+                        self.agent.refuse(now, &invite, refusal);
+                    }
                     continue;
                 }
-                // 4.5.5.2: the first screen is replied to only after the ACK.
+                // The handset replies to a pushed first screen only after the ACK (TS 24.390 4.5.5.2).
                 Event::Established(session) => {
-                    let first = self.agent.data(session).and_then(|call| call.first.take());
-                    (session, first.and_then(|first| self.display(now, session, first)))
+                    let first = self.agent.data(session).and_then(|call| call.first_screen.take());
+                    (session, first.and_then(|first| self.handle_document(now, session, first)))
                 }
                 Event::Info(session, info) => {
                     self.agent.respond(now, &info, 200, Draft::default());
                     self.agent.settle_info(session);
-                    (session, self.display(now, session, document(&info)))
+                    (session, self.handle_document(now, session, ussd_document(&info)))
                 }
                 Event::Ended(session, end) => {
                     let screen = self.agent.data(session).map(|_| last_screen(end));
@@ -153,15 +183,19 @@ impl Handsets {
         }
     }
 
-    fn invited(&mut self, now: Instant, invite: &Request) -> Result<(), Refusal> {
+    /// Accepts a network-initiated INVITE. Returns the refusal to send if the INVITE has no USSD request or
+    /// notification, or if its body is unusable.
+    fn handle_invite(&mut self, now: Instant, invite: &Request) -> Result<(), Refusal> {
         let parts = body::parts(invite)?;
-        let first = Document::find(&parts)?.filter(|document| document.marker.is_some());
-        let first = Some(first.ok_or(Refusal::new(415, "this handset takes only USSD"))?);
-        self.agent.accept(now, invite, Media::answer(&parts)?, Call { is_pushed: true, first });
+        let pushed = Document::find(&parts)?.filter(|document| document.marker.is_some());
+        let first_screen = Some(pushed.ok_or(Refusal::new(415, "this handset takes only USSD"))?);
+        self.agent.accept(now, invite, Media::answer(&parts)?, Call { is_pushed: true, first_screen });
         Ok(())
     }
 
-    fn display(&mut self, now: Instant, session: SessionId, document: Document) -> Option<Screen> {
+    /// Turns a USSD document from the network into a screen, if the document has text. A notification is
+    /// acknowledged at once with an INFO.
+    fn handle_document(&mut self, now: Instant, session: SessionId, document: Document) -> Option<Screen> {
         if document.marker != Some(ScreenKind::Notify) {
             return document.into_text().map(Screen::Prompt);
         }
@@ -174,14 +208,16 @@ impl Handsets {
     }
 }
 
-fn document(message: &Message) -> Document {
+/// Returns the USSD document in a message, or an empty document if it is missing or malformed.
+fn ussd_document(message: &Message) -> Document {
     Document::in_message(message).ok().flatten().unwrap_or_default()
 }
 
+/// Returns the screen that tells the subscriber how the session ended.
 fn last_screen(end: End) -> Screen {
     match end {
         End::Bye(bye) => {
-            let document = document(&bye);
+            let document = ussd_document(&bye);
             document
                 .error
                 .map_or_else(|| Screen::Final(document.into_text().unwrap_or_default()), Screen::Error)

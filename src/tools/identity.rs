@@ -1,4 +1,4 @@
-//! The public identity of a handset that we play.
+//! The IMS public user identity of a simulated handset.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,16 +6,17 @@ use std::str::FromStr;
 use crate::sip::Uri;
 use crate::ussd::{Msisdn, typed_digits};
 
-/// A subscriber as the HSS has them, which need not be by an international number.
+/// A subscriber's identity as the HSS stores it. It need not be an international number.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum PublicIdentity {
-    /// A number, with its `+` if it has one. It stands for a `sip:` and a `tel:` URI.
+    /// A telephone number, with its `+` if it has one. It stands for both a `sip:` and a `tel:` URI.
     Number(String),
+    /// A SIP URI, which is used exactly as it is given.
     SipUri(String),
 }
 
 impl PublicIdentity {
-    /// The URI that the handset registers, and calls from.
+    /// Returns the SIP URI that the handset registers and calls from. A number becomes a user in `domain`.
     pub fn sip_uri(&self, domain: &str) -> String {
         match self {
             Self::Number(number) => ["sip:", number, "@", domain].concat(),
@@ -23,6 +24,7 @@ impl PublicIdentity {
         }
     }
 
+    /// Returns the `tel:` URI of a number, or `None` if the identity is a SIP URI.
     pub fn tel_uri(&self) -> Option<String> {
         match self {
             Self::Number(number) => Some(["tel:", number].concat()),
@@ -40,6 +42,8 @@ impl From<Msisdn> for PublicIdentity {
 impl FromStr for PublicIdentity {
     type Err = &'static str;
 
+    /// Parses a SIP URI or a number as a user types it. A number that starts with `+` or `00` must be a
+    /// valid international number.
     fn from_str(typed: &str) -> Result<Self, Self::Err> {
         let typed = typed.trim();
         if let Some(uri) = Uri::parse(typed).filter(|uri| !uri.is_tel()) {

@@ -1,4 +1,4 @@
-//! Handsets on real sockets.
+//! Runs the simulated [`Handsets`] on real sockets and the real clock.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
@@ -12,9 +12,10 @@ use crate::sip::net::{Helpers, Sockets};
 use crate::sip::{self, Endpoint, SessionId};
 use crate::util::alarm::Alarm;
 
-/// How long to stay for the response to our BYE.
-const FAREWELL: Duration = Duration::from_secs(2);
+/// How long a phone that is stopping waits for the response to its BYE or to its deregistration.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// Simulated handsets together with the sockets and the timer that drive them.
 pub struct Phone {
     pub handsets: Handsets,
     sockets: Sockets,
@@ -22,21 +23,22 @@ pub struct Phone {
 }
 
 impl Phone {
-    /// Talks to `server` and nobody else.
+    /// Opens a socket on a free local port. The phone sends every request to `server`, and trusts only the
+    /// server's address and its own.
     pub fn new(server: Endpoint, domain: &str, tls: Option<Tls>) -> io::Result<Self> {
         let any: IpAddr = if server.address.is_ipv4() {
             Ipv4Addr::UNSPECIFIED.into()
         } else {
             Ipv6Addr::UNSPECIFIED.into()
         };
-        // Connecting a datagram socket sends nothing, but shows which of our addresses leads there.
+        // Connecting a UDP socket sends nothing, but shows which local address has a route to the server.
         let probe = UdpSocket::bind((any, 0))?;
         probe.connect(server.address)?;
-        let own = probe.local_addr()?.ip();
+        let local_ip = probe.local_addr()?.ip();
         let mut settings = sip::Settings {
-            listen: vec![Endpoint { transport: server.transport, address: (own, 0).into() }],
+            listen: vec![Endpoint { transport: server.transport, address: (local_ip, 0).into() }],
             domain: domain.to_owned(),
-            trusted_peers: vec![server.address.ip().into(), own.into()],
+            trusted_peers: vec![server.address.ip().into(), local_ip.into()],
             outbound_proxy: Some(server),
             tls,
             ..sip::Settings::default()
@@ -45,7 +47,8 @@ impl Phone {
         Ok(Self { handsets: Handsets::new(settings, &mut rand::rng()), sockets, alarm: Alarm::default() })
     }
 
-    /// Cancelling it loses nothing.
+    /// Waits for the next screen of any session, and discards the results of registrations. It is
+    /// cancel-safe: dropping the future loses no screen.
     pub async fn next_screen(&mut self) -> (SessionId, Screen) {
         loop {
             if let News::Screen(session, screen) = self.news().await {
@@ -54,16 +57,19 @@ impl Phone {
         }
     }
 
-    /// Cancelling it loses nothing.
+    /// Sends and receives messages until the handsets have an event, and returns the event. It is
+    /// cancel-safe: dropping the future loses no event.
+    #[deprecated = "news->next_event"]
     pub async fn news(&mut self) -> News {
         loop {
-            if let Some(news) = self.settle() {
-                return news;
+            if let Some(event) = self.poll_event() {
+                return event;
             }
-            self.wait().await;
+            self.wait_for_input().await;
         }
     }
 
+    /// Sends a REGISTER and waits for a successful response. Screens that arrive meanwhile are discarded.
     pub async fn register(&mut self, registration: &Registration) -> io::Result<()> {
         self.handsets.register(Instant::now(), registration);
         loop {
@@ -82,26 +88,29 @@ impl Phone {
         }
     }
 
-    /// Does not wait long, as the registration will expire anyway.
+    /// Ends a registration. It waits only briefly and ignores failure, because the registration will expire
+    /// anyway.
     pub async fn deregister(&mut self, registration: &Registration) {
-        let leaving = Registration { seconds: 0, ..registration.clone() };
-        let _ = tokio::time::timeout(FAREWELL, self.register(&leaving)).await;
+        let deregistration = Registration { seconds: 0, ..registration.clone() };
+        let _ = tokio::time::timeout(SHUTDOWN_TIMEOUT, self.register(&deregistration)).await;
     }
 
-    /// What is due to be sent waits only for input that has already been read.
-    fn settle(&mut self) -> Option<News> {
+    /// Passes received messages to the handsets until they have an event, and returns the event, if any.
+    /// Outgoing messages are sent as soon as all input that has already been read is handled.
+    fn poll_event(&mut self) -> Option<News> {
         let now = Instant::now();
-        let mut news = self.handsets.poll_news(now);
-        while news.is_none() && self.sockets.deliver(now, &mut self.handsets.agent) {
-            news = self.handsets.poll_news(now);
+        let mut event = self.handsets.poll_news(now);
+        while event.is_none() && self.sockets.deliver(now, &mut self.handsets.agent) {
+            event = self.handsets.poll_news(now);
         }
         if !self.sockets.has_input() {
             self.sockets.flush(&mut self.handsets.agent);
         }
-        news
+        event
     }
 
-    async fn wait(&mut self) {
+    /// Waits until a socket has input or a SIP timer is due. A timer that is due is handled here.
+    async fn wait_for_input(&mut self) {
         let deadline = self.handsets.agent.next_deadline();
         tokio::select! {
             () = self.sockets.receive() => {}
@@ -109,14 +118,15 @@ impl Phone {
         }
     }
 
-    /// Lets the last messages get through.
+    /// Keeps the phone running until its sessions have ended and its last messages have been sent, but no
+    /// longer than [`SHUTDOWN_TIMEOUT`]. Events are discarded.
     pub async fn finish(&mut self) {
-        let quiet = async {
-            while self.settle().is_some() || self.handsets.agent.is_busy() {
-                self.wait().await;
+        let until_idle = async {
+            while self.poll_event().is_some() || self.handsets.agent.is_busy() {
+                self.wait_for_input().await;
             }
             self.sockets.drain().await;
         };
-        let _ = tokio::time::timeout(FAREWELL, quiet).await;
+        let _ = tokio::time::timeout(SHUTDOWN_TIMEOUT, until_idle).await;
     }
 }

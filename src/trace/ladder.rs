@@ -1,49 +1,59 @@
-//! A message sequence chart in plain text.
+//! Draws a trace as a ladder: a message sequence chart in plain text.
+//!
+//! Each party has a vertical line. Each message is an arrow between two lines, with its USSD text
+//! underneath.
 
+use std::collections::HashMap;
 use std::time::Instant;
 
 use super::describe::describe;
 use super::roles::Roles;
-use super::{Content, Follower, Step};
+use super::tracker::LegTracker;
+use super::{Content, Step};
 use crate::net::tap::Way;
 use crate::util::printable::printable;
 
-/// From one party's line to the next.
+/// The distance in characters from one party's vertical line to the next.
 const SPACING: usize = 34;
+/// The most parties that get a line of their own. Any further parties share a line named "others".
 const MAX_PARTIES: usize = 12;
+/// The label of the application server's line.
 const SERVER: &str = "server";
 
-/// Each subscriber's steps under their name, in the order of their first.
+/// Groups the steps by subscriber, and returns each subscriber's name with their steps. The groups are
+/// in the order of their first steps.
 pub fn by_subscriber(steps: &[Step]) -> Vec<(String, Vec<&Step>)> {
-    let (now, mut follower) = (Instant::now(), Follower::default());
-    let (mut groups, mut places) = (Vec::new(), std::collections::HashMap::new());
+    let now = Instant::now();
+    let mut tracker = LegTracker::default();
+    let mut groups = Vec::new();
+    let mut index_by_name = HashMap::new();
     for step in steps {
-        let name = follower.follow(now, step, crate::ussd::Numbering::NONE, |opening| {
+        let name = tracker.track(now, step, crate::ussd::Numbering::NONE, |opening| {
             Some(opening.subscriber.name()).filter(|name| !name.is_empty())
         });
-        let place = *places.entry(name.clone()).or_insert_with(|| {
+        let index = *index_by_name.entry(name.clone()).or_insert_with(|| {
             groups.push((name.unwrap_or_else(|| "No subscriber".to_owned()), Vec::new()));
             groups.len() - 1
         });
-        groups[place].1.push(step);
+        groups[index].1.push(step);
     }
     groups
 }
 
-/// With the SIP side on the left.
+/// Draws a ladder with the SIP parties on the server's left, and all other parties on its right.
 pub fn around_server(steps: &[&Step], roles: &Roles) -> String {
-    let mut first = Vec::new();
-    for party in steps.iter().flat_map(|step| parties(roles, step)) {
-        if party.starts_with("SIP") && !first.contains(&party) && first.len() < MAX_PARTIES {
-            first.push(party);
+    let mut sip_parties = Vec::new();
+    for party in steps.iter().flat_map(|step| party_labels(roles, step)) {
+        if party.starts_with("SIP") && !sip_parties.contains(&party) && sip_parties.len() < MAX_PARTIES {
+            sip_parties.push(party);
         }
     }
-    let first: Vec<&str> = first.iter().map(String::as_str).chain([SERVER]).collect();
-    render(steps, &first, |step| parties(roles, step))
+    let leftmost: Vec<&str> = sip_parties.iter().map(String::as_str).chain([SERVER]).collect();
+    render(steps, &leftmost, |step| party_labels(roles, step))
 }
 
-/// Who sent it and who got it.
-fn parties(roles: &Roles, step: &Step) -> [String; 2] {
+/// Returns the labels of a step's sender and recipient, in that order.
+fn party_labels(roles: &Roles, step: &Step) -> [String; 2] {
     let [from, to] = match &step.content {
         Content::Sip(_) => [step.from, step.to].map(|address| format!("SIP {}", address.ip())),
         Content::Ss7(signal) => [&signal.from, &signal.to].map(|party| format!("SS7 {}", party.point_code.0)),
@@ -52,52 +62,54 @@ fn parties(roles: &Roles, step: &Step) -> [String; 2] {
     match roles.way(step) {
         Some(Way::Sent) => [SERVER.to_owned(), to],
         Some(Way::Received) => [from, SERVER.to_owned()],
+        // Two parties with the same label are told apart by their full socket addresses.
         None if from == to => [step.from, step.to].map(|address| address.to_string()),
         None => [from, to],
     }
 }
 
-/// Parties stand in the order of `first`, then as they appear.
-pub fn render(shown: &[&Step], first: &[&str], name: impl Fn(&Step) -> [String; 2]) -> String {
-    let mut steps = Vec::new();
-    let mut parties: Vec<String> = first.iter().map(|party| (*party).to_owned()).collect();
-    for step in shown {
-        let [from, to] = name(step).map(|party| {
-            let party = if parties.len() < MAX_PARTIES || parties.contains(&party) {
-                party
-            } else {
-                "others".to_owned()
-            };
-            SPACING
-                * parties.iter().position(|known| *known == party).unwrap_or_else(|| {
-                    parties.push(party);
-                    parties.len() - 1
-                })
-        });
-        steps.push((from, to, describe(&step.content)));
+/// Returns the column of a party's vertical line. A party that is new is added to `parties`.
+fn column_of(parties: &mut Vec<String>, party: String) -> usize {
+    let has_own_line = parties.len() < MAX_PARTIES || parties.contains(&party);
+    let party = if has_own_line { party } else { "others".to_owned() };
+    let index = parties.iter().position(|known| *known == party).unwrap_or_else(|| {
+        parties.push(party);
+        parties.len() - 1
+    });
+    SPACING * index
+}
+
+/// Draws the steps as a ladder. `labels` names each step's sender and recipient. The parties in
+/// `leftmost` stand first, and the others follow in the order in which they appear.
+pub fn render(steps: &[&Step], leftmost: &[&str], labels: impl Fn(&Step) -> [String; 2]) -> String {
+    let mut arrows = Vec::new();
+    let mut parties: Vec<String> = leftmost.iter().map(|party| (*party).to_owned()).collect();
+    for step in steps {
+        let [from, to] = labels(step).map(|party| column_of(&mut parties, party));
+        arrows.push((from, to, describe(&step.content)));
     }
-    let blank: Vec<char> = (0..=SPACING * parties.len().saturating_sub(1))
-        .map(|at| if at % SPACING == 0 { '|' } else { ' ' })
+    let empty_row: Vec<char> = (0..=SPACING * parties.len().saturating_sub(1))
+        .map(|column| if column % SPACING == 0 { '|' } else { ' ' })
         .collect();
-    let row = |at: usize, text: &str| {
-        let mut row = blank.clone();
-        row.splice(at.min(row.len())..(at + text.chars().count()).min(row.len()), text.chars());
+    // Makes a row of vertical lines with `text` written over it, starting at `column`.
+    let row = |column: usize, text: &str| {
+        let mut row = empty_row.clone();
+        row.splice(column.min(row.len())..(column + text.chars().count()).min(row.len()), text.chars());
         row.into_iter().chain(['\n']).collect::<String>()
     };
-    let mut chart =
-        parties.iter().map(|party| format!("{party:SPACING$}")).collect::<String>().trim_end().to_owned()
-            + "\n";
-    for (from, to, description) in steps {
-        let (left, width) = (from.min(to), from.abs_diff(to).max(SPACING) - 3);
+    let heading: String = parties.iter().map(|party| format!("{party:SPACING$}")).collect();
+    let mut chart = heading.trim_end().to_owned() + "\n";
+    for (from, to, description) in arrows {
+        let left = from.min(to);
+        let width = from.abs_diff(to).max(SPACING) - 3;
         let title = format!(" {} ", printable(&description.title));
-        chart += &row(
-            left + 1,
-            &if from <= to { format!("-{title:-<width$}>") } else { format!("<{title:-<width$}-") },
-        );
+        let arrow = if from <= to { format!("-{title:-<width$}>") } else { format!("<{title:-<width$}-") };
+        chart += &row(left + 1, &arrow);
         for line in description.text.iter().flat_map(|text| text.lines()) {
             let line: Vec<char> = printable(line).chars().collect();
-            chart
-                .extend(line.chunks(width - 4).map(|piece| row(left + 5, &piece.iter().collect::<String>())));
+            for piece in line.chunks(width - 4) {
+                chart += &row(left + 5, &piece.iter().collect::<String>());
+            }
         }
     }
     chart

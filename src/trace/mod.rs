@@ -1,9 +1,19 @@
-//! Traces: recording them, reading other tools', and showing them to people.
+//! Records, reads and displays traces: the SIP, SS7 and API messages of some dialogues, in order.
+//!
+//! In memory a trace is a list of [`Step`]s, one for each message, whichever format it came from.
+//!
+//! ```text
+//! the server's sockets ─► record ─► pcapng files
+//!
+//! pcap, pcapng ─┐                   ┌► ladder, a message sequence chart
+//! a sipp log ───┼► read ─► steps ───┼► anonymise ─► text, the text form
+//! the text form ┘                   └► tools::replay
+//! ```
 
 pub mod anonymise;
 mod datagram;
 pub mod describe;
-mod follow;
+mod error;
 pub mod ladder;
 mod party;
 pub mod read;
@@ -13,13 +23,15 @@ mod signal;
 pub mod sip_text;
 mod step;
 pub mod text;
+mod tracker;
 
-pub use follow::Follower;
 pub use signal::Signal;
 pub use step::{Assembler, Content, Place, Step};
 
+/// A regular expression that is compiled when it is first used.
 type Pattern = std::sync::LazyLock<regex_lite::Regex>;
 
+/// Makes a [`Pattern`] from a string literal.
 macro_rules! pattern {
     ($text:literal) => {
         std::sync::LazyLock::new(|| regex_lite::Regex::new($text).expect("the pattern is constant"))

@@ -1,4 +1,5 @@
-//! One end of an SS7 message, and how the text form writes it.
+//! The sender or the recipient of an SS7 message, and its notation in the text form, such as
+//! `pc=101 ssn=6 gt=99900000003`.
 
 use std::fmt;
 
@@ -7,12 +8,14 @@ use sccp::GlobalTitle;
 use crate::ss7::sccp::{Address, address_of_point, ssn_of};
 use crate::ss7::{PointCode, TitleFormat};
 
-/// Digits of the longest global title that SCCP can carry.
-const MAX_TITLE: usize = 510;
-/// The numbering plan and the nature of address that the text form does not write (Q.713 3.4.2.3).
+/// The number of digits in the longest global title that SCCP can carry.
+const MAX_TITLE_DIGITS: usize = 510;
+/// The default numbering plan, which the text form leaves out (Q.713 3.4.2.3).
 const E164: u8 = TitleFormat::E164;
+/// The default nature of address, which the text form leaves out (Q.713 3.4.2.3).
 const INTERNATIONAL: u8 = TitleFormat::INTERNATIONAL;
 
+/// One end of an SS7 message: its MTP3 point code and its SCCP address.
 #[derive(Clone)]
 pub struct Party {
     pub point_code: PointCode,
@@ -52,21 +55,23 @@ impl fmt::Display for Party {
 }
 
 impl Party {
-    /// Reads what `Display` writes. `None` if a value is missing or out of its range.
+    /// Parses the notation that `Display` writes. Returns `None` if a value is missing or out of its range.
     pub fn parse(text: &str) -> Option<Self> {
-        let part = |key| text.split_whitespace().find_map(|word| word.strip_prefix(key));
-        let optional = |key, default: u8, most: u8| match part(key) {
-            Some(value) => value.parse().ok().filter(|value| *value <= most),
+        let value_of = |key| text.split_whitespace().find_map(|word| word.strip_prefix(key));
+        let optional = |key, default: u8, max: u8| match value_of(key) {
+            Some(value) => value.parse().ok().filter(|value| *value <= max),
             None => Some(default),
         };
-        let point_code = part("pc=")?.parse().ok()?;
-        let on_point = address_of_point(point_code, part("ssn=")?.parse().ok()?);
-        let Some(digits) = part("gt=") else { return Some(Self { point_code, address: on_point }) };
-        let digits = Some(digits).filter(|digits| digits.is_ascii() && digits.len() <= MAX_TITLE)?.to_owned();
+        let point_code = value_of("pc=")?.parse().ok()?;
+        let without_title = address_of_point(point_code, value_of("ssn=")?.parse().ok()?);
+        let Some(digits) = value_of("gt=") else { return Some(Self { point_code, address: without_title }) };
+        let digits =
+            Some(digits).filter(|digits| digits.is_ascii() && digits.len() <= MAX_TITLE_DIGITS)?.to_owned();
         let translation_type = optional("tt=", 0, u8::MAX)?;
         let numbering_plan = optional("np=", E164, 0x0f)?;
         let nature_of_address = optional("nai=", INTERNATIONAL, 0x7f)?;
         let odd_even = digits.len() % 2 == 1;
+        // The encoding scheme is 1 for BCD with an odd number of digits, and 2 for an even number.
         let encoding_scheme = if odd_even { 1 } else { 2 };
         let title = match optional("gti=", 4, 4)? {
             1 => GlobalTitle::Gt0001 { nature_of_address, odd_even, digits },
@@ -82,6 +87,9 @@ impl Party {
             _ => return None,
         };
         let route_on_ssn = optional("ri=", 0, 1)? == 1;
-        Some(Self { point_code, address: Address { route_on_ssn, ..Address::with_gt(title, on_point.ssn) } })
+        Some(Self {
+            point_code,
+            address: Address { route_on_ssn, ..Address::with_gt(title, without_title.ssn) },
+        })
     }
 }

@@ -1,33 +1,41 @@
-//! Finds the application server in a trace, which may show other hops too.
+//! Works out which party in a trace is the application server. A capture may also show other hops, such as
+//! the hop between a P-CSCF and an S-CSCF.
 
 use std::collections::HashSet;
 use std::net::{IpAddr, SocketAddr};
 
-use super::follow::{Purpose, sip_opening};
+use super::tracker::{Purpose, sip_opening};
 use super::{Content, Step};
 use crate::net::tap::Way;
 use crate::sip::syntax::ip_of;
 use crate::ss7::PointCode;
 use crate::ss7::map::{Component, Operation};
 
+/// The addresses by which the application server is recognised in one trace.
 #[derive(Default)]
 pub struct Roles {
+    /// The server's SIP listening address, and the source address of each connection that the server
+    /// opened.
     sockets: HashSet<SocketAddr>,
-    /// Set where the server's SIP peer is on another address, so that any port on this one is the server's.
+    /// The server's IP address, if none of its SIP peers has the same address. Every port on this address
+    /// then counts as the server's.
     host: Option<IpAddr>,
+    /// The server's point code, if the trace has SS7 messages.
     point_code: Option<PointCode>,
 }
 
 impl Roles {
-    /// `server` is its SIP address, where the user has said.
+    /// Finds the server in a trace. `server` is its SIP address if the user has given one. Otherwise the
+    /// address is guessed from the messages.
     pub fn find(steps: &[Step], server: Option<SocketAddr>) -> Self {
-        let mut roles = Self { point_code: point_code(steps), ..Self::default() };
-        let Some(server) = server.or_else(|| sip_server(steps)) else { return roles };
+        let mut roles = Self { point_code: server_point_code(steps), ..Self::default() };
+        let Some(server) = server.or_else(|| server_sip_address(steps)) else { return roles };
         roles.sockets.insert(server);
-        let mut is_shared = false;
+        let mut shares_host = false;
         for (step, message) in steps.iter().filter_map(|step| Some((step, step.content.sip()?))) {
-            is_shared |= step.from.ip() == step.to.ip() && (step.from == server || step.to == server);
-            // A connection that it opens comes from another port, and its Via names the listener.
+            shares_host |= step.from.ip() == step.to.ip() && (step.from == server || step.to == server);
+            // A connection that the server opens comes from another port, but the Via of a request
+            // on that connection names the server's listening address.
             let sent_by = message
                 .top_via()
                 .and_then(|via| Some(SocketAddr::new(ip_of(via.host)?, via.port.unwrap_or(5060))));
@@ -35,21 +43,23 @@ impl Roles {
                 roles.sockets.insert(step.from);
             }
         }
-        Self { host: (!is_shared).then_some(server.ip()), ..roles }
+        Self { host: (!shares_host).then_some(server.ip()), ..roles }
     }
 
-    /// `None` for a step between others.
+    /// Says whether the server sent or received this step. Returns `None` for a step between two other
+    /// parties.
+    #[deprecated = "way->direction"]
     pub fn way(&self, step: &Step) -> Option<Way> {
         let is_server =
             |address: SocketAddr| self.sockets.contains(&address) || self.host == Some(address.ip());
         let is_own = |point_code| Some(point_code) == self.point_code;
-        let ends = match &step.content {
-            Content::Sip(_) => (is_server(step.from), is_server(step.to)),
-            Content::Ss7(signal) => (is_own(signal.from.point_code), is_own(signal.to.point_code)),
-            Content::Call { .. } => (false, true),
-            Content::Reply { .. } => (true, false),
+        let [is_from_server, is_to_server] = match &step.content {
+            Content::Sip(_) => [step.from, step.to].map(is_server),
+            Content::Ss7(signal) => [signal.from.point_code, signal.to.point_code].map(is_own),
+            Content::Call { .. } => return Some(Way::Received),
+            Content::Reply { .. } => return Some(Way::Sent),
         };
-        match ends {
+        match (is_from_server, is_to_server) {
             (true, false) => Some(Way::Sent),
             (false, true) => Some(Way::Received),
             _ => None,
@@ -57,24 +67,28 @@ impl Roles {
     }
 }
 
-/// The last to get a dialled INVITE, or the first to send a pushed one. Failing those, the last to get a REGISTER.
-fn sip_server(steps: &[Step]) -> Option<SocketAddr> {
+/// Guesses the server's SIP address. The server is the last hop to receive a dialled INVITE, or the first
+/// to send a network-initiated INVITE. In a trace with neither, it is the last hop to receive a REGISTER,
+/// or else the recipient of the first request.
+fn server_sip_address(steps: &[Step]) -> Option<SocketAddr> {
     let messages = || steps.iter().filter_map(|step| Some((step, step.content.sip()?)));
     let requests = |method: &'static str| {
         messages().filter(move |(_, message)| message.status().is_none() && message.method() == method)
     };
     let purpose =
         |message: &_| sip_opening(message, crate::ussd::Numbering::NONE).map(|opening| opening.purpose);
-    let last_to_get = |method, first: &crate::sip::Message| {
+    // Each proxy adds a Via, so the copy of a request with the most Vias has travelled furthest.
+    let last_recipient = |method, first: &crate::sip::Message| {
         let copies = requests(method)
             .filter(|(_, copy)| copy.call_id() == first.call_id() && copy.recipient_tag().is_empty());
         copies.max_by_key(|(_, copy)| copy.list(crate::sip::Header::Via).count()).map(|(step, _)| step.to)
     };
     let by_ussd = requests("INVITE").find_map(|(step, invite)| match purpose(&invite)? {
-        Purpose::Dial(_) => last_to_get("INVITE", &invite),
+        Purpose::Dial(_) => last_recipient("INVITE", &invite),
         Purpose::Push => Some(step.from),
         Purpose::Other => None,
     });
+    // A third-party REGISTER has the handset's REGISTER as its body, so it has the largest body.
     let by_register =
         || requests("REGISTER").max_by_key(|(_, register)| register.body().len()).map(|(step, _)| step.to);
     by_ussd
@@ -82,8 +96,9 @@ fn sip_server(steps: &[Step]) -> Option<SocketAddr> {
         .or_else(|| messages().find(|(_, message)| message.status().is_none()).map(|(step, _)| step.to))
 }
 
-/// Whoever passes a dial string on, or else is sent a screen.
-fn point_code(steps: &[Step]) -> Option<PointCode> {
+/// Guesses the server's point code. The server is the party that sends a dial string, or that is sent a
+/// prompt or a notification. In a trace with neither, it is the recipient of the first SS7 message.
+fn server_point_code(steps: &[Step]) -> Option<PointCode> {
     let signals = || {
         steps.iter().filter_map(|step| step.content.signal()).filter(|signal| signal.return_cause.is_none())
     };

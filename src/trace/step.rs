@@ -1,4 +1,5 @@
-//! One message of a trace, whatever file it came from.
+//! Defines [`Step`], which is one message of a trace in a form that does not depend on the file's format,
+//! and the [`Assembler`] that makes steps from packets.
 
 use std::collections::HashSet;
 use std::fmt;
@@ -12,13 +13,19 @@ use crate::net::tap::{Packet, Protocol};
 use crate::sip::{Message, find_blank_line};
 use crate::ss7::sccp::Reassembler;
 
-const MAX_OPEN_CALLS: usize = 65_536;
+/// The most API requests that are remembered while they wait for their responses.
+const MAX_PENDING_REQUESTS: usize = 65_536;
 
+/// Says where a message or an error is in a trace file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[deprecated = "Place->Position"]
 pub enum Place {
+    /// There is no position: the message is live traffic, or the error concerns the whole file.
     #[default]
     Nowhere,
+    /// The number of a frame in a capture, counted from 1 as Wireshark does.
     Frame(usize),
+    /// The number of a line in a text file, counted from 1.
     Line(usize),
 }
 
@@ -32,34 +39,48 @@ impl fmt::Display for Place {
     }
 }
 
+/// One message of a trace, with its time, its sender and its recipient.
 #[derive(Clone)]
 pub struct Step {
+    /// Where the message is in the file that it was read from.
+    #[deprecated = "place->position"]
     pub place: Place,
+    /// When the message was seen. The starting point depends on the file's format, so only differences
+    /// between steps have a meaning.
     pub at: Duration,
     pub from: SocketAddr,
     pub to: SocketAddr,
     pub content: Content,
 }
 
-/// Of HTTP, no header is kept, because one holds the token.
+/// The message that a step holds. HTTP headers are never kept, because one of them holds the API token.
 #[derive(Clone)]
 pub enum Content {
+    /// A SIP message, as it was on the wire.
     Sip(Vec<u8>),
+    /// A whole TCAP message with its addresses.
     Ss7(Box<Signal>),
+    /// An HTTP request to the API that acts on a dialogue.
+    #[deprecated = "Call->ApiRequest"]
     Call { method: String, path: String, body: Value },
+    /// The API's response to such a request.
+    #[deprecated = "Reply->ApiResponse"]
     Reply { status: u16, body: Value },
 }
 
 impl Content {
+    /// Parses the content as a SIP message. Returns `None` for any other content.
     pub fn sip(&self) -> Option<Message> {
         if let Self::Sip(data) = self { Message::parse(data) } else { None }
     }
 
+    /// Returns the SS7 message, or `None` for any other content.
     pub fn signal(&self) -> Option<&Signal> {
         if let Self::Ss7(signal) = self { Some(signal) } else { None }
     }
 
-    /// `None` unless it is a response, or a request that acts on a dialogue.
+    /// Parses an HTTP message. Returns `None` unless it is a final response, or a POST or DELETE under
+    /// `/v1/dialogues`.
     pub fn of_http(message: &[u8]) -> Option<Self> {
         let body = find_blank_line(message).map_or(&[][..], |(_, start)| &message[start..]);
         let body = serde_json::from_slice(body).unwrap_or_default();
@@ -75,27 +96,31 @@ impl Content {
         }
     }
 
-    /// The start line and the body.
+    /// Returns the start line and the JSON body of an API request or response, or `None` for SIP and SS7.
     pub fn http_parts(&self) -> Option<(String, String)> {
         let (line, body) = match self {
             Self::Call { method, path, body } => (format!("{method} {path} HTTP/1.1"), body),
             Self::Reply { status, body } => (format!("HTTP/1.1 {status}"), body),
-            _ => return None,
+            Self::Sip(_) | Self::Ss7(_) => return None,
         };
         Some((line, if body.is_null() { String::new() } else { body.to_string() }))
     }
 }
 
-/// Makes steps of packets, leaving out what belongs to no dialogue, such as link management.
+/// Turns packets into steps. It joins SCCP segments, and leaves out whatever belongs to no dialogue, such
+/// as link management.
 #[derive(Default)]
 pub struct Assembler {
     reassembler: Reassembler,
-    /// By client and server.
-    open_calls: HashSet<(SocketAddr, SocketAddr)>,
+    /// The client's and the server's address for each API request that has had no response yet. A response
+    /// is kept only if its request is here.
+    pending_requests: HashSet<(SocketAddr, SocketAddr)>,
 }
 
 impl Assembler {
-    pub fn step(&mut self, place: Place, packet: Packet) -> Option<Step> {
+    /// Takes the next packet, and returns the step that it completes, if any.
+    #[deprecated = "step->handle_packet"]
+    pub fn step(&mut self, file_position: Place, packet: Packet) -> Option<Step> {
         let Packet { protocol, at, from, to, data } = packet;
         let content = match protocol {
             Protocol::Sip => Message::parse(&data).map(|_| Content::Sip(data))?,
@@ -103,12 +128,19 @@ impl Assembler {
             Protocol::Http => Content::of_http(&data)?,
         };
         match content {
-            Content::Call { .. } if self.open_calls.len() < MAX_OPEN_CALLS => {
-                _ = self.open_calls.insert((from, to))
+            Content::Call { .. } => {
+                if self.pending_requests.len() < MAX_PENDING_REQUESTS {
+                    self.pending_requests.insert((from, to));
+                }
             }
-            Content::Reply { .. } if !self.open_calls.remove(&(to, from)) => return None,
-            _ => {}
+            Content::Reply { .. } => {
+                let was_pending = self.pending_requests.remove(&(to, from));
+                if !was_pending {
+                    return None;
+                }
+            }
+            Content::Sip(_) | Content::Ss7(_) => {}
         }
-        Some(Step { place, at, from, to, content })
+        Some(Step { place: file_position, at, from, to, content })
     }
 }

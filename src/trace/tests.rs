@@ -1,3 +1,5 @@
+//! Tests of reading, writing and recording traces.
+
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
@@ -8,19 +10,22 @@ use proptest::prelude::*;
 
 use super::describe::describe;
 use super::record::{Recorder, Selection, Settings};
+use super::tracker::LegTracker;
 use super::*;
 use crate::net::tap::{Packet, Protocol, Tap, Way};
 
-const A2: &str = include_str!("../../sip-traces/annex-a2.trace");
+const ANNEX_A2: &str = include_str!("../../sip-traces/annex-a2.trace");
 const UDCP: &str = include_str!("../../sip-traces/udcp.trace");
 const BYE: &[u8] = b"BYE sip:a@b SIP/2.0\r\nCall-ID: 1\r\nCSeq: 1 BYE\r\nContent-Length: 0\r\n\r\n";
 
+/// Reads a trace in any format, and returns its steps or the error's message.
 pub fn steps(data: impl AsRef<[u8]>) -> Result<Vec<Step>, String> {
     let mut steps = Vec::new();
-    read::bytes(data.as_ref(), &mut steps).map_err(|fault| fault.to_string())?;
+    read::bytes(data.as_ref(), &mut steps).map_err(|error| error.to_string())?;
     Ok(steps)
 }
 
+/// Returns a line for each step, with the title and the text that a ladder would show.
 pub fn shown(steps: &[Step]) -> Vec<String> {
     let line = |step: &Step| {
         let description = describe(&step.content);
@@ -29,6 +34,7 @@ pub fn shown(steps: &[Step]) -> Vec<String> {
     steps.iter().map(line).collect()
 }
 
+/// Builds a pcap file from frames of this link type.
 fn pcap(datalink: DataLink, frames: &[Vec<u8>]) -> Vec<u8> {
     let mut writer =
         PcapWriter::with_header(Vec::new(), PcapHeader { datalink, ..PcapHeader::default() }).unwrap();
@@ -38,12 +44,14 @@ fn pcap(datalink: DataLink, frames: &[Vec<u8>]) -> Vec<u8> {
     writer.into_inner()
 }
 
+/// Builds an IPv4 packet with a UDP datagram.
 fn udp(payload: &[u8]) -> Vec<u8> {
     let mut packet = Vec::new();
     PacketBuilder::ipv4([10, 0, 0, 1], [10, 0, 0, 2], 9).udp(7, 7).write(&mut packet, payload).unwrap();
     packet
 }
 
+/// Builds an IPv6 packet with a TCP segment.
 fn tcp(sequence: u32, payload: &[u8]) -> Vec<u8> {
     let mut packet = Vec::new();
     PacketBuilder::ipv6([1; 16], [2; 16], 9).tcp(7, 7, sequence, 9).write(&mut packet, payload).unwrap();
@@ -93,7 +101,8 @@ fn fragments_of_either_ip_version_are_joined_in_any_order() {
 
 #[test]
 fn a_tcp_stream_is_joined_in_mid_message_reordered_repeated_and_wrapping() {
-    let (stream, first) = ([b"rest of a body\r\n", BYE, BYE].concat(), u32::MAX - 40);
+    let stream = [b"rest of a body\r\n", BYE, BYE].concat();
+    let first = u32::MAX - 40;
     let segment =
         |from: usize, to: usize| tcp(first.wrapping_add(from as u32), &stream[from..to.min(stream.len())]);
     let frames = [
@@ -111,8 +120,8 @@ fn a_tcp_stream_is_joined_in_mid_message_reordered_repeated_and_wrapping() {
 #[test]
 fn a_file_that_is_cut_off_or_foreign_says_where() {
     let whole = pcap(DataLink::RAW, &[udp(BYE), udp(BYE)]);
-    let in_body = &A2[..A2.find("zAyExl973<").unwrap()];
-    let in_hex = &A2[..A2.find("TCAP: ").unwrap() + 20];
+    let in_body = &ANNEX_A2[..ANNEX_A2.find("zAyExl973<").unwrap()];
+    let in_hex = &ANNEX_A2[..ANNEX_A2.find("TCAP: ").unwrap() + 20];
     let heading_of =
         |text: &str| format!("at line {}:", text[..text.rfind("===").unwrap()].lines().count() + 1);
     for (data, start) in [
@@ -123,22 +132,22 @@ fn a_file_that_is_cut_off_or_foreign_says_where() {
         (b"PK\x03\x04", "at the start: this is not pcap".to_owned()),
         (b"", "at the start: the file is empty".to_owned()),
     ] {
-        let fault = steps(data).err().unwrap();
-        assert!(fault.starts_with(&start), "{fault}");
+        let error = steps(data).err().unwrap();
+        assert!(error.starts_with(&start), "{error}");
     }
 }
 
 #[test]
 fn the_text_form_reads_the_same_with_any_line_ends_and_writes_back_as_it_was() {
-    let plain = steps(A2).unwrap();
-    assert_eq!(text::write(&plain).trim_end(), A2[A2.find("===").unwrap()..].trim_end());
-    let utf16: Vec<u8> = format!("\u{feff}{A2}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-    let stale_length = A2.replace("CSeq: 128 INFO\n", "CSeq: 128 INFO\nContent-Length: 3\n");
+    let plain = steps(ANNEX_A2).unwrap();
+    assert_eq!(text::write(&plain).trim_end(), ANNEX_A2[ANNEX_A2.find("===").unwrap()..].trim_end());
+    let utf16: Vec<u8> = format!("\u{feff}{ANNEX_A2}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let stale_length = ANNEX_A2.replace("CSeq: 128 INFO\n", "CSeq: 128 INFO\nContent-Length: 3\n");
     for variant in [
-        A2.replace('\n', "\r\n").into_bytes(),
+        ANNEX_A2.replace('\n', "\r\n").into_bytes(),
         utf16,
         stale_length.into_bytes(),
-        (A2.replace("\n\n", "\n \n") + "  \n").into_bytes(),
+        (ANNEX_A2.replace("\n\n", "\n \n") + "  \n").into_bytes(),
     ] {
         assert_eq!(text::write(&steps(variant).unwrap()), text::write(&plain));
     }
@@ -149,15 +158,18 @@ fn a_body_that_looks_like_the_text_form_or_is_binary_survives_it() {
     for body in [&b"=== 1 sip\r\n\\x\r\n \r\n#1#\r\n"[..], b"\xff\x00"] {
         let mut message = sip_text::SipText::new(BYE);
         message.body = body.to_vec();
-        let step = Step { content: Content::Sip(message.to_bytes()), ..steps(A2).unwrap().remove(0) };
-        let again = steps(text::write(&[step, steps(A2).unwrap().remove(0)])).unwrap();
+        let step = Step { content: Content::Sip(message.to_bytes()), ..steps(ANNEX_A2).unwrap().remove(0) };
+        let again = steps(text::write(&[step, steps(ANNEX_A2).unwrap().remove(0)])).unwrap();
         assert_eq!(again[0].content.sip().unwrap().body(), body);
     }
 }
 
-/// The trace as a recorder would write it, had it seen these messages.
-fn recorded(trace: &str, selection: Selection, (file_size, files): (u64, usize)) -> Vec<Vec<Step>> {
-    let (folder, original) = (tempfile::tempdir().unwrap(), steps(trace).unwrap());
+/// Passes the messages of a trace through a recorder, and returns the steps of each file that the recorder
+/// left.
+fn recorded(trace: &str, selection: Selection, limits: FileLimits) -> Vec<Vec<Step>> {
+    let FileLimits { file_size, files } = limits;
+    let folder = tempfile::tempdir().unwrap();
+    let original = steps(trace).unwrap();
     let settings = Settings {
         selection,
         folder: folder.path().into(),
@@ -165,10 +177,8 @@ fn recorded(trace: &str, selection: Selection, (file_size, files): (u64, usize))
         files,
         route_stems: Default::default(),
     };
-    let (mut recorder, roles) = (
-        Recorder::start(settings, Tap::default()).unwrap(),
-        roles::Roles::find(&original, None::<SocketAddr>),
-    );
+    let mut recorder = Recorder::start(settings, Tap::default()).unwrap();
+    let roles = roles::Roles::find(&original, None::<SocketAddr>);
     for step in &original {
         let (protocol, messages) = match &step.content {
             Content::Sip(data) => (Protocol::Sip, vec![data.clone()]),
@@ -192,7 +202,13 @@ fn recorded(trace: &str, selection: Selection, (file_size, files): (u64, usize))
     paths.iter().map(|path| steps(std::fs::read(path).unwrap()).unwrap()).collect()
 }
 
-const ROOMY: (u64, usize) = (1 << 20, 1);
+/// The size and the number of the files that a recorder may write.
+struct FileLimits {
+    file_size: u64,
+    files: usize,
+}
+
+const ONE_LARGE_FILE: FileLimits = FileLimits { file_size: 1 << 20, files: 1 };
 
 fn everything() -> Selection {
     Selection { everything: true, ..Selection::default() }
@@ -200,7 +216,7 @@ fn everything() -> Selection {
 
 #[test]
 fn input_is_masked_on_every_leg_in_uris_and_where_a_screen_repeats_it() {
-    let typed = A2
+    let typed = ANNEX_A2
         .replace("*135%23", "*135*7291%23")
         .replace("*135#<", "*135*7291#<")
         .replace("Your credit", "zAyExl973 7291");
@@ -214,7 +230,7 @@ fn input_is_masked_on_every_leg_in_uris_and_where_a_screen_repeats_it() {
     ];
     let misframed = misframed.map(|(right, wrong)| typed.replace(right, wrong).replace(" 7291 ", " "));
     for trace in [&typed, &broken].into_iter().chain(&misframed) {
-        let written = text::write(&recorded(trace, everything(), ROOMY).concat());
+        let written = text::write(&recorded(trace, everything(), ONE_LARGE_FILE).concat());
         let texts: String = written
             .lines()
             .filter(|line| !line.contains("branch") && !line.contains("tag=") || line.contains("dialstring"))
@@ -224,7 +240,7 @@ fn input_is_masked_on_every_leg_in_uris_and_where_a_screen_repeats_it() {
             "{written}"
         );
     }
-    let lines = shown(&recorded(&typed, everything(), ROOMY).concat());
+    let lines = shown(&recorded(&typed, everything(), ONE_LARGE_FILE).concat());
     for line in [
         "INVITE *135*xxxx#",
         "INFO Enter password:",
@@ -234,13 +250,13 @@ fn input_is_masked_on_every_leg_in_uris_and_where_a_screen_repeats_it() {
     ] {
         assert!(lines.contains(&line.to_owned()), "{line} in {lines:?}");
     }
-    let lines = shown(&recorded(UDCP, everything(), ROOMY).concat());
+    let lines = shown(&recorded(UDCP, everything(), ONE_LARGE_FILE).concat());
     assert!(
         lines.contains(&"BEGIN processUSS-Request [Data] xxx".to_owned())
             && lines.contains(&"CONTINUE result [Receive Ready]".to_owned()),
         "{lines:?}"
     );
-    let kept = recorded(&typed, Selection { keeps_input: true, ..everything() }, ROOMY).concat();
+    let kept = recorded(&typed, Selection { keeps_input: true, ..everything() }, ONE_LARGE_FILE).concat();
     assert_eq!(shown(&kept), shown(&steps(typed).unwrap()));
 }
 
@@ -251,20 +267,20 @@ fn a_subscriber_or_a_code_selects_both_legs_and_nothing_else() {
         ..Selection::default()
     };
     let code = |stem: &str| Selection { stems: vec![stem.to_owned()], ..Selection::default() };
-    let all = steps(A2).unwrap().len();
+    let all = steps(ANNEX_A2).unwrap().len();
     for (selection, count) in [
         (subscriber("+99900000002"), all),
         (code("*135"), all),
         (subscriber("+99900000007"), 0),
         (code("*13"), 0),
     ] {
-        assert_eq!(recorded(A2, selection, ROOMY).concat().len(), count);
+        assert_eq!(recorded(ANNEX_A2, selection, ONE_LARGE_FILE).concat().len(), count);
     }
 }
 
 #[test]
 fn files_are_rotated_and_the_oldest_removed() {
-    let files = recorded(A2, everything(), (1500, 2));
+    let files = recorded(ANNEX_A2, everything(), FileLimits { file_size: 1500, files: 2 });
     assert_eq!(files.len(), 2);
     assert_eq!(shown(&files[1]).last().unwrap(), "200 (BYE)");
 }
@@ -273,7 +289,9 @@ proptest! {
     #[test]
     fn no_damaged_file_panics(edits in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 1..6), is_text: bool) {
         let mut data = if is_text { UDCP.as_bytes().to_vec() } else { pcap(DataLink::RAW, &[udp(BYE), tcp(1, &BYE[..9]), tcp(10, &BYE[9..])]) };
-        edits.iter().for_each(|(place, byte)| *place.get_mut(&mut data) = *byte);
+        for (index, byte) in &edits {
+            *index.get_mut(&mut data) = *byte;
+        }
         let mut read = Vec::new();
         let is_whole = read::bytes(&data, &mut read).is_ok();
         prop_assert!(!is_whole || !read.is_empty());
@@ -301,8 +319,8 @@ fn a_trace_past_a_limit_is_refused_without_being_held() {
         (pcap(DataLink::RAW, &Vec::from_iter(after_gap)), "missing from the capture"),
         ([heading, "BYE", &"\n".repeat(4 << 20)].concat().into(), "too long"),
         ([&logged, "BYE", &"\n".repeat(4 << 20)].concat().into(), "too long"),
-        (A2.replacen("gt=", &format!("gt={}", "1".repeat(70_000)), 1).into_bytes(), "needs From"),
-        (A2.replacen("gt=", "gt=é", 1).into(), "needs From"),
+        (ANNEX_A2.replacen("gt=", &format!("gt={}", "1".repeat(70_000)), 1).into_bytes(), "needs From"),
+        (ANNEX_A2.replacen("gt=", "gt=é", 1).into(), "needs From"),
     ] {
         crate::util::bound::within_mib(3, || assert!(steps(&file).err().unwrap().contains(cause), "{cause}"));
     }
@@ -315,12 +333,14 @@ fn a_trace_past_a_limit_is_refused_without_being_held() {
 
 #[test]
 fn a_leg_is_followed_for_an_hour() {
-    let (mut follower, now, steps) = (Follower::default(), Instant::now(), steps(A2).unwrap());
-    assert_eq!(follower.follow(now, &steps[0], crate::ussd::Numbering::NONE, |_| Some(())), Some(()));
-    let mut follow = |seconds| {
-        follower.follow(now + Duration::from_secs(seconds), &steps[1], crate::ussd::Numbering::NONE, |_| None)
+    let mut tracker = LegTracker::default();
+    let now = Instant::now();
+    let steps = steps(ANNEX_A2).unwrap();
+    assert_eq!(tracker.track(now, &steps[0], crate::ussd::Numbering::NONE, |_| Some(())), Some(()));
+    let mut track = |seconds| {
+        tracker.track(now + Duration::from_secs(seconds), &steps[1], crate::ussd::Numbering::NONE, |_| None)
     };
-    assert_eq!([follow(3599), follow(7199)], [Some(()), None]);
+    assert_eq!([track(3599), track(7199)], [Some(()), None]);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! pcap and pcapng files.
+//! Reads the container formats pcap and pcapng, and passes each captured frame to the [`Dissector`].
 
 use std::error::Error;
 use std::time::Duration;
@@ -6,43 +6,54 @@ use std::time::Duration;
 use pcap_file::pcap::{PcapParser, PcapTsResolution};
 use pcap_file::pcapng::{Block, PcapNgParser};
 
-use super::Fault;
-use super::frames::{Frame, Frames};
+use super::frames::{Dissector, Frame};
+use crate::trace::error::ReadError;
 use crate::trace::{Place, Step};
 
-fn damaged(place: Place, data: &[u8], rest: &[u8], error: impl Error) -> Fault {
-    Fault::new(
-        place,
+/// Makes the error for a file that cannot be parsed. `rest` is the part of `data` that has not been read.
+fn damaged(position: Place, data: &[u8], rest: &[u8], error: impl Error) -> ReadError {
+    ReadError::new(
+        position,
         format_args!("the file is cut off or damaged at byte {} ({error})", data.len() - rest.len()),
     )
 }
 
-pub fn pcap(data: &[u8], steps: &mut Vec<Step>) -> Result<(), Fault> {
+/// Reads a pcap file, and appends its messages to `steps`.
+pub fn pcap(data: &[u8], steps: &mut Vec<Step>) -> Result<(), ReadError> {
     let (mut rest, parser) =
         PcapParser::new(data).map_err(|error| damaged(Place::Nowhere, data, data, error))?;
-    let (mut frames, header) = (Frames::new(steps), parser.header());
+    let mut dissector = Dissector::new(steps);
+    let header = parser.header();
     let nanos_per_unit = if matches!(header.ts_resolution, PcapTsResolution::MicroSecond) { 1000 } else { 1 };
     while !rest.is_empty() {
-        // The checked form refuses packets past the snap length, which some tools write.
-        let (after, packet) =
-            parser.next_raw_packet(rest).map_err(|error| damaged(frames.next_place(), data, rest, error))?;
+        // `next_packet` would refuse a packet that is longer than the file's snap length, and some tools
+        // write such packets.
+        let (after, packet) = parser
+            .next_raw_packet(rest)
+            .map_err(|error| damaged(dissector.next_position(), data, rest, error))?;
         let at = Duration::from_secs(packet.ts_sec.into())
             + Duration::from_nanos(u64::from(packet.ts_frac) * nanos_per_unit);
-        frames.add(Frame { link: header.datalink, at, data: &packet.data, length: packet.orig_len })?;
+        dissector.handle_frame(Frame {
+            link: header.datalink,
+            at,
+            data: &packet.data,
+            original_length: packet.orig_len,
+        })?;
         rest = after;
     }
-    frames.finish()
+    dissector.finish()
 }
 
-pub fn pcapng(data: &[u8], steps: &mut Vec<Step>) -> Result<(), Fault> {
+/// Reads a pcapng file, and appends its messages to `steps`.
+pub fn pcapng(data: &[u8], steps: &mut Vec<Step>) -> Result<(), ReadError> {
     let (mut rest, mut parser) =
         PcapNgParser::new(data).map_err(|error| damaged(Place::Nowhere, data, data, error))?;
-    let mut frames = Frames::new(steps);
+    let mut dissector = Dissector::new(steps);
     while !rest.is_empty() {
         let (after, block) =
-            parser.next_block(rest).map_err(|error| damaged(frames.next_place(), data, rest, error))?;
+            parser.next_block(rest).map_err(|error| damaged(dissector.next_position(), data, rest, error))?;
         rest = after;
-        let (interface, at, data, length) = match &block {
+        let (interface_id, at, data, original_length) = match &block {
             Block::EnhancedPacket(packet) => {
                 (packet.interface_id as usize, packet.timestamp, &packet.data, packet.original_len)
             }
@@ -54,9 +65,9 @@ pub fn pcapng(data: &[u8], steps: &mut Vec<Step>) -> Result<(), Fault> {
         };
         let interface = parser
             .interfaces()
-            .get(interface)
-            .ok_or(Fault::new(frames.next_place(), "it names no known interface"))?;
-        frames.add(Frame { link: interface.linktype, at, data, length })?;
+            .get(interface_id)
+            .ok_or(ReadError::new(dissector.next_position(), "it names no known interface"))?;
+        dissector.handle_frame(Frame { link: interface.linktype, at, data, original_length })?;
     }
-    frames.finish()
+    dissector.finish()
 }

@@ -1,23 +1,31 @@
-//! M2UA (RFC 3331) and M2PA (RFC 4165), which carry whole MTP3 messages in place of an MTP2 link.
+//! Converts M2UA (RFC 3331) and M2PA (RFC 4165) to M3UA, so that the rest of the reader needs to know only
+//! M3UA. Both protocols replace an MTP2 link, and so carry whole MTP3 messages.
 //!
-//! Both have M3UA's common header, with message classes of their own. So the class tells the three
-//! apart on any port, and whatever the SCTP payload protocol identifier says.
+//! Both use M3UA's common header, but with message classes of their own. The class therefore tells the
+//! three protocols apart, whatever the port and the SCTP payload protocol identifier are.
 
 use m3ua::{M3uaMessage, ProtocolData};
 
 use crate::ss7::m3ua::HEADER;
 
+/// The class of M2UA's MTP2 User Adaptation messages, which include Data.
 const CLASS_MAUP: u8 = 6;
+/// The class of all M2PA messages. No class of M3UA or M2UA is higher.
 pub const CLASS_M2PA: u8 = 11;
-/// The type of M2UA's Data, and of M2PA's User Data.
+/// The message type of M2UA's Data, which is also the type of M2PA's User Data.
 const DATA: u8 = 1;
+/// The tag of the M2UA parameter that holds an MTP3 message.
 const PROTOCOL_DATA_1: u16 = 0x0300;
+/// The tag of the same parameter in its Japanese (TTC) form, which starts with one more octet.
 const PROTOCOL_DATA_2: u16 = 0x0301;
-/// The backward and forward sequence numbers, and the octet that has the priority (RFC 4165 2.3.1).
+/// The number of octets between M2PA's common header and the MTP3 message. They hold the backward and
+/// forward sequence numbers and the priority (RFC 4165 2.3.1).
 const M2PA_FIELDS: usize = 9;
+/// The 14 bits of an ITU point code.
 const POINT_CODE_MASK: u32 = 0x3fff;
 
-/// The M3UA message that says the same. `None` for M2UA or M2PA that has no MTP3 message in it.
+/// Converts an M2UA or M2PA message to the equivalent M3UA DATA, and returns an M3UA message unchanged.
+/// Returns `None` for M2UA or M2PA that carries no MTP3 message.
 pub fn as_m3ua(message: Vec<u8>) -> Option<Vec<u8>> {
     let [_, _, class, kind, length @ ..] = *message.first_chunk::<HEADER>()?;
     // Senders differ on whether the length counts the last parameter's padding.
@@ -31,7 +39,7 @@ pub fn as_m3ua(message: Vec<u8>) -> Option<Vec<u8>> {
     Some(M3uaMessage::data(None, None, read_mtp3(mtp3)?, None).encode())
 }
 
-/// The MTP3 message among the parameters of M2UA's Data (RFC 3331 3.3.1.1).
+/// Finds the MTP3 message among the parameters of M2UA's Data (RFC 3331 3.3.1.1).
 fn protocol_data(mut parameters: &[u8]) -> Option<&[u8]> {
     loop {
         let tag = u16::from_be_bytes(*parameters.first_chunk()?);
@@ -39,7 +47,7 @@ fn protocol_data(mut parameters: &[u8]) -> Option<&[u8]> {
         let value = parameters.get(4..length)?;
         match tag {
             PROTOCOL_DATA_1 => return Some(value),
-            // The length indicator's octet comes first.
+            // The octet that holds MTP2's length indicator comes before the MTP3 message.
             PROTOCOL_DATA_2 => return value.get(1..),
             _ => parameters = parameters.get(length.next_multiple_of(4)..)?,
         }

@@ -1,4 +1,6 @@
-//! The captures here were made with pycrate and checked with tshark, by tests/interop/test_traces.py.
+//! Tests of reading SS7 from captures and from the text form.
+//!
+//! tests/interop/test_traces.py made the captures with pycrate, and checked them with tshark.
 
 use super::mtp2::as_m3ua;
 use crate::trace::tests::steps;
@@ -9,7 +11,8 @@ const M2UA: &[u8] = include_bytes!("../../../tests/data/captures/m2ua.pcap");
 const M2UA_TTC: &[u8] = include_bytes!("../../../tests/data/captures/m2ua-ttc.pcap");
 const M2PA: &[u8] = include_bytes!("../../../tests/data/captures/m2pa.pcap");
 
-/// The text form without its headings, which have each layer's own port.
+/// Returns the lines of a capture's text form without the headings. The headings differ between M3UA, M2UA
+/// and M2PA, because each protocol has its own port.
 fn messages(capture: &[u8]) -> Vec<String> {
     let text = text::write(&steps(capture).unwrap());
     text.lines().filter(|line| !line.starts_with(text::MARK)).map(str::to_owned).collect()
@@ -39,7 +42,7 @@ fn only_whole_sccp_is_taken_from_an_mtp3_message() {
     let isup = m2pa(0x85);
     assert!(is_read(&sccp) && !is_read(&isup));
     assert!((0..sccp.len()).all(|length| !is_read(&sccp[..length])));
-    // A parameter of length zero must not be read for ever.
+    // A parameter of length zero must not make the reader loop for ever.
     assert_eq!(as_m3ua(vec![1, 0, 6, 1, 0, 0, 0, 12, 0, 1, 0, 0]), None);
 }
 

@@ -1,4 +1,5 @@
-//! pcapng files that are rotated, and bounded in size and number.
+//! Writes steps to pcapng files named `ussid-TIME.pcapng`. A new file is started when the current file is
+//! full, and the oldest files are deleted, so a recording takes a bounded amount of disk.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
@@ -9,32 +10,43 @@ use pcap_file::pcapng::PcapNgWriter;
 use pcap_file::pcapng::blocks::enhanced_packet::EnhancedPacketBlock;
 use pcap_file::pcapng::blocks::interface_description::InterfaceDescriptionBlock;
 
-use super::Settings;
-use super::wire::Wire;
+use super::settings::Settings;
+use super::wire::PacketEncoder;
 use crate::trace::Step;
 
+/// The start of each file's name. Only files with this prefix and [`SUFFIX`] are ever deleted.
 const PREFIX: &str = "ussid-";
+/// The end of each file's name. The `Z` marks the time before it as UTC.
 const SUFFIX: &str = "Z.pcapng";
+/// The most bytes that an Enhanced Packet Block adds to its packet, including padding.
+const BLOCK_OVERHEAD: u64 = 36;
 
-struct Open {
+/// The file that is being written.
+struct OpenFile {
     file: File,
-    /// Gathers a step's blocks, so that the file is only ever given whole ones.
+    /// A buffer that collects the blocks of one step, so that each write to the file consists of whole
+    /// blocks.
     blocks: PcapNgWriter<Vec<u8>>,
+    /// The number of bytes written to the file so far.
     size: u64,
 }
 
-pub struct Files {
+/// The series of trace files in one folder.
+pub struct RotatingFiles {
     settings: Settings,
-    wire: Wire,
-    open: Option<Open>,
+    encoder: PacketEncoder,
+    /// The current file. It is `None` before the first step and after a failed write.
+    open: Option<OpenFile>,
 }
 
-impl Files {
+impl RotatingFiles {
     pub fn new(settings: Settings) -> Self {
-        Self { settings, wire: Wire::default(), open: None }
+        Self { settings, encoder: PacketEncoder::default(), open: None }
     }
 
-    pub fn prepare(&mut self) -> io::Result<()> {
+    /// Creates the folder if it is missing, with access for the server's user only, and checks that a file
+    /// can be created in it.
+    pub fn prepare_folder(&mut self) -> io::Result<()> {
         let folder = &self.settings.folder;
         let made = fs::DirBuilder::new()
             .recursive(true)
@@ -46,11 +58,12 @@ impl Files {
         })
     }
 
-    /// After a failure, the next step starts a new file.
+    /// Appends a step to the current file, or to a new file if the step does not fit. After a failure, the
+    /// next step starts a new file.
     pub fn write(&mut self, step: &Step) -> io::Result<()> {
-        let packets = self.wire.packets(step);
-        let growth: u64 = packets.iter().map(|packet| packet.len() as u64 + 36).sum();
-        let has_room = |open: &Open| open.size + growth <= self.settings.file_size;
+        let packets = self.encoder.packets(step);
+        let growth: u64 = packets.iter().map(|packet| packet.len() as u64 + BLOCK_OVERHEAD).sum();
+        let has_room = |open: &OpenFile| open.size + growth <= self.settings.file_size;
         let mut open = self.open.take().filter(has_room).map_or_else(|| self.rotate(), Ok)?;
         for data in packets {
             let packet = EnhancedPacketBlock {
@@ -64,16 +77,18 @@ impl Files {
         }
         let bytes = std::mem::take(open.blocks.get_mut());
         open.file.write_all(&bytes)?;
-        self.open = Some(Open { size: open.size + bytes.len() as u64, ..open });
+        self.open = Some(OpenFile { size: open.size + bytes.len() as u64, ..open });
         Ok(())
     }
 
-    fn rotate(&mut self) -> io::Result<Open> {
-        self.prepare()?;
+    /// Deletes the oldest files to make room for one more, and creates the new file.
+    fn rotate(&mut self) -> io::Result<OpenFile> {
+        self.prepare_folder()?;
         let folder = &self.settings.folder;
         let names = fs::read_dir(folder)?.filter_map(|file| file.ok()?.file_name().into_string().ok());
         let mut names: Vec<String> =
             names.filter(|name| name.starts_with(PREFIX) && name.ends_with(SUFFIX)).collect();
+        // The names contain the time, so sorting puts the oldest first.
         names.sort();
         for name in names.iter().rev().skip(self.settings.files - 1) {
             fs::remove_file(folder.join(name))?;
@@ -84,6 +99,6 @@ impl Files {
         let interface =
             InterfaceDescriptionBlock { linktype: DataLink::RAW, snaplen: 0, options: Vec::new() };
         blocks.write_pcapng_block(interface).map_err(io::Error::other)?;
-        Ok(Open { file, blocks, size: 0 })
+        Ok(OpenFile { file, blocks, size: 0 })
     }
 }

@@ -1,132 +1,107 @@
-//! Records chosen dialogues. The signalling thread chooses, and another masks and writes.
+//! Records the selected dialogues in pcapng files.
+//!
+//! The signalling thread only decides whether a message belongs to a selected dialogue. A thread named
+//! `trace` does the masking and the writing, so that a slow disk never delays signalling.
+//!
+//! ```text
+//! Tap ─► Recorder ─► queue ─► Masker ─► PacketEncoder ─► RotatingFiles
+//! └ signalling thread ┘       └──────────── trace thread ────────────┘
+//! ```
 
+mod control;
 mod files;
 pub mod mask;
+mod settings;
 mod wire;
 
 use std::io;
-use std::path::PathBuf;
+use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
-use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use self::files::Files;
+pub use self::control::Switch;
+use self::files::RotatingFiles;
 use self::mask::Masker;
-use super::follow::{Opening, Purpose};
-use super::{Assembler, Follower, Place, Step};
+pub use self::settings::{MAX_CHOICES, Selection, Settings};
+use super::tracker::{LegTracker, Opening, Purpose};
+use super::{Assembler, Place, Step};
 use crate::net::tap::{Packet, Tap, Way};
 use crate::ussd::{DialString, Numbering, Subscriber};
 use crate::util::cache::Cache;
 
-const QUEUE: usize = 4096;
-pub const MAX_CHOICES: usize = 256;
+/// The most steps that may wait for the writing thread. Further steps are dropped and counted.
+const QUEUE_CAPACITY: usize = 4096;
 
-#[derive(Clone, Debug)]
-pub struct Settings {
-    pub selection: Selection,
-    pub folder: PathBuf,
-    /// In bytes.
-    pub file_size: u64,
-    pub files: usize,
-    /// The codes that routes name, without their last `#`. Masking leaves them whole.
-    pub route_stems: Arc<[String]>,
-}
-
-/// What is recorded. The default is nothing.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Selection {
-    pub everything: bool,
-    pub subscribers: Vec<Subscriber>,
-    /// Codes without their last `#`.
-    pub stems: Vec<String>,
-    pub keeps_input: bool,
-}
-
-impl Selection {
-    pub fn is_on(&self) -> bool {
-        self.everything || !self.subscribers.is_empty() || !self.stems.is_empty()
-    }
-}
-
-/// Changes the selection from any thread.
-#[derive(Clone)]
-pub struct Switch {
-    pub tap: Tap,
-    selection: Arc<Mutex<Arc<Selection>>>,
-}
-
-impl Switch {
-    pub fn get(&self) -> Arc<Selection> {
-        self.selection.lock().unwrap_or_else(PoisonError::into_inner).clone()
-    }
-
-    pub fn set(&self, selection: Selection) {
-        let mut current = self.selection.lock().unwrap_or_else(PoisonError::into_inner);
-        if selection.is_on() || current.is_on() {
-            tracing::info!(on = selection.is_on(), masked = !selection.keeps_input, "trace recording");
-        }
-        self.tap.switch(selection.is_on());
-        *current = Arc::new(selection);
-    }
-}
-
-struct Chosen {
+/// A step that waits to be written, with all that the writing thread needs to mask it.
+struct QueuedStep {
     step: Step,
-    way: Way,
+    direction: Way,
+    /// The subscriber's name. It is empty if the step belongs to no known leg.
     subscriber: Arc<str>,
     route_stems: Arc<[String]>,
     keeps_input: bool,
 }
 
+/// Picks out the messages of the selected dialogues, and queues them for the writing thread.
 pub struct Recorder {
+    /// The handle that changes the selection.
+    #[deprecated = "switch->control"]
     pub switch: Switch,
+    /// The current value of [`Settings::route_stems`], which a reload replaces.
     pub route_stems: Arc<[String]>,
     assembler: Assembler,
-    /// The subscriber's name, on each leg that is being recorded.
-    follower: Follower<Arc<str>>,
-    /// Whether a subscriber's latest dialogue has a chosen code, for its SS7 leg to follow.
-    dialled: Cache<Arc<str>, bool>,
-    chosen: SyncSender<Chosen>,
+    /// The legs that are being recorded, each with its subscriber's name.
+    legs: LegTracker<Arc<str>>,
+    /// Whether each subscriber's latest dialogue was dialled with a selected code. If it was, the SS7 legs
+    /// that open for this subscriber are recorded too.
+    dialled_selected_code: Cache<Arc<str>, bool>,
+    queue: SyncSender<QueuedStep>,
     writer: std::thread::JoinHandle<()>,
 }
 
 impl Recorder {
+    /// Starts the writing thread. Fails if something is selected and the folder cannot be written to.
     pub fn start(settings: Settings, tap: Tap) -> io::Result<Self> {
-        let (switch, (chosen, to_write)) =
-            (Switch { tap: tap.clone(), selection: Arc::default() }, sync_channel(QUEUE));
-        switch.set(settings.selection.clone());
+        let recording_control = Switch::new(tap.clone());
+        recording_control.set(settings.selection.clone());
         let route_stems = settings.route_stems.clone();
-        let mut files = Files::new(settings);
-        if switch.get().is_on() {
-            files.prepare()?;
+        let mut files = RotatingFiles::new(settings);
+        if recording_control.get().is_on() {
+            files.prepare_folder()?;
         }
+        let (queue, queued_steps) = sync_channel(QUEUE_CAPACITY);
         Ok(Self {
-            switch,
+            switch: recording_control,
             route_stems,
             assembler: Assembler::default(),
-            follower: Follower::default(),
-            dialled: Cache::new(Duration::from_secs(3600)),
-            chosen,
+            legs: LegTracker::default(),
+            dialled_selected_code: Cache::new(Duration::from_secs(3600)),
+            queue,
             writer: std::thread::Builder::new()
                 .name("trace".to_owned())
-                .spawn(move || write(files, &to_write, &tap))?,
+                .spawn(move || run_writer(files, &queued_steps, &tap))?,
         })
     }
 
-    /// `complete` adds what the registrations say of a subscriber.
+    /// Handles a packet from the tap, and queues it for writing if it belongs to a selected dialogue.
+    ///
+    /// `complete_identity` adds what the registrations know about a subscriber. A subscriber who is
+    /// selected by number is then also recognised in a message that has only their SIP URI.
+    #[deprecated = "observe->handle_packet"]
     pub fn observe(
         &mut self,
         now: Instant,
-        (way, packet): (Way, Packet),
+        (direction, packet): (Way, Packet),
         numbering: &Numbering,
-        complete: impl Fn(&Subscriber) -> Subscriber,
+        complete_identity: impl Fn(&Subscriber) -> Subscriber,
     ) {
-        let (Some(step), selection) = (self.assembler.step(Place::Nowhere, packet), self.switch.get()) else {
-            return;
-        };
-        let choose = |Opening { subscriber, purpose }| {
-            let known = complete(&subscriber);
+        let Some(step) = self.assembler.step(Place::Nowhere, packet) else { return };
+        let selection = self.switch.get();
+        // Decides whether a new leg is recorded, and returns the subscriber's name if it is.
+        let select_leg = |Opening { subscriber, purpose }| {
+            let known = complete_identity(&subscriber);
             let name: Arc<str> = known.name().into();
+            // This is `None` if the leg's first message does not show which code was dialled.
             let has_code = match purpose {
                 Purpose::Dial(text) => {
                     Some(selection.stems.iter().any(|stem| DialString(text.trim()).is_under(stem)))
@@ -134,50 +109,53 @@ impl Recorder {
                 Purpose::Push => Some(false),
                 Purpose::Other => None,
             };
-            let had_code = self.dialled.get(now, name.clone()) == Some(true);
+            let had_code = self.dialled_selected_code.get(now, name.clone()) == Some(true);
+            // `false` is stored only to overwrite `true`, so other subscribers take no room in the cache.
             if let Some(has_code) = has_code.filter(|has_code| *has_code || had_code) {
-                self.dialled.insert(now, name.clone(), has_code);
+                self.dialled_selected_code.insert(now, name.clone(), has_code);
             }
-            let is_wanted = |wanted: &Subscriber| {
-                (wanted.msisdn.is_some() && wanted.msisdn == known.msisdn)
-                    || [&subscriber.uri, &known.uri].contains(&&wanted.uri)
+            let is_this_subscriber = |selected: &Subscriber| {
+                (selected.msisdn.is_some() && selected.msisdn == known.msisdn)
+                    || [&subscriber.uri, &known.uri].contains(&&selected.uri)
             };
-            let follows_code = has_code.unwrap_or(had_code && step.content.signal().is_some());
-            (selection.everything || follows_code || selection.subscribers.iter().any(is_wanted))
-                .then_some(name)
+            let is_selected_by_code = has_code.unwrap_or(had_code && step.content.signal().is_some());
+            (selection.everything
+                || is_selected_by_code
+                || selection.subscribers.iter().any(is_this_subscriber))
+            .then_some(name)
         };
-        let followed = self.follower.follow(now, &step, numbering, choose);
-        let Some(subscriber) = followed.or_else(|| selection.everything.then(Arc::default)) else { return };
+        let tracked = self.legs.track(now, &step, numbering, select_leg);
+        let Some(subscriber) = tracked.or_else(|| selection.everything.then(Arc::default)) else { return };
         let route_stems = self.route_stems.clone();
-        if self
-            .chosen
-            .try_send(Chosen { step, way, subscriber, route_stems, keeps_input: selection.keeps_input })
-            .is_err()
-        {
+        let queued =
+            QueuedStep { step, direction, subscriber, route_stems, keeps_input: selection.keeps_input };
+        if self.queue.try_send(queued).is_err() {
             self.switch.tap.miss();
         }
     }
 
-    /// Returns once all is written.
+    /// Stops the writing thread, and waits until it has written every queued step.
     pub fn close(self) {
-        drop(self.chosen);
+        drop(self.queue);
         let _ = self.writer.join();
     }
 }
 
-fn write(mut files: Files, to_write: &Receiver<Chosen>, tap: &Tap) {
-    let (mut masker, mut complaint) = (Masker::default(), None);
-    while let Ok(Chosen { mut step, way, subscriber, route_stems, keeps_input }) = to_write.recv() {
+/// Masks and writes each queued step until the queue is closed. An error that repeats is logged only once.
+fn run_writer(mut files: RotatingFiles, queue: &Receiver<QueuedStep>, tap: &Tap) {
+    let mut masker = Masker::default();
+    let mut previous_failure = None;
+    while let Ok(QueuedStep { mut step, direction, subscriber, route_stems, keeps_input }) = queue.recv() {
         if !keeps_input {
-            masker.mask(Instant::now(), &subscriber, way, &route_stems, &mut step.content);
+            masker.mask(Instant::now(), &subscriber, direction, &route_stems, &mut step.content);
         }
         let failure = files.write(&step).err().map(|error| error.to_string());
         if let Some(error) = &failure {
             tap.miss();
-            if failure != complaint {
+            if failure != previous_failure {
                 tracing::error!(error, "cannot write the trace");
             }
         }
-        complaint = failure;
+        previous_failure = failure;
     }
 }

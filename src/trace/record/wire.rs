@@ -1,5 +1,7 @@
-//! Dresses steps as IP packets that Wireshark decodes on any port: SIP in UDP whatever carried it,
-//! M3UA in SCTP, and each API call in a TCP connection of its own.
+//! Wraps steps in made-up IP packets that Wireshark decodes on any port.
+//!
+//! SIP is put in UDP, whichever transport really carried it. M3UA is put in SCTP. Each API request and its
+//! response appear as a TCP connection of their own.
 
 use std::net::{IpAddr, Ipv6Addr};
 
@@ -7,15 +9,19 @@ use etherparse::{IpNumber, PacketBuilder};
 
 use crate::trace::{Content, Step};
 
-const HOPS: u8 = 64;
+const HOP_LIMIT: u8 = 64;
 
+/// Turns steps into IP packets.
 #[derive(Default)]
-pub struct Wire {
-    /// Wireshark passes over an SCTP chunk whose number it has seen.
-    sequence: u32,
+pub struct PacketEncoder {
+    /// The transmission sequence number of the latest SCTP chunk. Each chunk needs a new number, because
+    /// Wireshark skips a chunk whose number it has already seen.
+    tsn: u32,
 }
 
-impl Wire {
+impl PacketEncoder {
+    /// Returns the IP packets for a step. An SS7 message has a packet for each SCCP segment. A message that
+    /// is too large for an IP packet is left out.
     pub fn packets(&mut self, step: &Step) -> Vec<Vec<u8>> {
         let as_v6 = |ip: IpAddr| -> Ipv6Addr {
             match ip {
@@ -24,13 +30,15 @@ impl Wire {
             }
         };
         let ip = || match (step.from.ip(), step.to.ip()) {
-            (IpAddr::V4(from), IpAddr::V4(to)) => PacketBuilder::ipv4(from.octets(), to.octets(), HOPS),
-            (from, to) => PacketBuilder::ipv6(as_v6(from).octets(), as_v6(to).octets(), HOPS),
+            (IpAddr::V4(from), IpAddr::V4(to)) => PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT),
+            (from, to) => PacketBuilder::ipv6(as_v6(from).octets(), as_v6(to).octets(), HOP_LIMIT),
         };
-        let (from, to, mut packet) = (step.from.port(), step.to.port(), Vec::new());
-        let is_written = match (&step.content, step.content.http_parts()) {
-            (Content::Sip(data), _) => ip().udp(from, to).write(&mut packet, data).is_ok(),
-            (Content::Ss7(signal), _) => {
+        let from = step.from.port();
+        let to = step.to.port();
+        let mut packet = Vec::new();
+        let is_written = match &step.content {
+            Content::Sip(data) => ip().udp(from, to).write(&mut packet, data).is_ok(),
+            Content::Ss7(signal) => {
                 let wrap = |message: Vec<u8>| {
                     let mut packet = Vec::new();
                     ip().write(&mut packet, IpNumber::SCTP, &self.sctp(from, to, &message))
@@ -39,8 +47,8 @@ impl Wire {
                 };
                 return signal.to_m3ua(0).into_iter().filter_map(wrap).collect();
             }
-            (_, parts) => {
-                let (line, body) = parts.unwrap_or_default();
+            Content::Call { .. } | Content::Reply { .. } => {
+                let (line, body) = step.content.http_parts().unwrap_or_default();
                 let text = format!(
                     "{line}\r\nContent-Type: application/json\r\nContent-Length: {}\r\n\r\n{body}",
                     body.len()
@@ -51,12 +59,15 @@ impl Wire {
         Vec::from_iter(is_written.then_some(packet))
     }
 
-    /// One whole DATA chunk on stream 1 with PPID 3 (RFC 9260 3.3.1). The checksum is left 0.
+    /// Builds an SCTP packet that holds `message` in one unfragmented DATA chunk, on stream 1 and with
+    /// M3UA's payload protocol identifier, 3 (RFC 9260 3.3.1). The checksum is left as 0.
     fn sctp(&mut self, from: u16, to: u16, message: &[u8]) -> Vec<u8> {
-        self.sequence = self.sequence.wrapping_add(1);
+        self.tsn = self.tsn.wrapping_add(1);
+        // The common header has the two ports, a verification tag made from the destination port, and the
+        // checksum.
         let common = [&from.to_be_bytes()[..], &to.to_be_bytes(), &[0, 1], &to.to_be_bytes(), &[0; 4]];
         let length = (16 + message.len() as u16).to_be_bytes();
-        let chunk = [&[0, 3][..], &length, &self.sequence.to_be_bytes(), &[0, 1, 0, 0, 0, 0, 0, 3], message];
+        let chunk = [&[0, 3][..], &length, &self.tsn.to_be_bytes(), &[0, 1, 0, 0, 0, 0, 0, 3], message];
         [common.concat(), chunk.concat()].concat()
     }
 }
