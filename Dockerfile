@@ -5,6 +5,7 @@ FROM ${RUST_IMAGE} AS build
 WORKDIR /src
 COPY Cargo.toml Cargo.lock build.rs README.md ./
 COPY migrations migrations
+COPY examples/own_backend.rs examples/
 COPY src src
 RUN cargo install --locked --path . --root /out && rm -rf target
 

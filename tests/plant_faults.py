@@ -42,8 +42,8 @@ FAULTS = [
     (
         "a repeated INVITE is served again",
         "sip/transaction/server.rs",
-        "match self.seen.get(&request.id) {",
-        'match self.seen.get(&request.id).filter(|_| request.method() != "INVITE") {',
+        "match self.transactions.get(&request.transaction_id) {",
+        'match self.transactions.get(&request.transaction_id).filter(|_| request.method() != "INVITE") {',
         "not one record each",
     ),
     (
@@ -55,7 +55,7 @@ FAULTS = [
     ),
     (
         "the secret in our tag is not checked",
-        "sip/agent/session.rs",
+        "sip/agent/user_agent.rs",
         ".filter(|session| session.secret == tag.secret)?;",
         "?;",
         "someone else's text",
