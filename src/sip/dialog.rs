@@ -1,39 +1,48 @@
-//! RFC 3261 clause 12.
+//! The state of a SIP dialog, and the requests that are built from it (RFC 3261 clause 12).
 
 use std::fmt::Display;
 
 use super::compose::{Envelope, Unsent};
-use super::transaction::Outgoing;
+use super::outgoing::Outgoing;
 use super::{Address, Draft, Header, Hop, Message, Query, Refusal, Request, Uri, syntax};
 
-/// A dialog's state is held for minutes, so it is bounded far below a message's size.
-const MAX_STATE: usize = 8 * 1024;
+/// The most bytes of header fields that a dialog keeps from the request that creates it. A dialog
+/// lasts for minutes, so this limit is far below the limit on a message's size.
+const MAX_STATE_BYTES: usize = 8 * 1024;
 
+/// The state of one dialog, as RFC 3261 12.1 lists it.
 pub struct Dialog {
     pub call_id: Box<str>,
     pub remote_tag: Box<str>,
-    /// From and To of the requests that we send, tags included.
+    /// The From value of the requests that we send, including our tag.
     local: Box<str>,
+    /// The To value of the requests that we send, including the peer's tag.
     remote: Box<str>,
-    target: Box<str>,
-    /// The route set as one Route value.
-    route: Box<str>,
+    /// The URI from the peer's Contact, to which our requests are addressed.
+    remote_target: Box<str>,
+    /// The route set, joined into a single Route value.
+    route_set: Box<str>,
+    /// The highest CSeq number that we have used, or 0 before our first request.
     pub local_cseq: u32,
+    /// The CSeq number of the peer's latest request, or `None` before its first request.
     remote_cseq: Option<u32>,
-    /// The hop that last worked, tried first where the next hop's name has several addresses.
+    /// The hop over which we last heard from the peer. If the next hop's name resolves to several
+    /// addresses, this hop is tried first.
     pub last_hop: Option<Hop>,
 }
 
+/// Returns the first Contact URI that can be parsed.
 fn contact(message: &Message) -> Option<&str> {
     message.addresses(Header::Contact).find(|contact| contact.uri().is_some()).map(|contact| contact.text)
 }
 
 impl Dialog {
-    /// Whether `request` can open a dialog.
+    /// Checks that `request` can create a dialog: its Contact and Record-Route must be valid, and the
+    /// header fields that the dialog would keep must not be too large.
     pub fn check(request: &Message) -> Result<(), Refusal> {
         let kept = [Header::CallId, Header::From, Header::To, Header::Contact, Header::RecordRoute];
         if kept.into_iter().flat_map(|header| request.headers(header)).map(str::len).sum::<usize>()
-            > MAX_STATE
+            > MAX_STATE_BYTES
         {
             return Err(Refusal::new(513, "Call-ID, From, To, Contact and Record-Route exceed 8 KiB"));
         }
@@ -46,8 +55,9 @@ impl Dialog {
         contact(request).map(drop).ok_or(Refusal::new(400, "a Contact with a SIP URI is needed"))
     }
 
-    /// 12.1.1, for a request that has passed [`Self::check`].
-    pub fn answering(request: &Request, tag: impl Display) -> Self {
+    /// Creates the dialog for a request that we accept as the UAS (RFC 3261 12.1.1). `tag` is our To
+    /// tag. The request must have passed [`Self::check`].
+    pub fn from_request(request: &Request, tag: impl Display) -> Self {
         let routes: Vec<&str> = request.list(Header::RecordRoute).collect();
         Self {
             call_id: request.call_id().into(),
@@ -56,26 +66,28 @@ impl Dialog {
                 .concat()
                 .into(),
             remote: request.header(Header::From).unwrap_or_default().into(),
-            target: contact(request).unwrap_or_default().into(),
-            route: routes.join(", ").into(),
+            remote_target: contact(request).unwrap_or_default().into(),
+            route_set: routes.join(", ").into(),
             local_cseq: 0,
             remote_cseq: Some(request.cseq()),
-            last_hop: Some(request.reply_hop),
+            last_hop: Some(request.response_hop),
         }
     }
 
-    /// A NOTIFY that overtakes the response to our SUBSCRIBE opens the dialog (RFC 6665 4.1.2.4).
-    pub fn notified(notify: &Request) -> Self {
+    /// Creates the dialog from a NOTIFY that arrives before the response to our SUBSCRIBE
+    /// (RFC 6665 4.1.2.4).
+    pub fn from_notify(notify: &Request) -> Self {
         let local = notify.header(Header::To).unwrap_or_default().into();
-        Self { local, local_cseq: 1, ..Self::answering(notify, "") }
+        Self { local, local_cseq: 1, ..Self::from_request(notify, "") }
     }
 
-    pub fn target(&self) -> &str {
-        &self.target
+    pub fn remote_target(&self) -> &str {
+        &self.remote_target
     }
 
-    /// 12.1.2. Without a Contact, the address in To is all there is to send to.
-    pub fn answered(response: &Message, hop: Hop) -> Self {
+    /// Creates the dialog from a response that we receive as the UAC (RFC 3261 12.1.2). If the response
+    /// has no Contact, the URI in To becomes the remote target, because no other address is known.
+    pub fn from_response(response: &Message, hop: Hop) -> Self {
         let mut routes: Vec<&str> = response.list(Header::RecordRoute).collect();
         routes.reverse();
         let to = response.addresses(Header::To).find(|to| to.uri().is_some()).map(|to| to.text);
@@ -84,16 +96,19 @@ impl Dialog {
             remote_tag: response.recipient_tag().into(),
             local: response.header(Header::From).unwrap_or_default().into(),
             remote: response.header(Header::To).unwrap_or_default().into(),
-            target: contact(response).or(to).unwrap_or_default().into(),
-            route: routes.join(", ").into(),
+            remote_target: contact(response).or(to).unwrap_or_default().into(),
+            route_set: routes.join(", ").into(),
             local_cseq: response.cseq(),
             remote_cseq: None,
             last_hop: Some(hop),
         }
     }
 
-    /// 12.2.2. A repeated number is refused too: it is a copy that came by another path.
-    pub fn check_order(&mut self, request: &Message) -> Result<(), Refusal> {
+    /// Records the request's CSeq number, or refuses the request if it is out of order (RFC 3261 12.2.2).
+    ///
+    /// A repeated number is refused too. The transaction layer has already absorbed retransmissions, so
+    /// such a request is a copy that came by another path.
+    pub fn advance_remote_cseq(&mut self, request: &Message) -> Result<(), Refusal> {
         if self.remote_cseq >= Some(request.cseq()) {
             return Err(Refusal::new(500, "CSeq is out of order"));
         }
@@ -101,40 +116,47 @@ impl Dialog {
         Ok(())
     }
 
+    /// Replaces the remote target with the message's Contact, if that Contact is usable (RFC 3261 12.2).
     pub fn refresh_target(&mut self, message: &Message) {
-        if let Some(target) = contact(message).filter(|target| target.len() < MAX_STATE) {
-            self.target = target.into();
+        if let Some(target) = contact(message).filter(|target| target.len() < MAX_STATE_BYTES) {
+            self.remote_target = target.into();
         }
     }
 
+    /// Builds a request within the dialog, using the next local CSeq number.
     pub fn next_request(&mut self, method: &'static str, draft: &Draft) -> Outgoing {
         self.local_cseq = self.local_cseq.saturating_add(1);
         self.request(method, self.local_cseq, draft)
     }
 
-    /// 12.2.1.1.
+    /// Builds a request within the dialog, using the given CSeq number (RFC 3261 12.2.1.1).
     pub fn request(&self, method: &'static str, cseq: u32, draft: &Draft) -> Outgoing {
         let mut envelope = Envelope {
             method,
-            uri: &self.target,
-            route: &self.route,
+            uri: &self.remote_target,
+            route: &self.route_set,
             from: &self.local,
             to: &self.remote,
             call_id: &self.call_id,
             cseq,
         };
-        let first = syntax::list(&self.route).next().and_then(Address::parse).map(|route| route.text);
-        let next_hop = Uri::parse(first.unwrap_or(&self.target));
+        let first_route =
+            syntax::list(&self.route_set).next().and_then(Address::parse).map(|route| route.text);
+        let next_hop = Uri::parse(first_route.unwrap_or(&self.remote_target));
         let strict_route;
-        if let Some(strict) = first.filter(|_| next_hop.is_some_and(|uri| !uri.params.has("lr"))) {
-            let target = format!("<{}>", self.target);
-            strict_route = syntax::list(&self.route).skip(1).chain([&*target]).collect::<Vec<_>>().join(", ");
-            (envelope.uri, envelope.route) = (strict, &strict_route);
+        // A first route without `lr` is a strict router. Its URI becomes the Request-URI, and the remote
+        // target moves to the end of Route.
+        if let Some(strict) = first_route.filter(|_| next_hop.is_some_and(|uri| !uri.params.has("lr"))) {
+            let target = format!("<{}>", self.remote_target);
+            strict_route =
+                syntax::list(&self.route_set).skip(1).chain([&*target]).collect::<Vec<_>>().join(", ");
+            envelope.uri = strict;
+            envelope.route = &strict_route;
         }
         Outgoing {
             request: Unsent::new(envelope, draft),
-            next_hop: next_hop.and_then(Query::of),
-            prefer: self.last_hop,
+            next_hop: next_hop.and_then(Query::for_parsed_uri),
+            preferred_hop: self.last_hop,
         }
     }
 }

@@ -1,4 +1,5 @@
-//! What passes between the protocol machines and the sockets.
+//! The types that the user agent and the sockets exchange: where a message came from, where a message
+//! is to go, and the commands that the sockets carry out.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -6,10 +7,11 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use super::Uri;
+use super::keys::ClientKey;
 use super::syntax::ip_of;
-use super::transaction::ClientKey;
 use super::via::Via;
 
+/// A transport protocol that carries SIP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Transport {
     Udp,
@@ -18,12 +20,14 @@ pub enum Transport {
 }
 
 impl Transport {
+    /// Parses a transport's name, ignoring case.
     pub fn from_name(name: &str) -> Option<Self> {
         [Self::Udp, Self::Tcp, Self::Tls]
             .into_iter()
             .find(|transport| transport.name().eq_ignore_ascii_case(name))
     }
 
+    /// Returns the name in capitals, as Via writes it.
     pub fn name(self) -> &'static str {
         match self {
             Self::Udp => "UDP",
@@ -41,7 +45,7 @@ impl Transport {
     }
 }
 
-/// Written `udp://127.0.0.1:5060`.
+/// A transport, an IP address and a port. Its text form is `udp://127.0.0.1:5060`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Endpoint {
     pub transport: Transport,
@@ -65,17 +69,22 @@ impl fmt::Display for Endpoint {
     }
 }
 
-/// Where a message came from. `listener` is a place in [`Settings::listen`](super::Settings).
+/// Where a received message came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Source {
     pub transport: Transport,
+    /// The listener that received the message, as an index into [`Settings::listen`](super::Settings).
     pub listener: usize,
+    /// The source address of the datagram, or the remote address of the connection.
     pub peer: SocketAddr,
 }
 
 impl Source {
-    /// RFC 3261 18.2.2. Always the packet's own IP address, so a Via cannot aim us at another host.
-    pub(super) fn reply_hop(self, via: &Via<'_>) -> Hop {
+    /// Returns the hop for responses to a request whose top Via is `via` (RFC 3261 18.2.2).
+    ///
+    /// The IP address is always the packet's source address, so a forged Via cannot make us send to
+    /// another host.
+    pub(super) fn response_hop(self, via: &Via<'_>) -> Hop {
         let mut address = self.peer;
         if self.transport.is_reliable() || !via.params.has("rport") {
             address.set_port(via.port.unwrap_or(self.transport.default_port()));
@@ -85,13 +94,16 @@ impl Source {
     }
 }
 
-/// Where a message goes.
+/// Where a message is sent, and from which of our listeners.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hop {
     pub transport: Transport,
+    /// The listener to send from, as an index into [`Settings::listen`](super::Settings).
     pub listener: usize,
+    /// The destination address.
     pub address: SocketAddr,
-    /// The far end of a connection to use while it is open, in place of a new one to `address`.
+    /// The remote address of an existing connection. While that connection is open, the message is sent
+    /// over it and no connection to `address` is made.
     pub connection: Option<SocketAddr>,
 }
 
@@ -101,21 +113,25 @@ impl Hop {
     }
 }
 
-/// What RFC 3263 needs of a URI.
+/// The parts of a URI that are needed to locate its SIP server (RFC 3263).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Query {
+    /// The URI's `maddr` parameter if present, and otherwise its host.
     pub host: String,
     pub port: Option<u16>,
+    /// The transport that the URI requires, by its `transport` parameter or the `sips` scheme.
     pub transport: Option<Transport>,
 }
 
 impl Query {
-    /// `None` for a URI that none of our transports reaches.
+    /// Builds the query for a URI given as text. Returns `None` if the URI is malformed, is a tel URI, or
+    /// names a transport that we do not support.
     pub fn for_uri(text: &str) -> Option<Self> {
-        Self::of(Uri::parse(text)?)
+        Self::for_parsed_uri(Uri::parse(text)?)
     }
 
-    pub(super) fn of(uri: Uri<'_>) -> Option<Self> {
+    /// Does the same as [`Self::for_uri`], for a URI that is already parsed.
+    pub(super) fn for_parsed_uri(uri: Uri<'_>) -> Option<Self> {
         let transport = match uri.params.get("transport") {
             _ if uri.is_tel() => return None,
             _ if uri.scheme == "sips" => Some(Transport::Tls),
@@ -125,8 +141,8 @@ impl Query {
         Some(Self { host: uri.params.get("maddr").unwrap_or(uri.host).to_owned(), port: uri.port, transport })
     }
 
-    /// The answer where no lookup is needed.
-    pub fn numeric(&self) -> Option<Endpoint> {
+    /// Returns the endpoint if the host is an IP address, in which case no DNS lookup is needed.
+    pub fn numeric_endpoint(&self) -> Option<Endpoint> {
         let transport = self.transport.unwrap_or(Transport::Udp);
         Some(Endpoint {
             transport,
@@ -135,22 +151,19 @@ impl Query {
     }
 }
 
-/// Names one attempt at sending a request, for reporting back on it.
+/// Identifies one attempt to send a request. The sockets pass the ticket back to the agent with the
+/// result of a DNS lookup, or to report that sending failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ticket {
     pub(super) transaction: ClientKey,
+    /// The attempt's random number. A report is ignored if the transaction has since begun another attempt.
     pub(super) attempt: u64,
 }
 
+/// A command from the user agent to the sockets.
 pub enum Output {
-    /// With a ticket, a failure to send is to be reported.
-    Send {
-        hop: Hop,
-        data: Arc<[u8]>,
-        ticket: Option<Ticket>,
-    },
-    Locate {
-        ticket: Ticket,
-        query: Query,
-    },
+    /// Send a message. If there is a ticket, report a failure to `Agent::handle_send_failure`.
+    Send { hop: Hop, data: Arc<[u8]>, ticket: Option<Ticket> },
+    /// Look up the next hop in DNS, and pass the result to `Agent::handle_located`.
+    Locate { ticket: Ticket, query: Query },
 }

@@ -1,4 +1,5 @@
-//! Our own side: the names we go by, and the randomness behind tags and branches.
+//! The state that all layers of the user agent share: the settings, our own addresses, the queue of
+//! outputs, the traffic counters, and the random number generator for tags and branches.
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
@@ -8,33 +9,42 @@ use rand::{Rng, SeedableRng};
 
 use super::{Endpoint, Hop, Output, Query, Settings, Transport};
 
+/// Counts of SIP responses and retransmissions, for the metrics.
 #[derive(Clone, Default)]
 pub struct Traffic {
-    /// By the status's first digit, from 1.
+    /// The responses sent, by status class: index 0 counts 1xx and index 5 counts 6xx.
     pub responses_sent: [u64; 6],
+    /// The responses received, indexed like `responses_sent`.
     pub responses_received: [u64; 6],
+    /// The requests and responses that we retransmitted because a timer fired.
+    #[deprecated = "resent->retransmissions_sent"]
     pub resent: u64,
+    /// The retransmitted requests that we received.
+    #[deprecated = "repeats->retransmissions_received"]
     pub repeats: u64,
 }
 
 impl Traffic {
-    pub(super) fn count(responses: &mut [u64; 6], status: u16) {
-        responses
-            .iter_mut()
-            .skip(usize::from(status / 100).saturating_sub(1))
-            .take(1)
-            .for_each(|count| *count += 1);
+    /// Adds one to the counter for the class of `status`.
+    pub(super) fn count_response(responses: &mut [u64; 6], status: u16) {
+        if let Some(count) = responses.get_mut(usize::from(status / 100).saturating_sub(1)) {
+            *count += 1;
+        }
     }
 }
 
-/// What every part of the user agent shares.
+/// The state of our own end, which the agent and its transactions share.
 pub struct Local {
     pub traffic: Traffic,
     pub settings: Settings,
-    /// Drained by the driver after each input, which is its bound.
+    /// The commands that wait for the sockets. The queue needs no limit, because the driver empties it
+    /// after each input.
     pub outputs: VecDeque<Output>,
+    /// The sent-by value for Via, for each listener.
     sent_by: Vec<String>,
+    /// The Contact value, for each listener.
     contacts: Vec<String>,
+    /// Our address as SDP writes it, for each listener.
     pub sdp_origins: Vec<String>,
     rng: StdRng,
 }
@@ -59,37 +69,45 @@ impl Local {
         self.rng.next_u64()
     }
 
-    /// For Call-IDs and icid-values.
-    pub fn unique(&mut self) -> String {
+    /// Returns 128 random bits in hexadecimal, for use as a Call-ID or an icid-value.
+    pub fn unique_id(&mut self) -> String {
         format!("{:016x}{:016x}", self.random(), self.random())
     }
 
+    /// Returns our inter-operator identifier for P-Charging-Vector.
     pub fn ioi(&self) -> &str {
         self.settings.ioi.as_deref().unwrap_or(&self.settings.domain)
     }
 
+    /// Returns the listener's sent-by value for Via: a host and perhaps a port.
     pub fn sent_by(&self, listener: usize) -> &str {
         &self.sent_by[listener]
     }
 
-    fn address(&self, listener: usize) -> IpAddr {
+    fn listener_ip(&self, listener: usize) -> IpAddr {
         self.settings.listen[listener].address.ip()
     }
 
+    /// Returns the listener's Contact value: its URI in angle brackets.
     pub fn contact(&self, listener: usize) -> &str {
         &self.contacts[listener]
     }
 
-    /// The listener to name in the Contact of a request that goes to `next_hop`.
+    /// Chooses the listener to name in the Contact of a request that goes to `next_hop`. Falls back to the
+    /// first listener if the destination's address is not yet known or cannot be reached.
     pub fn listener_towards(&self, next_hop: Option<&Query>) -> usize {
-        let target = self.settings.outbound_proxy.or_else(|| next_hop?.numeric());
+        let target = self.settings.outbound_proxy.or_else(|| next_hop?.numeric_endpoint());
         target.and_then(|target| self.hop_to(target, None)).map_or(0, |hop| hop.listener)
     }
 
-    /// How to reach `target`: from a listener of its address family, on the same IP address as
-    /// `near` if possible. Where only TCP listens, UDP could get no answer, so TCP is used.
-    pub fn hop_to(&self, target: Endpoint, near: Option<usize>) -> Option<Hop> {
-        let near = near.map(|listener| self.address(listener));
+    /// Chooses the listener and the transport for sending to `target`. Returns `None` if no listener has
+    /// the target's address family.
+    ///
+    /// The choice favours, in this order, a listener with the target's transport, a listener without TLS,
+    /// and a listener on the same IP address as `preferred_listener`. If only TCP listens, a UDP target
+    /// is reached over TCP, because a response over UDP could not be received.
+    pub fn hop_to(&self, target: Endpoint, preferred_listener: Option<usize>) -> Option<Hop> {
+        let preferred_ip = preferred_listener.map(|listener| self.listener_ip(listener));
         let listeners = self.settings.listen.iter().enumerate();
         let (listener, own) = listeners
             .filter(|(_, own)| own.address.is_ipv4() == target.address.is_ipv4())
@@ -97,7 +115,7 @@ impl Local {
                 (
                     own.transport != target.transport,
                     own.transport == Transport::Tls,
-                    Some(own.address.ip()) != near,
+                    Some(own.address.ip()) != preferred_ip,
                 )
             })?;
         let transport = if target.transport.is_reliable() { target.transport } else { own.transport };

@@ -1,6 +1,14 @@
-//! RFC 3261 for a user agent behind a trusted proxy. Knows no USSD.
+//! A SIP user agent (RFC 3261) that sits behind a trusted proxy. This module knows nothing of USSD.
 //!
-//! Everything but [`net`] is free of I/O and clocks.
+//! ```text
+//! the application   receives each `Event`, and calls the methods of `Agent`
+//! agent, dialog     sessions, subscriptions and dialogs (clauses 8 and 12 to 15)
+//! transaction       retransmission, timeouts and failover (clause 17)
+//! net               sockets and DNS (clause 18, RFC 3263)
+//! ```
+//!
+//! Most other files parse or write messages. Only [`net`] does I/O or reads a clock: it passes
+//! messages and the time to the [`Agent`], and carries out each [`Output`] that the agent returns.
 
 mod address;
 mod agent;
@@ -10,10 +18,12 @@ mod compose;
 mod dialog;
 mod header;
 mod hop;
+mod keys;
 mod label;
 mod local;
 mod message;
 pub mod net;
+mod outgoing;
 pub mod sdp;
 mod settings;
 pub mod syntax;
@@ -22,12 +32,11 @@ mod uri;
 mod via;
 
 pub use address::Address;
-pub use agent::{
-    Agent, End, Event, Invitation, Package, Parties, Profile, SessionId, SubscriptionEnd, SubscriptionId,
-};
+pub use agent::{Agent, End, Event, Invitation, Package, Parties, Profile, SubscriptionEnd};
 pub use compose::{Draft, Envelope, Refusal, Unsent};
 pub use header::Header;
 pub use hop::{Endpoint, Hop, Output, Query, Source, Ticket, Transport};
+pub use keys::{SessionId, SubscriptionId};
 pub use local::Traffic;
 pub use message::{Message, find_blank_line};
 pub use settings::Settings;

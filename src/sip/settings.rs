@@ -1,3 +1,5 @@
+//! The settings of the SIP user agent and its sockets.
+
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use ipnet::IpNet;
@@ -7,22 +9,28 @@ use super::{Endpoint, Transport};
 use crate::net::dscp::Dscp;
 use crate::net::tls::Tls;
 
+/// The SIP settings. By default the agent listens on the loopback address and trusts no other host.
 #[derive(Clone, Debug)]
 pub struct Settings {
+    /// The endpoints to listen on. A `listener` elsewhere in this module is an index into this list. The
+    /// default is UDP and TCP on 127.0.0.1:5060.
     pub listen: Vec<Endpoint>,
+    /// The home network's domain. The default is `localhost`.
     pub domain: String,
-    /// Host and optional port for Via and Contact, in place of the listening address.
+    /// The host and optional port to write in Via and Contact. The default is the listening address.
     pub advertise: Option<String>,
-    /// Requests are taken from these and sent to these, and no others.
+    /// The only networks that we accept requests from and send requests to. The default is loopback.
     pub trusted_peers: Vec<IpNet>,
-    /// Our inter-operator identifier in P-Charging-Vector, in place of the domain.
+    /// Our inter-operator identifier in P-Charging-Vector. The default is `domain`.
     pub ioi: Option<String>,
-    /// Name servers to use in place of the system's.
+    /// The DNS servers to query. If the list is empty, the system's servers are used.
     pub dns_servers: Vec<SocketAddr>,
-    /// Where every request goes, whatever its URI says. Only a handset and a replay have one.
+    /// A proxy to which every request is sent, whatever its URI says. Only the simulated handset and the
+    /// replay tool set an outbound proxy.
     pub outbound_proxy: Option<Endpoint>,
-    /// Without it, nothing goes over TLS.
+    /// The certificates for TLS. If this is `None`, nothing is sent or received over TLS.
     pub tls: Option<Tls>,
+    /// The DSCP with which to mark the packets that we send. By default they are not marked.
     pub dscp: Option<Dscp>,
 }
 
@@ -47,7 +55,10 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// TLS cannot share a port, so beside other listeners it is advertised with its own.
+    /// Returns the host and port that Via and Contact give for a listener.
+    ///
+    /// TLS cannot share a port with plain SIP. If there are listeners of both kinds, a TLS listener
+    /// therefore uses the advertised host with the port that it listens on.
     pub(super) fn sent_by(&self, listener: usize) -> String {
         let Endpoint { transport, address } = self.listen[listener];
         let Some(advertised) = &self.advertise else { return address.to_string() };
@@ -59,7 +70,7 @@ impl Settings {
         }
     }
 
-    /// How that listener is reached.
+    /// Returns the SIP URI at which peers reach a listener.
     pub fn uri(&self, listener: usize) -> String {
         let transport = match self.listen[listener].transport {
             Transport::Udp => "",
@@ -69,6 +80,7 @@ impl Settings {
         ["sip:", &self.sent_by(listener), transport].concat()
     }
 
+    /// Whether `address` is in `trusted_peers`. An IPv4-mapped IPv6 address is treated as IPv4.
     pub fn trusts(&self, address: IpAddr) -> bool {
         self.trusted_peers.iter().any(|network| network.contains(&address.to_canonical()))
     }

@@ -1,8 +1,9 @@
-//! Why a request of ours got no final response.
+//! The reasons why a request that we tried to send got no final response.
 
 use crate::sip::Endpoint;
 
-/// What went wrong with the last next hop that was tried. It displays as words for an operator.
+/// Why a request got no final response. If several targets were tried, this describes the failure of
+/// the last target. The `Display` text is written for an operator.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Undelivered {
     #[error("the next hop's URI names no transport that we have")]
@@ -18,14 +19,14 @@ pub enum Undelivered {
     #[error("too many SIP requests are under way")]
     Overloaded,
     #[error("no SIP response from the next hop {0}")]
-    Silent(Endpoint),
+    NoResponse(Endpoint),
     #[error("no final SIP response")]
-    Unfinished,
+    NoFinalResponse,
 }
 
 impl Undelivered {
-    /// Whether the request left, so that its recipient may have acted on it.
+    /// Whether the request was sent, in which case its recipient may have acted on it.
     pub fn was_sent(&self) -> bool {
-        matches!(self, Self::Silent(_) | Self::Unfinished)
+        matches!(self, Self::NoResponse(_) | Self::NoFinalResponse)
     }
 }
