@@ -145,7 +145,7 @@ fn a_back_end_that_shares_its_name_with_another_origin_of_pushes_keeps_its_own_l
             take_push(rig);
         };
         let dial = |rig: &mut Rig| {
-            Call::new("*1#").edit(NUMBER, "+15550100002").edit("alice", "bob").place(rig);
+            Call::new("*1#").edit(NUMBER, "+15550100002").place(rig);
             assert_eq!(rig.accept("INFO").screen(), "Name?");
         };
         for steps in [[&push as &dyn Fn(&mut Rig), &dial], [&dial, &push]] {
