@@ -5,7 +5,8 @@ use std::net::SocketAddr;
 
 use socket2::{Domain, Protocol, Socket, Type};
 
-/// Non-blocking and bound, and listening unless it is for datagrams. The error names the address.
+/// Opens a non-blocking socket that is bound to `address`, and starts listening unless it is a datagram
+/// socket. The text of any error includes the address.
 pub fn socket(address: SocketAddr, kind: Type, protocol: Option<Protocol>) -> io::Result<Socket> {
     let open = || {
         let socket = Socket::new(Domain::for_address(address), kind, protocol)?;
@@ -13,7 +14,7 @@ pub fn socket(address: SocketAddr, kind: Type, protocol: Option<Protocol>) -> io
         if address.is_ipv6() {
             socket.set_only_v6(true)?;
         }
-        // On a datagram socket this would let a second server share the port unnoticed.
+        // SO_REUSEADDR on a datagram socket would let a second server share the port unnoticed.
         socket.set_reuse_address(kind != Type::DGRAM)?;
         socket.bind(&address.into())?;
         if kind != Type::DGRAM {
@@ -26,6 +27,7 @@ pub fn socket(address: SocketAddr, kind: Type, protocol: Option<Protocol>) -> io
     })
 }
 
+/// Opens a TCP listener on `address`, in the current tokio runtime.
 pub fn tcp(address: SocketAddr) -> io::Result<tokio::net::TcpListener> {
     tokio::net::TcpListener::from_std(socket(address, Type::STREAM, None)?.into())
 }

@@ -1,4 +1,5 @@
-//! What the sockets of several protocols share: listening, TLS, connection limits, DSCP marking and the packet tap.
+//! Socket code that several protocols share: listening, TLS, connection limits, DSCP marking and the packet
+//! tap.
 
 pub mod config;
 pub mod dscp;

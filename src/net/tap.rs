@@ -1,4 +1,8 @@
-//! A way to watch what passes through the sockets.
+//! A packet tap, which copies the messages that the server sends and receives for tracing.
+//!
+//! The code that owns a socket calls [`Tap::observe`] with each message. While the tap is on, a copy goes
+//! into a bounded queue. If the queue is full the copy is dropped and counted, so tracing never delays
+//! signalling.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -7,8 +11,10 @@ use std::time::{Duration, SystemTime};
 
 use tokio::sync::mpsc;
 
-const QUEUE: usize = 4096;
+/// The most packets that can wait for the tap's reader.
+const QUEUE_CAPACITY: usize = 4096;
 
+/// The protocol of a captured message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
     Sip,
@@ -16,64 +22,95 @@ pub enum Protocol {
     Http,
 }
 
-/// One whole message.
+/// One complete captured message, with its time and addresses.
 #[derive(Clone)]
 pub struct Packet {
     pub protocol: Protocol,
-    /// Since 1970.
+    /// The time of capture, measured from the Unix epoch.
     pub at: Duration,
     pub from: SocketAddr,
     pub to: SocketAddr,
     pub data: Vec<u8>,
 }
 
+/// Whether the server received a packet or sent it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[deprecated = "Way->PacketDirection"]
 pub enum Way {
     Received,
     Sent,
 }
 
+/// The receiving end of a tap's queue.
+#[deprecated = "Watched->PacketReceiver"]
 pub type Watched = mpsc::Receiver<(Way, Packet)>;
 
+/// The state that all clones of a tap share.
 struct Shared {
     is_on: AtomicBool,
+    /// The number of messages that were left out of the trace.
     missed: AtomicU64,
     packets: mpsc::Sender<(Way, Packet)>,
 }
 
-/// The default one can never be on.
+/// A cloneable handle through which sockets report their messages. `Tap::default()` has no queue and can
+/// never be switched on.
 #[derive(Clone, Default)]
 pub struct Tap(Option<Arc<Shared>>);
 
 impl Tap {
-    /// It starts off.
+    /// Creates a tap that is switched off, and the receiver for its packets.
     pub fn new() -> (Self, Watched) {
-        let (packets, watched) = mpsc::channel(QUEUE);
-        (Self(Some(Arc::new(Shared { is_on: false.into(), missed: 0.into(), packets }))), watched)
+        let (packets, receiver) = mpsc::channel(QUEUE_CAPACITY);
+        (Self(Some(Arc::new(Shared { is_on: false.into(), missed: 0.into(), packets }))), receiver)
     }
 
+    /// Switches capturing on or off, for all clones of this tap.
+    #[deprecated = "switch->set_on"]
     pub fn switch(&self, is_on: bool) {
-        self.0.iter().for_each(|shared| shared.is_on.store(is_on, Ordering::Relaxed));
+        if let Some(shared) = &self.0 {
+            shared.is_on.store(is_on, Ordering::Relaxed);
+        }
     }
 
     pub fn is_on(&self) -> bool {
         self.0.as_ref().is_some_and(|shared| shared.is_on.load(Ordering::Relaxed))
     }
 
-    /// Never waits: a message that finds no room is only counted.
-    pub fn observe(&self, protocol: Protocol, way: Way, own: SocketAddr, peer: SocketAddr, data: &[u8]) {
+    /// Queues a copy of a message if the tap is on. This never blocks: if the queue is full, the message is
+    /// counted as missed.
+    pub fn observe(
+        &self,
+        protocol: Protocol,
+        direction: Way,
+        local: SocketAddr,
+        peer: SocketAddr,
+        data: &[u8],
+    ) {
         let Some(shared) = self.0.as_ref().filter(|_| self.is_on()) else { return };
-        let (from, to) = if way == Way::Sent { (own, peer) } else { (peer, own) };
+        let (from, to) = match direction {
+            Way::Sent => (local, peer),
+            Way::Received => (peer, local),
+        };
         let at = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        if shared.packets.try_send((way, Packet { protocol, at, from, to, data: data.to_vec() })).is_err() {
+        if shared
+            .packets
+            .try_send((direction, Packet { protocol, at, from, to, data: data.to_vec() }))
+            .is_err()
+        {
             self.miss();
         }
     }
 
+    /// Counts one message that was left out of the trace.
+    #[deprecated = "miss->count_missed"]
     pub fn miss(&self) {
-        self.0.iter().for_each(|shared| _ = shared.missed.fetch_add(1, Ordering::Relaxed));
+        if let Some(shared) = &self.0 {
+            shared.missed.fetch_add(1, Ordering::Relaxed);
+        }
     }
 
+    /// Returns how many messages have been left out of the trace.
     pub fn missed(&self) -> u64 {
         self.0.as_ref().map_or(0, |shared| shared.missed.load(Ordering::Relaxed))
     }
@@ -87,9 +124,12 @@ mod tests {
     #[test]
     fn what_finds_the_queue_full_is_only_counted() {
         within_mib(6, || {
-            let ((tap, _unread), address) = (Tap::new(), SocketAddr::from(([127, 0, 0, 1], 9)));
+            let (tap, _unread) = Tap::new();
+            let address = SocketAddr::from(([127, 0, 0, 1], 9));
             tap.switch(true);
-            (0..10_000).for_each(|_| tap.observe(Protocol::Sip, Way::Sent, address, address, &[0; 1000]));
+            for _ in 0..10_000 {
+                tap.observe(Protocol::Sip, Way::Sent, address, address, &[0; 1000]);
+            }
             assert_eq!(tap.missed(), 10_000 - 4096);
         });
     }

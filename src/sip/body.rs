@@ -1,26 +1,33 @@
-//! Message bodies: one part, or RFC 2046 multipart.
+//! Reads and writes message bodies, which are either a single part or multipart (RFC 2046).
 
 use super::message::{find_blank_line, unfold};
 use super::syntax::{cut, lines, value_and_params};
 use super::{Draft, Header, Message, Refusal};
 
+/// The most parts that a body may have, counted over all levels.
 const MAX_PARTS: usize = 16;
+/// The most levels of multipart that may enclose a part.
 const MAX_NESTING: usize = 3;
 
+/// One part of a multipart body, or the whole of any other body.
 pub struct Part<'a> {
-    /// In lower case, and without parameters.
+    /// The part's media type, in lower case and without parameters.
     media_type: String,
+    /// The `charset` parameter of the part's Content-Type.
     pub charset: Option<String>,
     pub content: &'a [u8],
 }
 
 impl Part<'_> {
+    /// Returns true if the part has this media type, which must be given in lower case.
+    #[deprecated = "is->has_type"]
     pub fn is(&self, media_type: &str) -> bool {
         self.media_type == media_type
     }
 }
 
-/// The body's parts, with nested multiparts flattened. No body has no parts.
+/// Splits a message's body into its parts, flattening nested multiparts. An empty body gives no parts. A
+/// malformed body is refused with 400, and a body with a Content-Encoding other than `identity` with 415.
 pub fn parts(message: &Message) -> Result<Vec<Part<'_>>, Refusal> {
     let mut parts = Vec::new();
     if message.body().trim_ascii().is_empty() {
@@ -33,20 +40,23 @@ pub fn parts(message: &Message) -> Result<Vec<Part<'_>>, Refusal> {
     }
     let content_type =
         message.header(Header::ContentType).ok_or(Refusal::new(400, "a body needs a Content-Type"))?;
-    collect(content_type, message.body(), 0, &mut parts).map_err(|cause| Refusal::new(400, cause))?;
+    collect_parts(content_type, message.body(), 0, &mut parts).map_err(|cause| Refusal::new(400, cause))?;
     Ok(parts)
 }
 
-fn collect<'a>(
+/// Appends `content` to `parts`, or each of its parts if it is multipart. `depth` is the number of
+/// multiparts that enclose `content`.
+fn collect_parts<'a>(
     content_type: &str,
     content: &'a [u8],
     depth: usize,
     parts: &mut Vec<Part<'a>>,
 ) -> Result<(), &'static str> {
-    // SIP allows white space around parameters, which the mime crate refuses.
+    // The parameters are parsed here, because SIP allows white space around them and the mime crate does not.
     let (essence, params) = value_and_params(content_type);
     let is_plain =
         |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || matches!(byte, b'.' | b'+' | b'-');
+    // The usual types are already in canonical form, and skip the slower mime crate.
     let media_type = match cut(essence, b'/') {
         Some(("application" | "multipart", rest)) if !rest.is_empty() && rest.bytes().all(is_plain) => {
             essence.to_owned()
@@ -61,7 +71,7 @@ fn collect<'a>(
         return Ok(());
     }
     let boundary = params.get("boundary").filter(|boundary| !boundary.is_empty());
-    let sections = sections(content, boundary.ok_or("the multipart body names no boundary")?);
+    let sections = split_multipart(content, boundary.ok_or("the multipart body names no boundary")?);
     if sections.is_empty() {
         return Err("the multipart body does not contain its boundary");
     }
@@ -76,15 +86,19 @@ fn collect<'a>(
         let mut fields = lines(&head).filter_map(|line| cut(line, b':'));
         let declared =
             fields.find(|(name, _)| Header::from_name(name.trim_ascii()) == Some(Header::ContentType));
-        collect(declared.map_or("text/plain", |(_, value)| value), content, depth + 1, parts)?;
+        collect_parts(declared.map_or("text/plain", |(_, value)| value), content, depth + 1, parts)?;
     }
     Ok(())
 }
 
-/// What lies between the delimiter lines. The closing one may be missing, or a dash short as in
-/// the examples of TS 24.390.
-fn sections<'a>(content: &'a [u8], boundary: &str) -> Vec<&'a [u8]> {
-    let (mut sections, mut start, mut line_start) = (Vec::new(), None, 0);
+/// Returns the sections between the delimiter lines of a multipart body, each with its own header fields.
+///
+/// The closing delimiter may be missing. It may also end in one dash instead of two, as it does in the
+/// examples of TS 24.390.
+fn split_multipart<'a>(content: &'a [u8], boundary: &str) -> Vec<&'a [u8]> {
+    let mut sections = Vec::new();
+    let mut start = None;
+    let mut line_start = 0;
     for line_end in memchr::memchr_iter(b'\n', content).map(|at| at + 1).chain([content.len()]) {
         let line = content[line_start..line_end].trim_ascii_end();
         let after_boundary = line.strip_prefix(b"--").and_then(|rest| rest.strip_prefix(boundary.as_bytes()));
@@ -105,7 +119,8 @@ fn sections<'a>(content: &'a [u8], boundary: &str) -> Vec<&'a [u8]> {
     sections
 }
 
-/// Gives `draft` a multipart/mixed body. Each part is a draft with its own header fields.
+/// Gives `draft` a multipart/mixed body, with a boundary that occurs in no part's content. Each part is
+/// itself a draft with its own header fields.
 pub fn with_parts(draft: Draft, parts: &[Draft]) -> Draft {
     let occurs = |boundary: &str| parts.iter().any(|part| part.body.contains(boundary));
     let boundary =

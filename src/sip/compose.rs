@@ -1,4 +1,8 @@
-//! Writes messages.
+//! Writes SIP requests and responses.
+//!
+//! The sender puts the header fields and the body that it chooses into a [`Draft`]. [`response`] completes
+//! a draft with the fields that are copied from the request. [`UnsentRequest`] completes a draft with the
+//! fields of an [`Envelope`], and adds the Via once the next hop is known.
 
 use std::borrow::Cow;
 use std::fmt::{Display, Write};
@@ -9,46 +13,54 @@ use super::syntax::ip_of;
 use super::via::Via;
 use super::{Header, Message, syntax};
 
-/// Room for most drafts.
-const HEADERS: usize = 384;
+/// The bytes that are reserved for a draft's header fields, which is enough for most drafts.
+const HEADERS_CAPACITY: usize = 384;
 
-/// The header fields and the body that a sender chooses. Transactions and dialogs add their own.
+/// The header fields and the body that the sender of a message chooses. The transaction and dialog layers
+/// add their own fields later.
 #[derive(Clone, Default)]
 pub struct Draft {
+    /// The header lines as they will be sent, each ending in CRLF.
     pub(super) headers: String,
     pub(super) body: String,
 }
 
 impl Draft {
+    /// Appends a header field. Line breaks in the value become spaces.
     pub fn with(mut self, header: Header, value: impl Display) -> Self {
-        self.headers.reserve(if self.headers.is_empty() { HEADERS } else { 0 });
+        self.headers.reserve(if self.headers.is_empty() { HEADERS_CAPACITY } else { 0 });
         push_header(&mut self.headers, header, value);
         self
     }
 
-    /// As [`Self::with`], without the cost of formatting.
+    /// Appends a header field as [`Self::with`] does, but without the cost of formatting.
     pub(super) fn with_text(self, header: Header, value: &str) -> Self {
         self.with_pieces(header, &[value])
     }
 
+    /// Appends a header field whose value is the concatenation of the strings in `value`.
     pub(super) fn with_pieces(mut self, header: Header, value: &[&str]) -> Self {
-        self.headers.reserve(if self.headers.is_empty() { HEADERS } else { 0 });
+        self.headers.reserve(if self.headers.is_empty() { HEADERS_CAPACITY } else { 0 });
         push_field(&mut self.headers, header, |text| text.extend(value.iter().copied()));
         self
     }
 
+    /// Sets the body and appends its Content-Type.
     pub fn with_body(self, media_type: &str, body: String) -> Self {
         Self { body, ..self.with_text(Header::ContentType, media_type) }
     }
 
-    fn finish(&self, text: &mut String) {
+    /// Appends the header fields, Content-Length, the empty line and the body to `text`, which completes a
+    /// message.
+    fn write_to(&self, text: &mut String) {
         text.push_str(&self.headers);
         let _ = write!(text, "Content-Length: {}\r\n\r\n", self.body.len());
         text.push_str(&self.body);
     }
 }
 
-/// Line breaks in the value become spaces, so no text can add a header field.
+/// Appends a header line whose value is written by `push_value`. Line breaks in the value become spaces, so
+/// that no value can inject another header field.
 fn push_field(text: &mut String, header: Header, push_value: impl FnOnce(&mut String)) {
     text.extend([header.name(), ": "]);
     let start = text.len();
@@ -60,19 +72,24 @@ fn push_field(text: &mut String, header: Header, push_value: impl FnOnce(&mut St
     text.push_str("\r\n");
 }
 
+/// Appends a header line with a formatted value.
 fn push_header(text: &mut String, header: Header, value: impl Display) {
     push_field(text, header, |text| _ = write!(text, "{value}"));
 }
 
+/// Appends a header line without the cost of formatting.
 fn push_text(text: &mut String, header: Header, value: &str) {
     push_field(text, header, |text| text.push_str(value));
 }
 
-/// A failure response. Its cause goes into a Warning and the log, so it never quotes the request.
+/// A failure response with which to reject a request.
 #[derive(Clone)]
 pub struct Refusal {
     pub status: u16,
+    /// The reason for the rejection. It goes into a Warning header and the log, so it must never quote the
+    /// request.
     pub cause: Cow<'static, str>,
+    /// Further header fields for the response.
     pub(super) draft: Draft,
 }
 
@@ -81,6 +98,7 @@ impl Refusal {
         Self { status, cause: cause.into(), draft: Draft::default() }
     }
 
+    /// Appends a header field to the response.
     pub fn with(self, header: Header, value: impl Display) -> Self {
         Self { draft: self.draft.with(header, value), ..self }
     }
@@ -92,12 +110,16 @@ impl std::fmt::Debug for Refusal {
     }
 }
 
-/// Whether the response has to add where the request came from (RFC 3261 18.2.1, RFC 3581).
+/// Returns true if a response must record the request's source address in the top Via. That is so when the
+/// Via has `rport` (RFC 3581), or when its host is not the source IP address (RFC 3261 18.2.1).
 pub fn needs_received(via: &Via<'_>, peer: SocketAddr) -> bool {
     via.params.has("rport") || ip_of(via.host) != Some(peer.ip())
 }
 
-/// RFC 3261 8.2.6. `tag` is added where To has none, and `received` to the top Via.
+/// Writes a response to `request` (RFC 3261 8.2.6).
+///
+/// `tag` is added to To if the request's To has no tag. If `received` is given, the top Via gets its IP
+/// address as the `received` parameter, and its port as `rport` if the request asked for that.
 pub fn response(
     request: &Message,
     received: Option<SocketAddr>,
@@ -111,9 +133,10 @@ pub fn response(
     if let Some((peer, top, first_line)) =
         received.and_then(|peer| Some((peer, request.top_via()?, vias.next()?)))
     {
-        text.extend(["Via: ", top.sent]);
-        let is_ours = |name: &str| ["rport", "received"].iter().any(|ours| ours.eq_ignore_ascii_case(name));
-        for (name, value) in top.params.iter().filter(|(name, _)| !is_ours(name)) {
+        text.extend(["Via: ", top.protocol_and_sent_by]);
+        let is_replaced =
+            |name: &str| ["rport", "received"].iter().any(|replaced| replaced.eq_ignore_ascii_case(name));
+        for (name, value) in top.params.iter().filter(|(name, _)| !is_replaced(name)) {
             text.extend([";", name, if value.is_empty() { "" } else { "=" }, value]);
         }
         let _ = write!(text, ";received={}", peer.ip());
@@ -123,7 +146,9 @@ pub fn response(
         text.extend(syntax::list(first_line).skip(1).flat_map(|via| [", ", via]));
         text.push_str("\r\n");
     }
-    vias.for_each(|via| text.extend(["Via: ", via, "\r\n"]));
+    for via in vias {
+        text.extend(["Via: ", via, "\r\n"]);
+    }
     let creates_dialog = status < 300 && request.method() == "INVITE";
     for route in request.headers(Header::RecordRoute).filter(|_| creates_dialog) {
         text.extend(["Record-Route: ", route, "\r\n"]);
@@ -136,16 +161,17 @@ pub fn response(
         }
         text.push_str("\r\n");
     }
-    draft.finish(&mut text);
+    draft.write_to(&mut text);
     text.as_bytes().into()
 }
 
-/// What identifies a request and where it goes.
+/// The request line and the header fields that identify a request and route it.
 #[derive(Clone, Copy)]
 pub struct Envelope<'a> {
     pub method: &'static str,
+    /// The Request-URI.
     pub uri: &'a str,
-    /// The value of Route; empty for none.
+    /// The value of the Route header, or an empty string to leave the header out.
     pub route: &'a str,
     pub from: &'a str,
     pub to: &'a str,
@@ -153,12 +179,15 @@ pub struct Envelope<'a> {
     pub cseq: u32,
 }
 
-/// A request that lacks only its Via, which depends on the hop.
+/// A request that is complete except for its Via, which depends on the next hop.
+#[deprecated = "Unsent->UnsentRequest"]
 pub struct Unsent {
     pub method: &'static str,
+    /// Whether this is an INVITE within a dialog, which its To tag shows.
     pub is_reinvite: bool,
     text: String,
-    via_at: usize,
+    /// The position in `text` at which the Via is inserted, just after the request line.
+    via_offset: usize,
 }
 
 impl Unsent {
@@ -171,7 +200,7 @@ impl Unsent {
                 .sum::<usize>(),
         );
         text.extend([method, " ", uri, " SIP/2.0\r\n"]);
-        let via_at = text.len();
+        let via_offset = text.len();
         text.push_str("Max-Forwards: 70\r\n");
         if !route.is_empty() {
             push_text(&mut text, Header::Route, route);
@@ -180,30 +209,39 @@ impl Unsent {
             push_text(&mut text, header, value);
         }
         push_header(&mut text, Header::CSeq, format_args!("{cseq} {method}"));
-        draft.finish(&mut text);
+        draft.write_to(&mut text);
         let is_reinvite = method == "INVITE" && syntax::value_and_params(to).1.has("tag");
-        Self { method, is_reinvite, text, via_at }
+        Self { method, is_reinvite, text, via_offset }
     }
 
+    /// Returns the bytes to send, with `via` as the value of the Via header.
     pub fn with_via(&self, via: impl Display) -> Arc<[u8]> {
         let mut text = String::with_capacity(self.text.len() + 160);
-        text.push_str(&self.text[..self.via_at]);
+        text.push_str(&self.text[..self.via_offset]);
         push_header(&mut text, Header::Via, via);
-        text.push_str(&self.text[self.via_at..]);
+        text.push_str(&self.text[self.via_offset..]);
         text.as_bytes().into()
     }
 
-    /// This request's P-Charging-Vector, for those that follow from it.
+    /// Returns a draft that holds only this request's P-Charging-Vector, if it has one. Requests that
+    /// follow from this request, such as ACK and PRACK, repeat the header.
+    #[deprecated = "charging->charging_vector"]
     pub fn charging(&self) -> Draft {
         let vector = self
             .text
             .lines()
             .take_while(|line| !line.is_empty())
             .find_map(|line| line.strip_prefix("P-Charging-Vector: "));
-        vector.into_iter().fold(Draft::default(), |draft, vector| draft.with(Header::PChargingVector, vector))
+        match vector {
+            Some(vector) => Draft::default().with(Header::PChargingVector, vector),
+            None => Draft::default(),
+        }
     }
 
-    /// The CANCEL or ACK that goes with this INVITE (RFC 3261 9.1 and 17.1.1.3).
+    /// Builds the CANCEL for this INVITE, or the ACK for a failure response to it (RFC 3261 9.1 and
+    /// 17.1.1.3). If `to` is given, it replaces the INVITE's To, because an ACK must carry the response's
+    /// To tag.
+    #[deprecated = "companion->cancel_or_ack"]
     pub fn companion(&self, method: &'static str, to: Option<&str>) -> Option<Self> {
         let invite = Message::parse(self.text.as_bytes())?;
         let envelope = Envelope {
@@ -219,6 +257,7 @@ impl Unsent {
     }
 }
 
+/// Returns the reason phrase for a status code that ussid sends. Any other code gets the phrase of 500.
 fn reason_phrase(status: u16) -> &'static str {
     match status {
         200 => "OK",

@@ -1,23 +1,30 @@
+//! The names of the header fields that ussid knows, with their compact forms (RFC 3261 7.3.3).
+
+/// Defines [`Header`] from a list of `Variant = "Name" | "compact name"`, where the compact name is
+/// optional.
 macro_rules! headers {
     ($($variant:ident = $name:literal $(| $compact:literal)?,)*) => {
-        /// The header fields that we read or write. Others are skipped.
+        /// A header field that ussid reads or writes. The parser skips all other fields.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum Header {
             $($variant,)*
         }
 
         impl Header {
+            /// Returns the full name, as ussid writes it in messages.
             pub fn name(self) -> &'static str {
                 match self {
                     $(Self::$variant => $name,)*
                 }
             }
 
+            /// Returns this header's bit in a 64-bit set of headers.
             pub(super) fn bit(self) -> u64 {
                 const { assert!([$($name,)*].len() <= 64) };
                 1 << self as u8
             }
 
+            /// Looks up a header by its full or compact name, ignoring case.
             pub fn from_name(name: &str) -> Option<Self> {
                 $(if name.eq_ignore_ascii_case($name) $(|| name.eq_ignore_ascii_case($compact))? {
                     return Some(Self::$variant);

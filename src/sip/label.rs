@@ -1,11 +1,17 @@
+//! The format of the From and To tags and the Via branches that ussid generates.
+
 use std::fmt;
 
 use slotmap::{Key, KeyData};
 
-/// A tag or a branch: a random number that proves it is ours, and the key of what it names.
-/// So matching a message to its session or transaction takes no search.
+/// The content of a tag or a branch: a random number, and the table key of a session, subscription or
+/// transaction. The key lets ussid match a received message to its table entry without a search.
+///
+/// A label is written as 16 hexadecimal digits of the random number, then the key in hexadecimal without
+/// leading zeros.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Label {
+    /// The random number. A peer cannot guess it, so a match proves that ussid issued the label.
     pub secret: u64,
     key: u64,
 }
@@ -15,15 +21,20 @@ impl Label {
         Self { secret, key: key.data().as_ffi() }
     }
 
+    /// Creates a label that refers to no table entry, for the To tag of a stateless response.
     pub fn unkeyed(secret: u64) -> Self {
         Self { secret, key: 0 }
     }
 
+    /// Parses a tag, or a branch without its magic cookie. Returns `None` if the text is not in the format
+    /// of a label.
     pub fn parse(text: &str) -> Option<Self> {
         let (secret, key) = text.split_at_checked(16)?;
         Some(Self { secret: u64::from_str_radix(secret, 16).ok()?, key: u64::from_str_radix(key, 16).ok()? })
     }
 
+    /// Returns the table key. The caller must still compare `secret` with the secret of the entry that it
+    /// finds.
     pub fn key<K: Key>(self) -> K {
         KeyData::from_ffi(self.key).into()
     }
@@ -31,7 +42,8 @@ impl Label {
 
 impl fmt::Display for Label {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        // A dialogue writes five, and `{:016x}{:x}` takes several times as long.
+        // This writes the same as `{:016x}{:x}`, which takes several times as long. The speed matters
+        // because each dialogue writes five labels.
         let mut digits = [0; 32];
         let octets = (u128::from(self.secret) << 64 | u128::from(self.key)).to_be_bytes();
         hex::encode_to_slice(octets, &mut digits).map_err(|_| fmt::Error)?;

@@ -1,7 +1,10 @@
+//! Tests of parsing and writing SIP messages.
+
 use super::*;
 
 const DIALSTRING: &str = "sip:*135%23;phone-context=home1.net@home1.net;user=dialstring";
 
+/// Writes an OPTIONS request to `uri`, with `headers` as further header lines.
 fn request(uri: &str, headers: &str) -> String {
     format!(
         "OPTIONS {uri} SIP/2.0\r\nVia: SIP/2.0/UDP [::1]:5070;branch=z9hG4bK1\r\nFrom: <tel:+15550100001>;tag=1\r\n\
@@ -53,7 +56,8 @@ fn multipart_bodies_keep_their_parts_apart() {
     assert_eq!(contents, [&b"--part-0\r\ntext"[..], b"two"]);
 }
 
-/// The reasons in docs/architecture.md for parsing SIP ourselves. If one fails, look at that crate again.
+/// Checks the reasons that docs/architecture.md gives for ussid having its own SIP parser. If an assertion
+/// fails, that crate has improved and is worth evaluating again.
 #[test]
 fn other_parsers_refuse_what_handsets_send() {
     let sipx = |text: String| sipx_sip::parse_datagram(text.into(), &sipx_sip::Limits::datagram()).is_ok();
@@ -63,7 +67,8 @@ fn other_parsers_refuse_what_handsets_send() {
     assert!(!sipx(request("tel:*135%23", "")));
 }
 
-/// Reads every file in the folder named by `SIP_SAMPLES`, such as the valid messages of RFC 4475.
+/// Compares ussid's parser with `sipx-sip` on every file in the folder that the environment variable
+/// `SIP_SAMPLES` names. The valid messages of RFC 4475 are suitable samples.
 #[test]
 #[ignore = "needs messages that are not ours to ship"]
 fn sample_messages_are_read_as_sipx_reads_them() {

@@ -1,20 +1,27 @@
+//! Parses SIP URIs (RFC 3261 19.1) and tel URIs (RFC 3966).
+
 use std::borrow::Cow;
 
 use super::syntax::{Params, cut, host_and_port};
 
-/// A `sip:`, `sips:` or `tel:` URI. Nothing is unescaped until it is asked for.
+/// A `sip:`, `sips:` or `tel:` URI. The fields borrow the original text and keep its percent-encoding.
 #[derive(Clone, Copy, Debug)]
 pub struct Uri<'a> {
+    /// The scheme in lower case, without the colon.
     pub scheme: &'static str,
-    /// The user or number with its own parameters, as in `*135%23;phone-context=home1.net`.
+    /// The user part or telephone number, with its own parameters, as in `*135%23;phone-context=home1.net`.
     pub user: &'a str,
-    /// Empty in a `tel:` URI.
+    /// The host, which is empty in a `tel:` URI.
     pub host: &'a str,
     pub port: Option<u16>,
+    /// The URI parameters after the host. The parameters of a `tel:` URI are in [`Self::user_params`]
+    /// instead.
     pub params: Params<'a>,
 }
 
 impl<'a> Uri<'a> {
+    /// Parses a URI, and ignores any headers after `?`. Returns `None` if the URI is malformed or has
+    /// another scheme.
     pub fn parse(text: &'a str) -> Option<Self> {
         let (scheme, rest) = cut(text, b':')?;
         let scheme = ["sip", "sips", "tel"].into_iter().find(|known| known.eq_ignore_ascii_case(scheme))?;
@@ -37,17 +44,19 @@ impl<'a> Uri<'a> {
         self.scheme == "tel"
     }
 
-    /// The user or number alone, unescaped.
+    /// Returns the user or number, percent-decoded and without its parameters or password.
     pub fn bare_user(&self) -> Cow<'a, str> {
         let user = self.user.split([';', ':']).next().unwrap_or_default();
         percent_encoding::percent_decode_str(user).decode_utf8_lossy()
     }
 
+    /// Returns the parameters within the user part, such as `phone-context`.
     pub fn user_params(&self) -> Params<'a> {
         Params(cut(self.user, b';').map_or("", |(_, params)| params))
     }
 }
 
+/// Returns true for a byte that is never accepted in a URI: a control character, space, `<`, `>` or `"`.
 fn is_forbidden(byte: u8) -> bool {
     (byte <= b' ') | (byte == b'<') | (byte == b'>') | (byte == b'"') | (byte == 0x7f)
 }

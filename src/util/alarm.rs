@@ -1,17 +1,20 @@
-//! One tokio timer for a protocol machine whose next deadline changes with every message.
+//! A single tokio timer that wakes a protocol machine, whose next deadline changes with every message.
 
 use std::pin::Pin;
 use std::time::{Duration, Instant};
 
 use tokio::time::Sleep;
 
-/// Deadlines closer together than this share one wake-up.
+/// The timer fires this long after its deadline, so that deadlines close together share one wake-up.
 const GRANULARITY: Duration = Duration::from_millis(10);
 
-/// May ring early, because it is only ever moved forward: putting it back would cost more than
-/// the spare wake-up does.
+/// A reusable timer that fires by the earliest deadline that it has been given.
+///
+/// A running timer is only ever moved to an earlier time, so it may fire before the current deadline. The
+/// needless wake-up costs less than resetting the timer for every message would.
 pub struct Alarm {
     sleep: Pin<Box<Sleep>>,
+    /// The deadline for which the timer is running, or `None` if the timer is stopped.
     set_for: Option<Instant>,
 }
 
@@ -22,7 +25,8 @@ impl Default for Alarm {
 }
 
 impl Alarm {
-    /// Cancelling the wait loses nothing.
+    /// Waits until `deadline`, or until an earlier deadline that is still pending from a previous call.
+    /// Waits forever if there is neither. This method is cancel safe.
     pub async fn wait(&mut self, deadline: Option<Instant>) {
         if let Some(deadline) = deadline.filter(|deadline| self.set_for.is_none_or(|set| *deadline < set)) {
             self.set_for = Some(deadline);

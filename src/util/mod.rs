@@ -1,4 +1,5 @@
-//! Small building blocks that know no protocol: tables with deadlines, caches, rate limits, clocks and secrets.
+//! Small building blocks that know no protocol: tables with deadlines, caches, rate limits, clocks and
+//! secrets.
 
 pub mod alarm;
 pub mod bound;

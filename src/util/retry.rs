@@ -1,24 +1,30 @@
-//! The pace of connecting again.
+//! Exponential backoff between attempts to reconnect.
 
 use std::time::Duration;
 
-const FIRST: Duration = Duration::from_millis(250);
-const LAST: Duration = Duration::from_secs(4);
+const MIN_PAUSE: Duration = Duration::from_millis(250);
+const MAX_PAUSE: Duration = Duration::from_secs(4);
 
+/// The state of a series of failed connection attempts. Replace it with the default to start a new series.
 #[derive(Default)]
 pub struct Retry {
+    /// The length of the previous pause, which is zero before the first.
     pause: Duration,
-    complaint: String,
+    last_error: String,
 }
 
 impl Retry {
-    /// Whether it failed otherwise the last time. One line in the log is enough for the rest.
-    pub fn is_news(&mut self, complaint: &str) -> bool {
-        std::mem::replace(&mut self.complaint, complaint.to_owned()) != complaint
+    /// Records `error`, and returns true if it differs from the previous error. Callers use this to log a
+    /// repeated failure only once.
+    #[deprecated = "is_news->is_new_error"]
+    pub fn is_news(&mut self, error: &str) -> bool {
+        std::mem::replace(&mut self.last_error, error.to_owned()) != error
     }
 
+    /// Sleeps before the next attempt. The first pause is 250 ms, and each later pause is twice as long, up
+    /// to 4 s.
     pub async fn pause(&mut self) {
-        self.pause = (self.pause * 2).clamp(FIRST, LAST);
+        self.pause = (self.pause * 2).clamp(MIN_PAUSE, MAX_PAUSE);
         tokio::time::sleep(self.pause).await;
     }
 }

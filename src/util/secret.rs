@@ -1,9 +1,10 @@
-//! A password or a token.
+//! Passwords and tokens that are compared in constant time and never printed.
 
 use ring::digest::{Digest, SHA256, digest};
 use subtle::ConstantTimeEq;
 
-/// Only its digest is kept, so that comparing takes the same time whatever the lengths.
+/// A password or a token. Only its SHA-256 digest is kept, so that the time of a comparison does not depend
+/// on the secret's length.
 #[derive(Clone)]
 pub struct Secret(Digest);
 
@@ -12,6 +13,8 @@ impl Secret {
         Self(digest(&SHA256, text.as_bytes()))
     }
 
+    /// Returns true if `offered` equals this secret.
+    #[deprecated = "is->matches"]
     pub fn is(&self, offered: &str) -> bool {
         *self == Self::new(offered)
     }

@@ -5,13 +5,18 @@ use std::time::Instant;
 
 use slotmap::{Key, SlotMap};
 
-/// The configuration may allow far more entries than will ever come.
+/// The most entries for which a table reserves room in advance. The configuration may allow far more
+/// entries than will ever exist.
 const MAX_RESERVED: usize = 1 << 21;
 
-/// Keys carry a generation, so a late event for a removed entry never reaches its successor.
+/// Stores values under generated keys, and keeps their deadlines in order.
+///
+/// Each key carries a generation number, so a late event for a removed entry never reaches a newer entry in
+/// the same slot.
 pub struct Table<K: Key, V> {
-    /// Boxed, so that growing moves little.
+    /// The entries are boxed, so that only pointers move when the table grows.
     entries: SlotMap<K, Box<Entry<V>>>,
+    /// The deadline and key of each entry that has a deadline, earliest first.
     deadlines: BTreeSet<(Instant, K)>,
 }
 
@@ -27,7 +32,8 @@ impl<K: Key, V> Default for Table<K, V> {
 }
 
 impl<K: Key, V> Table<K, V> {
-    /// So that it need not grow while it is in use. Memory is taken up only as entries come.
+    /// Reserves room for `entries` more entries, so that the table need not grow under load. The reserved
+    /// room takes up physical memory only as it is filled.
     pub fn reserve(&mut self, entries: usize) {
         self.entries.reserve(entries.min(MAX_RESERVED));
     }
@@ -36,6 +42,7 @@ impl<K: Key, V> Table<K, V> {
         self.insert_with_key(|_| value)
     }
 
+    /// Inserts a value that is built from its own key, and returns the key.
     pub fn insert_with_key(&mut self, value: impl FnOnce(K) -> V) -> K {
         self.entries.insert_with_key(|key| Box::new(Entry { value: value(key), deadline: None }))
     }
@@ -48,6 +55,7 @@ impl<K: Key, V> Table<K, V> {
         self.entries.get_mut(key).map(|entry| &mut entry.value)
     }
 
+    /// Removes an entry and cancels its deadline.
     pub fn remove(&mut self, key: K) -> Option<V> {
         self.set_deadline(key, None);
         self.entries.remove(key).map(|entry| entry.value)
@@ -61,7 +69,8 @@ impl<K: Key, V> Table<K, V> {
         self.entries.iter().map(|(key, entry)| (key, &entry.value))
     }
 
-    /// Replaces the entry's deadline.
+    /// Replaces an entry's deadline, or clears it if `deadline` is `None`. Does nothing if the entry is
+    /// gone.
     pub fn set_deadline(&mut self, key: K, deadline: impl Into<Option<Instant>>) {
         let Some(entry) = self.entries.get_mut(key) else { return };
         let deadline = deadline.into();
@@ -73,11 +82,13 @@ impl<K: Key, V> Table<K, V> {
         }
     }
 
+    /// Returns the earliest deadline of any entry.
     pub fn next_deadline(&self) -> Option<Instant> {
         self.deadlines.first().map(|(deadline, _)| *deadline)
     }
 
-    /// Clears one deadline that has passed and names its entry, which stays in the table.
+    /// Clears the earliest deadline if it is due, and returns the key of its entry. The entry stays in the
+    /// table.
     pub fn pop_due(&mut self, now: Instant) -> Option<K> {
         let &(_, key) = self.deadlines.first().filter(|(deadline, _)| *deadline <= now)?;
         self.set_deadline(key, None);
@@ -85,6 +96,7 @@ impl<K: Key, V> Table<K, V> {
     }
 }
 
+/// Returns the earliest of the deadlines that are set.
 pub fn earliest<const N: usize>(deadlines: [Option<Instant>; N]) -> Option<Instant> {
     deadlines.into_iter().flatten().min()
 }

@@ -1,4 +1,7 @@
-//! One SIP connection, accepted or of our own making.
+//! Runs one SIP connection over TCP or TLS, whether it was accepted or is outgoing.
+//!
+//! The connection's task reports each received message, writes the messages in its [`SendQueue`], and
+//! closes the connection if the peer is too slow or stays idle.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -10,46 +13,57 @@ use tokio::net::{TcpSocket, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::Report;
 use super::framing::{Frame, Framer};
-use super::inbox::Arrival;
+use super::report::{ReceivedMessage, Report};
 use crate::net::dscp::{self, Dscp};
 use crate::net::limiter::Permit;
 use crate::net::tls::Tls;
 use crate::sip::{Message, Source, Ticket};
 
-/// Messages, and bytes.
-const SEND_QUEUE: (usize, usize) = (4096, 4 << 20);
-/// Short, because a firewall that drops TCP must still leave time to fall back to UDP.
+/// The most messages that may wait in one connection's send queue.
+const MAX_QUEUED_MESSAGES: usize = 4096;
+/// The most bytes that may wait in one connection's send queue.
+const MAX_QUEUED_BYTES: usize = 4 << 20;
+/// The time allowed for opening a TCP connection. It is short, so that there is still time to fall back to
+/// UDP when a firewall drops TCP.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-/// For a message to arrive whole once it has begun, and for a write to be taken.
+/// The time allowed for a TLS handshake, for receiving the rest of a message once it has begun, and for
+/// writing a message. An untrusted peer also has only this long to send its request.
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a trusted peer may send nothing before its connection is closed.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(15 * 60);
-/// After the peer's last byte, for our answer to be written before we close.
+/// How long a connection stays open after the last read, so that the response can still be written.
 const LINGER: Duration = Duration::from_millis(500);
 
-struct Queued {
+/// A message in a connection's send queue.
+struct QueuedMessage {
     data: Arc<[u8]>,
     ticket: Option<Ticket>,
-    _room: OwnedSemaphorePermit,
+    /// The message's share of [`MAX_QUEUED_BYTES`], which is released when the message is dropped.
+    _reservation: OwnedSemaphorePermit,
 }
 
-/// What a connection has yet to write.
+/// A handle to the bounded queue of messages that a connection has yet to write.
 #[derive(Clone)]
-pub struct Queue {
-    messages: mpsc::Sender<Queued>,
+pub struct SendQueue {
+    messages: mpsc::Sender<QueuedMessage>,
+    /// Holds one permit for each byte that the queue can still take.
     bytes: Arc<Semaphore>,
 }
 
-impl Queue {
-    /// False if there is no room.
+impl SendQueue {
+    /// Queues a message. Returns false if the queue is full or the connection has ended.
     pub fn push(&self, data: Arc<[u8]>, ticket: Option<Ticket>) -> bool {
-        let room = self.bytes.clone().try_acquire_many_owned(data.len().try_into().unwrap_or(u32::MAX));
-        room.is_ok_and(|_room| self.messages.try_send(Queued { data, ticket, _room }).is_ok())
+        let reservation =
+            self.bytes.clone().try_acquire_many_owned(data.len().try_into().unwrap_or(u32::MAX));
+        reservation.is_ok_and(|_reservation| {
+            self.messages.try_send(QueuedMessage { data, ticket, _reservation }).is_ok()
+        })
     }
 
+    /// Returns true if every queued message has been written, or the connection has ended.
     pub fn is_empty(&self) -> bool {
-        self.is_closed() || self.bytes.available_permits() == SEND_QUEUE.1
+        self.is_closed() || self.bytes.available_permits() == MAX_QUEUED_BYTES
     }
 
     pub fn is_closed(&self) -> bool {
@@ -57,58 +71,75 @@ impl Queue {
     }
 }
 
-pub struct Connection {
-    reading: Reading,
-    queue: mpsc::Receiver<Queued>,
+/// What a connection needs for its TLS handshake.
+pub struct TlsSetup {
+    pub config: Tls,
+    /// The name that the server's certificate must contain on an outgoing connection. If it is `None`, the
+    /// certificate must contain the server's IP address.
+    pub host: Option<String>,
 }
 
-struct Reading {
+/// The state of one connection's task.
+pub struct Connection {
+    reader: Reader,
+    /// The receiving end of the connection's [`SendQueue`].
+    queue: mpsc::Receiver<QueuedMessage>,
+}
+
+/// The half of a connection that receives and reports messages.
+struct Reader {
     source: Source,
     trusted: bool,
     permit: Arc<Permit>,
     reporter: mpsc::Sender<Report>,
-    pongs: Queue,
+    /// The connection's own send queue, through which keep-alive pings are answered.
+    pongs: SendQueue,
 }
 
 impl Connection {
+    /// Creates a connection that is not yet running, and the queue through which to send on it.
     pub fn new(
         source: Source,
         trusted: bool,
         permit: Arc<Permit>,
         reporter: mpsc::Sender<Report>,
-    ) -> (Self, Queue) {
-        let (messages, queue) = mpsc::channel(SEND_QUEUE.0);
-        let pongs = Queue { messages, bytes: Arc::new(Semaphore::new(SEND_QUEUE.1)) };
-        (Self { reading: Reading { source, trusted, permit, reporter, pongs: pongs.clone() }, queue }, pongs)
+    ) -> (Self, SendQueue) {
+        let (messages, queue) = mpsc::channel(MAX_QUEUED_MESSAGES);
+        let send_queue = SendQueue { messages, bytes: Arc::new(Semaphore::new(MAX_QUEUED_BYTES)) };
+        let reader = Reader { source, trusted, permit, reporter, pongs: send_queue.clone() };
+        (Self { reader, queue }, send_queue)
     }
 
-    /// Connects if there is no `stream`. `tls` has the host that the peer's certificate must name.
+    /// Serves the connection until it ends, then reports each unsent request as failed and the connection
+    /// as closed. If `stream` is `None`, first connects to the peer from the address `local`.
     pub async fn run(
         mut self,
         stream: Option<TcpStream>,
         local: IpAddr,
         dscp: Option<Dscp>,
-        tls: Option<(Tls, Option<String>)>,
+        tls: Option<TlsSetup>,
     ) {
-        let (peer, is_accepted, permit) =
-            (self.reading.source.peer, stream.is_some(), self.reading.permit.clone());
+        let peer = self.reader.source.peer;
+        let is_accepted = stream.is_some();
+        let permit = self.reader.permit.clone();
         let served = async {
             let stream = match stream {
                 Some(stream) => stream,
                 None => timeout(CONNECT_TIMEOUT, connect(local, peer, dscp)).await??,
             };
             stream.set_nodelay(true)?;
-            let Some((tls, host)) = tls else { return self.serve(stream).await };
+            let Some(TlsSetup { config, host }) = tls else { return self.serve(stream).await };
             let handshake = async {
                 if is_accepted {
-                    tls.accept(stream).await
+                    config.accept(stream).await
                 } else {
-                    tls.connect(stream, host, peer.ip()).await
+                    config.connect(stream, host, peer.ip()).await
                 }
             };
-            // Only a trusted peer's failures are worth a line each.
+            // Only a trusted peer's failures are logged as warnings, so that other hosts cannot flood the
+            // log.
             let secured = timeout(TRANSFER_TIMEOUT, handshake).await?.inspect_err(|error| {
-                if self.reading.trusted {
+                if self.reader.trusted {
                     tracing::warn!(%peer, %error, "the TLS handshake failed");
                 }
             })?;
@@ -122,28 +153,31 @@ impl Connection {
             tracing::debug!(%peer, %error, "SIP connection ended");
         }
         self.queue.close();
-        while let Some(Queued { ticket, .. }) = self.queue.recv().await {
-            report_failure(&self.reading.reporter, ticket).await;
+        while let Some(QueuedMessage { ticket, .. }) = self.queue.recv().await {
+            report_failure(&self.reader.reporter, ticket).await;
         }
-        let _ = self.reading.reporter.send(Report::Closed(self.reading.source)).await;
+        let _ = self.reader.reporter.send(Report::Closed(self.reader.source)).await;
     }
 
+    /// Reads and writes concurrently on an established stream, until either direction ends.
     pub(super) async fn serve(&mut self, stream: impl AsyncRead + AsyncWrite) -> io::Result<()> {
         let (reader, writer) = tokio::io::split(stream);
         tokio::select! {
-            ended = self.reading.read(reader) => ended,
-            ended = write(writer, &mut self.queue, &self.reading.reporter) => ended,
+            ended = self.reader.read(reader) => ended,
+            ended = write(writer, &mut self.queue, &self.reader.reporter) => ended,
         }
     }
 }
 
+/// Reports that a message could not be sent, if the message has a ticket.
 async fn report_failure(reporter: &mpsc::Sender<Report>, ticket: Option<Ticket>) {
     if let Some(ticket) = ticket {
         let _ = reporter.send(Report::SendFailed(ticket)).await;
     }
 }
 
-/// From the listener's address, which is the one that the peer trusts.
+/// Opens a TCP connection to `peer`. It is bound to `local`, the listener's IP address, because that is the
+/// address which the peer trusts.
 async fn connect(local: IpAddr, peer: SocketAddr, dscp: Option<Dscp>) -> io::Result<TcpStream> {
     let socket = if local.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.bind(SocketAddr::new(local, 0))?;
@@ -151,7 +185,9 @@ async fn connect(local: IpAddr, peer: SocketAddr, dscp: Option<Dscp>) -> io::Res
     socket.connect(peer).await
 }
 
-impl Reading {
+impl Reader {
+    /// Reports messages and answers pings until the peer closes the connection, a timeout expires or
+    /// framing is lost.
     async fn read(&self, mut reader: impl AsyncRead + Unpin) -> io::Result<()> {
         let mut framer = Framer::default();
         let mut deadline = Instant::now() + if self.trusted { IDLE_TIMEOUT } else { TRANSFER_TIMEOUT };
@@ -166,10 +202,12 @@ impl Reading {
                 match frame {
                     Frame::Ping => drop(self.pongs.push(b"\r\n"[..].into(), None)),
                     Frame::Message(data) if self.trusted => self.report(data).await,
-                    // A stranger gets one refusal, and so cannot fill the queue that all connections share.
+                    // An untrusted peer is disconnected after one message, so that it cannot fill the
+                    // report queue that all connections share.
                     Frame::Message(data) | Frame::Last(data) => {
                         self.report(data).await;
-                        // Closing with unread bytes would reset the connection, and lose our answer.
+                        // Discard further input. Closing with unread bytes would reset the connection, and
+                        // the peer would lose the response.
                         let _ = timeout(LINGER, tokio::io::copy(&mut reader, &mut tokio::io::sink())).await;
                         tokio::time::sleep(LINGER).await;
                         return Err(io::Error::other("framing is lost, or the peer is not trusted"));
@@ -182,24 +220,29 @@ impl Reading {
         }
     }
 
+    /// Parses a received message and reports it to the user agent.
     async fn report(&self, data: Vec<u8>) {
         self.permit.refresh();
-        let arrival = Arrival { source: self.source, message: Message::parse(&data), bytes: Some(data) };
+        let arrival =
+            ReceivedMessage { source: self.source, message: Message::parse(&data), bytes: Some(data) };
         let _ = self.reporter.send(Report::Message(arrival)).await;
     }
 }
 
+/// Writes queued messages in order, until a write fails or times out.
 async fn write(
     mut writer: impl AsyncWrite + Unpin,
-    queue: &mut mpsc::Receiver<Queued>,
+    queue: &mut mpsc::Receiver<QueuedMessage>,
     reporter: &mpsc::Sender<Report>,
 ) -> io::Result<()> {
-    while let Some(Queued { data, ticket, _room }) = queue.recv().await {
+    while let Some(QueuedMessage { data, ticket, _reservation }) = queue.recv().await {
         let written = async {
             writer.write_all(&data).await?;
             writer.flush().await
         };
-        if let Err(error) = timeout(TRANSFER_TIMEOUT, written).await.unwrap_or_else(|late| Err(late.into())) {
+        if let Err(error) =
+            timeout(TRANSFER_TIMEOUT, written).await.unwrap_or_else(|elapsed| Err(elapsed.into()))
+        {
             report_failure(reporter, ticket).await;
             return Err(error);
         }

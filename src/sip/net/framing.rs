@@ -1,56 +1,65 @@
-//! Cuts a byte stream into messages by Content-Length (RFC 3261 18.3), reading nothing else of
-//! them, so a message that is wrong in any other way spoils only itself.
+//! Splits a byte stream into SIP messages by their Content-Length (RFC 3261 18.3).
+//!
+//! No other header is examined, so any other fault in a message does not affect the messages after it.
 
 use crate::sip::Header;
 use crate::sip::message::{MAX_MESSAGE, find_blank_line, unfold};
 use crate::sip::syntax::number;
 
+/// One unit that was read from a stream.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Frame {
+    /// A complete message, not yet parsed.
     Message(Vec<u8>),
-    /// RFC 5626 4.4.1.
+    /// A keep-alive ping, which is a double CRLF (RFC 5626 4.4.1).
     Ping,
-    /// The start of a message whose end cannot be found or is too far off. Nothing can follow.
+    /// The start of a message that is too large or has an unusable Content-Length. The next message cannot
+    /// be found, so the caller must stop reading the stream.
+    #[deprecated = "Last->FramingLost"]
     Last(Vec<u8>),
 }
 
+/// Buffers the bytes of one stream and splits them into frames.
 #[derive(Default)]
 pub struct Framer {
     buffer: Vec<u8>,
-    /// How much of the buffer has been given out.
-    taken: usize,
-    /// How much of the next message is known to hold no blank line.
+    /// The number of bytes at the start of the buffer that have already been returned or skipped.
+    consumed: usize,
+    /// The number of bytes of the next message that have already been searched for the empty line.
     searched: usize,
-    /// The next message's length, once its header fields are in.
+    /// The total length of the next message, which is known once all its header fields have arrived.
     length: Option<usize>,
 }
 
 impl Framer {
-    /// The buffer, with room to append to.
+    /// Returns the buffer to which the caller appends received bytes. First discards the consumed bytes and
+    /// reserves room for more.
+    #[deprecated = "space->buffer_mut"]
     pub fn space(&mut self) -> &mut Vec<u8> {
-        self.buffer.drain(..std::mem::take(&mut self.taken));
+        self.buffer.drain(..std::mem::take(&mut self.consumed));
         self.buffer.reserve(8192);
         &mut self.buffer
     }
 
-    /// Whether no message has begun.
+    /// Returns true if the buffer holds no part of a message. White space between messages does not count.
     pub fn is_empty(&self) -> bool {
-        self.buffer[self.taken..].trim_ascii_start().is_empty()
+        self.buffer[self.consumed..].trim_ascii_start().is_empty()
     }
 
+    /// Returns the next frame, or `None` if more bytes are needed.
     pub fn next_frame(&mut self) -> Option<Frame> {
         loop {
-            match self.buffer[self.taken..] {
+            match self.buffer[self.consumed..] {
                 [b'\r', b'\n', b'\r', b'\n', ..] => {
-                    self.taken += 4;
+                    self.consumed += 4;
                     return Some(Frame::Ping);
                 }
                 [] | [b'\r'] | [b'\r', b'\n'] | [b'\r', b'\n', b'\r'] => return None,
-                [b'\r' | b'\n' | b' ' | b'\t' | 0x0c, ..] => self.taken += 1,
+                [b'\r' | b'\n' | b' ' | b'\t' | 0x0c, ..] => self.consumed += 1,
                 _ => break,
             }
         }
-        let rest = &self.buffer[self.taken..];
+        let rest = &self.buffer[self.consumed..];
         if self.length.is_none() {
             let from = self.searched;
             let Some((_, body_start)) = find_blank_line(&rest[from..]) else {
@@ -65,12 +74,15 @@ impl Framer {
             }
         }
         let message = rest.get(..self.length?)?.to_vec();
-        (self.taken, self.searched, self.length) = (self.taken + message.len(), 0, None);
+        self.consumed += message.len();
+        self.searched = 0;
+        self.length = None;
         Some(Frame::Message(message))
     }
 }
 
-/// Absent counts as 0. `None` if it is malformed or repeated.
+/// Reads Content-Length from a message's header fields, and takes an absent header as 0. Returns `None` if
+/// the header is malformed or repeated.
 fn content_length(head: &[u8]) -> Option<usize> {
     let head = unfold(head);
     let fields = head.lines().filter_map(|line| line.split_once(':'));
@@ -84,11 +96,13 @@ fn content_length(head: &[u8]) -> Option<usize> {
 mod tests {
     use super::*;
 
-    const ONE: &[u8] = b"INFO sip:a SIP/2.0\r\nl :\r\n 5\r\n\r\nab\r\n\r";
-    const TWO: &[u8] = b"BYE not a uri SIP/2.0\nContent-Length: 0\n\n";
+    const INFO: &[u8] = b"INFO sip:a SIP/2.0\r\nl :\r\n 5\r\n\r\nab\r\n\r";
+    const BYE: &[u8] = b"BYE not a uri SIP/2.0\nContent-Length: 0\n\n";
 
+    /// Feeds `stream` to a framer in pieces of `chunk` bytes, and returns the frames.
     fn frames(stream: &[u8], chunk: usize) -> Vec<Frame> {
-        let (mut framer, mut frames) = (Framer::default(), Vec::new());
+        let mut framer = Framer::default();
+        let mut frames = Vec::new();
         for piece in stream.chunks(chunk) {
             framer.space().extend(piece);
             while let Some(frame) = framer.next_frame() {
@@ -103,13 +117,13 @@ mod tests {
 
     #[test]
     fn messages_come_out_whole_however_the_stream_is_cut() {
-        let stream = [b"\r\n", ONE, b"\r\n\r\n", TWO, ONE].concat();
+        let stream = [b"\r\n", INFO, b"\r\n\r\n", BYE, INFO].concat();
         for chunk in 1..=stream.len() {
             let expected = [
-                Frame::Message(ONE.into()),
+                Frame::Message(INFO.into()),
                 Frame::Ping,
-                Frame::Message(TWO.into()),
-                Frame::Message(ONE.into()),
+                Frame::Message(BYE.into()),
+                Frame::Message(INFO.into()),
             ];
             assert_eq!(frames(&stream, chunk), expected, "{chunk}");
         }

@@ -1,4 +1,5 @@
-//! RFC 3263: from a host name to the addresses to try, by NAPTR, SRV, A and AAAA.
+//! Locates SIP servers as RFC 3263 describes: NAPTR, SRV, A and AAAA lookups turn a host name into a list
+//! of addresses to try.
 
 use std::net::SocketAddr;
 
@@ -10,18 +11,21 @@ use hickory_resolver::{Resolver, TokioResolver};
 
 use crate::sip::{Endpoint, Query, Transport};
 
-/// NAPTR service, SRV prefix and transport, in our order of preference.
+/// The NAPTR service and the SRV prefix of each supported transport, in ussid's order of preference.
 const SERVICES: [(&str, &str, Transport); 3] = [
     ("SIP+D2U", "_sip._udp", Transport::Udp),
     ("SIP+D2T", "_sip._tcp", Transport::Tcp),
     ("SIPS+D2T", "_sips._tcp", Transport::Tls),
 ];
+/// The most NAPTR records, and the most SRV targets, that one lookup follows.
 const MAX_RECORDS: usize = 8;
 
-/// Answers are cached for as long as their time to live says.
+/// A DNS client for locating SIP servers. It caches each answer for the answer's time to live.
 pub struct Locator {
+    /// The DNS servers to ask. If the list is empty, the system's configuration is used.
     servers: Vec<SocketAddr>,
-    /// Made on first use: a core that routes by IP address needs no DNS at all.
+    /// The resolver is created on first use, because an IMS core that routes by IP address needs no DNS at
+    /// all.
     resolver: Option<TokioResolver>,
 }
 
@@ -30,9 +34,11 @@ impl Locator {
         Self { servers: servers.to_vec(), resolver: None }
     }
 
+    /// Returns a future that resolves `query` to endpoints in order of preference. The list is empty if the
+    /// lookup fails.
     pub fn locate(&mut self, query: Query) -> impl Future<Output = Vec<Endpoint>> + use<> {
         if self.resolver.is_none() {
-            self.resolver = resolver(&self.servers)
+            self.resolver = build_resolver(&self.servers)
                 .inspect_err(|error| tracing::error!(%error, "DNS is not usable"))
                 .ok();
         }
@@ -48,10 +54,12 @@ impl Locator {
     }
 }
 
-fn resolver(servers: &[SocketAddr]) -> Result<TokioResolver, hickory_resolver::net::NetError> {
+fn build_resolver(servers: &[SocketAddr]) -> Result<TokioResolver, hickory_resolver::net::NetError> {
     let name_server = |address: &SocketAddr| {
         let mut server = NameServerConfig::udp_and_tcp(address.ip());
-        server.connections.iter_mut().for_each(|connection| connection.port = address.port());
+        for connection in &mut server.connections {
+            connection.port = address.port();
+        }
         server
     };
     let mut builder = match servers {
@@ -66,20 +74,25 @@ fn resolver(servers: &[SocketAddr]) -> Result<TokioResolver, hickory_resolver::n
     builder.build()
 }
 
+/// Looks up the records of one type for `name`. A failed lookup gives no records.
 async fn records(resolver: &TokioResolver, name: &str, kind: RecordType) -> Vec<RData> {
     let Ok(lookup) = resolver.lookup(name, kind).await else { return Vec::new() };
     lookup.answers().iter().map(|record| record.data.clone()).collect()
 }
 
+/// Resolves `query` to endpoints (RFC 3263 4.2). If the query has a port or there are no SRV records, the
+/// host's own addresses are used.
 async fn locate(resolver: &TokioResolver, query: &Query) -> Vec<Endpoint> {
     let mut hosts = Vec::new();
     if query.port.is_none() {
-        for (name, transport) in service_names(resolver, query).await {
+        for (name, transport) in srv_names(resolver, query).await {
             let servers = records(resolver, &name, RecordType::SRV).await.into_iter();
             let servers =
                 servers.filter_map(|data| if let RData::SRV(server) = data { Some(server) } else { None });
             hosts.extend(
-                in_order(servers.collect()).iter().map(|srv| (srv.target.to_ascii(), srv.port, transport)),
+                sort_srv_records(servers.collect())
+                    .iter()
+                    .map(|srv| (srv.target.to_ascii(), srv.port, transport)),
             );
         }
     }
@@ -88,7 +101,7 @@ async fn locate(resolver: &TokioResolver, query: &Query) -> Vec<Endpoint> {
         hosts.push((query.host.clone(), query.port.unwrap_or(transport.default_port()), transport));
     }
     let mut found = Vec::new();
-    // A target of "." says that the service is not offered (RFC 2782).
+    // An SRV target of "." means that the service is not offered (RFC 2782).
     for (host, port, transport) in hosts.into_iter().filter(|(host, ..)| host != ".").take(MAX_RECORDS) {
         if let Ok(addresses) = resolver.lookup_ip(host).await {
             found.extend(
@@ -99,9 +112,11 @@ async fn locate(resolver: &TokioResolver, query: &Query) -> Vec<Endpoint> {
     found
 }
 
-/// 4.1: the SRV names to ask for, best first.
-async fn service_names(resolver: &TokioResolver, query: &Query) -> Vec<(String, Transport)> {
-    let mut pointers = Vec::new();
+/// Returns the SRV names to look up, each with its transport, best first (RFC 3263 4.1). The names come
+/// from NAPTR records if the query leaves the transport open and there are any, and otherwise from
+/// [`SERVICES`].
+async fn srv_names(resolver: &TokioResolver, query: &Query) -> Vec<(String, Transport)> {
+    let mut naptr_targets = Vec::new();
     if query.transport.is_none() {
         for data in records(resolver, &query.host, RecordType::NAPTR).await {
             let RData::NAPTR(naptr) = data else { continue };
@@ -109,13 +124,17 @@ async fn service_names(resolver: &TokioResolver, query: &Query) -> Vec<(String, 
                 .iter()
                 .find(|(service, ..)| service.as_bytes().eq_ignore_ascii_case(&naptr.services));
             if let Some((.., transport)) = service.filter(|_| naptr.flags.eq_ignore_ascii_case(b"s")) {
-                pointers.push(((naptr.order, naptr.preference), naptr.replacement.to_ascii(), *transport));
+                naptr_targets.push((
+                    (naptr.order, naptr.preference),
+                    naptr.replacement.to_ascii(),
+                    *transport,
+                ));
             }
         }
     }
-    pointers.sort_by_key(|(rank, ..)| *rank);
-    if !pointers.is_empty() {
-        return pointers
+    naptr_targets.sort_by_key(|(rank, ..)| *rank);
+    if !naptr_targets.is_empty() {
+        return naptr_targets
             .into_iter()
             .take(MAX_RECORDS)
             .map(|(_, name, transport)| (name, transport))
@@ -126,9 +145,10 @@ async fn service_names(resolver: &TokioResolver, query: &Query) -> Vec<(String, 
     wanted.map(|(_, prefix, transport)| (format!("{prefix}.{}", query.host), *transport)).collect()
 }
 
-/// RFC 2782: by priority, then at random in proportion to weight.
-fn in_order(mut servers: Vec<SRV>) -> Vec<SRV> {
-    // The smallest of exponential draws falls to each in proportion to its rate.
+/// Sorts SRV records by priority, and within a priority at random in proportion to weight (RFC 2782).
+fn sort_srv_records(mut servers: Vec<SRV>) -> Vec<SRV> {
+    // Each record draws an exponentially distributed number whose rate is the record's weight. The chance
+    // of drawing the smallest number is then proportional to the weight.
     let draw = |weight: u16| -(1.0 - rand::random::<f64>()).ln() / (f64::from(weight) + 0.001);
     servers.sort_by_cached_key(|server| (server.priority, draw(server.weight).abs().to_bits()));
     servers
@@ -142,11 +162,11 @@ mod tests {
 
     #[test]
     fn priority_comes_first_and_weight_shares_the_load() {
-        let servers =
-            [(20, 1000, 1), (10, 90, 2), (10, 10, 3)].map(|(p, w, port)| SRV::new(p, w, port, Name::root()));
-        let orders: Vec<_> = (0..2000).map(|_| in_order(servers.to_vec())).collect();
+        let servers = [(20, 1000, 1), (10, 90, 2), (10, 10, 3)]
+            .map(|(priority, weight, port)| SRV::new(priority, weight, port, Name::root()));
+        let orders: Vec<_> = (0..2000).map(|_| sort_srv_records(servers.to_vec())).collect();
         assert!(orders.iter().all(|order| order[2].port == 1));
-        // Expected 1800, and 100 is more than seven standard deviations.
+        // The expected count is 1800, and the margin of 100 is more than seven standard deviations.
         let heavy_first = orders.iter().filter(|order| order[0].port == 2).count();
         assert!((1700..1900).contains(&heavy_first), "{heavy_first}");
     }

@@ -1,17 +1,27 @@
-//! The sockets under a user agent.
+//! The SIP transport layer: the UDP, TCP and TLS sockets and the DNS lookups that serve a user agent.
 //!
-//! Datagrams are read in batches, and parsed and answered on the caller's thread, as waking another
-//! would cost more. With [`Helpers`] and under heavy load, a batch is parsed on a second
-//! thread and its answers are sent on a third, in the same order.
+//! The user agent does no I/O, so its owner drives [`Sockets`] in a loop:
+//!
+//! ```text
+//! receive()   waits until a socket, a connection or a lookup has input
+//! deliver()   passes one input to the user agent, and is repeated while input remains
+//! flush()     sends the user agent's messages and starts its lookups
+//! ```
+//!
+//! Datagrams are read in batches. They are normally parsed and answered on the caller's thread, because
+//! waking another thread would cost more than it saves. With [`Threading::Dedicated`] and under heavy load,
+//! a second thread parses the batches and a third sends the answers. Messages keep their order either way.
 
 mod connection;
-mod connections;
 mod framing;
-mod inbox;
+mod load_meter;
 mod locate;
-mod meter;
-mod outbox;
-mod slots;
+mod pool;
+mod receive_buffers;
+mod report;
+mod tuning;
+mod udp_receiver;
+mod udp_sender;
 
 use std::collections::VecDeque;
 use std::io;
@@ -25,71 +35,64 @@ use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinSet;
 
-use self::connections::Connections;
 pub use self::framing::{Frame, Framer};
-use self::inbox::{Arrival, Inbox};
 use self::locate::Locator;
-use self::outbox::{Datagram, Outbox};
+use self::pool::ConnectionPool;
+use self::report::{ReceivedMessage, Report};
+pub use self::tuning::Helpers;
+use self::tuning::{BEHIND_AFTER, MAX_BATCH};
+use self::udp_receiver::UdpReceiver;
+use self::udp_sender::{Datagram, UdpSender};
 use super::{Agent, Endpoint, Output, Query, Settings, Source, Ticket, Transport};
 use crate::net::tap::{Protocol, Tap, Way};
 use crate::util::worker::Worker;
 
+/// The size in bytes to request for each UDP socket's receive buffer and send buffer.
 const SOCKET_BUFFER: usize = 4 << 20;
+/// The most DNS lookups that may run at once. A request that needs a further lookup fails.
 const MAX_LOOKUPS: usize = 4096;
+/// The most reports from connections and other tasks that can wait for the user agent.
 const REPORT_QUEUE: usize = 1024;
-/// A backlog that is worked off sooner was only a burst.
-const BEHIND_AFTER: Duration = Duration::from_millis(50);
-/// Messages read from one source before the others have their turn.
-const BATCH: usize = 64;
-/// From this many messages on, a batch is worth a change of thread.
-const LARGE_BATCH: usize = 8;
 
-/// Whether the sockets have threads of their own. Connections then run on one of them.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Helpers {
-    None,
-    Threads,
-}
-
-/// What the tasks of connections and lookups tell the user agent.
-enum Report {
-    Accepted(TcpStream, Source),
-    Message(Arrival),
-    Closed(Source),
-    SendFailed(Ticket),
-    /// With the host that was looked up.
-    Located(Ticket, String, Vec<Endpoint>),
-}
-
+/// All the sockets, connections and DNS lookups of one user agent.
 pub struct Sockets {
     settings: Settings,
     tap: Tap,
-    inbox: Inbox,
-    outbox: Outbox,
-    connections: Connections,
-    lookup_slots: Arc<Semaphore>,
+    udp_receiver: UdpReceiver,
+    udp_sender: UdpSender,
+    connections: ConnectionPool,
+    /// Limits the running DNS lookups to [`MAX_LOOKUPS`].
+    lookup_permits: Arc<Semaphore>,
     locator: Locator,
+    /// The sending end of `reports`, which is cloned for each task.
     reporter: mpsc::Sender<Report>,
     reports: mpsc::Receiver<Report>,
-    crowded_since: Option<Instant>,
-    /// One batch from each source at most, and what could not be sent.
+    /// The time since which `reports` has been more than three quarters full.
+    backlog_since: Option<Instant>,
+    /// The input that is waiting for [`Self::deliver`]: a batch of reports, a batch of datagrams, and any
+    /// send failures from [`Self::flush`].
     ready: VecDeque<Report>,
+    /// The tasks that accept connections and run DNS lookups.
     tasks: JoinSet<()>,
+    /// Keeps the `sip-read` thread running, if there is one.
     _reader: Option<Worker>,
 }
 
 impl Sockets {
-    /// Where `settings` asks for port 0, it is given the port that was chosen.
-    pub fn bind(settings: &mut Settings, tap: Tap, helpers: Helpers) -> io::Result<Self> {
+    /// Opens a socket for each listener in `settings`. A listener's port 0 is replaced in `settings` with
+    /// the port that the system chose.
+    pub fn bind(settings: &mut Settings, tap: Tap, threading: Helpers) -> io::Result<Self> {
         let (reporter, reports) = mpsc::channel(REPORT_QUEUE);
-        let reader = (helpers == Helpers::Threads).then(|| Worker::start("sip-read")).transpose()?;
-        let helper = reader.as_ref().map(|reader| reader.runtime.clone());
-        let runtime = helper.clone().unwrap_or_else(Handle::current);
-        let (mut receivers, mut senders, mut tasks) = (Vec::new(), Vec::new(), JoinSet::new());
+        let reader = (threading == Helpers::Threads).then(|| Worker::start("sip-read")).transpose()?;
+        let reader_runtime = reader.as_ref().map(|reader| reader.runtime.clone());
+        let runtime = reader_runtime.clone().unwrap_or_else(Handle::current);
+        let mut receivers = Vec::new();
+        let mut senders = Vec::new();
+        let mut tasks = JoinSet::new();
         for (listener, endpoint) in settings.listen.iter_mut().enumerate() {
             let kind = if endpoint.transport.is_reliable() { Type::STREAM } else { Type::DGRAM };
             let socket = crate::net::listen::socket(endpoint.address, kind, None)?;
-            // The connections that a listener accepts inherit its mark.
+            // Accepted connections inherit the DSCP mark of their listener.
             crate::net::dscp::mark(&socket, settings.dscp)?;
             endpoint.address = socket.local_addr()?.as_socket().unwrap_or(endpoint.address);
             if endpoint.transport.is_reliable() {
@@ -98,88 +101,102 @@ impl Sockets {
                 tasks.spawn(accept(acceptor, endpoint.transport, listener, reporter.clone()));
                 senders.push(None);
             } else {
-                // Linux caps these at net.core.rmem_max and wmem_max; other systems refuse too much.
-                let _ =
-                    (socket.set_recv_buffer_size(SOCKET_BUFFER), socket.set_send_buffer_size(SOCKET_BUFFER));
-                // Sending goes round tokio, which would refuse until it has polled the socket once.
+                // Errors are ignored. Linux caps these sizes at net.core.rmem_max and wmem_max, but other
+                // systems refuse a size that is too large.
+                let _ = socket.set_recv_buffer_size(SOCKET_BUFFER);
+                let _ = socket.set_send_buffer_size(SOCKET_BUFFER);
+                // Sending uses a plain copy of the socket, because tokio refuses to send until it has
+                // polled the socket once.
                 senders.push(Some(socket.try_clone()?.into()));
                 receivers.push((listener, UdpSocket::from_std(socket.into())?));
             }
         }
         Ok(Self {
             settings: settings.clone(),
-            inbox: Inbox::new(receivers, tap.clone(), helper),
-            outbox: Outbox::new(senders, helpers, reporter.clone())?,
-            connections: Connections::new(runtime, reporter.clone()),
+            udp_receiver: UdpReceiver::new(receivers, tap.clone(), reader_runtime),
+            udp_sender: UdpSender::new(senders, threading, reporter.clone())?,
+            connections: ConnectionPool::new(runtime, reporter.clone()),
             tap,
-            lookup_slots: Arc::new(Semaphore::new(MAX_LOOKUPS)),
+            lookup_permits: Arc::new(Semaphore::new(MAX_LOOKUPS)),
             locator: Locator::new(&settings.dns_servers),
             reporter,
             reports,
-            crowded_since: None,
+            backlog_since: None,
             ready: VecDeque::new(),
             tasks,
             _reader: reader,
         })
     }
 
-    /// With the same listeners. Open connections keep the certificates that they began with.
+    /// Applies new settings, which must have the same listeners. Open connections keep the certificates
+    /// that they were opened with.
     pub fn configure(&mut self, settings: Settings) {
         self.settings = settings;
     }
 
+    /// Returns true if input has been arriving faster than it is handled for at least [`BEHIND_AFTER`],
+    /// either on a UDP socket or from the connections.
     pub fn is_behind(&self, now: Instant) -> bool {
-        self.inbox.is_behind(now) || self.crowded_since.is_some_and(|since| now - since >= BEHIND_AFTER)
+        self.udp_receiver.is_behind(now)
+            || self.backlog_since.is_some_and(|since| now - since >= BEHIND_AFTER)
     }
 
-    /// Waits until there is input to [deliver](Self::deliver). Cancelling it loses nothing.
+    /// Waits until there is input to [deliver](Self::deliver). This method is cancel safe.
     pub async fn receive(&mut self) {
         std::future::poll_fn(|context| self.poll_receive(context)).await;
     }
 
     fn poll_receive(&mut self, context: &mut Context<'_>) -> Poll<()> {
-        let is_crowded = self.reports.len() > REPORT_QUEUE * 3 / 4;
-        self.crowded_since = is_crowded.then(|| self.crowded_since.unwrap_or_else(Instant::now));
+        let has_backlog = self.reports.len() > REPORT_QUEUE * 3 / 4;
+        self.backlog_since = has_backlog.then(|| self.backlog_since.unwrap_or_else(Instant::now));
         if self.ready.is_empty() {
-            while self.ready.len() < BATCH
+            while self.ready.len() < MAX_BATCH
                 && let Poll::Ready(Some(report)) = self.reports.poll_recv(context)
             {
                 self.ready.push_back(report);
             }
-            self.inbox.poll(context, &self.settings, &mut self.ready);
+            self.udp_receiver.poll(context, &self.settings, &mut self.ready);
         }
         if self.ready.is_empty() { Poll::Pending } else { Poll::Ready(()) }
     }
 
+    /// Returns true if [`Self::deliver`] has input left to process.
     pub fn has_input(&self) -> bool {
         !self.ready.is_empty()
     }
 
-    /// Hands `agent` one input, whose events must be taken before the next. False if none is ready.
+    /// Processes one input, passing it to `agent` where it concerns the agent. Returns false if no input
+    /// was ready. The caller must take the agent's events before it calls this method again.
     pub fn deliver<T>(&mut self, now: Instant, agent: &mut Agent<T>) -> bool {
         let Some(report) = self.ready.pop_front() else { return false };
         match report {
-            Report::Message(Arrival { source, message, bytes }) => {
-                let own = self.settings.listen[source.listener].address;
-                bytes
-                    .inspect(|bytes| self.tap.observe(Protocol::Sip, Way::Received, own, source.peer, bytes));
+            Report::Message(ReceivedMessage { source, message, bytes }) => {
+                let local = self.settings.listen[source.listener].address;
+                if let Some(bytes) = bytes {
+                    self.tap.observe(Protocol::Sip, Way::Received, local, source.peer, &bytes);
+                }
                 agent.handle_parsed(now, source, message);
             }
             Report::SendFailed(ticket) => agent.handle_send_failure(now, ticket),
-            Report::Located(ticket, host, mut found) => {
-                found.retain(|endpoint| endpoint.transport != Transport::Tls || self.settings.tls.is_some());
+            Report::Located { ticket, host, mut endpoints } => {
+                endpoints
+                    .retain(|endpoint| endpoint.transport != Transport::Tls || self.settings.tls.is_some());
                 if self.settings.tls.is_some() {
-                    found.iter().for_each(|endpoint| self.connections.name(now, endpoint.address, &host));
+                    for endpoint in &endpoints {
+                        self.connections.remember_host(now, endpoint.address, &host);
+                    }
                 }
-                agent.handle_located(now, ticket, &found);
+                agent.handle_located(now, ticket, &endpoints);
             }
-            Report::Accepted(stream, source) => self.connections.add(&self.settings, source, stream),
-            Report::Closed(source) => self.connections.forget(source),
+            Report::Accepted(stream, source) => self.connections.add_accepted(&self.settings, source, stream),
+            Report::Closed(source) => self.connections.remove_closed(source),
         }
         true
     }
 
-    /// Carries out all that `agent` wants done. What finds no room has failed.
+    /// Sends all the messages that `agent` has queued, and starts the DNS lookups that it asks for. This
+    /// never waits for the network: a message that does not fit in its connection's queue counts as a
+    /// failed send.
     pub fn flush<T>(&mut self, agent: &mut Agent<T>) {
         while let Some(output) = agent.poll_output() {
             let (hop, data, ticket) = match output {
@@ -189,41 +206,47 @@ impl Sockets {
                     continue;
                 }
             };
-            let own = self.settings.listen[hop.listener].address;
-            self.tap.observe(Protocol::Sip, Way::Sent, own, hop.connection.unwrap_or(hop.address), &data);
+            let local = self.settings.listen[hop.listener].address;
+            self.tap.observe(Protocol::Sip, Way::Sent, local, hop.connection.unwrap_or(hop.address), &data);
             if hop.transport == Transport::Udp {
-                self.outbox.push(Datagram { listener: hop.listener, to: hop.address, data, ticket });
+                self.udp_sender.push(Datagram { listener: hop.listener, to: hop.address, data, ticket });
             } else if !self.connections.send(&self.settings, hop, data, ticket) {
                 agent.count_lost(u64::from(ticket.is_none()));
                 self.ready.extend(ticket.map(Report::SendFailed));
             }
         }
-        self.outbox
-            .flush(self.inbox.meter.is_heavy, |ticket| self.ready.push_back(Report::SendFailed(ticket)));
-        agent.count_lost(self.inbox.take_unread());
+        self.udp_sender.flush(self.udp_receiver.meter.is_heavy, |ticket| {
+            self.ready.push_back(Report::SendFailed(ticket))
+        });
+        agent.count_lost(self.udp_receiver.take_dropped());
     }
 
-    /// Waits until all that was flushed has been written.
+    /// Waits until every flushed message has been written to its socket.
     pub async fn drain(&self) {
-        while !(self.outbox.is_idle() && self.connections.are_idle()) {
+        while !(self.udp_sender.is_idle() && self.connections.is_idle()) {
             tokio::time::sleep(Duration::from_millis(1)).await;
         }
     }
 
+    /// Starts a DNS lookup, whose result arrives as [`Report::Located`]. Reports a send failure if too many
+    /// lookups are running.
     fn locate(&mut self, ticket: Ticket, query: Query) {
-        let Ok(slot) = self.lookup_slots.clone().try_acquire_owned() else {
+        let Ok(permit) = self.lookup_permits.clone().try_acquire_owned() else {
             return self.ready.push_back(Report::SendFailed(ticket));
         };
-        let (host, lookup, reporter) =
-            (query.host.clone(), self.locator.locate(query), self.reporter.clone());
+        let host = query.host.clone();
+        let lookup = self.locator.locate(query);
+        let reporter = self.reporter.clone();
         while self.tasks.try_join_next().is_some() {}
         self.tasks.spawn(async move {
-            let _ = reporter.send(Report::Located(ticket, host, lookup.await)).await;
-            drop(slot);
+            let _ = reporter.send(Report::Located { ticket, host, endpoints: lookup.await }).await;
+            drop(permit);
         });
     }
 }
 
+/// Accepts connections on a TCP or TLS listener forever, and reports each. `listener` is the listener's
+/// index in the settings.
 async fn accept(
     acceptor: TcpListener,
     transport: Transport,
@@ -236,7 +259,8 @@ async fn accept(
                 drop(reporter.send(Report::Accepted(stream, Source { transport, listener, peer })).await)
             }
             Err(error) => {
-                // Most likely out of file descriptors, and trying again at once would spin.
+                // The process has most likely run out of file descriptors, so retrying at once would be a
+                // busy loop.
                 tracing::warn!(%error, "cannot accept a SIP connection");
                 tokio::time::sleep(Duration::from_millis(500)).await;
             }
