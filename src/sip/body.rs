@@ -52,7 +52,7 @@ fn collect_parts<'a>(
     depth: usize,
     parts: &mut Vec<Part<'a>>,
 ) -> Result<(), &'static str> {
-    // The parameters are parsed here, because SIP allows white space around them and the mime crate does not.
+    // Parameters are parsed here, because SIP allows white space around them and the mime crate does not.
     let (essence, params) = value_and_params(content_type);
     let is_plain =
         |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || matches!(byte, b'.' | b'+' | b'-');

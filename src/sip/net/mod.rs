@@ -30,7 +30,7 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use socket2::Type;
-use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tokio::net::{TcpListener, UdpSocket};
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinSet;
@@ -43,7 +43,7 @@ pub use self::tuning::Helpers;
 use self::tuning::{BEHIND_AFTER, MAX_BATCH};
 use self::udp_receiver::UdpReceiver;
 use self::udp_sender::{Datagram, UdpSender};
-use super::{Agent, Endpoint, Output, Query, Settings, Source, Ticket, Transport};
+use super::{Agent, Output, Query, Settings, Source, Ticket, Transport};
 use crate::net::tap::{Protocol, Tap, Way};
 use crate::util::worker::Worker;
 

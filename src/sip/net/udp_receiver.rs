@@ -16,6 +16,8 @@ use super::load_meter::LoadMeter;
 use super::receive_buffers::ReceiveBuffers;
 use super::report::{ReceivedMessage, Report};
 use super::tuning::{BEHIND_AFTER, LARGE_BATCH, MAX_BATCH};
+use crate::net::tap::Tap;
+use crate::sip::{Message, Settings, Source, Transport};
 use crate::util::rate::RateLimit;
 
 /// How many datagrams a socket must deliver without becoming empty before the server can count as behind.
