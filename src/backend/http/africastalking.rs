@@ -1,33 +1,46 @@
-//! Africa's Talking's callback: a form with all input so far, answered with CON or END.
+//! The `africastalking` dialect, which imitates the USSD callback of Africa's Talking.
+//!
+//! Each request is a form that holds all of the subscriber's input so far, joined with `*`. The reply is
+//! plain text that starts with `CON` for a prompt, or with `END` for the final text.
 
 use std::time::Instant;
 
 use reqwest::Url;
 
 use super::client::{Post, Reply};
-use super::conversation::{Conversation, Ending, Said, post};
+use super::session::{ApplicationTurns, DialectSession, EndReport};
 use crate::backend::{Dial, DialogueEnd};
 use crate::ussd::{DialString, FromApplication, FromSubscriber, Outcome, Screen, Text};
 
-const MAX_INPUT: usize = 8 * 1024;
-/// What their sandbox sends.
+/// The most bytes that a dialogue's joined input may have.
+const MAX_INPUT_LEN: usize = 8 * 1024;
+/// The `networkCode` for a subscriber whose network is not known. The sandbox of Africa's Talking sends the
+/// same code.
 const UNKNOWN_NETWORK: &str = "99999";
 
+/// One dialogue in this dialect.
 pub struct Session {
     url: Url,
+    /// Where the end of the dialogue is reported, if anywhere.
     events_url: Option<Url>,
-    /// The fields that every request has.
+    /// The form fields that every request has.
     identifiers: [(&'static str, String); 4],
+    /// The subscriber's inputs so far, starting with any that were part of the dial string.
     inputs: Vec<String>,
-    started: (Instant, jiff::Timestamp),
+    /// When the dialogue began, for measuring its duration.
+    started_at: Instant,
+    /// When the dialogue began, for the `date` field.
+    start_time: jiff::Timestamp,
+    /// How many of the subscriber's turns there have been, for the `hopsCount` field.
     hops: u32,
+    /// The application's latest reply, for the `lastAppResponse` field.
     last_reply: String,
 }
 
 impl Session {
     pub fn new(dial: Dial, url: Url, events_url: Option<Url>, network_code: Option<&str>) -> Self {
         let Dial { id, subscriber, text, stem, whereabouts, .. } = dial;
-        let in_imsi = whereabouts.home_network.as_deref();
+        let home_network = whereabouts.home_network.as_deref();
         Self {
             url,
             events_url,
@@ -35,61 +48,63 @@ impl Session {
                 ("sessionId", id.to_string()),
                 ("serviceCode", DialString(&stem).closed()),
                 ("phoneNumber", subscriber.msisdn.map(|msisdn| msisdn.to_string()).unwrap_or_default()),
-                ("networkCode", network_code.or(in_imsi).unwrap_or(UNKNOWN_NETWORK).to_owned()),
+                ("networkCode", network_code.or(home_network).unwrap_or(UNKNOWN_NETWORK).to_owned()),
             ],
             inputs: DialString(text.string.trim()).inputs_after(&stem).map(str::to_owned).collect(),
-            started: (Instant::now(), jiff::Timestamp::now()),
+            started_at: Instant::now(),
+            start_time: jiff::Timestamp::now(),
             hops: 0,
             last_reply: String::new(),
         }
     }
 
-    fn form(&self, url: &Url, more: &[(&str, &str)]) -> Post {
+    /// Writes a form with the identifiers, followed by `fields`.
+    fn form(&self, url: &Url, fields: &[(&str, &str)]) -> Post {
         let mut form = form_urlencoded::Serializer::new(String::new());
-        post(
+        Post::new(
             url,
             "application/x-www-form-urlencoded",
-            form.extend_pairs(&self.identifiers).extend_pairs(more).finish(),
+            form.extend_pairs(&self.identifiers).extend_pairs(fields).finish(),
         )
     }
 }
 
-impl Conversation for Session {
-    fn step(&mut self, turn: Option<&FromSubscriber>) -> Result<Post, FromApplication> {
+impl DialectSession for Session {
+    fn write_request(&mut self, turn: Option<&FromSubscriber>) -> Result<Post, FromApplication> {
         if self.identifiers.iter().any(|(name, value)| *name == "phoneNumber" && value.is_empty()) {
             return Err(FromApplication::no_msisdn());
         }
         if let Some(FromSubscriber::Answer(text)) = turn {
             self.inputs.push(text.string.clone());
         }
-        let text = Some(self.inputs.join("*")).filter(|text| text.len() <= MAX_INPUT);
+        let text = Some(self.inputs.join("*")).filter(|text| text.len() <= MAX_INPUT_LEN);
         self.hops += 1;
         Ok(self.form(&self.url, &[("text", &text.ok_or(FromApplication::InputTooLong)?)]))
     }
 
-    fn read(&mut self, reply: &Reply) -> Result<Said, String> {
-        let whole = reply.text.trim_start().trim_end_matches(['\r', '\n']);
-        whole.clone_into(&mut self.last_reply);
-        match whole.split_once([' ', '\n', '\r']).unwrap_or((whole, "")) {
+    fn read_reply(&mut self, reply: &Reply) -> Result<ApplicationTurns, String> {
+        let body = reply.text.trim_start().trim_end_matches(['\r', '\n']);
+        body.clone_into(&mut self.last_reply);
+        match body.split_once([' ', '\n', '\r']).unwrap_or((body, "")) {
             ("CON", text) => Ok(FromApplication::Show(Screen::request(Text::new(text, None))).into()),
             ("END", text) => Ok(FromApplication::Final(Text::new(text, None)).into()),
             _ => Err("the reply starts with neither CON nor END".to_owned()),
         }
     }
 
-    fn farewell(&mut self, ending: &Ending) -> Option<Post> {
-        let (status, error) = match (&ending.end, &ending.fault) {
+    fn write_end_request(&mut self, report: &EndReport) -> Option<Post> {
+        let (status, error) = match (&report.end, &report.error) {
             (None, _) => ("Success", ""),
             (Some(DialogueEnd { outcome: Outcome::BackendTimeout, .. }), _) => {
                 ("Failed", "the application did not reply in time")
             }
-            (_, Some(fault)) => ("Failed", &**fault),
+            (_, Some(error)) => ("Failed", &**error),
             _ => ("Incomplete", ""),
         };
         let fields = [
-            ("date", &*self.started.1.strftime("%Y-%m-%d %H:%M:%S").to_string()),
+            ("date", &*self.start_time.strftime("%Y-%m-%d %H:%M:%S").to_string()),
             ("status", status),
-            ("durationInMillis", &self.started.0.elapsed().as_millis().to_string()),
+            ("durationInMillis", &self.started_at.elapsed().as_millis().to_string()),
             ("hopsCount", &self.hops.to_string()),
             ("input", &self.inputs.join("*")),
             ("lastAppResponse", &self.last_reply),

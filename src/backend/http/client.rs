@@ -1,75 +1,106 @@
-//! POSTs that are never sent twice unless they say that they may be.
+//! The HTTP client of one back end.
+//!
+//! An application may act on a request, for example by making a payment, even if its reply is lost. The
+//! client therefore follows no redirect, and never sends a request twice unless [`Post::may_repeat`] allows
+//! it.
 
 use std::error::Error;
 use std::time::Duration;
 
 use encoding_rs::{Encoding, UTF_8};
 use reqwest::Url;
-use reqwest::header::{CONTENT_TYPE, HeaderMap, SET_COOKIE};
+use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderValue, SET_COOKIE};
 use tokio::sync::Semaphore;
 
 use crate::sip::syntax::value_and_params;
 
-const MAX_REPLY: usize = 64 * 1024;
-/// Leaves time to try another back end.
+/// The largest body of a reply, in bytes.
+const MAX_REPLY_LEN: usize = 64 * 1024;
+/// How long connecting may take. It is short, so that there is still time to try another back end.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-/// Under the five seconds after which many servers close an idle connection. A step that is sent
-/// just as they do is lost.
+/// How long an idle connection is kept. Many servers close an idle connection after five seconds, and a
+/// request that is sent at that moment is lost, so the client closes first.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
+/// How many times a failed end request is sent again, if it may be repeated.
 const RETRIES: u32 = 6;
-const FIRST_RETRY: Duration = Duration::from_secs(1);
-const MAX_ANNOUNCEMENTS: usize = 10_000;
+/// The wait before the first retry. Each later wait is twice as long.
+const FIRST_RETRY_DELAY: Duration = Duration::from_secs(1);
+/// How many end requests can be in progress or waiting for a retry.
+const MAX_END_REQUESTS: usize = 10_000;
 
+/// A POST request.
 pub struct Post {
     pub url: Url,
     pub headers: HeaderMap,
     pub body: String,
+    /// Whether [`Client::send_end_request`] may send the request again after a failure.
     pub may_repeat: bool,
 }
 
+impl Post {
+    /// Makes a request that is sent at most once.
+    pub fn new(url: &Url, content_type: &'static str, body: String) -> Self {
+        let headers = HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static(content_type))]);
+        Self { url: url.clone(), headers, body, may_repeat: false }
+    }
+}
+
+/// An HTTP response with a 2xx status.
 pub struct Reply {
-    /// Decoded, and without a byte order mark.
+    /// The decoded body, without any byte order mark.
     pub text: String,
     /// Whether `text` has replacement characters for bytes that were not valid in its charset.
     pub is_malformed: bool,
-    /// The values of Set-Cookie.
+    /// The values of the Set-Cookie headers.
     pub cookies: Vec<String>,
 }
 
-/// A body as text.
+/// An HTTP body that has been decoded into text.
 pub struct Decoded {
     pub text: String,
     /// Whether `text` has replacement characters for bytes that were not valid in its charset.
     pub is_malformed: bool,
 }
 
-pub struct Fault {
+/// Why a request got no usable reply.
+pub struct RequestError {
+    /// A description for the operator.
     pub reason: String,
-    /// The application cannot have acted on it.
+    /// True if the request certainly was not sent, so the application cannot have acted on it.
     pub is_unsent: bool,
 }
 
+/// A pool of connections to one application, with limits on the requests in progress.
 pub struct Client {
     http: reqwest::Client,
-    /// A request outlives a subscriber who hangs up, so the cap on dialogues does not bound these.
+    /// Limits the requests in progress. `max_dialogues` alone does not, because a request continues after its
+    /// subscriber has hung up.
     requests: Semaphore,
-    announcements: Semaphore,
+    /// Limits the end requests to [`MAX_END_REQUESTS`].
+    end_requests: Semaphore,
 }
 
-impl From<reqwest::Error> for Fault {
+impl From<reqwest::Error> for RequestError {
     fn from(error: reqwest::Error) -> Self {
-        let (is_unsent, error) = (error.is_connect(), error.without_url());
+        let is_unsent = error.is_connect();
+        // The URL may hold a secret, so it is kept out of the reason.
+        let error = error.without_url();
         let cause = std::iter::successors(Some(&error as &dyn Error), |error| (*error).source()).last();
         let what = if is_unsent { "cannot connect" } else { "no HTTP reply" };
         Self { reason: format!("{what}: {}", cause.unwrap_or(&error)), is_unsent }
     }
 }
 
-fn fault(reason: impl Into<String>) -> Fault {
-    Fault { reason: reason.into(), is_unsent: false }
+impl RequestError {
+    /// Makes an error for a request that the application may have received.
+    fn new(reason: impl Into<String>) -> Self {
+        Self { reason: reason.into(), is_unsent: false }
+    }
 }
 
 impl Client {
+    /// Builds a client that adds `headers` to every request. It allows twice `max_dialogues` requests at
+    /// once, and at least 64.
     pub fn new(tls: rustls::ClientConfig, headers: HeaderMap, max_dialogues: usize) -> reqwest::Result<Self> {
         let builder = reqwest::Client::builder()
             .tls_backend_preconfigured(tls)
@@ -81,20 +112,25 @@ impl Client {
             .connect_timeout(CONNECT_TIMEOUT)
             .pool_idle_timeout(IDLE_TIMEOUT);
         let requests = Semaphore::new(max_dialogues.saturating_mul(2).clamp(64, Semaphore::MAX_PERMITS));
-        Ok(Self { http: builder.build()?, requests, announcements: Semaphore::new(MAX_ANNOUNCEMENTS) })
+        Ok(Self { http: builder.build()?, requests, end_requests: Semaphore::new(MAX_END_REQUESTS) })
     }
 
-    pub async fn send(&self, post: &Post, timeout: Duration) -> Result<Reply, Fault> {
-        let busy = |_| Fault { is_unsent: true, ..fault("too many requests to it are under way") };
-        let _slot = self.requests.try_acquire().map_err(busy)?;
+    /// Sends a request once and reads the reply. Any status other than 2xx is an error.
+    pub async fn send(&self, post: &Post, timeout: Duration) -> Result<Reply, RequestError> {
+        let busy = |_| RequestError {
+            is_unsent: true,
+            ..RequestError::new("too many requests to it are under way")
+        };
+        let _permit = self.requests.try_acquire().map_err(busy)?;
         let request = self.http.post(post.url.clone()).headers(post.headers.clone()).body(post.body.clone());
-        let (mut response, mut body) = (request.timeout(timeout).send().await?, Vec::new());
+        let mut response = request.timeout(timeout).send().await?;
         if !response.status().is_success() {
-            return Err(fault(format!("HTTP status {}", response.status().as_u16())));
+            return Err(RequestError::new(format!("HTTP status {}", response.status().as_u16())));
         }
+        let mut body = Vec::new();
         while let Some(chunk) = response.chunk().await? {
-            if body.len() + chunk.len() > MAX_REPLY {
-                return Err(fault("the reply is larger than 64 KiB"));
+            if body.len() + chunk.len() > MAX_REPLY_LEN {
+                return Err(RequestError::new("the reply is larger than 64 KiB"));
             }
             body.extend(chunk);
         }
@@ -104,21 +140,26 @@ impl Client {
         Ok(Reply { text, is_malformed, cookies: values(SET_COOKIE).map(str::to_owned).collect() })
     }
 
-    /// For a message whose reply does not matter.
-    pub async fn announce(&self, post: &Post, timeout: Duration) -> Result<(), Fault> {
-        let _slot =
-            self.announcements.try_acquire().map_err(|_| fault("too many such messages are waiting"))?;
-        for retry in 0..if post.may_repeat { RETRIES } else { 0 } {
+    /// Sends the request that reports the end of a dialogue, and discards the reply. If the request may be
+    /// repeated, it is retried with exponential back-off.
+    pub async fn send_end_request(&self, post: &Post, timeout: Duration) -> Result<(), RequestError> {
+        let _permit = self
+            .end_requests
+            .try_acquire()
+            .map_err(|_| RequestError::new("too many such messages are waiting"))?;
+        let retries = if post.may_repeat { RETRIES } else { 0 };
+        for retry in 0..retries {
             if self.send(post, timeout).await.is_ok() {
                 return Ok(());
             }
-            tokio::time::sleep(FIRST_RETRY * 2u32.pow(retry)).await;
+            tokio::time::sleep(FIRST_RETRY_DELAY * 2u32.pow(retry)).await;
         }
         self.send(post, timeout).await.map(drop)
     }
 }
 
-/// Decodes by the byte order mark, else the charset, else the XML declaration, else as UTF-8.
+/// Decodes a body into text. The encoding is taken from the byte order mark, the charset in `content_type` or
+/// the XML declaration, in that order. The default is UTF-8.
 pub fn decode(content_type: &str, body: &[u8]) -> Decoded {
     let head = String::from_utf8_lossy(&body[..body.len().min(100)]);
     let declared =
@@ -139,7 +180,7 @@ mod tests {
             ("text/plain", &b"\"caf\xe9\""[..], "\"caf\u{fffd}\""),
             ("text/plain; charset=Shift_JIS", b"\"\x82\xa0\x82\"", "\"あ\u{fffd}\""),
             ("text/plain", b"\xff\xfea\0\x3d\xd8b\0", "a\u{fffd}b"),
-            // The Encoding Standard would make one replacement character of this whole body.
+            // The WHATWG Encoding Standard would turn this whole body into one replacement character.
             ("text/plain; charset=ISO-2022-KR", b"END \xff", "END \u{fffd}"),
         ] {
             let decoded = decode(content_type, body);
@@ -155,23 +196,23 @@ mod tests {
             .unwrap()
             .with_root_certificates(rustls::RootCertStore::empty())
             .with_no_client_auth();
-        let (client, timeout) = (Client::new(tls, HeaderMap::new(), 100).unwrap(), Duration::from_secs(1));
+        let client = Client::new(tls, HeaderMap::new(), 100).unwrap();
+        let timeout = Duration::from_secs(1);
         let _under_way =
-            [client.requests.try_acquire_many(200), client.announcements.try_acquire_many(10_000)]
+            [client.requests.try_acquire_many(200), client.end_requests.try_acquire_many(10_000)]
                 .map(Result::unwrap);
-        let post = super::super::conversation::post(
-            &"http://127.0.0.1:9/".parse().unwrap(),
-            "text/plain",
-            String::new(),
-        );
+        let post = Post::new(&"http://127.0.0.1:9/".parse().unwrap(), "text/plain", String::new());
         assert!(
             client
                 .send(&post, timeout)
                 .await
-                .is_err_and(|fault| fault.is_unsent && fault.reason.contains("too many requests"))
+                .is_err_and(|error| error.is_unsent && error.reason.contains("too many requests"))
         );
         assert!(
-            client.announce(&post, timeout).await.is_err_and(|fault| fault.reason.contains("too many such"))
+            client
+                .send_end_request(&post, timeout)
+                .await
+                .is_err_and(|error| error.reason.contains("too many such"))
         );
     }
 }

@@ -10,20 +10,22 @@ use super::settings::{Dialect, Settings};
 use crate::backend::BackendConfig;
 use crate::util::toml::{Section, SettingError, Value};
 
+/// The keys of an `http` back end, in all dialects.
 pub const KEYS: &[&str] =
     &["dialect", "url", "headers", "ca", "events_url", "network_code", "network_id", "secret"];
 
-/// With the keys that only it takes.
+/// Each dialect's name, and the keys that only that dialect takes.
 const DIALECTS: [(&str, &[&str]); 3] = [
     ("africastalking", &["events_url", "network_code"]),
     ("restcomm", &["network_id"]),
     ("json", &["secret"]),
 ];
 
+/// Reads the section and builds the HTTP client, which does not connect yet.
 pub fn read(config: &BackendConfig<'_>) -> Result<Settings, SettingError> {
     let section = config.section;
     let folder = config.context.folder;
-    let url = |value: &Value<'_>| {
+    let read_url = |value: &Value<'_>| {
         let url =
             Url::parse(&value.secret(folder)?).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         url.ok_or_else(|| {
@@ -36,10 +38,8 @@ pub fn read(config: &BackendConfig<'_>) -> Result<Settings, SettingError> {
             return Err(section.fault(key, format_args!("only the dialect \"{other}\" takes it")));
         }
     }
-    let (main_url, events_url) = (
-        url(&section.required("url", "\"http://127.0.0.1:3000/ussd\"")?)?,
-        section.optional("events_url", url)?,
-    );
+    let main_url = read_url(&section.required("url", "\"http://127.0.0.1:3000/ussd\"")?)?;
+    let events_url = section.optional("events_url", read_url)?;
     let uses_tls = events_url.iter().chain([&main_url]).any(|url| url.scheme() == "https");
     let dialect = match name {
         "africastalking" => Dialect::AfricasTalking {
@@ -56,10 +56,11 @@ pub fn read(config: &BackendConfig<'_>) -> Result<Settings, SettingError> {
             }
         }
     };
+    // Without `ca`, the system's authorities are loaded, but only if a URL needs TLS.
     let authorities = section
         .optional("ca", |value| crate::net::config::certificates(value, folder))?
         .or((!uses_tls).then(Vec::new));
-    let headers = headers(section, folder)?;
+    let headers = read_headers(section, folder)?;
     let client = crate::net::tls::client(authorities)
         .and_then(|tls| Client::new(tls, headers, config.max_dialogues).map_err(|error| error.to_string()));
     Ok(Settings {
@@ -70,13 +71,15 @@ pub fn read(config: &BackendConfig<'_>) -> Result<Settings, SettingError> {
     })
 }
 
-fn headers(section: &Section<'_>, folder: &Path) -> Result<HeaderMap, SettingError> {
+/// Reads `headers`, which are added to every request. Headers that control framing or the connection are
+/// refused, because the client sets them.
+fn read_headers(section: &Section<'_>, folder: &Path) -> Result<HeaderMap, SettingError> {
     let header = |(name, value): (&str, Value<'_>)| {
         let pair = HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value.secret(folder)?).ok());
-        let is_ours = |name: &HeaderName| {
+        let is_reserved = |name: &HeaderName| {
             ["content-length", "transfer-encoding", "connection"].contains(&name.as_str())
         };
-        pair.filter(|(name, _)| !is_ours(name))
+        pair.filter(|(name, _)| !is_reserved(name))
             .ok_or_else(|| value.fault("this name or value cannot stand in an HTTP header"))
     };
     section.open_section("headers")?.entries().map(header).collect()

@@ -1,12 +1,15 @@
+//! The fuzz target for the replies of HTTP applications.
+
 #![allow(clippy::unwrap_used, reason = "the settings are constant")]
 
 use super::client::{self, Decoded, Reply};
-use super::conversation::Ending;
+use super::session::EndReport;
 use super::settings::Dialect;
 use crate::backend::{Dial, DialogueEnd};
 use crate::ussd::{FromSubscriber, Msisdn, Outcome};
 
-/// A line each for Content-Type and Set-Cookie, and then the body of an application's reply.
+/// Has every dialect read `data` as a reply. The first line is the Content-Type, the second line is a
+/// Set-Cookie value, and the rest is the body.
 pub fn http(data: &[u8]) {
     let mut parts = data.splitn(3, |byte| *byte == b'\n');
     let [content_type, cookie] = [(); 2].map(|()| String::from_utf8_lossy(parts.next().unwrap_or_default()));
@@ -17,17 +20,18 @@ pub fn http(data: &[u8]) {
         Dialect::Restcomm { network_id: 0 },
         Dialect::Json { key: None },
     ] {
-        let mut conversation = dialect.begin(dial(), "http://localhost/".parse().unwrap());
-        let _ = conversation.step(None);
-        let fault = conversation.read(&reply).err();
-        let _ = conversation.step(Some(&FromSubscriber::Answer("1".into())));
-        conversation.farewell(&Ending {
+        let mut session = dialect.new_session(dial(), "http://localhost/".parse().unwrap());
+        let _ = session.write_request(None);
+        let error = session.read_reply(&reply).err();
+        let _ = session.write_request(Some(&FromSubscriber::Answer("1".into())));
+        session.write_end_request(&EndReport {
             end: Some(DialogueEnd { turn: FromSubscriber::Released, outcome: Outcome::Released }),
-            fault,
+            error,
         });
     }
 }
 
+/// Returns a fixed dial string and subscriber, for fuzzing and tests.
 pub(crate) fn dial() -> Dial {
     Dial {
         id: uuid::Uuid::nil(),

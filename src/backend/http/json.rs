@@ -1,4 +1,4 @@
-//! Our own dialect, which schema/http-json.schema.json defines.
+//! The `json` dialect, which is ussid's own. schema/http-json.schema.json defines its requests and replies.
 
 use std::time::SystemTime;
 
@@ -8,37 +8,44 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::client::{Post, Reply};
-use super::conversation::{Conversation, Ending, Said, post};
+use super::session::{ApplicationTurns, DialectSession, EndReport};
 use crate::backend::{Dial, DialogueEnd};
 use crate::ussd::{DialString, Failure, FromApplication, FromSubscriber, Language, Screen, ScreenKind, Text};
 
-const SIGNATURE: &str = "ussid-signature";
+/// The header that signs a request. Its value is `t=SECONDS,v1=HEX`, where `HEX` is the HMAC-SHA256 of
+/// `SECONDS.BODY`.
+const SIGNATURE_HEADER: &str = "ussid-signature";
 
+/// The body of the application's reply.
 #[derive(Deserialize)]
 #[serde(tag = "type", rename_all = "lowercase")]
-enum Turn {
-    Prompt(Words),
-    Notify(Words),
-    Final(Words),
+enum ReplyBody {
+    Prompt(TextFields),
+    Notify(TextFields),
+    Final(TextFields),
     Error { error_code: Option<i64> },
 }
 
+/// The fields of a reply that has a text to show.
 #[derive(Deserialize)]
-struct Words {
+struct TextFields {
     text: String,
     language: Option<String>,
 }
 
-impl From<Words> for Text {
-    fn from(words: Words) -> Self {
-        Self::new(words.text, words.language.as_deref().and_then(Language::from_tag))
+impl From<TextFields> for Text {
+    fn from(fields: TextFields) -> Self {
+        Self::new(fields.text, fields.language.as_deref().and_then(Language::from_tag))
     }
 }
 
+/// One dialogue in this dialect.
 pub struct Session {
     dial: Dial,
     url: Url,
+    /// The key that signs each request, if the back end has a `secret`.
     key: Option<hmac::Key>,
+    /// How many requests have been written. Each request carries its number as `step`.
     steps: u32,
 }
 
@@ -47,9 +54,10 @@ impl Session {
         Self { dial, url, key, steps: 0 }
     }
 
+    /// Makes a request of `body`: adds the fields that every request has, removes null fields, and signs it.
     fn request(&mut self, mut body: Value) -> Post {
         let Dial { id, subscriber, stem, whereabouts, .. } = &self.dial;
-        let known = |text: &str| Some(text.to_owned()).filter(|text| !text.is_empty());
+        let non_empty = |text: &str| Some(text.to_owned()).filter(|text| !text.is_empty());
         self.steps += 1;
         let common = json!({
             "id": id,
@@ -58,50 +66,58 @@ impl Session {
             "imsi": subscriber.imsi.as_ref().map(|imsi| imsi.digits()),
             "code": DialString(stem).closed(),
             "roaming": whereabouts.is_roaming,
-            "access": known(&whereabouts.access),
-            "visited_network": known(&whereabouts.visited_network),
+            "access": non_empty(&whereabouts.access),
+            "visited_network": non_empty(&whereabouts.visited_network),
         });
         if let (Value::Object(body), Value::Object(common)) = (&mut body, common) {
             body.extend(common);
             body.retain(|_, value| !value.is_null());
         }
-        let mut post = post(&self.url, "application/json", body.to_string());
+        let mut post = Post::new(&self.url, "application/json", body.to_string());
         let seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        let tag = self.key.as_ref().map(|key| hmac::sign(key, format!("{seconds}.{}", post.body).as_bytes()));
-        let value = tag.and_then(|tag| format!("t={seconds},v1={}", hex::encode(tag)).parse().ok());
-        value.map(|value| post.headers.insert(SIGNATURE, value));
+        if let Some(key) = &self.key {
+            let tag = hmac::sign(key, format!("{seconds}.{}", post.body).as_bytes());
+            if let Ok(value) = format!("t={seconds},v1={}", hex::encode(tag)).parse() {
+                post.headers.insert(SIGNATURE_HEADER, value);
+            }
+        }
         post
     }
 }
 
-impl Conversation for Session {
-    fn step(&mut self, turn: Option<&FromSubscriber>) -> Result<Post, FromApplication> {
-        let typed = |kind, text: &Text| json!({"type": kind, "text": text.string, "language": text.language.as_ref().map(Language::as_str)});
+impl DialectSession for Session {
+    fn write_request(&mut self, turn: Option<&FromSubscriber>) -> Result<Post, FromApplication> {
+        let with_text = |kind, text: &Text| json!({"type": kind, "text": text.string, "language": text.language.as_ref().map(Language::as_str)});
         let body = match turn {
-            None => typed("dial", &self.dial.text),
-            Some(FromSubscriber::Answer(text)) => typed("answer", text),
-            Some(_) => json!({"type": "acknowledged"}),
+            None => with_text("dial", &self.dial.text),
+            Some(FromSubscriber::Answer(text)) => with_text("answer", text),
+            Some(
+                FromSubscriber::Acknowledged
+                | FromSubscriber::Failed(_)
+                | FromSubscriber::Absent
+                | FromSubscriber::Released,
+            ) => json!({"type": "acknowledged"}),
         };
         Ok(self.request(body))
     }
 
-    fn read(&mut self, reply: &Reply) -> Result<Said, String> {
-        let show = |kind, words: Words| {
-            FromApplication::Show(Screen { kind, text: words.into(), alerting_pattern: None })
+    fn read_reply(&mut self, reply: &Reply) -> Result<ApplicationTurns, String> {
+        let show = |kind, fields: TextFields| {
+            FromApplication::Show(Screen { kind, text: fields.into(), alerting_pattern: None })
         };
-        // serde's own message would quote the reply.
-        let unusable = |error: serde_json::Error| {
+        // serde's error message is not used, because it could quote the reply.
+        let describe = |error: serde_json::Error| {
             if error.is_data() {
                 "the reply lacks a known `type`, or its `text`"
             } else {
                 "the reply is not JSON"
             }
         };
-        Ok(Said::from(match serde_json::from_str(&reply.text).map_err(unusable)? {
-            Turn::Prompt(words) => show(ScreenKind::Request, words),
-            Turn::Notify(words) => show(ScreenKind::Notify, words),
-            Turn::Final(words) => FromApplication::Final(words.into()),
-            Turn::Error { error_code } => {
+        Ok(ApplicationTurns::from(match serde_json::from_str(&reply.text).map_err(describe)? {
+            ReplyBody::Prompt(fields) => show(ScreenKind::Request, fields),
+            ReplyBody::Notify(fields) => show(ScreenKind::Notify, fields),
+            ReplyBody::Final(fields) => FromApplication::Final(fields.into()),
+            ReplyBody::Error { error_code } => {
                 let reason = "the application replied with an error".to_owned();
                 match Failure::from_error_code(error_code.unwrap_or(1)) {
                     Failure::Unspecified => FromApplication::failed(reason),
@@ -111,8 +127,8 @@ impl Conversation for Session {
         }))
     }
 
-    fn farewell(&mut self, ending: &Ending) -> Option<Post> {
-        let DialogueEnd { turn, outcome } = ending.end.as_ref()?;
+    fn write_end_request(&mut self, report: &EndReport) -> Option<Post> {
+        let DialogueEnd { turn, outcome } = report.end.as_ref()?;
         let error_code =
             if let FromSubscriber::Failed(failure) = turn { Some(failure.error_code()) } else { None };
         Some(self.request(json!({"type": "end", "outcome": outcome.name(), "error_code": error_code})))

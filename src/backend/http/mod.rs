@@ -1,14 +1,24 @@
-//! An application behind a URL. Each step is one POST, in one of three dialects.
+//! The `http` kind: an application behind a URL, which is sent one POST for each of the subscriber's turns.
+//!
+//! This kind is the model for a back end that does I/O. [`Settings`] implements [`Backend`], and its handler
+//! serves each dialogue with a task. The task is the same for all three dialects, which only write the
+//! requests and read the replies.
+//!
+//! ```text
+//! LegChannel ◄─► leg::serve ◄─► Client ◄─► application
+//!                    │
+//!              DialectSession: africastalking, json or restcomm
+//! ```
 
 mod africastalking;
 mod client;
 mod config;
-mod conversation;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod json;
 mod leg;
 pub mod restcomm;
+mod session;
 mod settings;
 
 use std::sync::Arc;
@@ -34,14 +44,17 @@ impl Backend for Settings {
         config::read(config)
     }
 
+    /// Serves each dialogue with a task, because its requests must wait for the network.
     fn handler(self: Arc<Self>) -> Handler {
         Handler::task(move |dial, channel| leg::serve(self.clone(), dial, channel))
     }
 
+    /// Reports `OnDemand`, because only a request shows whether the application is up.
     fn connection(&self) -> Connection {
         Connection::OnDemand
     }
 
+    /// Returns true unless all of the back end's URLs name this machine.
     fn is_remote(&self) -> bool {
         let events_url = match &self.dialect {
             Dialect::AfricasTalking { events_url, .. } => events_url.as_ref(),
@@ -50,6 +63,7 @@ impl Backend for Settings {
         !events_url.into_iter().chain([&self.url]).all(is_loopback)
     }
 
+    /// Returns true, because the `json` and `africastalking` dialects name the subscriber's network.
     fn needs_whereabouts(&self) -> bool {
         true
     }

@@ -1,95 +1,108 @@
-//! The legs of all `map` back ends, each tied to its TCAP dialogue.
+//! The legs of all `map` back ends. This module ties each leg to its TCAP dialogue, and sends the TCAP
+//! messages.
 
 use std::sync::Arc;
 
 use super::leg::{DIAL, Leg, refused};
 use super::settings::Settings;
 use crate::backend::event::Push;
-use crate::backend::signalling::{Approach, LegContext, MapKey as Key, NodeLeg, Owner};
+use crate::backend::signalling::{BeginParameters, LegContext, MapKey as Key, NodeLeg, Owner};
 use crate::backend::{self, BackendEvent, DialRef, Origin};
 use crate::ss7::map::{Component, Context, Operation, Reply, UssdArg, error, phase1};
 use crate::ss7::{Ending, TransactionId};
 use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Imsi, Subscriber, Text};
 use crate::util::table::Table;
 
-/// Kept until the node answers, in case it has to be sent again in phase 1.
-struct Dial {
+/// A dial string that the node has not yet answered. It is kept while the IMSI is looked up, and in case it
+/// must be sent again in MAP phase 1.
+struct PendingDial {
     settings: Arc<Settings>,
     subscriber: Subscriber,
     text: Text,
+    /// Whether the dial string has already been sent again in phase 1.
     is_phase_1: bool,
 }
 
+/// A leg and its TCAP state.
 #[derive(Default)]
 struct Entry {
     leg: Leg,
+    /// The TCAP dialogue. It is `None` until the dial string has been sent.
     transaction: Option<TransactionId>,
-    dial: Option<Box<Dial>>,
+    pending_dial: Option<Box<PendingDial>>,
 }
 
+/// The open legs of all `map` back ends.
 #[derive(Default)]
 pub struct Legs(Table<Key, Entry>);
 
 impl Legs {
-    pub fn prepare(&mut self, settings: &Arc<Settings>, dialled: DialRef<'_>) -> Key {
+    /// Creates the leg of a dialled dialogue. Nothing is sent until [`Self::start`] is called.
+    pub fn prepare(&mut self, settings: &Arc<Settings>, dial: DialRef<'_>) -> Key {
         let leg = Leg {
-            dialogue: dialled.dialogue,
+            dialogue: dial.dialogue,
             dial: Some(DIAL),
             send_language: settings.send_language,
             ..Leg::default()
         };
-        let dial = Dial {
+        let pending_dial = PendingDial {
             settings: settings.clone(),
-            subscriber: dialled.subscriber.clone(),
-            text: dialled.text.clone(),
+            subscriber: dial.subscriber.clone(),
+            text: dial.text.clone(),
             is_phase_1: false,
         };
-        self.0.insert(Entry { leg, transaction: None, dial: Some(Box::new(dial)) })
+        self.0.insert(Entry { leg, transaction: None, pending_dial: Some(Box::new(pending_dial)) })
     }
 
-    pub fn start(&mut self, at: &mut LegContext<'_>, key: Key, imsi: Option<Imsi>) {
-        let Some(Entry { leg, transaction, dial: Some(dial) }) = self.0.get_mut(key) else { return };
+    /// Sends the dial string in a TC-BEGIN. `imsi` is the IMSI that was learnt from the HLR, if any.
+    pub fn start(&mut self, cx: &mut LegContext<'_>, key: Key, imsi: Option<Imsi>) {
+        let Some(Entry { leg, transaction, pending_dial: Some(dial) }) = self.0.get_mut(key) else { return };
         dial.subscriber.imsi = dial.subscriber.imsi.or(imsi);
         let Some(string) = leg.encode(&dial.text) else {
-            return self.end_with(at, key, FromApplication::InputTooLong);
+            return self.end_with(cx, key, FromApplication::InputTooLong);
         };
-        match dial.settings.node.approach(&dial.subscriber, at.origin) {
-            Ok(Approach { peer, open, msisdn }) => {
+        match dial.settings.node.begin_parameters(&dial.subscriber, cx.own_number) {
+            Ok(BeginParameters { peer, open, msisdn }) => {
                 let invoke = Component::Invoke {
                     id: DIAL,
                     operation: Operation::ProcessRequest(UssdArg { msisdn, ..UssdArg::new(string) }),
                 };
-                *transaction = Some(at.provider.begin(
-                    at.now,
+                *transaction = Some(cx.provider.begin(
+                    cx.now,
                     peer,
                     Some((Context::Ussd, &open)),
                     &[invoke],
                     Owner::Leg(NodeLeg::Map(key)),
                 ));
             }
-            Err(unknown) => self.end_with(at, key, FromApplication::Unaddressable(unknown.to_owned())),
+            Err(reason) => self.end_with(cx, key, FromApplication::Unaddressable(reason.to_owned())),
         }
     }
 
-    /// Sends the dial string again in phase 1 (GSM 02.90 4.1.3), or says what ends the dialogue instead.
+    /// Sends the dial string again in MAP phase 1, after the node has refused phase 2 (GSM 02.90 4.1.3). If
+    /// that is not possible, the error is the turn that ends the dialogue.
     fn retry_in_phase_1(
         &mut self,
-        at: &mut LegContext<'_>,
+        cx: &mut LegContext<'_>,
         key: Key,
         refusal: &str,
     ) -> Result<(), FromApplication> {
-        let refused = || FromApplication::failed(refusal);
+        let failed = || FromApplication::failed(refusal);
         let unaddressable = |why: &str| FromApplication::Unaddressable(format!("{refusal}, and {why}"));
-        let entry = self.0.get_mut(key).ok_or_else(refused)?;
-        let dial = entry.dial.as_mut().filter(|dial| !dial.is_phase_1).ok_or_else(refused)?;
+        let entry = self.0.get_mut(key).ok_or_else(failed)?;
+        let dial = entry.pending_dial.as_mut().filter(|dial| !dial.is_phase_1).ok_or_else(failed)?;
         if !phase1::fits_ia5(&dial.text) {
             return Err(unaddressable("phase 1 cannot carry the dial string"));
         }
         let node = &dial.settings.node;
         let peer = node.addressing.peer(&dial.subscriber).map_err(unaddressable)?;
-        // Phase 1 has no MAP-OPEN, so only this operation or the called address can name the subscriber.
-        let activity =
-            dial.subscriber.imsi.zip(at.origin).map(|(imsi, origin)| Operation::BeginActivity(imsi, origin));
+        // Phase 1 has no MAP-OPEN, so only beginSubscriberActivity or the called address can identify the
+        // subscriber.
+        let activity = dial
+            .subscriber
+            .imsi
+            .zip(cx.own_number)
+            .map(|(imsi, origin)| Operation::BeginActivity(imsi, origin));
         if activity.is_none() && !node.addressing.calls_subscriber() {
             return Err(unaddressable(
                 "phase 1 needs the subscriber's IMSI, which is not known: see learn_imsi",
@@ -101,19 +114,22 @@ impl Legs {
         dial.is_phase_1 = true;
         entry.leg.dial = Some(invokes.len() as i8);
         entry.transaction =
-            Some(at.provider.begin(at.now, peer, None, &invokes, Owner::Leg(NodeLeg::Map(key))));
+            Some(cx.provider.begin(cx.now, peer, None, &invokes, Owner::Leg(NodeLeg::Map(key))));
         Ok(())
     }
 
-    fn end_with(&mut self, at: &mut LegContext<'_>, key: Key, turn: FromApplication) {
+    /// Removes the leg, and gives the bridge `turn` as the application's last turn. Nothing is sent to the
+    /// node.
+    fn end_with(&mut self, cx: &mut LegContext<'_>, key: Key, turn: FromApplication) {
         if let Some(entry) = self.0.remove(key) {
-            at.events.push(entry.leg.dialogue, turn);
+            cx.events.push(entry.leg.dialogue, turn);
         }
     }
 
-    pub fn opened(
+    /// Handles a dialogue that a node has begun, by offering its screens to the bridge as a push.
+    pub fn handle_begin(
         &mut self,
-        at: &mut LegContext<'_>,
+        cx: &mut LegContext<'_>,
         id: TransactionId,
         origin: Origin,
         to: Subscriber,
@@ -122,16 +138,17 @@ impl Legs {
         let mut leg = Leg::default();
         let reaction = leg.receive(components);
         if reaction.is_final() {
-            return drop(at.provider.end(at.now, id, &reaction.responses));
+            cx.provider.end(cx.now, id, &reaction.responses);
+            return;
         }
-        let key = self.0.insert(Entry { leg, transaction: Some(id), dial: None });
-        at.provider.adopt(id, Owner::Leg(NodeLeg::Map(key)));
+        let key = self.0.insert(Entry { leg, transaction: Some(id), pending_dial: None });
+        cx.provider.adopt(id, Owner::Leg(NodeLeg::Map(key)));
         if !reaction.responses.is_empty() {
-            at.provider.proceed(at.now, id, &reaction.responses);
+            cx.provider.proceed(cx.now, id, &reaction.responses);
         }
         let screen = |turn| if let FromApplication::Show(screen) = turn { Some(screen) } else { None };
         let screens = reaction.turns.into_iter().filter_map(screen).collect();
-        at.events.0.push_back(BackendEvent::Push(Push {
+        cx.events.0.push_back(BackendEvent::Push(Push {
             origin,
             to,
             screens,
@@ -139,24 +156,29 @@ impl Legs {
         }));
     }
 
-    pub fn adopt(&mut self, key: Key, dialogue: DialogueId) {
+    /// Ties the leg of a push to the dialogue that the bridge has opened for it.
+    pub fn accept_push(&mut self, key: Key, dialogue: DialogueId) {
         if let Some(entry) = self.0.get_mut(key) {
             entry.leg.dialogue = dialogue;
         }
     }
 
-    pub fn tell(&mut self, at: &mut LegContext<'_>, key: Key, turn: FromSubscriber) {
+    /// Passes the subscriber's turn to the node, as the response to its oldest pending invoke.
+    ///
+    /// A result is sent in a TC-CONTINUE, and an error in a TC-END. The TCAP dialogue is aborted if the
+    /// subscriber has released, or has failed while no invoke is pending.
+    pub fn handle_turn(&mut self, cx: &mut LegContext<'_>, key: Key, turn: FromSubscriber) {
         let Some(Entry { leg, transaction, .. }) = self.0.get_mut(key) else { return };
         let response = match (turn, leg.pending.pop_front().map(|(invoke, _)| invoke)) {
             (FromSubscriber::Acknowledged | FromSubscriber::Answer(_), None) => return,
             (FromSubscriber::Released, _) | (_, None) => None,
             (FromSubscriber::Acknowledged, Some(id)) => Some(Component::Result { id, reply: Reply::Empty }),
             (FromSubscriber::Answer(text), Some(id)) => Some(match leg.encode(&text) {
-                // USSD-String cannot be empty, but the whole result may be left out.
+                // A USSD-String cannot be empty, so an empty answer is sent as a result with no parameter.
                 Some(string) if string.octets.is_empty() => Component::Result { id, reply: Reply::Empty },
                 Some(string) => Component::Result { id, reply: Reply::Request(string) },
                 None => {
-                    at.events.push(leg.dialogue, FromApplication::InputTooLong);
+                    cx.events.push(leg.dialogue, FromApplication::InputTooLong);
                     Component::Error { id, code: error::UNEXPECTED_DATA_VALUE }
                 }
             }),
@@ -169,48 +191,57 @@ impl Legs {
         };
         match (*transaction, response) {
             (Some(id), Some(result @ Component::Result { .. })) => {
-                return at.provider.proceed(at.now, id, &[result]);
+                return cx.provider.proceed(cx.now, id, &[result]);
             }
-            (Some(id), Some(error)) => at.provider.end(at.now, id, &[error]),
-            (id, _) => id.and_then(|id| at.provider.abort(at.now, id)),
+            (Some(id), Some(error)) => cx.provider.end(cx.now, id, &[error]),
+            (id, _) => id.and_then(|id| cx.provider.abort(cx.now, id)),
         };
         self.0.remove(key);
     }
 
-    pub fn continued(&mut self, at: &mut LegContext<'_>, key: Key, components: Vec<Component>) {
-        let Some(Entry { leg, transaction: Some(id), dial }) = self.0.get_mut(key) else { return };
-        let (id, dialogue, reaction) = (*id, leg.dialogue, leg.receive(components));
-        *dial = None;
+    /// Handles a TC-CONTINUE from the node.
+    pub fn handle_continue(&mut self, cx: &mut LegContext<'_>, key: Key, components: Vec<Component>) {
+        let Some(Entry { leg, transaction: Some(id), pending_dial }) = self.0.get_mut(key) else { return };
+        let id = *id;
+        let dialogue = leg.dialogue;
+        let reaction = leg.receive(components);
+        *pending_dial = None;
         if reaction.is_final() {
-            at.provider.end(at.now, id, &reaction.responses);
+            cx.provider.end(cx.now, id, &reaction.responses);
             self.0.remove(key);
         } else if !reaction.responses.is_empty() {
-            at.provider.proceed(at.now, id, &reaction.responses);
+            cx.provider.proceed(cx.now, id, &reaction.responses);
         }
-        reaction.turns.into_iter().for_each(|turn| at.events.push(dialogue, turn));
+        for turn in reaction.turns {
+            cx.events.push(dialogue, turn);
+        }
     }
 
-    pub fn closed(&mut self, at: &mut LegContext<'_>, key: Key, ending: Ending) {
+    /// Handles the end of a leg's TCAP dialogue. The leg ends too, unless it can try again in phase 1.
+    pub fn handle_closed(&mut self, cx: &mut LegContext<'_>, key: Key, ending: Ending) {
         match ending {
             Ending::VersionRefused(refusal) => {
-                if let Err(turn) = self.retry_in_phase_1(at, key, &refusal) {
-                    self.end_with(at, key, turn);
+                if let Err(turn) = self.retry_in_phase_1(cx, key, &refusal) {
+                    self.end_with(cx, key, turn);
                 }
             }
             Ending::Undelivered(why) => {
-                let dial = self.0.get(key).and_then(|entry| entry.dial.as_ref());
-                let turn = dial.map(|dial| dial.settings.node.undelivered(why));
-                self.end_with(at, key, turn.unwrap_or_else(|| FromApplication::failed(why.to_string())));
+                let dial = self.0.get(key).and_then(|entry| entry.pending_dial.as_ref());
+                let turn = dial.map(|dial| dial.settings.node.turn_for_undelivered(why));
+                self.end_with(cx, key, turn.unwrap_or_else(|| FromApplication::failed(why.to_string())));
             }
-            Ending::Declined(reason) => self.end_with(at, key, refused(reason)),
-            Ending::Failed(reason) => self.end_with(at, key, FromApplication::failed(reason)),
+            Ending::Declined(reason) => self.end_with(cx, key, refused(reason)),
+            Ending::Failed(reason) => self.end_with(cx, key, FromApplication::failed(reason)),
             Ending::Ended(components) => {
                 let Some(Entry { mut leg, .. }) = self.0.remove(key) else { return };
-                leg.receive_last(components).into_iter().for_each(|turn| at.events.push(leg.dialogue, turn));
+                for turn in leg.receive_last(components) {
+                    cx.events.push(leg.dialogue, turn);
+                }
             }
         }
     }
 
+    /// Returns how many legs are held.
     #[cfg(test)]
     pub fn footprint(&self) -> usize {
         self.0.len()

@@ -1,4 +1,15 @@
-//! A legacy USSD node, reached by MAP. We stand where the HLR would (GSM 03.90).
+//! The `map` kind: a legacy USSD node that is reached by MAP. ussid takes the place of the HLR (GSM 03.90).
+//!
+//! This kind is the model for a back end in the SS7 stack. [`Settings`] implements [`Backend`], and its
+//! handler leaves each dialogue to [`signalling`], which passes turns and TCAP events to [`Legs`].
+//!
+//! ```text
+//! ussid                                              node
+//!   ├─ TC-BEGIN     processUnstructuredSS-Request ───►│   the dial string
+//!   │◄─ TC-CONTINUE unstructuredSS-Request ───────────┤   a prompt
+//!   ├─ TC-CONTINUE  result ──────────────────────────►│   the answer
+//!   │◄─ TC-END      result of the first invoke ───────┤   the final text
+//! ```
 
 pub(super) mod leg;
 mod legs;
@@ -6,7 +17,7 @@ mod settings;
 
 use std::sync::Arc;
 
-pub use self::leg::{failed_with, refused};
+pub use self::leg::{refused, turn_for_error};
 pub(super) use self::legs::Legs;
 pub use self::settings::Settings;
 use super::signalling::{self, NodeBackend};
@@ -15,6 +26,7 @@ use crate::util::toml::SettingError;
 
 impl Backend for Settings {
     const KIND: &str = "map";
+    /// There is no limit by default, because a dialogue needs neither a task nor a connection of its own.
     const MAX_DIALOGUES: usize = usize::MAX;
 
     fn keys() -> Vec<&'static str> {
@@ -29,16 +41,19 @@ impl Backend for Settings {
         })
     }
 
+    /// Runs each leg in the SS7 stack, on the signalling thread.
     fn handler(self: Arc<Self>) -> Handler {
         Handler::node(NodeBackend::Map(self))
     }
 
-    /// A link can be up while the node behind its transfer point is down, so the last attempt counts too.
+    /// Reports `OnDemand`, because a link to a transfer point can be up while the node behind it is down.
+    /// `Backends` checks separately that a link leads to the node.
     fn connection(&self) -> Connection {
         Connection::OnDemand
     }
 
-    /// A replay takes over every SS7 link that leaves this machine, so the node is never reached.
+    /// Returns false, because a replay takes over every SS7 link that leaves this machine, and so never
+    /// reaches the node.
     fn is_remote(&self) -> bool {
         false
     }

@@ -3,16 +3,19 @@
 use super::screens::{Menu, Screen};
 use crate::util::toml::{Section, SettingError, Value, suggest};
 
+/// The keys of a `menu` back end.
 pub const KEYS: &[&str] = &["start", "language", "screen"];
 
+/// Reads a menu, and resolves each screen's name to its index. A name that no screen has is an error.
 pub fn read(section: &Section<'_>) -> Result<Menu, SettingError> {
     let entries: Vec<_> = section.open_section("screen")?.entries().collect();
-    let place = |value: &Value<'_>| {
-        let (name, names) = (value.parse::<String>()?, entries.iter().map(|(name, _)| *name));
-        let place = names.clone().position(|known| known == name);
-        place.ok_or_else(|| value.fault(suggest(&format!("there is no screen `{name}`"), &name, names)))
+    let index_of = |value: &Value<'_>| {
+        let name = value.parse::<String>()?;
+        let names = entries.iter().map(|(name, _)| *name);
+        let index = names.clone().position(|known| known == name);
+        index.ok_or_else(|| value.fault(suggest(&format!("there is no screen `{name}`"), &name, names)))
     };
-    let screen = |(_, value): &(&str, Value<'_>)| {
+    let read_screen = |(_, value): &(&str, Value<'_>)| {
         let screen = value.section(&["text", "next", "otherwise"])?;
         let text = screen.required("text", "\"Hello\"")?;
         let next = screen.open_section("next")?;
@@ -20,14 +23,14 @@ pub fn read(section: &Section<'_>) -> Result<Menu, SettingError> {
             text: text.string()?.parse().map_err(|remedy| text.fault(remedy))?,
             next: next
                 .entries()
-                .map(|(input, to)| Ok((input.trim().to_owned(), place(&to)?)))
+                .map(|(input, to)| Ok((input.trim().to_owned(), index_of(&to)?)))
                 .collect::<Result<_, _>>()?,
-            otherwise: screen.optional("otherwise", place)?,
+            otherwise: screen.optional("otherwise", index_of)?,
         })
     };
     Ok(Menu {
-        screens: entries.iter().map(screen).collect::<Result<_, _>>()?,
-        start: place(&section.required("start", "\"home\"")?)?,
+        screens: entries.iter().map(read_screen).collect::<Result<_, _>>()?,
+        start: index_of(&section.required("start", "\"home\"")?)?,
         language: section.optional("language", Value::parse)?,
     })
 }

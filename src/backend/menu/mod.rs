@@ -1,4 +1,8 @@
 //! The `menu` kind: a small application inside ussid, whose screens are written in the configuration.
+//!
+//! This kind is the simplest implementation of [`Backend`]. A menu does no I/O and replies at once, so it
+//! runs inline on the signalling thread: [`Menu`] opens a [`MenuSession`] for each dialogue, and the session
+//! turns each answer into the next screen.
 
 pub mod config;
 mod screens;
@@ -15,6 +19,7 @@ use crate::util::toml::SettingError;
 
 impl Backend for Menu {
     const KIND: &str = "menu";
+    /// There is no limit by default, because a dialogue needs neither a task nor a connection.
     const MAX_DIALOGUES: usize = usize::MAX;
 
     fn keys() -> Vec<&'static str> {
@@ -29,6 +34,7 @@ impl Backend for Menu {
         Handler::inline(self)
     }
 
+    /// Reports `Up`, because the application is in this process.
     fn connection(&self) -> Connection {
         Connection::Up
     }
@@ -44,8 +50,8 @@ impl Backend for Menu {
 
 impl InlineApplication for Menu {
     fn dial(self: Arc<Self>, dial: DialRef<'_>) -> (Box<dyn InlineLeg>, FromApplication) {
-        let (visit, turn) = Visit::start(self, dial.subscriber, dial.text.string.trim(), dial.stem);
-        (Box::new(visit), turn)
+        let (session, turn) = Visit::start(self, dial.subscriber, dial.text.string.trim(), dial.stem);
+        (Box::new(session), turn)
     }
 }
 

@@ -1,22 +1,27 @@
-//! A menu's screens, and a subscriber's way through them.
+//! A menu's screens, and the state of one dialogue with a menu.
 
 use std::sync::Arc;
 
 use super::template::Template;
 use crate::ussd::{DialString, FromApplication, Language, Subscriber, Text};
 
-/// Screens refer to each other by their place in `screens`.
+/// A set of screens, which refer to each other by their index in `screens`.
 #[derive(Debug)]
 pub struct Menu {
     pub screens: Vec<Screen>,
+    /// The index of the first screen.
     pub start: usize,
+    /// The language of all the screens.
     pub language: Option<Language>,
 }
 
+/// One screen of a menu. If no input leads on from it, its text is the dialogue's final text.
 #[derive(Debug)]
 pub struct Screen {
     pub text: Template,
+    /// Each input that the screen offers, with the index of the screen that it leads to.
     pub next: Vec<(String, usize)>,
+    /// The screen that any other input leads to. If it is `None`, other input repeats this screen.
     pub otherwise: Option<usize>,
 }
 
@@ -25,53 +30,74 @@ impl Screen {
         self.next.is_empty() && self.otherwise.is_none()
     }
 
-    fn after(&self, input: &str) -> Option<usize> {
+    /// Returns the index of the screen that `input` leads to, or `None` if this screen does not accept it.
+    fn next_screen(&self, input: &str) -> Option<usize> {
         let chosen = self.next.iter().find(|(choice, _)| choice == input.trim());
         chosen.map(|(_, screen)| *screen).or(self.otherwise)
     }
 }
 
-/// One subscriber's way through a menu.
+/// One subscriber's dialogue with a menu.
+#[deprecated = "Visit->MenuSession"]
 pub struct Visit {
     menu: Arc<Menu>,
+    /// The value of the `{msisdn}` placeholder, which is the subscriber's name as records have it.
     subscriber: Box<str>,
+    /// The index of the current screen.
     screen: usize,
-    /// Asking again repeats this, and not the screen filled in with the input that it refused.
-    shown: String,
+    /// The current screen's text, with its placeholders filled in. It is kept so that invalid input repeats
+    /// the same text, in which `{input}` is still the last valid input.
+    current_text: String,
 }
 
 impl Visit {
-    /// Inputs dialled after `stem` are taken for as long as the screens accept them.
+    /// Starts a session, and returns it with its first turn.
+    ///
+    /// Inputs that follow `stem` in the dial string are applied in order, until a screen does not accept one
+    /// of them.
     pub fn start(
         menu: Arc<Menu>,
         subscriber: &Subscriber,
-        dialled: &str,
+        dial_string: &str,
         stem: &str,
     ) -> (Self, FromApplication) {
-        let mut visit =
-            Self { screen: menu.start, menu, subscriber: subscriber.name().into(), shown: String::new() };
-        visit.show(visit.screen, "");
-        DialString(dialled).inputs_after(stem).all(|input| visit.take(input));
-        let turn = visit.turn();
-        (visit, turn)
+        let mut session = Self {
+            screen: menu.start,
+            menu,
+            subscriber: subscriber.name().into(),
+            current_text: String::new(),
+        };
+        session.show(session.screen, "");
+        for input in DialString(dial_string).inputs_after(stem) {
+            if !session.follow_input(input) {
+                break;
+            }
+        }
+        let turn = session.current_turn();
+        (session, turn)
     }
 
+    /// Takes the subscriber's answer and returns the next turn. Invalid input repeats the current screen.
     pub fn answer(&mut self, input: &str) -> FromApplication {
-        self.take(input);
-        self.turn()
+        self.follow_input(input);
+        self.current_turn()
     }
 
-    fn take(&mut self, input: &str) -> bool {
-        let next = self.menu.screens[self.screen].after(input);
-        next.map(|screen| self.show(screen, input)).is_some()
+    /// Moves to the screen that `input` leads to. Returns false if the current screen does not accept it.
+    fn follow_input(&mut self, input: &str) -> bool {
+        let Some(next) = self.menu.screens[self.screen].next_screen(input) else { return false };
+        self.show(next, input);
+        true
     }
 
+    /// Makes `screen` the current screen, and fills in its text.
     fn show(&mut self, screen: usize, input: &str) {
-        (self.screen, self.shown) = (screen, self.menu.screens[screen].text.fill(&self.subscriber, input));
+        self.screen = screen;
+        self.current_text = self.menu.screens[screen].text.fill(&self.subscriber, input);
     }
 
-    fn turn(&self) -> FromApplication {
-        let text = Text::new(&self.shown, self.menu.language);
+    fn current_turn(&self) -> FromApplication {
+        let text = Text::new(&self.current_text, self.menu.language);
         if self.menu.screens[self.screen].is_final() {
             FromApplication::Final(text)
         } else {

@@ -1,7 +1,10 @@
+//! A screen's text, with the placeholders `{msisdn}` and `{input}`. A doubled brace stands for a literal
+//! brace.
+
 use std::str::FromStr;
 
-/// A screen's text. It is cut into pieces once, when it is read, so nothing filled in is ever
-/// looked at for placeholders.
+/// A text with placeholders. It is parsed only once, so a subscriber's input is never searched for
+/// placeholders.
 #[derive(Debug)]
 pub struct Template(Vec<Piece>);
 
@@ -13,6 +16,7 @@ enum Piece {
 }
 
 impl Template {
+    /// Returns the text with each placeholder replaced by its value.
     pub fn fill(&self, msisdn: &str, input: &str) -> String {
         let texts = self.0.iter().map(|piece| match piece {
             Piece::Literal(literal) => literal.as_str(),
@@ -29,7 +33,8 @@ impl FromStr for Template {
     type Err = String;
 
     fn from_str(mut rest: &str) -> Result<Self, Self::Err> {
-        let (mut pieces, mut literal) = (Vec::new(), String::new());
+        let mut pieces = Vec::new();
+        let mut literal = String::new();
         while let Some(c) = rest.chars().next() {
             let name = rest.strip_prefix('{').and_then(|after| after.split_once('}')).map(|(name, _)| name);
             let is_word =

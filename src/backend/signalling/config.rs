@@ -1,7 +1,7 @@
-//! The keys that give an SCCP address, in `[ss7]`, `[ss7.hlr]` and the back ends that are nodes.
+//! Reads the keys that give an SCCP address, in `[ss7]`, `[ss7.hlr]` and the back ends on legacy nodes.
 
 use super::addressing::{Addressing, Called, MobileTitle};
-use super::node::{Naming, Node, Origination};
+use super::node::{Node, OriginationReference, SubscriberNaming};
 use crate::backend::BackendConfig;
 use crate::ss7::map::SSN_GSM_SCF;
 use crate::ss7::{GlobalTitle, TitleFormat};
@@ -11,22 +11,26 @@ use crate::util::toml::{Section, SettingError, Value};
 /// The nature of address of a number without its area code.
 const SUBSCRIBER_NUMBER: u8 = 1;
 
+/// The keys that [`title_format`] reads.
 pub const FORMAT_KEYS: &[&str] = &["translation_type", "numbering_plan", "nature_of_address"];
+/// The keys that a back end on a legacy node takes, besides [`ADDRESS_KEYS`] and [`FORMAT_KEYS`].
 const NODE_KEYS: &[&str] = &["e214", "subscriber", "origination_reference", "vlr_number", "learn_imsi"];
+/// The keys that give the address of a node or an HLR.
 pub const ADDRESS_KEYS: &[&str] = &["global_title", "point_code", "ssn", "called"];
 
-/// 0 means unknown, and 1 is SCCP management.
+/// Reads a subsystem number. It starts at 2, because 0 means unknown and 1 is SCCP management.
 pub fn ssn(value: &Value<'_>) -> Result<u8, SettingError> {
     value.number(2..=254)
 }
 
-/// One of `names`, or any value of the field up to `most`.
-fn named_or_number(value: &Value<'_>, names: &[(&str, u8)], most: u8) -> Result<u8, SettingError> {
-    value.number(0..=most).or_else(|_| value.choice(names)).map_err(|fault| {
-        value.fault(format_args!("{}, or the number from Q.713 3.4.2.3, up to {most}", fault.remedy))
+/// Reads a field of a global title, given either as one of `names` or as a number up to `max`.
+fn named_or_number(value: &Value<'_>, names: &[(&str, u8)], max: u8) -> Result<u8, SettingError> {
+    value.number(0..=max).or_else(|_| value.choice(names)).map_err(|fault| {
+        value.fault(format_args!("{}, or the number from Q.713 3.4.2.3, up to {max}", fault.remedy))
     })
 }
 
+/// Reads the translation type, numbering plan and nature of address of a global title.
 pub fn title_format(section: &Section<'_>) -> Result<TitleFormat, SettingError> {
     let plans = [("e164", TitleFormat::E164), ("e212", TitleFormat::E212), ("e214", TitleFormat::E214)];
     let natures = [
@@ -44,12 +48,15 @@ pub fn title_format(section: &Section<'_>) -> Result<TitleFormat, SettingError> 
     Ok(format)
 }
 
-/// What a section's keys stand for when they are left out.
+/// The values that [`addressing`] uses for keys that a section leaves out.
 pub struct Defaults {
     pub ssn: u8,
+    /// Whether `called` defaults to `"subscriber"` rather than `"node"`.
     pub calls_subscriber: bool,
 }
 
+/// Reads the address of a node or an HLR. A node that is called by its own address needs a global title or a
+/// point code.
 pub fn addressing(
     section: &Section<'_>,
     defaults: Defaults,
@@ -58,9 +65,10 @@ pub fn addressing(
     let format = title_format(section)?;
     let calls_subscriber =
         section.optional("called", |value| value.choice(&[("node", false), ("subscriber", true)]))?;
-    let called = match calls_subscriber.unwrap_or(defaults.calls_subscriber) {
-        true => subscribers_title(section, format, numbering)?,
-        false => Called::Node,
+    let called = if calls_subscriber.unwrap_or(defaults.calls_subscriber) {
+        called_subscriber(section, format, numbering)?
+    } else {
+        Called::Node
     };
     if section.get("e214").is_some() && !matches!(called, Called::MobileTitle(_)) {
         return Err(section
@@ -79,8 +87,8 @@ pub fn addressing(
     Ok(addressing)
 }
 
-/// Which of the subscriber's numbers a title of this format has.
-fn subscribers_title(
+/// Decides which of the subscriber's identities goes in a called global title of this `format`.
+fn called_subscriber(
     section: &Section<'_>,
     format: TitleFormat,
     numbering: &Numbering,
@@ -107,6 +115,7 @@ fn subscribers_title(
     })
 }
 
+/// Reads the `e214` table, which must have at least one row.
 fn mobile_titles(table: &Value<'_>) -> Result<Vec<MobileTitle>, SettingError> {
     let row = |(network, value): (&str, Value<'_>)| {
         if !(5..=6).contains(&network.len()) || !network.bytes().all(|byte| byte.is_ascii_digit()) {
@@ -125,7 +134,7 @@ fn mobile_titles(table: &Value<'_>) -> Result<Vec<MobileTitle>, SettingError> {
     }
 }
 
-/// The keys that every back end on a legacy node takes, followed by `own`.
+/// Returns the keys that every back end on a legacy node takes, followed by the kind's `own` keys.
 pub fn node_keys(own: &[&'static str]) -> Vec<&'static str> {
     [ADDRESS_KEYS, FORMAT_KEYS, NODE_KEYS, own].concat()
 }
@@ -134,16 +143,16 @@ pub fn node_keys(own: &[&'static str]) -> Vec<&'static str> {
 pub fn node(config: &BackendConfig<'_>) -> Result<Node, SettingError> {
     let section = config.section;
     let namings = [
-        ("auto", Naming::Either),
-        ("imsi", Naming::Imsi),
-        ("msisdn", Naming::Msisdn),
-        ("ericsson", Naming::Ericsson),
-        ("ericsson-typed", Naming::EricssonTyped),
+        ("auto", SubscriberNaming::Either),
+        ("imsi", SubscriberNaming::Imsi),
+        ("msisdn", SubscriberNaming::Msisdn),
+        ("ericsson", SubscriberNaming::Ericsson),
+        ("ericsson-typed", SubscriberNaming::EricssonTyped),
     ];
     let origination = |value: &Value<'_>| match value.string() {
-        Ok("none") => Ok(Origination::Absent),
+        Ok("none") => Ok(OriginationReference::Absent),
         _ => node_number(value)
-            .map(Origination::Number)
+            .map(OriginationReference::Number)
             .map_err(|fault| value.fault(format_args!("{}, or \"none\"", fault.remedy))),
     };
     let node = Node {
@@ -157,7 +166,9 @@ pub fn node(config: &BackendConfig<'_>) -> Result<Node, SettingError> {
         vlr_number: section.optional("vlr_number", node_number)?,
         learns_imsi: section.optional("learn_imsi", Value::boolean)?.unwrap_or(false),
     };
-    if node.vlr_number.is_some() && !matches!(node.naming, Naming::Ericsson | Naming::EricssonTyped) {
+    if node.vlr_number.is_some()
+        && !matches!(node.naming, SubscriberNaming::Ericsson | SubscriberNaming::EricssonTyped)
+    {
         return Err(section
             .fault("vlr_number", "only Ericsson's MAP-OPEN has it: set subscriber = \"ericsson-typed\""));
     }
@@ -165,7 +176,7 @@ pub fn node(config: &BackendConfig<'_>) -> Result<Node, SettingError> {
     Ok(node)
 }
 
-/// A node's number in MAP, which like a global title is written with or without its `+`.
+/// Reads a node's E.164 number for use in MAP. Like a global title, it may be written with or without `+`.
 fn node_number(value: &Value<'_>) -> Result<Msisdn, SettingError> {
     let number = Msisdn::from_digits(value.parse::<String>()?.trim_start_matches('+'));
     number.ok_or_else(|| value.fault("write an international number, such as \"15550109005\""))

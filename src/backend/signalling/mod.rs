@@ -1,4 +1,14 @@
-//! What the `map` and `udcp` back ends share: one SS7 stack, and the ways of reaching a node on it.
+//! The SS7 stack that the `map` and `udcp` back ends share, and the addressing of legacy nodes.
+//!
+//! [`Signalling`] holds the one TCAP provider. Each TCAP dialogue has an [`Owner`], which decides where its
+//! events go. The stack also checks who may begin a dialogue, and both sends and answers
+//! sendRoutingInfoForSM.
+//!
+//! ```text
+//! Backends ◄─► Signalling ─┬► map::Legs ─────┐
+//!                          ├► udcp::Legs ────┼► ss7::Provider ◄─► nodes, HLR
+//!                          └► routing_info ──┘
+//! ```
 
 mod addressing;
 pub mod config;
@@ -14,7 +24,7 @@ mod titles;
 
 pub use self::addressing::Addressing;
 pub use self::context::LegContext;
-pub use self::node::{Approach, Node};
+pub use self::node::{BeginParameters, Node};
 pub use self::node_backend::NodeBackend;
 pub use self::owner::{Enquiry, MapKey, NodeLeg, Owner, UdcpKey};
 pub use self::settings::Settings;

@@ -1,95 +1,108 @@
-//! A legacy node, and how it wants the subscriber named.
+//! A legacy node: its address, and how MAP-OPEN must identify the subscriber to it.
 
-use super::addressing::{Addressing, imsi_of, msisdn_of};
+use super::addressing::{Addressing, require_imsi, require_msisdn};
 use crate::ss7::map::{Open, Reference};
 use crate::ss7::{Peer, Undelivered};
 use crate::ussd::{FromApplication, Msisdn, Number, Subscriber};
 
+/// How a TC-BEGIN identifies the subscriber. The `subscriber` key selects it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Naming {
-    /// By IMSI where it is known, and else by MSISDN.
+pub enum SubscriberNaming {
+    /// As `Imsi` if the IMSI is known, and otherwise as `Msisdn`.
     #[default]
     Either,
-    /// The IMSI in the destination reference, and the MSISDN in the argument.
+    /// The IMSI is the destination reference, and the MSISDN is in the operation's argument.
     Imsi,
-    /// The MSISDN in the destination reference.
+    /// The MSISDN is the destination reference.
     Msisdn,
-    /// Ericsson's older form: a bare IMSI in the destination reference, and the MSISDN beside it.
+    /// Ericsson's older form. The destination reference is an IMSI without the octet for its type of number,
+    /// and MAP-OPEN also carries the MSISDN.
     Ericsson,
-    /// Ericsson's form as jSS7 reads it: a typed IMSI, the MSISDN and the VLR's number.
+    /// Ericsson's form as jSS7 reads it. The IMSI has the octet for its type of number, and MAP-OPEN also
+    /// carries the MSISDN and the VLR's number.
     EricssonTyped,
 }
 
 /// What the originationReference of MAP-OPEN holds.
 #[derive(Clone, Copy, Debug, Default)]
-pub enum Origination {
+pub enum OriginationReference {
     #[default]
     OwnNumber,
     Number(Msisdn),
     Absent,
 }
 
+/// The settings that every back end on a legacy node has, whether the node speaks plain MAP or UDCP.
 #[derive(Clone, Debug)]
 pub struct Node {
     pub addressing: Addressing,
-    pub naming: Naming,
-    pub origination: Origination,
-    /// For Ericsson's MAP-OPEN. The typed form has our own number by default, and the older form none.
+    pub naming: SubscriberNaming,
+    pub origination: OriginationReference,
+    /// The VLR's number in Ericsson's MAP-OPEN. If it is not set, the typed form carries our own number, and
+    /// the older form carries no number.
     pub vlr_number: Option<Msisdn>,
-    /// Ask the HLR for an IMSI that no registration gives.
+    /// Whether the HLR is asked for the subscriber's IMSI when no registration has supplied it.
     pub learns_imsi: bool,
 }
 
-/// All that a TC-BEGIN needs to reach a node about one subscriber.
-pub struct Approach {
+/// The addresses and identities for a TC-BEGIN to a node about one subscriber.
+pub struct BeginParameters {
+    /// The node's SCCP address and M3UA destination.
     pub peer: Peer,
+    /// The contents of MAP-OPEN.
     pub open: Open,
-    /// For the operation's argument.
+    /// The MSISDN to put in the operation's argument, if the node expects it there.
     pub msisdn: Option<Number>,
 }
 
 impl Node {
-    /// Whether a dialogue that `peer` begins is this node's.
-    pub fn is(&self, peer: &Peer) -> bool {
-        self.addressing.is(peer)
+    /// Whether `peer`, the sender of a TC-BEGIN, is this node.
+    pub fn matches(&self, peer: &Peer) -> bool {
+        self.addressing.matches(peer)
     }
 
-    /// The error says what is not known of the subscriber.
-    pub fn approach(
+    /// Builds the parameters of a TC-BEGIN about `subscriber`. The error says why the node cannot be
+    /// addressed, which is usually that it needs an MSISDN or an IMSI that is not known.
+    pub fn begin_parameters(
         &self,
         subscriber: &Subscriber,
         own_number: Option<Msisdn>,
-    ) -> Result<Approach, &'static str> {
+    ) -> Result<BeginParameters, &'static str> {
         let destination = match (self.naming, subscriber.imsi) {
-            (Naming::Msisdn, _) | (Naming::Either, None) => Reference::from(msisdn_of(subscriber)?),
-            (Naming::Either | Naming::Imsi | Naming::EricssonTyped, _) => {
-                Reference::Imsi(imsi_of(subscriber)?)
+            (SubscriberNaming::Msisdn, _) | (SubscriberNaming::Either, None) => {
+                Reference::from(require_msisdn(subscriber)?)
             }
-            (Naming::Ericsson, _) => Reference::BareImsi(imsi_of(subscriber)?),
+            (SubscriberNaming::Either | SubscriberNaming::Imsi | SubscriberNaming::EricssonTyped, _) => {
+                Reference::Imsi(require_imsi(subscriber)?)
+            }
+            (SubscriberNaming::Ericsson, _) => Reference::BareImsi(require_imsi(subscriber)?),
         };
         let origin = match self.origination {
-            Origination::OwnNumber => own_number,
-            Origination::Number(number) => Some(number),
-            Origination::Absent => None,
+            OriginationReference::OwnNumber => own_number,
+            OriginationReference::Number(number) => Some(number),
+            OriginationReference::Absent => None,
         };
         let mut open =
             Open { destination: Some(destination), origin: origin.map(Reference::from), ..Open::default() };
-        let mut in_argument = None;
+        let mut argument_msisdn = None;
         match self.naming {
-            Naming::Either | Naming::Imsi => in_argument = subscriber.msisdn.map(Number::from),
-            Naming::Msisdn => {}
-            Naming::Ericsson | Naming::EricssonTyped => {
-                open.msisdn = Some(msisdn_of(subscriber)?.into());
-                let by_default = own_number.filter(|_| self.naming == Naming::EricssonTyped);
+            SubscriberNaming::Either | SubscriberNaming::Imsi => {
+                argument_msisdn = subscriber.msisdn.map(Number::from)
+            }
+            SubscriberNaming::Msisdn => {}
+            SubscriberNaming::Ericsson | SubscriberNaming::EricssonTyped => {
+                open.msisdn = Some(require_msisdn(subscriber)?.into());
+                let by_default = own_number.filter(|_| self.naming == SubscriberNaming::EricssonTyped);
                 open.vlr = self.vlr_number.or(by_default).map(Number::from);
             }
         }
-        Ok(Approach { peer: self.addressing.peer(subscriber)?, open, msisdn: in_argument })
+        Ok(BeginParameters { peer: self.addressing.peer(subscriber)?, open, msisdn: argument_msisdn })
     }
 
-    /// What a dial string that did not arrive means for its dialogue.
-    pub fn undelivered(&self, why: Undelivered) -> FromApplication {
-        // One subscriber's title can lack a translation while the node serves everyone else.
+    /// Returns the turn that ends a dialogue whose dial string did not reach the node.
+    pub fn turn_for_undelivered(&self, why: Undelivered) -> FromApplication {
+        // The network may lack a translation for one subscriber's global title while the node serves everyone
+        // else, so the node does not count as unavailable.
         if why == Undelivered::NO_TRANSLATION && self.addressing.calls_subscriber() {
             FromApplication::Unaddressable(why.to_string())
         } else {

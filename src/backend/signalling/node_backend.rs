@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::node::Node;
 use crate::backend::{map, udcp};
 
+/// The settings of a back end whose legs run in the SS7 stack.
 #[derive(Clone, Debug)]
 pub enum NodeBackend {
     Map(Arc<map::Settings>),
@@ -12,7 +13,7 @@ pub enum NodeBackend {
 }
 
 impl NodeBackend {
-    /// The `NAME` in `[backend.NAME]`.
+    /// Returns the `NAME` in `[backend.NAME]`.
     pub fn name(&self) -> &Arc<str> {
         match self {
             Self::Map(settings) => &settings.name,

@@ -1,19 +1,27 @@
-//! Dialogues that a node begins (GSM 03.90 clause 5).
+//! Handles the dialogues that a node begins (GSM 03.90 clause 5).
+//!
+//! Only a back end's node, or a node that `ss7.push_from` lists, may begin a dialogue. Its TC-BEGIN holds a
+//! push, a sendRoutingInfoForSM, or no operation at all. An empty TC-BEGIN is accepted, and its operation is
+//! then expected in a TC-CONTINUE.
 
 use std::time::{Duration, Instant};
 
-use super::routing_info::LENT_COUNTRY;
-use super::{NodeBackend, Owner, Signalling};
+use super::node_backend::NodeBackend;
+use super::owner::Owner;
+use super::routing_info::TEMPORARY_IMSI_MCC;
+use super::stack::Signalling;
 use crate::backend::event::{Events, Origin};
 use crate::ss7::map::{Component, Context, Operation, UssdArg, error};
 use crate::ss7::{Opening, TransactionId};
 use crate::udcp;
 use crate::ussd::Subscriber;
 
-/// How long an empty TC-BEGIN waits for its operation.
-const OPERATION_TIMER: Duration = Duration::from_secs(15);
-const MAX_EMPTY: usize = crate::util::bound::scaled(65_536, 500);
+/// How long a node has to send the operation after an empty TC-BEGIN.
+const OPERATION_TIMEOUT: Duration = Duration::from_secs(15);
+/// How many empty TC-BEGINs are accepted within one [`OPERATION_TIMEOUT`].
+const MAX_EMPTY_BEGINS: usize = crate::util::bound::scaled(65_536, 500);
 
+/// Finds the first USSD request or notification, and returns its invoke ID and argument.
 fn first_screen(components: &[Component]) -> Option<(i8, &UssdArg)> {
     components.iter().find_map(|component| match component {
         Component::Invoke { id, operation: Operation::Request(argument) | Operation::Notify(argument) } => {
@@ -24,9 +32,10 @@ fn first_screen(components: &[Component]) -> Option<(i8, &UssdArg)> {
 }
 
 impl Signalling {
-    /// The name to record for a peer that may push.
-    fn origin(&self, opening: &Opening) -> Option<Origin> {
-        let mut nodes = self.settings.backends.iter().filter(|backend| backend.node().is(&opening.peer));
+    /// Identifies the sender of a TC-BEGIN for the dialogue's record. Returns `None` if the sender may not
+    /// begin dialogues. If several back ends share the node, a `map` back end is preferred.
+    fn push_origin(&self, opening: &Opening) -> Option<Origin> {
+        let mut nodes = self.settings.backends.iter().filter(|backend| backend.node().matches(&opening.peer));
         let backend = nodes.clone().find(|backend| matches!(backend, NodeBackend::Map(_))).or(nodes.next());
         let title = opening.peer.address.global_title.digits();
         let listed =
@@ -35,49 +44,60 @@ impl Signalling {
         backend.or(listed.map(|title| Origin::Other(title.into())))
     }
 
-    pub(super) fn opened(&mut self, now: Instant, id: TransactionId, opening: Opening, events: &mut Events) {
-        let origin = self.origin(&opening);
+    /// Handles a TC-BEGIN: refuses it, waits for its operation, or passes it on as a push or an enquiry.
+    pub(super) fn handle_begin(
+        &mut self,
+        now: Instant,
+        id: TransactionId,
+        opening: Opening,
+        events: &mut Events,
+    ) {
+        let origin = self.push_origin(&opening);
         let provider = &mut self.wire.provider;
         match origin {
             None => {
                 provider.count_dropped("TC-BEGIN from neither a back end nor ss7.push_from");
                 provider.refuse(now, id);
             }
-            // To refuse the context is to offer one, and RestComm's gateway tries whichever is offered without end.
+            // The refusal gives no reason. "Application context not supported" would have to offer another
+            // context, and RestComm's gateway retries endlessly with whichever context is offered.
             Some(_) if opening.context != Context::Ussd && !self.settings.answers_routing_info => {
                 provider.refuse(now, id);
             }
-            Some(_) if opening.context != Context::Ussd => self.enquired(now, id, opening, events),
-            Some(_) if opening.components.is_empty() && self.empty.len() >= MAX_EMPTY => {
+            Some(_) if opening.context != Context::Ussd => self.handle_enquiry(now, id, opening, events),
+            Some(_) if opening.components.is_empty() && self.empty_begins.len() >= MAX_EMPTY_BEGINS => {
                 provider.count_dropped("too many TC-BEGINs without an operation");
                 provider.refuse(now, id);
             }
             Some(_) if opening.components.is_empty() => {
-                provider.adopt(id, Owner::Empty(Box::new(opening)));
+                provider.adopt(id, Owner::EmptyBegin(Box::new(opening)));
                 provider.proceed(now, id, &[]);
-                self.empty.push_back((now + OPERATION_TIMER, id));
+                self.empty_begins.push_back((now + OPERATION_TIMEOUT, id));
             }
-            Some(origin) => self.first_operation(now, id, origin, opening, events),
+            Some(origin) => self.handle_first_operation(now, id, origin, opening, events),
         }
     }
 
-    /// The operation that an empty TC-BEGIN left for later.
-    pub(super) fn follow_empty(
+    /// Handles the TC-CONTINUE that brings the operation after an empty TC-BEGIN. It does nothing if `id` is
+    /// any other dialogue, or if there are still no components.
+    pub(super) fn handle_deferred_operation(
         &mut self,
         now: Instant,
         id: TransactionId,
         components: Vec<Component>,
         events: &mut Events,
     ) {
-        let Some(Owner::Empty(opening)) = self.wire.provider.data(id).filter(|_| !components.is_empty())
+        let Some(Owner::EmptyBegin(opening)) = self.wire.provider.data(id).filter(|_| !components.is_empty())
         else {
             return;
         };
         let opening = Opening { peer: opening.peer.clone(), components, ..**opening };
-        self.opened(now, id, opening, events);
+        self.handle_begin(now, id, opening, events);
     }
 
-    fn first_operation(
+    /// Identifies the subscriber of a push, and passes the push to the `udcp` legs if its string is UDCP from
+    /// a `udcp` back end's node. Any other push goes to the `map` legs.
+    fn handle_first_operation(
         &mut self,
         now: Instant,
         id: TransactionId,
@@ -88,37 +108,44 @@ impl Signalling {
         let Some((invoke, argument)) = first_screen(&opening.components) else {
             let rejects: Vec<Component> =
                 opening.components.iter().filter_map(Component::unexpected).collect();
-            return drop(self.wire.provider.end(now, id, &rejects));
+            self.wire.provider.end(now, id, &rejects);
+            return;
         };
         let named = opening.open.subscriber(argument.msisdn, &self.settings.numbering);
-        let lent_to = named.imsi.and_then(|imsi| self.lent.get(now, imsi));
+        let issued_for = named.imsi.and_then(|imsi| self.issued_imsis.get(now, imsi));
+        // An IMSI that we gave to a gateway identifies the MSISDN. If it is temporary, it is then dropped.
         let to = Subscriber {
-            msisdn: named.msisdn.or(lent_to),
-            imsi: named.imsi.filter(|imsi| lent_to.is_none() || !imsi.digits().starts_with(LENT_COUNTRY)),
+            msisdn: named.msisdn.or(issued_for),
+            imsi: named
+                .imsi
+                .filter(|imsi| issued_for.is_none() || !imsi.digits().starts_with(TEMPORARY_IMSI_MCC)),
             ..named
         };
         if to.msisdn.is_none() && to.imsi.is_none() {
-            return drop(self.wire.provider.end(
-                now,
-                id,
-                &[Component::Error { id: invoke, code: error::DATA_MISSING }],
-            ));
+            self.wire.provider.end(now, id, &[Component::Error { id: invoke, code: error::DATA_MISSING }]);
+            return;
         }
         let udcp_backend = self.settings.backends.iter().find_map(|backend| match backend {
             NodeBackend::Udcp(settings) => Some(settings).filter(|settings| {
-                settings.node.is(&opening.peer) && udcp::is_from_network(&argument.string, settings.udcp.iei)
+                settings.node.matches(&opening.peer)
+                    && udcp::is_from_network(&argument.string, settings.udcp.iei)
             }),
             NodeBackend::Map(_) => None,
         });
         match udcp_backend {
-            Some(settings) => self.udcp.opened(&mut self.wire.at(now, events), id, settings, to, opening),
-            None => self.map.opened(&mut self.wire.at(now, events), id, origin, to, opening.components),
+            Some(settings) => {
+                self.udcp.handle_begin(&mut self.wire.context(now, events), id, settings, to, opening)
+            }
+            None => {
+                self.map.handle_begin(&mut self.wire.context(now, events), id, origin, to, opening.components)
+            }
         }
     }
 
-    pub(super) fn expire_empty(&mut self, now: Instant) {
-        while let Some((_, id)) = self.empty.pop_front_if(|(deadline, _)| *deadline <= now) {
-            if matches!(self.wire.provider.data(id), Some(Owner::Empty(_))) {
+    /// Aborts the dialogues whose operation has not arrived within [`OPERATION_TIMEOUT`].
+    pub(super) fn expire_empty_begins(&mut self, now: Instant) {
+        while let Some((_, id)) = self.empty_begins.pop_front_if(|(deadline, _)| *deadline <= now) {
+            if matches!(self.wire.provider.data(id), Some(Owner::EmptyBegin(_))) {
                 self.wire.provider.abort(now, id);
             }
         }

@@ -1,4 +1,4 @@
-//! What each TCAP dialogue belongs to: a leg, a lookup of an IMSI, or a node's enquiry.
+//! The owner of each TCAP dialogue, and the types that identify legs, IMSI lookups and enquiries.
 
 use crate::ss7::map::Context;
 use crate::ss7::{Opening, TransactionId};
@@ -11,32 +11,40 @@ slotmap::new_key_type! {
     pub struct UdcpKey;
 }
 
-/// A leg. It can outlive a TCAP dialogue, or have none yet.
+/// Identifies a leg on a legacy node. A transaction ID would not do, because a leg can exist before its TCAP
+/// dialogue begins and after it ends.
 #[derive(Clone, Copy)]
 pub enum NodeLeg {
     Map(MapKey),
     Udcp(UdcpKey),
 }
 
-/// Whose a TCAP dialogue is.
+/// What a TCAP dialogue is used for, which decides where its events go.
 pub enum Owner {
+    /// The dialogue carries this leg's USSD.
     Leg(NodeLeg),
-    Lookup(Lookup),
-    /// Accepted, with no operation yet.
-    Empty(Box<Opening>),
+    /// The dialogue asks the HLR for an IMSI.
+    Lookup(ImsiLookup),
+    /// A node began the dialogue with an empty TC-BEGIN, and has not yet sent its operation.
+    EmptyBegin(Box<Opening>),
 }
 
+/// A sendRoutingInfoForSM that we send to the HLR to learn a subscriber's IMSI.
 #[derive(Clone, Copy)]
-pub struct Lookup {
+pub struct ImsiLookup {
+    /// The leg that waits for the IMSI.
     pub node_leg: NodeLeg,
     pub msisdn: Msisdn,
+    /// The application context in use. Version 3 is tried first, and then version 2.
     pub context: Context,
 }
 
-/// A gateway's question whether we serve a number. It is owed [`crate::backend::Backends::answer_enquiry`].
+/// A sendRoutingInfoForSM from a gateway, which asks whether we serve a number. The bridge must answer it
+/// with [`crate::backend::Backends::answer_enquiry`].
 pub struct Enquiry {
     pub msisdn: Msisdn,
     pub(super) transaction: TransactionId,
-    pub(super) invoke: i8,
+    pub(super) invoke_id: i8,
+    /// The application context, whose version decides the error code for an absent subscriber.
     pub(super) context: Context,
 }

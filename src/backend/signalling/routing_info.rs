@@ -1,23 +1,28 @@
-//! sendRoutingInfoForSM, asked to learn an IMSI, and answered so that a gateway pushes through us.
+//! Sends and answers sendRoutingInfoForSM.
+//!
+//! ussid sends it to the HLR to learn an IMSI that a node needs. A USSD gateway sends it before a push, to
+//! find the subscriber's serving node. ussid answers with its own number, so that the push comes to ussid.
 
 use std::time::Instant;
 
 use rand::RngExt;
 
-use super::owner::{Enquiry, Lookup, Owner};
+use super::owner::{Enquiry, ImsiLookup, Owner};
 use super::stack::Signalling;
 use crate::backend::event::{BackendEvent, Events};
 use crate::ss7::map::{Component, Context, Open, Operation, Reply, RoutingInfo, RoutingQuery, error};
 use crate::ss7::{Ending, Opening, TransactionId};
 use crate::ussd::{Imsi, Msisdn};
 
-/// ITU-T E.212 keeps this country code for private networks.
-pub const LENT_COUNTRY: &str = "999";
+/// The MCC of the temporary IMSIs that we give to gateways. ITU-T E.212 reserves it for private networks.
+pub const TEMPORARY_IMSI_MCC: &str = "999";
 
 impl Signalling {
-    pub(super) fn look_up(&mut self, now: Instant, lookup: Lookup, events: &mut Events) {
+    /// Asks the HLR for the subscriber's IMSI. If the HLR cannot be addressed, the leg starts without an
+    /// IMSI.
+    pub(super) fn send_lookup(&mut self, now: Instant, lookup: ImsiLookup, events: &mut Events) {
         let Ok(peer) = self.settings.hlr.peer(&lookup.msisdn.into()) else {
-            return self.resume(now, lookup.node_leg, None, events);
+            return self.start_leg(now, lookup.node_leg, None, events);
         };
         let query = RoutingQuery {
             msisdn: Some(lookup.msisdn.into()),
@@ -34,36 +39,53 @@ impl Signalling {
         );
     }
 
-    /// Whether the result has a token in place of the IMSI, as an SMS router's has (TS 29.002 12.1.3)
-    /// and our own may. To a node, that token would name nobody or someone else.
-    fn is_made_up(&self, now: Instant, info: &RoutingInfo) -> bool {
+    /// Whether the result has a substitute in place of the real IMSI. An SMS router returns a substitute (TS
+    /// 29.002 12.1.3), and so may [`Self::answer_enquiry`]. A node would take the substitute for an unknown
+    /// subscriber, or for the wrong subscriber.
+    fn has_substitute_imsi(&self, now: Instant, info: &RoutingInfo) -> bool {
         let is_router =
             |node: Msisdn| self.settings.sms_routers.iter().any(|router| router.matches(node.digits()));
-        let is_lent = info.imsi.digits().starts_with(LENT_COUNTRY) && self.lent.get(now, info.imsi).is_some();
-        is_lent || info.node.is_some_and(is_router)
+        let is_temporary = info.imsi.digits().starts_with(TEMPORARY_IMSI_MCC)
+            && self.issued_imsis.get(now, info.imsi).is_some();
+        is_temporary || info.node.is_some_and(is_router)
     }
 
-    /// Without an answer the dialogue goes on, if its node can do without the IMSI.
-    pub(super) fn looked_up(&mut self, now: Instant, lookup: Lookup, ending: Ending, events: &mut Events) {
+    /// Handles the end of a lookup: caches the IMSI and starts the leg. If the HLR refused version 3, it is
+    /// asked again in version 2.
+    ///
+    /// The leg starts even if the lookup failed, because its node may not need the IMSI.
+    pub(super) fn handle_lookup_end(
+        &mut self,
+        now: Instant,
+        lookup: ImsiLookup,
+        ending: Ending,
+        events: &mut Events,
+    ) {
         let imsi = match ending {
             Ending::VersionRefused(_) if lookup.context == Context::GatewayV3 => {
-                return self.look_up(now, Lookup { context: Context::GatewayV2, ..lookup }, events);
+                return self.send_lookup(now, ImsiLookup { context: Context::GatewayV2, ..lookup }, events);
             }
             Ending::Ended(components) => components.into_iter().find_map(|component| match component {
-                Component::Result { reply: Reply::RoutingInfo(info), .. } if !self.is_made_up(now, &info) => {
+                Component::Result { reply: Reply::RoutingInfo(info), .. }
+                    if !self.has_substitute_imsi(now, &info) =>
+                {
                     Some(info.imsi)
                 }
                 _ => None,
             }),
-            _ => None,
+            Ending::VersionRefused(_) | Ending::Declined(_) | Ending::Undelivered(_) | Ending::Failed(_) => {
+                None
+            }
         };
         if let Some(imsi) = imsi {
-            self.learned.insert(now, lookup.msisdn, imsi);
+            self.imsi_cache.insert(now, lookup.msisdn, imsi);
         }
-        self.resume(now, lookup.node_leg, imsi, events);
+        self.start_leg(now, lookup.node_leg, imsi, events);
     }
 
-    pub(super) fn enquired(
+    /// Handles a gateway's sendRoutingInfoForSM by passing it to the bridge as an [`Enquiry`]. A dialogue
+    /// with another operation, or without a usable MSISDN, is ended at once.
+    pub(super) fn handle_enquiry(
         &mut self,
         now: Instant,
         transaction: TransactionId,
@@ -79,7 +101,7 @@ impl Signalling {
                     return events.0.push_back(BackendEvent::Enquiry(Enquiry {
                         msisdn,
                         transaction,
-                        invoke: id,
+                        invoke_id: id,
                         context: opening.context,
                     }));
                 }
@@ -90,15 +112,19 @@ impl Signalling {
         self.wire.provider.end(now, transaction, response.as_slice());
     }
 
-    /// `reachable` holds the IMSI where that is known. Else the gateway is lent one,
-    /// by which we know the subscriber when its push comes.
+    /// Answers a gateway's sendRoutingInfoForSM. `reachable` is `None` if no push could reach the subscriber.
+    /// Otherwise it holds the subscriber's IMSI, if that is known.
+    ///
+    /// If the IMSI is not known, the gateway is given a random temporary IMSI. Either IMSI is remembered, so
+    /// that it identifies the subscriber when the gateway's push arrives.
     pub fn answer_enquiry(&mut self, now: Instant, enquiry: &Enquiry, reachable: Option<Option<Imsi>>) {
-        let lend =
-            || Imsi::from_digits(&format!("{LENT_COUNTRY}{:012}", self.rng.random_range(0..10u64.pow(12))));
-        let id = enquiry.invoke;
-        let response = match reachable.and_then(|imsi| imsi.or_else(lend)) {
+        let temporary_imsi = || {
+            Imsi::from_digits(&format!("{TEMPORARY_IMSI_MCC}{:012}", self.rng.random_range(0..10u64.pow(12))))
+        };
+        let id = enquiry.invoke_id;
+        let response = match reachable.and_then(|imsi| imsi.or_else(temporary_imsi)) {
             Some(imsi) => {
-                self.lent.insert(now, imsi, enquiry.msisdn);
+                self.issued_imsis.insert(now, imsi, enquiry.msisdn);
                 Component::Result {
                     id,
                     reply: Reply::RoutingInfo(RoutingInfo { imsi, node: self.wire.own_number }),

@@ -8,23 +8,30 @@ use super::titles::TitlePattern;
 use crate::ss7::{self, PointCode, TitleFormat};
 use crate::ussd::{Msisdn, Nature, Numbering};
 
+/// The settings of [`Signalling`](super::Signalling).
 #[derive(Clone, Debug)]
 pub struct Settings {
+    /// Our own address, and the links.
     pub ss7: ss7::Settings,
-    /// The back ends on legacy nodes. Those nodes may begin dialogues, and so may the nodes in `push_from`.
+    /// The back ends on legacy nodes. Their nodes may begin dialogues.
     pub backends: Vec<NodeBackend>,
+    /// The global titles of other nodes that may begin dialogues.
     pub push_from: Vec<TitlePattern>,
-    /// Where sendRoutingInfoForSM goes.
+    /// The address of the HLR, to which sendRoutingInfoForSM is sent.
     pub hlr: Addressing,
-    /// Serving nodes in its result that show the IMSI to be made up.
+    /// The numbers of SMS routers. If a result of sendRoutingInfoForSM names such a router as the serving
+    /// node, its IMSI is a substitute and is ignored.
     pub sms_routers: Vec<TitlePattern>,
+    /// Whether a gateway's sendRoutingInfoForSM is answered rather than refused.
     pub answers_routing_info: bool,
+    /// How long an IMSI that was learnt from the HLR is kept.
     pub imsi_cache: Duration,
     pub numbering: Numbering,
 }
 
 impl Settings {
-    /// Our global title as MAP has it, which is always international.
+    /// Returns our global title as the international number that MAP parameters need. A national title is
+    /// given its country code.
     pub(super) fn own_number(&self) -> Option<Msisdn> {
         let digits = self.ss7.global_title.as_ref()?.digits();
         let is_national = self.ss7.title_format.nature_of_address == TitleFormat::NATIONAL;
@@ -32,9 +39,10 @@ impl Settings {
         completed.or_else(|| Msisdn::from_digits(digits))
     }
 
-    /// The point codes that are known to be nodes'. An HLR that is called by the subscriber's number is
-    /// left out, because its point code may be that of a transfer point which translates the number.
-    pub(super) fn node_points(&self) -> Vec<PointCode> {
+    /// Returns the point codes that are known to belong to end nodes. An HLR that is called by the
+    /// subscriber's number is left out, because its point code may belong to a transfer point that translates
+    /// the number.
+    pub(super) fn node_point_codes(&self) -> Vec<PointCode> {
         let nodes = self.backends.iter().map(|backend| &backend.node().addressing);
         let hlr = Some(&self.hlr).filter(|hlr| !hlr.calls_subscriber());
         nodes.chain(hlr).filter_map(|addressing| addressing.point_code).collect()

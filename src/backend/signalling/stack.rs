@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
-use super::context::Wire;
+use super::context::Endpoint;
 use super::node::Node;
 use super::node_backend::NodeBackend;
-use super::owner::{Lookup, NodeLeg, Owner};
+use super::owner::{ImsiLookup, NodeLeg, Owner};
 use super::settings::Settings;
 use crate::backend::event::Events;
 use crate::backend::{DialRef, map, udcp};
@@ -20,20 +20,29 @@ use crate::ussd::{DialogueId, FromSubscriber, Imsi, Msisdn};
 use crate::util::cache::Cache;
 use crate::util::table::earliest;
 
-/// How long a gateway has to push under an IMSI that we gave it.
-const LOAN: Duration = Duration::from_secs(600);
+/// How long a gateway can use an IMSI that we gave it to address a push.
+const ISSUED_IMSI_LIFETIME: Duration = Duration::from_secs(600);
 
+/// The protocol machine for all legs on legacy nodes. It does no I/O and reads no clock.
 pub struct Signalling {
-    pub wire: Wire,
+    /// The TCAP provider and our own number.
+    #[deprecated = "wire->endpoint"]
+    pub wire: Endpoint,
     pub(super) settings: Settings,
     pub(super) map: map::Legs,
     pub(super) udcp: udcp::Legs,
-    pub(super) learned: Cache<Msisdn, Imsi>,
-    pub(super) lent: Cache<Imsi, Msisdn>,
-    pub(super) empty: VecDeque<(Instant, TransactionId)>,
+    /// The IMSIs that have been learnt from the HLR.
+    pub(super) imsi_cache: Cache<Msisdn, Imsi>,
+    /// The IMSIs, real or temporary, that we have given to gateways, each with the MSISDN that was asked
+    /// about.
+    pub(super) issued_imsis: Cache<Imsi, Msisdn>,
+    /// The dialogues that began with an empty TC-BEGIN, each with the deadline for its operation, oldest
+    /// first. An entry stays until its deadline even if the operation has arrived.
+    pub(super) empty_begins: VecDeque<(Instant, TransactionId)>,
     pub(super) rng: StdRng,
 }
 
+/// Whether the component is anything other than an invoke.
 fn is_response(component: &Component) -> bool {
     !matches!(component, Component::Invoke { .. })
 }
@@ -41,62 +50,66 @@ fn is_response(component: &Component) -> bool {
 impl Signalling {
     pub fn new(settings: Settings, seed: &mut impl Rng) -> Self {
         let mut provider = Provider::new(&settings.ss7, Role::Asp, seed);
-        provider.network.set_nodes(&settings.node_points());
+        provider.network.set_nodes(&settings.node_point_codes());
         Self {
-            wire: Wire { provider, own_number: settings.own_number() },
+            wire: Endpoint { provider, own_number: settings.own_number() },
             map: map::Legs::default(),
             udcp: udcp::Legs::new(seed.next_u32() as u16),
-            learned: Cache::new(settings.imsi_cache),
-            lent: Cache::new(LOAN),
-            empty: VecDeque::new(),
+            imsi_cache: Cache::new(settings.imsi_cache),
+            issued_imsis: Cache::new(ISSUED_IMSI_LIFETIME),
+            empty_begins: VecDeque::new(),
             rng: StdRng::from_rng(seed),
             settings,
         }
     }
 
+    /// Makes UDCP's ports start at the bottom of their range, so that a test can name them.
     #[cfg(test)]
     pub fn start_at_the_first_udcp_port(&mut self) {
         self.udcp = udcp::Legs::new(0);
     }
 
-    /// Takes new settings with the same links.
+    /// Applies new settings after a reload. The links are not changed.
     pub fn configure(&mut self, settings: Settings) {
-        self.wire.provider.network.set_nodes(&settings.node_points());
+        self.wire.provider.network.set_nodes(&settings.node_point_codes());
         self.wire.own_number = settings.own_number();
         self.settings = settings;
     }
 
-    /// Whether a new dialogue can go to `node` now.
+    /// Whether a new dialogue can be sent to `node` now.
+    #[deprecated = "reaches->can_reach"]
     pub fn reaches(&self, now: Instant, node: &Node) -> bool {
         self.wire.provider.reaches(now, node.addressing.destination(), node.addressing.ssn)
     }
 
-    /// Opens the leg of a dialled dialogue. If the node needs an IMSI that is not known, the HLR is asked first.
+    /// Opens the leg of a dialled dialogue. If the back end has `learn_imsi` and the IMSI is neither known
+    /// nor cached, the HLR is asked first.
     pub fn dial(
         &mut self,
         now: Instant,
         backend: &NodeBackend,
-        dialled: DialRef<'_>,
+        dial: DialRef<'_>,
         events: &mut Events,
     ) -> NodeLeg {
         let node_leg = match backend {
-            NodeBackend::Map(settings) => NodeLeg::Map(self.map.prepare(settings, dialled)),
-            NodeBackend::Udcp(settings) => NodeLeg::Udcp(self.udcp.prepare(settings, dialled)),
+            NodeBackend::Map(settings) => NodeLeg::Map(self.map.prepare(settings, dial)),
+            NodeBackend::Udcp(settings) => NodeLeg::Udcp(self.udcp.prepare(settings, dial)),
         };
         let node = backend.node();
-        let unknown =
-            dialled.subscriber.msisdn.filter(|_| node.learns_imsi && dialled.subscriber.imsi.is_none());
-        match (unknown, unknown.and_then(|msisdn| self.learned.get(now, msisdn))) {
+        let msisdn_to_look_up =
+            dial.subscriber.msisdn.filter(|_| node.learns_imsi && dial.subscriber.imsi.is_none());
+        match (msisdn_to_look_up, msisdn_to_look_up.and_then(|msisdn| self.imsi_cache.get(now, msisdn))) {
             (Some(msisdn), None) => {
-                self.look_up(now, Lookup { node_leg, msisdn, context: Context::GatewayV3 }, events)
+                self.send_lookup(now, ImsiLookup { node_leg, msisdn, context: Context::GatewayV3 }, events)
             }
-            (_, imsi) => self.resume(now, node_leg, imsi, events),
+            (_, imsi) => self.start_leg(now, node_leg, imsi, events),
         }
         node_leg
     }
 
-    /// Sends the dial string, now that all is known of the subscriber that will be.
-    pub(super) fn resume(
+    /// Has a leg send its dial string, once any lookup has finished. `imsi` is the IMSI that was learnt, if
+    /// any.
+    pub(super) fn start_leg(
         &mut self,
         now: Instant,
         node_leg: NodeLeg,
@@ -104,53 +117,62 @@ impl Signalling {
         events: &mut Events,
     ) {
         match node_leg {
-            NodeLeg::Map(key) => self.map.start(&mut self.wire.at(now, events), key, imsi),
-            NodeLeg::Udcp(key) => self.udcp.start(&mut self.wire.at(now, events), key, imsi),
+            NodeLeg::Map(key) => self.map.start(&mut self.wire.context(now, events), key, imsi),
+            NodeLeg::Udcp(key) => self.udcp.start(&mut self.wire.context(now, events), key, imsi),
         }
     }
 
+    /// Ties the leg of a push to the dialogue that the bridge has opened for it.
+    #[deprecated = "adopt->accept_push"]
     pub fn adopt(&mut self, now: Instant, node_leg: NodeLeg, dialogue: DialogueId, events: &mut Events) {
         match node_leg {
-            NodeLeg::Map(key) => self.map.adopt(key, dialogue),
-            NodeLeg::Udcp(key) => self.udcp.adopt(&mut self.wire.at(now, events), key, dialogue),
+            NodeLeg::Map(key) => self.map.accept_push(key, dialogue),
+            NodeLeg::Udcp(key) => self.udcp.accept_push(&mut self.wire.context(now, events), key, dialogue),
         }
     }
 
+    /// Passes the subscriber's turn to a leg.
+    #[deprecated = "tell->handle_turn"]
     pub fn tell(&mut self, now: Instant, node_leg: NodeLeg, turn: FromSubscriber, events: &mut Events) {
         match node_leg {
-            NodeLeg::Map(key) => self.map.tell(&mut self.wire.at(now, events), key, turn),
-            NodeLeg::Udcp(key) => self.udcp.tell(&mut self.wire.at(now, events), key, turn),
+            NodeLeg::Map(key) => self.map.handle_turn(&mut self.wire.context(now, events), key, turn),
+            NodeLeg::Udcp(key) => self.udcp.handle_turn(&mut self.wire.context(now, events), key, turn),
         }
     }
 
-    /// Reads on only while `events` is empty, so that a push is adopted before its next message.
+    /// Passes the provider's TCAP events to their owners, until there is an event for the bridge in `events`.
+    ///
+    /// It stops there so that the bridge can accept a push before the next message of that push is handled.
+    #[deprecated = "collect->dispatch_tcap_events"]
     pub fn collect(&mut self, now: Instant, events: &mut Events) {
         while events.0.is_empty() {
             match self.wire.provider.poll_event() {
                 None => return,
-                Some(Event::Opened(id, opening)) => self.opened(now, id, opening, events),
+                Some(Event::Opened(id, opening)) => self.handle_begin(now, id, opening, events),
                 Some(Event::Continued(id, components)) => match self.wire.provider.data(id) {
                     Some(&mut Owner::Leg(NodeLeg::Map(key))) => {
-                        self.map.continued(&mut self.wire.at(now, events), key, components)
+                        self.map.handle_continue(&mut self.wire.context(now, events), key, components)
                     }
                     Some(&mut Owner::Leg(NodeLeg::Udcp(key))) => {
-                        self.udcp.continued(&mut self.wire.at(now, events), key, components)
+                        self.udcp.handle_continue(&mut self.wire.context(now, events), key, components)
                     }
                     Some(&mut Owner::Lookup(lookup)) if components.iter().any(is_response) => {
                         self.wire.provider.end(now, id, &[]);
-                        self.looked_up(now, lookup, Ending::Ended(components), events);
+                        self.handle_lookup_end(now, lookup, Ending::Ended(components), events);
                     }
-                    _ => self.follow_empty(now, id, components, events),
+                    Some(Owner::Lookup(_) | Owner::EmptyBegin(_)) | None => {
+                        self.handle_deferred_operation(now, id, components, events)
+                    }
                 },
                 Some(Event::Closed(owner, ending)) => match owner {
                     Owner::Leg(NodeLeg::Map(key)) => {
-                        self.map.closed(&mut self.wire.at(now, events), key, ending)
+                        self.map.handle_closed(&mut self.wire.context(now, events), key, ending)
                     }
                     Owner::Leg(NodeLeg::Udcp(key)) => {
-                        self.udcp.closed(&mut self.wire.at(now, events), key, ending)
+                        self.udcp.handle_closed(&mut self.wire.context(now, events), key, ending)
                     }
-                    Owner::Lookup(lookup) => self.looked_up(now, lookup, ending, events),
-                    Owner::Empty(_) => {}
+                    Owner::Lookup(lookup) => self.handle_lookup_end(now, lookup, ending, events),
+                    Owner::EmptyBegin(_) => {}
                 },
             }
         }
@@ -158,18 +180,19 @@ impl Signalling {
 
     pub fn handle_timeout(&mut self, now: Instant, events: &mut Events) {
         self.wire.provider.handle_timeout(now);
-        self.udcp.handle_timeout(&mut self.wire.at(now, events));
-        self.expire_empty(now);
+        self.udcp.handle_timeout(&mut self.wire.context(now, events));
+        self.expire_empty_begins(now);
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
         earliest([
             self.wire.provider.next_deadline(),
             self.udcp.next_deadline(),
-            self.empty.front().map(|(deadline, _)| *deadline),
+            self.empty_begins.front().map(|(deadline, _)| *deadline),
         ])
     }
 
+    /// Returns how many TCAP dialogues, legs and index entries are held.
     #[cfg(test)]
     pub fn footprint(&self) -> usize {
         self.wire.provider.footprint() + self.map.footprint() + self.udcp.footprint()

@@ -1,10 +1,11 @@
-//! Lists of global titles in the settings.
+//! The patterns of global titles in `ss7.push_from` and `ss7.sms_routers`.
 
 use std::str::FromStr;
 
 use crate::ss7::GlobalTitle;
 
-/// A global title, or with a final `*` every title that starts with its digits.
+/// A pattern that matches one global title. If it ends in `*`, it matches every title that starts with its
+/// digits.
 #[derive(Clone, Debug)]
 pub struct TitlePattern {
     pub digits: GlobalTitle,

@@ -1,4 +1,4 @@
-//! Reads the keys of a `udcp` back end, some of which the simulated node shares.
+//! Reads the keys of a `udcp` back end. The simulated node, `ussid node`, shares some of the keys.
 
 use std::net::SocketAddr;
 
@@ -8,13 +8,16 @@ use crate::udcp::{Address, Ports};
 use crate::ussd::DialString;
 use crate::util::toml::{Section, SettingError, Value};
 
-/// The keys that both ends of UDCP have.
+/// The keys that [`provider`] reads, which both ends of UDCP take.
 pub const PROVIDER_KEYS: &[&str] = &["service_code", "iei", "idle_timer", "max_rr", "refresh_after"];
+/// The keys that only a back end takes.
 pub const KEYS: &[&str] = &["external_node", "port", "source_port"];
 
-/// The connectionless WAP session service, and the first of the dynamic ports, which pushes have.
-const PORTS: Ports = Ports { destination: 9200, source: 49152 };
+/// The defaults of `port` and `source_port`: the connectionless WAP session service, and the first dynamic
+/// port.
+const DEFAULT_PORTS: Ports = Ports { destination: 9200, source: 49152 };
 
+/// Reads the settings of the UDCP state machine.
 pub fn provider(section: &Section<'_>) -> Result<crate::udcp::Settings, SettingError> {
     let value = section.required("service_code", "\"*138#\"")?;
     let code = value.string()?;
@@ -39,9 +42,10 @@ pub fn provider(section: &Section<'_>) -> Result<crate::udcp::Settings, SettingE
     Ok(settings)
 }
 
+/// Reads a back end's section. The port in `external_node` overrides `port`.
 pub fn read(config: &BackendConfig<'_>) -> Result<Settings, SettingError> {
     let section = config.section;
-    let mut ports = PORTS;
+    let mut ports = DEFAULT_PORTS;
     section.set("port", &mut ports.destination, |value| value.number(0..=u16::MAX))?;
     section.set("source_port", &mut ports.source, |value| value.number(0..=u16::MAX))?;
     let external_node = section.optional("external_node", |value| {

@@ -1,4 +1,8 @@
-//! The legs of all `udcp` back ends, and which of them may use each subscriber's one USSD dialogue.
+//! The legs of all `udcp` back ends.
+//!
+//! A mobile can have only one USSD dialogue at a time (6.6). This module therefore tracks each subscriber's
+//! current leg. A new dial string waits until that leg has gone, and a dialogue that the node begins either
+//! resumes that leg or is refused.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -16,27 +20,32 @@ use crate::util::cache::Cache;
 use crate::util::index::Index;
 use crate::util::table::Table;
 
-/// How long a reply is expected after the subscriber has stopped waiting for it.
-const LATE_REPLY: Duration = Duration::from_secs(60);
-/// Past this many legs, a node's new dialogue is told that the mobile is busy.
+/// How long a reply may still arrive after the subscriber has stopped waiting for it.
+const LATE_REPLY_WINDOW: Duration = Duration::from_secs(60);
+/// The number of legs at which further pushes are refused with ussd-Busy.
 const MAX_LEGS: usize = crate::util::bound::scaled(1_000_000, 600);
 
+/// The open legs of all `udcp` back ends.
 pub struct Legs {
     legs: Table<Key, Leg>,
-    /// The leg that may have each subscriber's one USSD dialogue (6.6), whichever back end it is of.
-    by_name: Index<String, Key>,
+    /// Each subscriber's current leg across all back ends, under each of the [`subscriber_keys`]. Only that
+    /// leg may have a USSD dialogue (6.6).
+    by_subscriber: Index<String, Key>,
     ports: PortAllocator,
-    /// Subscribers whose last conversation ended while the application owed it a reply.
+    /// The subscribers who recently left a conversation while it was waiting for the application's reply.
     abandoned: Cache<String, ()>,
 }
 
-/// The number and the IMSI, since a node may know the subscriber by either.
+/// Returns the keys under which a subscriber is indexed: the MSISDN and the IMSI, where known. A node may
+/// identify the subscriber by either.
+#[deprecated = "names->subscriber_keys"]
 pub fn names(subscriber: &Subscriber) -> impl Iterator<Item = String> + use<> {
     let number = subscriber.msisdn.map(|msisdn| msisdn.to_string());
     number.into_iter().chain(subscriber.imsi.map(|imsi| imsi.digits().to_owned()))
 }
 
-fn first_unit(components: &[Component], iei: u8) -> Option<Unit> {
+/// Returns the UDCP contents of the first USSD request that holds valid UDCP.
+fn first_user_data(components: &[Component], iei: u8) -> Option<Unit> {
     components.iter().find_map(|component| match component {
         Component::Invoke { operation: Operation::Request(argument), .. } => {
             Unit::decode(argument.string.octets.get(1..)?, iei).ok()
@@ -45,30 +54,37 @@ fn first_unit(components: &[Component], iei: u8) -> Option<Unit> {
     })
 }
 
-/// What a dialogue that a node begins is taken for.
+/// How a USSD dialogue that a node begins is treated.
 enum Admission {
+    /// The dialogue continues this paused conversation.
     Resume(Key),
+    /// The dialogue starts a new conversation.
     Push,
+    /// The dialogue is refused with ussd-Busy.
     Busy,
 }
 
 impl Legs {
-    /// `port_start` is for [`PortAllocator::new`].
+    /// Creates an empty set of legs. `port_start` is passed to [`PortAllocator::new`].
     pub fn new(port_start: u16) -> Self {
         Self {
             legs: Table::default(),
-            by_name: Index::default(),
+            by_subscriber: Index::default(),
             ports: PortAllocator::new(port_start),
-            abandoned: Cache::new(LATE_REPLY),
+            abandoned: Cache::new(LATE_REPLY_WINDOW),
         }
     }
 
-    pub fn prepare(&mut self, settings: &Arc<Settings>, dialled: DialRef<'_>) -> Key {
-        self.legs.insert_with_key(|key| Leg::dialled(key, settings.clone(), dialled))
+    /// Creates the leg of a dialled conversation. Nothing is sent until [`Self::start`] is called.
+    pub fn prepare(&mut self, settings: &Arc<Settings>, dial: DialRef<'_>) -> Key {
+        self.legs.insert_with_key(|key| Leg::for_dial(key, settings.clone(), dial))
     }
 
-    /// Sends the dial string, or has it wait until the subscriber's last USSD dialogue has gone.
-    pub fn start(&mut self, at: &mut LegContext<'_>, key: Key, imsi: Option<Imsi>) {
+    /// Sends the dial string. `imsi` is the IMSI that was learnt from the HLR, if any.
+    ///
+    /// If the subscriber still has a leg, that leg is superseded, and the new leg starts once it has gone.
+    /// Any other leg that was waiting to start is superseded too.
+    pub fn start(&mut self, cx: &mut LegContext<'_>, key: Key, imsi: Option<Imsi>) {
         let Some(leg) = self.legs.get_mut(key) else { return };
         leg.subscriber.imsi = leg.subscriber.imsi.or(imsi);
         let subscriber = leg.subscriber.clone();
@@ -76,38 +92,42 @@ impl Legs {
         if let Some(previous) = self.find(&subscriber) {
             let displaced = self.legs.get_mut(previous).and_then(|leg| leg.successor.replace(key));
             if let Some(displaced) = displaced {
-                self.with(at, displaced, Leg::give_way);
+                self.drive(cx, displaced, Leg::supersede);
             }
-            return self.with(at, previous, Leg::give_way);
+            return self.drive(cx, previous, Leg::supersede);
         }
-        let port = self.ports.allocate(at.now, names(&subscriber).next().unwrap_or_default(), range);
+        let port = self.ports.allocate(cx.now, names(&subscriber).next().unwrap_or_default(), range);
         self.index(key);
-        self.with(at, key, |leg, at| leg.start(at, port));
+        self.drive(cx, key, |leg, cx| leg.start(cx, port));
     }
 
+    /// Returns the subscriber's current leg.
     fn find(&self, subscriber: &Subscriber) -> Option<Key> {
-        names(subscriber).find_map(|name| self.by_name.get(&name).copied())
+        names(subscriber).find_map(|subscriber_key| self.by_subscriber.get(&subscriber_key).copied())
     }
 
+    /// Records the leg as its subscriber's current leg.
     fn index(&mut self, key: Key) {
         let Some(leg) = self.legs.get(key) else { return };
-        for name in names(&leg.subscriber) {
-            self.by_name.insert(name, key);
+        for subscriber_key in names(&leg.subscriber) {
+            self.by_subscriber.insert(subscriber_key, key);
         }
     }
 
+    /// Decides how to treat a USSD dialogue that a node has begun with the subscriber `to`.
     fn admit(&self, now: Instant, settings: &Settings, to: &Subscriber, opening: &Opening) -> Admission {
-        let unit = first_unit(&opening.components, settings.udcp.iei);
+        let unit = first_user_data(&opening.components, settings.udcp.iei);
         let ports = unit.as_ref().and_then(Unit::ports);
-        // Text without ports cannot be told from the reply that an ended conversation is still owed.
+        // Text without ports is refused after an abandoned conversation, because it may be the late reply.
         let is_bare_text = ports.is_none() && unit.is_some_and(|unit| !unit.data.is_empty());
-        if is_bare_text && names(to).any(|name| self.abandoned.get(now, name).is_some()) {
+        if is_bare_text && names(to).any(|subscriber_key| self.abandoned.get(now, subscriber_key).is_some()) {
             return Admission::Busy;
         }
         let Some((key, leg)) = self.find(to).and_then(|key| Some((key, self.legs.get(key)?))) else {
             return if self.legs.len() < MAX_LEGS { Admission::Push } else { Admission::Busy };
         };
-        // A late reply is let in and dropped, because the conversation's own may be queued behind it.
+        // A late reply is admitted and then dropped, because the node may have queued the current
+        // conversation's reply behind it.
         let is_other_push = ports.is_some_and(|ports| {
             !leg.is_addressed_by(ports) && !leg.settings().port_range().contains(ports.destination)
         });
@@ -118,81 +138,89 @@ impl Legs {
         }
     }
 
-    pub fn opened(
+    /// Handles a USSD dialogue that a node has begun, as [`Self::admit`] decides.
+    pub fn handle_begin(
         &mut self,
-        at: &mut LegContext<'_>,
+        cx: &mut LegContext<'_>,
         id: TransactionId,
         settings: &Arc<Settings>,
         to: Subscriber,
         opening: Opening,
     ) {
-        let key = match self.admit(at.now, settings, &to, &opening) {
+        let key = match self.admit(cx.now, settings, &to, &opening) {
             Admission::Resume(key) => key,
-            Admission::Push => self.legs.insert_with_key(|key| Leg::pushed(key, settings.clone(), to)),
+            Admission::Push => self.legs.insert_with_key(|key| Leg::for_push(key, settings.clone(), to)),
             Admission::Busy => {
                 let busy = |component: &Component| match *component {
                     Component::Invoke { id, .. } => Some(Component::Error { id, code: error::USSD_BUSY }),
                     _ => None,
                 };
                 let errors: Vec<_> = opening.components.iter().filter_map(busy).collect();
-                return drop(at.provider.end(at.now, id, &errors));
+                cx.provider.end(cx.now, id, &errors);
+                return;
             }
         };
-        at.provider.adopt(id, Owner::Leg(NodeLeg::Udcp(key)));
+        cx.provider.adopt(id, Owner::Leg(NodeLeg::Udcp(key)));
         self.index(key);
-        self.with(at, key, |leg, at| leg.opened(at, id, opening.components));
+        self.drive(cx, key, |leg, cx| leg.handle_begin(cx, id, opening.components));
     }
 
-    pub fn adopt(&mut self, at: &mut LegContext<'_>, key: Key, dialogue: DialogueId) {
-        self.with(at, key, |leg, _| leg.adopt(dialogue));
+    /// Ties the leg of a push to the dialogue that the bridge has opened for it.
+    pub fn accept_push(&mut self, cx: &mut LegContext<'_>, key: Key, dialogue: DialogueId) {
+        self.drive(cx, key, |leg, _| leg.accept_push(dialogue));
     }
 
-    pub fn tell(&mut self, at: &mut LegContext<'_>, key: Key, turn: FromSubscriber) {
+    /// Passes the subscriber's turn to a leg. If the subscriber leaves while a reply is outstanding, the
+    /// conversation is remembered as abandoned.
+    pub fn handle_turn(&mut self, cx: &mut LegContext<'_>, key: Key, turn: FromSubscriber) {
         let is_leaving = !matches!(turn, FromSubscriber::Answer(_) | FromSubscriber::Acknowledged);
         if let Some(leg) = self.legs.get(key).filter(|leg| is_leaving && leg.awaits_reply()) {
-            for name in names(&leg.subscriber) {
-                self.abandoned.insert(at.now, name, ());
+            for subscriber_key in names(&leg.subscriber) {
+                self.abandoned.insert(cx.now, subscriber_key, ());
             }
         }
-        self.with(at, key, |leg, at| leg.tell(at, turn));
+        self.drive(cx, key, |leg, cx| leg.handle_turn(cx, turn));
     }
 
-    pub fn continued(&mut self, at: &mut LegContext<'_>, key: Key, components: Vec<Component>) {
-        self.with(at, key, |leg, at| leg.receive(at, components));
+    /// Handles a TC-CONTINUE from the node.
+    pub fn handle_continue(&mut self, cx: &mut LegContext<'_>, key: Key, components: Vec<Component>) {
+        self.drive(cx, key, |leg, cx| leg.handle_components(cx, components));
     }
 
-    pub fn closed(&mut self, at: &mut LegContext<'_>, key: Key, ending: Ending) {
-        self.with(at, key, |leg, at| leg.closed(at, ending));
+    /// Handles the end of a leg's TCAP dialogue.
+    pub fn handle_closed(&mut self, cx: &mut LegContext<'_>, key: Key, ending: Ending) {
+        self.drive(cx, key, |leg, cx| leg.handle_closed(cx, ending));
     }
 
-    pub fn handle_timeout(&mut self, at: &mut LegContext<'_>) {
-        while let Some(key) = self.legs.pop_due(at.now) {
-            self.with(at, key, |_, _| {});
+    pub fn handle_timeout(&mut self, cx: &mut LegContext<'_>) {
+        while let Some(key) = self.legs.pop_due(cx.now) {
+            self.drive(cx, key, |_, _| {});
         }
     }
 
-    /// Lets a leg handle an event and act on it, and removes the leg once it is done.
-    fn with(
+    /// Calls `handle` on a leg, carries out the actions that result, and updates the leg's deadline. A leg
+    /// that is done is removed, and its successor is started.
+    fn drive(
         &mut self,
-        at: &mut LegContext<'_>,
+        cx: &mut LegContext<'_>,
         key: Key,
         handle: impl FnOnce(&mut Leg, &mut LegContext<'_>),
     ) {
         let Some(leg) = self.legs.get_mut(key) else { return };
-        handle(leg, at);
-        leg.act(at);
+        handle(leg, cx);
+        leg.run_actions(cx);
         if !leg.is_done() {
             let deadline = leg.next_deadline();
             return self.legs.set_deadline(key, deadline);
         }
         let Some(leg) = self.legs.remove(key) else { return };
-        for name in names(&leg.subscriber) {
-            if self.by_name.get(&name) == Some(&key) {
-                self.by_name.remove(&name);
+        for subscriber_key in names(&leg.subscriber) {
+            if self.by_subscriber.get(&subscriber_key) == Some(&key) {
+                self.by_subscriber.remove(&subscriber_key);
             }
         }
         if let Some(successor) = leg.successor {
-            self.start(at, successor, None);
+            self.start(cx, successor, None);
         }
     }
 
@@ -200,8 +228,9 @@ impl Legs {
         self.legs.next_deadline()
     }
 
+    /// Returns how many legs and index entries are held.
     #[cfg(test)]
     pub fn footprint(&self) -> usize {
-        self.legs.len() + self.by_name.len()
+        self.legs.len() + self.by_subscriber.len()
     }
 }

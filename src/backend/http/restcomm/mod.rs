@@ -1,5 +1,7 @@
-//! The XML dialog of RestComm's USSD gateway. ussid takes the gateway's part: it posts each of the
-//! subscriber's turns as a `<dialog>`, and keeps the application's cookies until the dialogue ends.
+//! The `restcomm` dialect, which is the XML of RestComm's USSD gateway.
+//!
+//! ussid acts as the gateway. It posts each of the subscriber's turns as a `<dialog>` document, and keeps the
+//! application's cookies until the dialogue ends. The API uses the same reader and writer for pushes.
 
 mod read;
 mod write;
@@ -12,21 +14,25 @@ use self::write::DIAL_INVOKE_ID;
 pub use self::write::{Abnormal, Dialog, Message, MessageType};
 pub use super::client::decode;
 use super::client::{Post, Reply};
-use super::conversation::{Conversation, Ending, Said, post};
-use crate::backend::map::failed_with;
+use super::session::{ApplicationTurns, DialectSession, EndReport};
+use crate::backend::map::turn_for_error;
 use crate::backend::{Dial, DialogueEnd};
 use crate::ussd::{FromApplication, FromSubscriber};
 
+/// How many cookies one dialogue keeps. Further cookies are ignored.
 const MAX_COOKIES: usize = 32;
-const MAX_COOKIE: usize = 4096;
+/// The most bytes in a cookie's `name=value`. A longer cookie is ignored.
+const MAX_COOKIE_LEN: usize = 4096;
 
+/// One dialogue in this dialect.
 pub(super) struct Session {
     dial: Dial,
     url: Url,
     dialog: Dialog,
     /// The invoke ID that the subscriber's next turn replies to.
     invoke_id: i64,
-    /// As `name=value`. There is one URL, so a cookie's path and domain do not matter.
+    /// The application's cookies, each as `name=value`. Their paths and domains are not kept, because every
+    /// request goes to the same URL.
     cookies: Vec<String>,
 }
 
@@ -38,27 +44,32 @@ impl Session {
         Self { dial, url, dialog, invoke_id: DIAL_INVOKE_ID, cookies: Vec::new() }
     }
 
+    /// Makes a request with the XML `body` and the stored cookies.
     fn request(&self, body: String) -> Post {
-        let mut post = post(&self.url, "text/xml; charset=utf-8", body);
-        let cookies = self.cookies.join("; ").parse().ok().filter(|_| !self.cookies.is_empty());
-        cookies.map(|cookies| post.headers.insert(COOKIE, cookies));
+        let mut post = Post::new(&self.url, "text/xml; charset=utf-8", body);
+        if !self.cookies.is_empty()
+            && let Ok(cookies) = self.cookies.join("; ").parse()
+        {
+            post.headers.insert(COOKIE, cookies);
+        }
         post
     }
 
-    fn keep_cookie(&mut self, set_cookie: &str) {
+    /// Applies one Set-Cookie header, which adds or replaces a cookie, or removes it with `Max-Age=0`.
+    fn store_cookie(&mut self, set_cookie: &str) {
         let (pair, attributes) = set_cookie.split_once(';').unwrap_or((set_cookie, ""));
         let Some((name, _)) = pair.trim().split_once('=') else { return };
         self.cookies.retain(|kept| kept.split('=').next() != Some(name));
         let is_removal =
             attributes.split(';').any(|attribute| attribute.trim().eq_ignore_ascii_case("max-age=0"));
-        if !is_removal && pair.len() <= MAX_COOKIE && self.cookies.len() < MAX_COOKIES {
+        if !is_removal && pair.len() <= MAX_COOKIE_LEN && self.cookies.len() < MAX_COOKIES {
             self.cookies.push(pair.trim().to_owned());
         }
     }
 }
 
-impl Conversation for Session {
-    fn step(&mut self, turn: Option<&FromSubscriber>) -> Result<Post, FromApplication> {
+impl DialectSession for Session {
+    fn write_request(&mut self, turn: Option<&FromSubscriber>) -> Result<Post, FromApplication> {
         let invoke_id = self.invoke_id;
         let body = match turn {
             None => {
@@ -68,14 +79,19 @@ impl Conversation for Session {
             Some(FromSubscriber::Answer(text)) => {
                 self.dialog.with(MessageType::Continue, Message::Answer { invoke_id, text })
             }
-            Some(_) => self.dialog.with(MessageType::Continue, Message::Acknowledgement { invoke_id }),
+            Some(
+                FromSubscriber::Acknowledged
+                | FromSubscriber::Failed(_)
+                | FromSubscriber::Absent
+                | FromSubscriber::Released,
+            ) => self.dialog.with(MessageType::Continue, Message::Acknowledgement { invoke_id }),
         };
         Ok(self.request(body))
     }
 
-    fn read(&mut self, reply: &Reply) -> Result<Said, String> {
+    fn read_reply(&mut self, reply: &Reply) -> Result<ApplicationTurns, String> {
         for cookie in &reply.cookies {
-            self.keep_cookie(cookie);
+            self.store_cookie(cookie);
         }
         let unusable = |cause| format!("the reply cannot be used: {cause}");
         let mut incoming = read(&reply.text).map_err(unusable)?;
@@ -90,13 +106,13 @@ impl Conversation for Session {
                 notifications.into_iter().map(FromApplication::Show).chain([last]).collect()
             }
             Instruction::Abort => vec![FromApplication::failed("the application aborted the dialog")],
-            Instruction::Error(code) => vec![failed_with(code)],
+            Instruction::Error(code) => vec![turn_for_error(code)],
         };
-        Ok(Said { turns, timeout: incoming.attributes.invoke_timeout })
+        Ok(ApplicationTurns { turns, user_timeout: incoming.attributes.invoke_timeout })
     }
 
-    fn farewell(&mut self, ending: &Ending) -> Option<Post> {
-        let DialogueEnd { turn, outcome } = ending.end.as_ref()?;
+    fn write_end_request(&mut self, report: &EndReport) -> Option<Post> {
+        let DialogueEnd { turn, outcome } = report.end.as_ref()?;
         Some(self.request(self.dialog.ended(Abnormal::new(turn, *outcome), self.invoke_id)))
     }
 }
@@ -111,8 +127,10 @@ mod tests {
         within_mib(1, || {
             let mut session =
                 Session::new(super::super::fuzz::dial(), "http://localhost/".parse().unwrap(), 0);
-            session.keep_cookie(&format!("a={}", "x".repeat(4095)));
-            (0..1000).for_each(|n| session.keep_cookie(&format!("{n}={}", "x".repeat(4000))));
+            session.store_cookie(&format!("a={}", "x".repeat(4095)));
+            for n in 0..1000 {
+                session.store_cookie(&format!("{n}={}", "x".repeat(4000)));
+            }
             let names: Vec<_> =
                 session.cookies.iter().map(|cookie| cookie.split('=').next().unwrap().parse().ok()).collect();
             assert_eq!(names, Vec::from_iter((0..32).map(Some)));

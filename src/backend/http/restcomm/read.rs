@@ -10,13 +10,15 @@ use quick_xml::events::{BytesStart, Event};
 use crate::ussd::dcs::{self, Coded};
 use crate::ussd::{AlertingPattern, Screen, ScreenKind, Text};
 
+/// How many requests and notifications one document may hold.
 const MAX_MESSAGES: usize = 8;
-const MAX_USER_OBJECT: usize = 4096;
+/// The most bytes that `userObject` may have.
+const MAX_USER_OBJECT_LEN: usize = 4096;
 
 /// What an application tells the gateway to do.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Instruction {
-    /// Show one screen or more, and keep the dialog open. Only the last can be a prompt.
+    /// Show one or more screens, and keep the dialog open. Only the last screen can be a prompt.
     Continue(Vec<Screen>),
     /// Show the notifications and the final response, if there are any, and end the dialog.
     Close { notifications: Vec<Screen>, final_text: Option<Text> },
@@ -33,7 +35,7 @@ pub struct Address {
     pub nai: Option<String>,
 }
 
-/// The attributes of `<dialog>` that come back in the response to a push.
+/// The attributes of `<dialog>` that the gateway echoes in its response to a push.
 #[derive(Clone, Default)]
 pub struct Attributes {
     pub network_id: u32,
@@ -41,8 +43,10 @@ pub struct Attributes {
     pub remote_id: Option<i64>,
     /// How long the subscriber has to reply, in place of the user timer.
     pub invoke_timeout: Option<Duration>,
-    /// Asks for a TCAP handshake before the first message, which has no counterpart in SIP.
+    /// Whether the application asks for a TCAP handshake before the first message. The value is only echoed,
+    /// because SIP has no such handshake.
     pub empty_dialog_handshake: Option<bool>,
+    /// The application's own state, which the gateway returns unchanged.
     pub user_object: Option<String>,
 }
 
@@ -50,18 +54,24 @@ pub struct Attributes {
 #[derive(Default)]
 pub struct Incoming {
     pub attributes: Attributes,
+    /// The subscriber whom a push is for.
     pub msisdn: Option<Address>,
-    /// The prompt's invoke ID, or else the last notification's.
+    /// The invoke ID of the prompt, or of the last notification if there is no prompt.
     pub invoke_id: Option<i64>,
+    /// The requests and notifications, in the order of the document.
     screens: Vec<Screen>,
+    /// The string of `processUnstructuredSSRequest_Response`.
     final_text: Option<Text>,
-    /// Either value closes the dialog.
+    /// The `prearrangedEnd` attribute. Its presence closes the dialog, whether it is true or false.
     prearranged_end: Option<bool>,
+    /// Whether the dialog has a `mapUserAbortChoice` attribute.
     is_aborted: bool,
+    /// The MAP error code in `errorComponent`.
     error_code: Option<i64>,
 }
 
-/// An element, as far as it gives meaning to its children.
+/// The kind of element that encloses the current element. `<alertingPattern>` and `<value>` count only inside
+/// the right parent.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Parent {
     Screen,
@@ -69,42 +79,46 @@ enum Parent {
     Other,
 }
 
-/// Parses a document. The error quotes nothing of it.
+/// Parses a document. The error never quotes the document, so it is safe to log.
 pub fn read(xml: &str) -> Result<Incoming, &'static str> {
     let mut reader = Reader::from_str(xml);
     reader.config_mut().expand_empty_elements = true;
     let mut incoming = None::<Incoming>;
-    // The size of the document bounds this.
-    let mut open = Vec::new();
+    // This stack of open elements needs no limit, because the document's size is limited.
+    let mut ancestors = Vec::new();
     loop {
         match reader.read_event().map_err(|_| "it is not well-formed XML")? {
             Event::Start(element) => {
-                let parent = open.last().copied().unwrap_or(Parent::Other);
-                open.push(match &mut incoming {
-                    Some(incoming) => incoming.add(parent, &element)?,
+                let parent = ancestors.last().copied().unwrap_or(Parent::Other);
+                ancestors.push(match &mut incoming {
+                    Some(incoming) => incoming.add_element(parent, &element)?,
                     None => {
-                        incoming = Some(Incoming::of_root(&element)?);
+                        incoming = Some(Incoming::from_root(&element)?);
                         Parent::Other
                     }
                 });
             }
-            Event::End(_) => drop(open.pop()),
+            Event::End(_) => {
+                ancestors.pop();
+            }
             Event::DocType(_) => return Err("it has a DTD"),
-            Event::Eof => return incoming.filter(|_| open.is_empty()).ok_or("it is not a whole <dialog>"),
+            Event::Eof => {
+                return incoming.filter(|_| ancestors.is_empty()).ok_or("it is not a whole <dialog>");
+            }
             _ => {}
         }
     }
 }
 
 impl Incoming {
-    /// What the document asks for. As in the gateway, the dialog's `type` has no say in it.
+    /// Works out what the document asks for. The dialog's `type` is ignored, as it is by RestComm's gateway.
     pub fn instruction(&self) -> Result<Instruction, &'static str> {
         let mut screens = self.screens.clone();
         let has_messages = !screens.is_empty() || self.final_text.is_some();
         if self.is_aborted {
             return Ok(Instruction::Abort);
         }
-        // The gateway ignores an application's errors, so a text beside one is still shown.
+        // RestComm's gateway ignores an application's errors, so a text that comes with an error is shown.
         if let Some(code) = self.error_code.filter(|_| !has_messages) {
             return Ok(Instruction::Error(code));
         }
@@ -113,7 +127,7 @@ impl Incoming {
             return Ok(Instruction::Close { notifications: Vec::new(), final_text: None });
         }
         if self.prearranged_end.is_some() || self.final_text.is_some() {
-            // A prompt that comes with the end can get no answer.
+            // A prompt cannot be answered once the dialog has ended, so it becomes a notification.
             for screen in &mut screens {
                 screen.kind = ScreenKind::Notify;
             }
@@ -127,12 +141,13 @@ impl Incoming {
         }
     }
 
-    fn of_root(root: &BytesStart<'_>) -> Result<Self, &'static str> {
+    /// Reads the attributes of the root element, which must be `<dialog>`.
+    fn from_root(root: &BytesStart<'_>) -> Result<Self, &'static str> {
         if root.local_name().as_ref() != "dialog" {
             return Err("its root is not <dialog>");
         }
         let user_object = attribute(root, "userObject")?;
-        if user_object.as_ref().is_some_and(|text| text.len() > MAX_USER_OBJECT) {
+        if user_object.as_ref().is_some_and(|text| text.len() > MAX_USER_OBJECT_LEN) {
             return Err("its userObject is larger than 4 KiB");
         }
         let millis = number::<u32>(root, "customInvokeTimeout")?.filter(|millis| *millis > 0);
@@ -152,8 +167,8 @@ impl Incoming {
         })
     }
 
-    /// Takes in one element, and returns what it is to its children.
-    fn add(&mut self, parent: Parent, element: &BytesStart<'_>) -> Result<Parent, &'static str> {
+    /// Reads one element below the root. Returns the kind of parent that the element is for its children.
+    fn add_element(&mut self, parent: Parent, element: &BytesStart<'_>) -> Result<Parent, &'static str> {
         match element.local_name().as_ref() {
             "unstructuredSSRequest_Request" => return self.add_screen(ScreenKind::Request, element),
             "unstructuredSSNotify_Request" => return self.add_screen(ScreenKind::Notify, element),
@@ -169,7 +184,8 @@ impl Incoming {
                 self.set_alerting_pattern(alerting_pattern(element)?);
                 return Ok(Parent::AlertingPattern);
             }
-            // The gateway's manual has the pattern's octet in a child, which its code no longer writes.
+            // The gateway's manual shows the pattern's octet in a child element, although the gateway's code
+            // no longer writes that form.
             "value" if parent == Parent::AlertingPattern => {
                 self.set_alerting_pattern(number(element, "value")?);
             }
@@ -190,6 +206,7 @@ impl Incoming {
         Ok(Parent::Screen)
     }
 
+    /// Sets the alerting pattern of the screen that was read last.
     fn set_alerting_pattern(&mut self, pattern: Option<AlertingPattern>) {
         if let Some(screen) = self.screens.last_mut() {
             screen.alerting_pattern = pattern;
@@ -201,14 +218,15 @@ fn is_prompt(screen: &Screen) -> bool {
     screen.kind == ScreenKind::Request
 }
 
-/// A message's string, with the language that its data coding scheme names.
+/// Reads a message's string, with the language that its data coding scheme names.
 fn text(message: &BytesStart<'_>) -> Result<Option<Text>, &'static str> {
     let dcs = number(message, "dataCodingScheme")?;
     let language = dcs.and_then(|dcs| dcs::decode(&Coded { dcs, octets: Vec::new() })?.language);
     Ok(attribute(message, "string")?.map(|string| Text::new(string, language)))
 }
 
-/// The pattern that the element names, or that `data` gives as a number. A category wins over a level.
+/// Reads an alerting pattern from `alertingCategory`, or else from `alertingLevel`. If the attribute names no
+/// known pattern, the number in `data` is used.
 fn alerting_pattern(element: &BytesStart<'_>) -> Result<Option<AlertingPattern>, &'static str> {
     let name = attribute(element, "alertingCategory")?.or(attribute(element, "alertingLevel")?);
     let value = match name.as_deref() {
@@ -225,7 +243,8 @@ fn alerting_pattern(element: &BytesStart<'_>) -> Result<Option<AlertingPattern>,
     Ok(AlertingPattern::new(value))
 }
 
-/// An attribute's value. LegChannel breaks are kept as they are written, because applications mean them.
+/// Reads an attribute's value. Line breaks are kept, although XML would turn them into spaces, because
+/// applications use them to lay out a screen.
 fn attribute(element: &BytesStart<'_>, name: &str) -> Result<Option<String>, &'static str> {
     let Some(found) = element.try_get_attribute(name).map_err(|_| "an attribute is malformed")? else {
         return Ok(None);
@@ -234,12 +253,12 @@ fn attribute(element: &BytesStart<'_>, name: &str) -> Result<Option<String>, &'s
     Ok(Some(value.into_owned()))
 }
 
-/// A numeric attribute. One that does not parse counts as absent.
+/// Reads a numeric attribute. A value that does not parse counts as absent.
 fn number<T: FromStr>(element: &BytesStart<'_>, name: &str) -> Result<Option<T>, &'static str> {
     Ok(attribute(element, name)?.and_then(|value| value.parse().ok()))
 }
 
-/// A Boolean attribute as Java reads it: `true` in any case is true, and all else is false.
+/// Reads a Boolean attribute as Java does: `true` in upper or lower case is true, and all else is false.
 fn boolean(element: &BytesStart<'_>, name: &str) -> Result<Option<bool>, &'static str> {
     Ok(attribute(element, name)?.map(|value| value.eq_ignore_ascii_case("true")))
 }
@@ -302,8 +321,8 @@ mod tests {
     #[test]
     fn an_alerting_pattern_is_read_in_each_form() {
         let value_of = |pattern: &str| {
-            let open = "<unstructuredSSNotify_Request string='a'>";
-            let incoming = dialog("", &[open, pattern, "</unstructuredSSNotify_Request>"]);
+            let start_tag = "<unstructuredSSNotify_Request string='a'>";
+            let incoming = dialog("", &[start_tag, pattern, "</unstructuredSSNotify_Request>"]);
             incoming.screens[0].alerting_pattern.map(AlertingPattern::value)
         };
         let levels = [0, 1, 2, 3].map(|n| value_of(&format!("<alertingPattern alertingLevel='Level{n}'/>")));

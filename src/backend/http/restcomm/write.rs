@@ -1,6 +1,7 @@
 //! Writes the `<dialog>` that the gateway sends to an application.
 //!
-//! RestComm's deserializer takes children in a fixed order, and throws on a value of the wrong type.
+//! Applications parse it with RestComm's deserializer, which expects child elements in a fixed order, and
+//! throws an exception on a value of the wrong type.
 
 use std::fmt::{Display, Write};
 
@@ -30,18 +31,22 @@ pub enum Message<'a> {
     Acknowledgement { invoke_id: i64 },
 }
 
-/// How a dialog ends short of its last message.
+/// Why a dialog ended before the application's last message.
 #[derive(Clone, Copy)]
+#[deprecated = "Abnormal->AbnormalEnd"]
 pub enum Abnormal {
+    /// The subscriber released the dialog, or ussid did for a reason that has no other variant.
     UserAbort,
+    /// The subscriber did not reply in time.
     InvokeTimedOut,
+    /// The dialogue lasted too long, or the application did not reply in time.
     DialogTimedOut,
-    /// With a MAP error code.
+    /// The subscriber's side failed with this MAP error code.
     Error(i64),
 }
 
 impl Abnormal {
-    /// Chooses by the subscriber's last turn and the record's outcome.
+    /// Derives the reason from the subscriber's last turn and the outcome in the dialogue's record.
     pub fn new(turn: &FromSubscriber, outcome: Outcome) -> Self {
         match (turn, outcome) {
             (_, Outcome::UserTimeout) => Self::InvokeTimedOut,
@@ -55,37 +60,44 @@ impl Abnormal {
     }
 }
 
-/// What every document of one dialog repeats.
+/// The values that every document of one dialog repeats.
 #[derive(Default)]
 pub struct Dialog {
     pub attributes: Attributes,
-    /// Sent as `destinationReference`, where an HLR puts it.
+    /// The subscriber's IMSI. It is sent as `destinationReference`, which is where an HLR puts it.
     pub imsi: Option<Imsi>,
 }
 
 impl Dialog {
-    /// The document that carries one message.
+    /// Writes a document that carries one message.
+    #[deprecated = "with->write_message"]
     pub fn with(&self, kind: MessageType, message: Message<'_>) -> String {
         self.write(kind, 1, "", &message.element())
     }
 
-    /// The document that confirms the application's own end.
+    /// Writes the document that confirms that the application has ended the dialog.
+    #[deprecated = "closed->write_end"]
     pub fn closed(&self) -> String {
         self.write(MessageType::End, 0, "", "")
     }
 
-    /// The document for an abnormal end. `invoke_id` names the last request or notification.
-    pub fn ended(&self, how: Abnormal, invoke_id: i64) -> String {
-        let cause = match how {
+    /// Writes the document for an abnormal end. `invoke_id` identifies the last request or notification.
+    #[deprecated = "ended->write_abnormal_end"]
+    pub fn ended(&self, end: Abnormal, invoke_id: i64) -> String {
+        let cause = match end {
             Abnormal::UserAbort => attribute("mapUserAbortChoice", "isUserSpecificReason"),
             Abnormal::InvokeTimedOut => attribute("invokeTimedOut", invoke_id),
             Abnormal::DialogTimedOut => attribute("dialogTimedOut", true),
-            Abnormal::Error(code) => return self.write(MessageType::End, 0, "", &errors(invoke_id, code)),
+            Abnormal::Error(code) => {
+                return self.write(MessageType::End, 0, "", &error_components(invoke_id, code));
+            }
         };
         self.write(MessageType::Abort, 0, &cause, "")
     }
 
-    fn write(&self, kind: MessageType, messages: usize, cause: &str, content: &str) -> String {
+    /// Writes a whole document. `cause` is the attribute that gives the reason for an abort, and `content` is
+    /// the child elements. Both are already XML, and may be empty.
+    fn write(&self, kind: MessageType, message_count: usize, cause: &str, content: &str) -> String {
         let Attributes {
             network_id,
             local_id,
@@ -106,15 +118,17 @@ impl Dialog {
             attribute("networkId", network_id),
             attribute("localId", local_id.unwrap_or(0)),
             attribute("remoteId", remote_id.or(*local_id).unwrap_or(0)),
-            attribute("mapMessagesSize", messages),
+            attribute("mapMessagesSize", message_count),
             cause.to_owned(),
-            optional("customInvokeTimeout", invoke_timeout.map(|timeout| timeout.as_millis())),
-            optional("emptyDialogHandshake", *empty_dialog_handshake),
+            optional_attribute("customInvokeTimeout", invoke_timeout.map(|timeout| timeout.as_millis())),
+            optional_attribute("emptyDialogHandshake", *empty_dialog_handshake),
             attribute("returnMessageOnError", false),
-            optional("userObject", user_object.as_ref()),
+            optional_attribute("userObject", user_object.as_ref()),
         ];
-        let reference =
-            self.imsi.as_ref().map(|imsi| address("destinationReference", "land_mobile", imsi.digits()));
+        let reference = self
+            .imsi
+            .as_ref()
+            .map(|imsi| address_element("destinationReference", "land_mobile", imsi.digits()));
         format!(
             "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<dialog{}>\n{}{content}\n</dialog>\n",
             attributes.concat(),
@@ -128,12 +142,12 @@ impl Message<'_> {
         match self {
             Self::Dial { text, msisdn } => element(
                 "processUnstructuredSSRequest_Request",
-                &(attribute("invokeId", DIAL_INVOKE_ID) + &string(text)),
-                &address("msisdn", "ISDN", msisdn.digits()),
+                &(attribute("invokeId", DIAL_INVOKE_ID) + &string_attributes(text)),
+                &address_element("msisdn", "ISDN", msisdn.digits()),
             ),
             Self::Answer { invoke_id, text } => element(
                 "unstructuredSSRequest_Response",
-                &(attribute("invokeId", invoke_id) + &string(text)),
+                &(attribute("invokeId", invoke_id) + &string_attributes(text)),
                 "",
             ),
             Self::Acknowledgement { invoke_id } => {
@@ -143,28 +157,31 @@ impl Message<'_> {
     }
 }
 
-/// One MAP error. Its `type` names the class that the gateway's MAP stack makes for the code.
-fn errors(invoke_id: i64, code: i64) -> String {
+/// Writes `<errComponents>` with one MAP error. The error's `type` names the Java class that the gateway's
+/// MAP stack uses for the code.
+fn error_components(invoke_id: i64, code: i64) -> String {
     let class = match code {
         error::ABSENT_SUBSCRIBER => "MAPErrorMessageAbsentSubscriber",
         error::SYSTEM_FAILURE => "MAPErrorMessageSystemFailure",
         _ => "MAPErrorMessageExtensionContainer",
     };
-    // The class of a system failure cannot be read without this child.
+    // RestComm cannot deserialize a system failure without this child element.
     let version = (code == error::SYSTEM_FAILURE).then_some("<mapProtocolVersion value=\"2\"/>");
     let attributes = attribute("type", class) + &attribute("errorCode", code);
     let component = element("errorComponent", &attributes, version.unwrap_or_default());
     element("errComponents", "", &(element("invokeId", &attribute("value", invoke_id), "") + &component))
 }
 
-/// The attributes of a text. The application's library encodes the string by the scheme, so it must fit.
-fn string(text: &Text) -> String {
-    // RestComm's 7-bit table has a small ç where TS 23.038 has the capital, which it turns into a space.
+/// Writes the `dataCodingScheme` and `string` attributes of a text. The application's library encodes the
+/// string in that scheme, so the scheme must be able to represent every character.
+fn string_attributes(text: &Text) -> String {
+    // RestComm's 7-bit table has ç where TS 23.038 has Ç, so RestComm would turn Ç into a space.
     let scheme = if text.string.contains('Ç') { UCS2 } else { dcs::encode(&text.string, None).dcs };
     attribute("dataCodingScheme", scheme) + &attribute("string", &text.string)
 }
 
-fn address(name: &str, npi: &str, digits: &str) -> String {
+/// Writes an element that holds an international number in the numbering plan `npi`.
+fn address_element(name: &str, npi: &str, digits: &str) -> String {
     let attributes =
         [attribute("nai", "international_number"), attribute("npi", npi), attribute("number", digits)];
     element(name, &attributes.concat(), "")
@@ -178,11 +195,12 @@ fn element(name: &str, attributes: &str, content: &str) -> String {
     }
 }
 
-fn optional(name: &str, value: Option<impl Display>) -> String {
+fn optional_attribute(name: &str, value: Option<impl Display>) -> String {
     value.map(|value| attribute(name, value)).unwrap_or_default()
 }
 
-/// An attribute with a space before it. References are decimal, because RestComm misreads hexadecimal ones.
+/// Writes an attribute, preceded by a space. Character references are decimal, because RestComm misreads
+/// hexadecimal references. Characters that XML forbids are replaced.
 fn attribute(name: &str, value: impl Display) -> String {
     let mut written = format!(" {name}=\"");
     for c in value.to_string().chars() {

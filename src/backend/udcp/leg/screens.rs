@@ -1,6 +1,7 @@
-//! What the node's datagrams mean for the subscriber: whose they are, and which screens they make.
+//! Turns the node's datagrams into the subscriber's screens, and drops the datagrams that belong to another
+//! conversation.
 
-use super::{Leg, Stage, not_text};
+use super::{Leg, State, not_text};
 use crate::backend::event::Push;
 use crate::backend::signalling::{LegContext, NodeLeg};
 use crate::backend::{self, BackendEvent, Origin};
@@ -8,13 +9,14 @@ use crate::ss7::map::error;
 use crate::udcp::{Address, Datagram, Payload, Ports, ReleaseCode, wcmp};
 use crate::ussd::{FromApplication, Screen, ScreenKind, Text};
 
-/// Of datagrams that arrive with MTS set, and wait to be shown as one screen.
-const MAX_HELD: usize = 16 * 1024;
+/// The most bytes of text that datagrams with MTS (More To Send) can add up to for one screen.
+const MAX_PENDING_TEXT_LEN: usize = 16 * 1024;
 
 impl Leg {
     /// Whether a datagram from the node with these ports belongs to this conversation.
     pub fn is_addressed_by(&self, ports: Ports) -> bool {
-        if self.stage == Stage::Gathering && self.held.is_none() {
+        if self.state == State::AwaitingFirstScreen && self.pending_text.is_none() {
+            // A push may begin on any port that dialled conversations do not use.
             !self.settings.port_range().contains(ports.destination)
         } else if self.is_pushed {
             // The node chose both ports, and two applications may push to the same one.
@@ -24,123 +26,146 @@ impl Leg {
         }
     }
 
-    /// UDCP-Data.ind.
-    pub(super) fn handle_data(&mut self, at: &mut LegContext<'_>, datagram: Datagram, more: bool) {
-        self.take(at, datagram);
+    /// Handles a whole datagram (UDCP-Data.ind). Unless `more` datagrams follow, the pending text is shown.
+    pub(super) fn handle_data(&mut self, cx: &mut LegContext<'_>, datagram: Datagram, more: bool) {
+        self.handle_datagram(cx, datagram);
         if !more {
-            self.handle_end_of_data(at);
+            self.handle_end_of_data(cx);
         }
     }
 
-    /// The node has nothing more to send for now.
-    pub(super) fn handle_end_of_data(&mut self, at: &mut LegContext<'_>) {
-        self.show(at, false);
-        if std::mem::take(&mut self.follows_stray) && self.stage == Stage::Gathering {
-            self.refuse(at.now, error::UNEXPECTED_DATA_VALUE);
+    /// Shows the pending text as a prompt, now that the node has nothing more to send. A push that brought
+    /// only another conversation's datagram is refused.
+    pub(super) fn handle_end_of_data(&mut self, cx: &mut LegContext<'_>) {
+        self.show_pending_text(cx, false);
+        if std::mem::take(&mut self.follows_stray) && self.state == State::AwaitingFirstScreen {
+            self.release_with_error(cx.now, error::UNEXPECTED_DATA_VALUE);
         }
     }
 
-    fn take(&mut self, at: &mut LegContext<'_>, Datagram { address, payload }: Datagram) {
+    /// Adds a datagram's text to the pending text. A datagram for another conversation is dropped, and a
+    /// datagram that is not text ends the conversation. A push also takes its address and ports from the
+    /// datagram.
+    fn handle_datagram(&mut self, cx: &mut LegContext<'_>, Datagram { address, payload }: Datagram) {
         let (ports, data) = match payload {
-            _ if self.is_over() => return,
+            _ if self.has_ended() => return,
             Payload::Data(ports, data) => (ports, data),
-            Payload::Wcmp(message) => return self.take_wcmp(at, address, &message),
+            Payload::Wcmp(message) => return self.handle_wcmp(cx, address, &message),
         };
         if ports.is_some_and(|ports| !self.is_addressed_by(ports)) {
             self.follows_stray = true;
-            return at.provider.count_dropped("a UDCP datagram for a port that is not the conversation's");
+            return cx.provider.count_dropped("a UDCP datagram for a port that is not the conversation's");
         }
         self.follows_stray = false;
         let text = String::from_utf8(data)
             .ok()
             .filter(|text| !text.contains(|c: char| c.is_control() && !c.is_whitespace()));
-        let Some(text) = text else { return self.conclude(at, not_text()) };
-        if self.stage == Stage::Gathering {
+        let Some(text) = text else { return self.end_with(cx, not_text()) };
+        if self.state == State::AwaitingFirstScreen {
             self.address = address;
             self.ports = ports.map_or(self.ports, Ports::reversed);
         }
-        let held = self.held.take().map_or(text.clone(), |earlier| format!("{earlier}\n{text}"));
-        if held.len() > MAX_HELD {
-            return self.conclude(at, FromApplication::failed("the node's datagrams never end"));
+        let pending_text =
+            self.pending_text.take().map_or(text.clone(), |earlier| format!("{earlier}\n{text}"));
+        if pending_text.len() > MAX_PENDING_TEXT_LEN {
+            return self.end_with(cx, FromApplication::failed("the node's datagrams never end"));
         }
-        self.held = Some(held);
-        self.dial = None;
+        self.pending_text = Some(pending_text);
+        self.dial_string = None;
     }
 
-    fn take_wcmp(&mut self, at: &mut LegContext<'_>, address: Option<Address>, message: &[u8]) {
+    /// Handles a WCMP message. An echo request is answered, and an error ends the conversation unless it is
+    /// about another conversation's datagram.
+    fn handle_wcmp(&mut self, cx: &mut LegContext<'_>, address: Option<Address>, message: &[u8]) {
         if let Some(reply) = wcmp::echo_reply(address, message) {
-            let _ = self.provider.send(reply);
+            let _ = self.udcp.send(reply);
         }
         let Some(kind) = wcmp::error_type(message) else { return };
         if wcmp::original_ports(message).is_some_and(|ports| ports.source != self.ports.source) {
             self.follows_stray = true;
-            return at.provider.count_dropped("a WCMP error about another conversation's datagram");
+            return cx.provider.count_dropped("a WCMP error about another conversation's datagram");
         }
-        self.conclude(at, FromApplication::failed(format!("WCMP error of type {kind}")));
+        self.end_with(cx, FromApplication::failed(format!("WCMP error of type {kind}")));
     }
 
-    /// Shows the text that is held, if any: as a prompt, or as the last word.
-    fn show(&mut self, at: &mut LegContext<'_>, is_final: bool) {
-        let Some(text) = self.held.take().map(|string| Text::new(string, None)) else { return };
+    /// Passes the pending text, if any, to the bridge. The text is a prompt, unless `is_final` says that the
+    /// node has released. It is then the final text, or a notification in a push.
+    fn show_pending_text(&mut self, cx: &mut LegContext<'_>, is_final: bool) {
+        let Some(text) = self.pending_text.take().map(|string| Text::new(string, None)) else { return };
         let kind = if is_final { ScreenKind::Notify } else { ScreenKind::Request };
         if is_final {
-            // Nothing may open another USSD dialogue while this one waits for the delivery.
-            self.provider.discard();
+            // Buffered datagrams are discarded, so that they cannot begin another USSD dialogue while this
+            // dialogue waits for the text's delivery.
+            self.udcp.discard();
         }
-        match self.stage {
-            Stage::Gathering => {
-                at.events.0.push_back(BackendEvent::Push(Push {
+        match self.state {
+            State::AwaitingFirstScreen => {
+                cx.events.0.push_back(BackendEvent::Push(Push {
                     origin: Origin::Backend(self.settings.name.clone()),
                     to: self.subscriber.clone(),
                     screens: vec![Screen { kind, text, alerting_pattern: None }],
                     leg: backend::Leg::Node(NodeLeg::Udcp(self.key)),
                 }));
-                self.stage = Stage::Offered { is_final };
+                self.state = State::AwaitingAcceptance { is_final };
             }
-            Stage::AwaitingNode(dialogue) if is_final && self.is_pushed && !text.string.is_empty() => {
-                at.events
+            State::AwaitingNode(dialogue) if is_final && self.is_pushed && !text.string.is_empty() => {
+                cx.events
                     .push(dialogue, FromApplication::Show(Screen { kind, text, alerting_pattern: None }));
-                self.stage = Stage::AwaitingDelivery(dialogue);
+                self.state = State::AwaitingDelivery(dialogue);
             }
-            // The bridge withdraws the request that is on the screen, and shows nothing after it.
-            Stage::AwaitingSubscriber(_) if is_final && self.is_pushed => {
-                self.conclude(at, FromApplication::Released);
-                self.refuse(at.now, error::USSD_BUSY);
+            // The subscriber has not yet answered the last request. The bridge withdraws that request and
+            // shows nothing after it, so the node is told that its final text was not delivered.
+            State::AwaitingSubscriber(_) if is_final && self.is_pushed => {
+                self.end_with(cx, FromApplication::Released);
+                self.release_with_error(cx.now, error::USSD_BUSY);
             }
-            _ if is_final => self.conclude(at, FromApplication::Final(text)),
-            Stage::AwaitingNode(dialogue) => {
-                at.events.push(dialogue, FromApplication::Show(Screen::request(text)));
-                self.stage = Stage::AwaitingSubscriber(dialogue);
+            _ if is_final => self.end_with(cx, FromApplication::Final(text)),
+            State::AwaitingNode(dialogue) => {
+                cx.events.push(dialogue, FromApplication::Show(Screen::request(text)));
+                self.state = State::AwaitingSubscriber(dialogue);
             }
-            // The answer to the prompt on the screen would be taken for the answer to this one.
-            _ => self.conclude(at, FromApplication::failed("a prompt out of turn")),
+            // A second prompt cannot be shown, because the answer to the first would be taken as its answer.
+            State::AwaitingAcceptance { .. }
+            | State::AwaitingSubscriber(_)
+            | State::AwaitingDelivery(_)
+            | State::Ended => self.end_with(cx, FromApplication::failed("a prompt out of turn")),
         }
     }
 
-    /// UDCP-Release.ind.
+    /// Handles the release of the USSD dialogue (UDCP-Release.ind), and any datagram that came with it.
+    ///
+    /// Pending text becomes the final text. Without any text, the conversation ends, unless the release only
+    /// pauses it and more is expected from either side.
     pub(super) fn handle_release(
         &mut self,
-        at: &mut LegContext<'_>,
+        cx: &mut LegContext<'_>,
         code: ReleaseCode,
-        along: Option<Datagram>,
+        datagram: Option<Datagram>,
     ) {
-        if let Some(datagram) = along {
-            self.take(at, datagram);
+        if let Some(datagram) = datagram {
+            self.handle_datagram(cx, datagram);
         }
         // A release that follows another conversation's final text is meant for that conversation.
         let follows_stray = std::mem::take(&mut self.follows_stray);
-        if self.held.is_some() {
-            return self.show(at, true);
+        if self.pending_text.is_some() {
+            return self.show_pending_text(cx, true);
         }
-        let goes_on = match self.stage {
-            Stage::Gathering if follows_stray => return self.refuse(at.now, error::UNEXPECTED_DATA_VALUE),
-            Stage::AwaitingSubscriber(_) => true,
-            // The node can bring its reply in a dialogue of its own. After a push none need come.
-            Stage::AwaitingNode(_) if !self.is_pushed => true,
-            _ => !self.provider.is_idle() || self.provider.is_in_mid_datagram(),
+        let can_continue = match self.state {
+            State::AwaitingFirstScreen if follows_stray => {
+                return self.release_with_error(cx.now, error::UNEXPECTED_DATA_VALUE);
+            }
+            State::AwaitingSubscriber(_) => true,
+            // The node can deliver its reply in a USSD dialogue that it begins. In a push, however, the
+            // application need not reply to an answer.
+            State::AwaitingNode(_) if !self.is_pushed => true,
+            State::AwaitingFirstScreen
+            | State::AwaitingAcceptance { .. }
+            | State::AwaitingNode(_)
+            | State::AwaitingDelivery(_)
+            | State::Ended => !self.udcp.is_idle() || self.udcp.is_in_mid_datagram(),
         };
-        if !((code.is_pause() || follows_stray) && goes_on) {
-            self.conclude(at, FromApplication::Released);
+        if !((code.is_pause() || follows_stray) && can_continue) {
+            self.end_with(cx, FromApplication::Released);
         }
     }
 }
