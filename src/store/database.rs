@@ -1,4 +1,5 @@
-//! The SQL, which is the same for SQLite and PostgreSQL.
+//! Connects to the database, and writes, queries and deletes its rows. The statements here are the
+//! same for SQLite and PostgreSQL.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -9,30 +10,38 @@ use std::time::Duration;
 use sqlx::migrate::MigrateError;
 use sqlx::postgres::{PgPool, PgPoolOptions};
 use sqlx::sqlite::{
-    SqliteConnectOptions, SqliteError, SqliteJournalMode, SqlitePool, SqlitePoolOptions, SqliteSynchronous,
+    SqliteConnectOptions, SqliteJournalMode, SqlitePool, SqlitePoolOptions, SqliteSynchronous,
 };
 use sqlx::{ConnectOptions, QueryBuilder, Row};
 
-use super::{Entry, Error, Filter, Location};
+use super::entry::Entry;
+use super::error::Error;
+use super::filter::Filter;
+use super::migrations;
+use super::notification::NotifyPeers;
+use super::settings::Location;
 use crate::bridge::{Direction, Record};
 use crate::ussi::registration::Binding;
 
 const RECORD_COLUMNS: &str = "id, direction, subscriber, service_code, backend, started_at, duration_ms, steps, outcome, detail, call_id, icid";
 pub(super) const BINDING_COLUMNS: &str = "identity, contact, names, features, gruu, access, network_provided, visited_network, scscf, expires_at, updated_at";
+/// The clause that makes an inserted binding replace the stored row only if the binding is newer.
 const REPLACE_OLDER: &str = " ON CONFLICT (identity, contact) DO UPDATE SET names = excluded.names, \
     features = excluded.features, gruu = excluded.gruu, access = excluded.access, \
     network_provided = excluded.network_provided, visited_network = excluded.visited_network, scscf = excluded.scscf, \
     expires_at = excluded.expires_at, updated_at = excluded.updated_at WHERE excluded.updated_at > registrations.updated_at";
-const ROWS_PER_INSERT: usize = 128;
+const MAX_ROWS_PER_INSERT: usize = 128;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// A pool of connections to the database. Clones share the pool.
 #[derive(Clone)]
 pub enum Database {
     Sqlite(SqlitePool),
     Postgres(PgPool),
 }
 
-/// Compiles `$body` once for each database.
+/// Evaluates `$body` with `$pool` bound to the database's pool. The two pools have different types, so
+/// the body is compiled once for each.
 macro_rules! with_pool {
     ($database:expr, $pool:ident => $body:expr) => {
         match $database {
@@ -42,33 +51,20 @@ macro_rules! with_pool {
     };
 }
 
-/// Tells other servers of bindings. Only PostgreSQL has any.
-trait Announce {
-    async fn announce(&mut self, _bindings: &[&Binding]) -> sqlx::Result<()> {
-        Ok(())
-    }
+/// Splits `rows` into groups for one INSERT each. The groups' sizes are powers of two, because each
+/// different size is another statement for the database to prepare and cache.
+fn insert_groups<T>(mut rows: &[T]) -> impl Iterator<Item = &[T]> {
+    std::iter::from_fn(move || rows.split_off(..1 << rows.len().min(MAX_ROWS_PER_INSERT).checked_ilog2()?))
 }
 
-impl Announce for sqlx::SqliteConnection {}
-
-impl Announce for sqlx::PgConnection {
-    async fn announce(&mut self, bindings: &[&Binding]) -> sqlx::Result<()> {
-        super::peers::announce(self, bindings).await
-    }
-}
-
-/// In powers of two, because each size is a statement of its own to prepare and keep.
-fn inserts<T>(mut rows: &[T]) -> impl Iterator<Item = &[T]> {
-    std::iter::from_fn(move || rows.split_off(..1 << rows.len().min(ROWS_PER_INSERT).checked_ilog2()?))
-}
-
-/// PostgreSQL's text cannot hold a NUL, and a SIP header can.
+/// Replaces each NUL with U+FFFD. A SIP header can contain a NUL, but PostgreSQL's text cannot.
 fn storable(text: &str) -> String {
     if text.contains('\0') { text.replace('\0', "\u{fffd}") } else { text.to_owned() }
 }
 
 impl Database {
-    /// Connects only when it is first used.
+    /// Creates a pool that connects when it is first used. A missing SQLite file is created if `create`
+    /// is true, and is an error otherwise. For SQLite this function waits for the disk.
     pub fn new(location: &Location, create: bool) -> Result<Self, Error> {
         let file = match location {
             Location::Postgres(options) => {
@@ -78,20 +74,21 @@ impl Database {
                 ));
             }
             Location::Sqlite(file) if create || file.exists() => file,
-            _ => {
+            Location::Sqlite(_) | Location::Temporary => {
                 return Err(sqlx::Error::Configuration(
                     format!("{location:?} does not exist: `ussid serve` creates it").into(),
                 )
                 .into());
             }
         };
-        // It names subscribers. SQLite gives its other files the same mode, and reports any failure.
+        // The file holds subscribers' numbers, so it is created here with a restricted mode. SQLite gives
+        // its other files the same mode. A failure is ignored, because SQLite reports it on connecting.
         let _ = OpenOptions::new().write(true).create_new(true).mode(0o640).open(file);
         let options = SqliteConnectOptions::new()
             .filename(file)
             .create_if_missing(true)
             .journal_mode(SqliteJournalMode::Wal)
-            // The spool lets go of what has been committed, so a commit must be on the disk.
+            // Committed entries are deleted from the spool, so each commit must be synced to the disk.
             .synchronous(SqliteSynchronous::Full)
             .pragma("cache_size", "-16384")
             .disable_statement_logging();
@@ -100,10 +97,11 @@ impl Database {
         ))
     }
 
+    /// Runs the migrations that the database lacks. Fails if a newer ussid has migrated it.
     pub async fn migrate(&self) -> Result<(), Error> {
         let migrated = match self {
-            Self::Sqlite(pool) => sqlx::migrate!("migrations/sqlite").run(pool).await,
-            Self::Postgres(pool) => sqlx::migrate!("migrations/postgres").run(pool).await,
+            Self::Sqlite(pool) => migrations::sqlite().run(pool).await,
+            Self::Postgres(pool) => migrations::postgres().run(pool).await,
         };
         migrated.map_err(|error| match error {
             MigrateError::VersionMissing(version) => Error::NewerSchema(version),
@@ -112,10 +110,12 @@ impl Database {
         })
     }
 
-    /// All of `entries` or none.
+    /// Writes `entries` in one transaction, and notifies the other servers of the bindings among them.
     pub async fn apply(&self, entries: &[Entry]) -> Result<(), Error> {
-        // One statement may not touch a row twice, and a fixed order keeps nodes from deadlocking.
-        let (mut records, mut latest) = (Vec::new(), BTreeMap::<_, &Binding>::new());
+        let mut records = Vec::new();
+        // Only the latest version of each binding is written, because one statement may not change a row
+        // twice. The map is sorted, so all peers lock rows in the same order and cannot deadlock.
+        let mut latest = BTreeMap::<_, &Binding>::new();
         for entry in entries {
             match entry {
                 Entry::Record(record) => records.push(record),
@@ -130,7 +130,7 @@ impl Database {
         let bindings: Vec<&Binding> = latest.into_values().collect();
         with_pool!(self, pool => {
             let mut transaction = pool.begin().await?;
-            for rows in inserts(&records) {
+            for rows in insert_groups(&records) {
                 let mut insert = QueryBuilder::new(format!("INSERT INTO records ({RECORD_COLUMNS}) "));
                 insert.push_values(rows, |mut row, record| {
                     row.push_bind(record.id.to_string()).push_bind(record.direction.name()).push_bind(storable(&record.subscriber));
@@ -141,7 +141,7 @@ impl Database {
                 });
                 insert.push(" ON CONFLICT DO NOTHING").build().execute(&mut *transaction).await?;
             }
-            for rows in inserts(&bindings) {
+            for rows in insert_groups(&bindings) {
                 let mut insert = QueryBuilder::new(format!("INSERT INTO registrations ({BINDING_COLUMNS}) "));
                 insert.push_values(rows, |mut row, binding| {
                     let Binding { identity, contact, names, features, gruu, place, scscf, expires_at, updated_at, absent_until: _ } = binding;
@@ -153,11 +153,12 @@ impl Database {
                 });
                 insert.push(REPLACE_OLDER).build().execute(&mut *transaction).await?;
             }
-            transaction.announce(&bindings).await?;
+            transaction.notify_peers(&bindings).await?;
             Ok(transaction.commit().await?)
         })
     }
 
+    /// Returns up to `limit` records that match `filter`, newest first.
     pub async fn records(&self, filter: &Filter, limit: u32) -> Result<Vec<Record>, Error> {
         let conditions = [
             (" AND subscriber = ", filter.subscriber.as_deref().map(storable)),
@@ -169,7 +170,9 @@ impl Database {
         with_pool!(self, pool => {
             let mut select = QueryBuilder::new(format!("SELECT {RECORD_COLUMNS} FROM records WHERE 1 = 1"));
             for (condition, value) in conditions {
-                value.map(|value| select.push(condition).push_bind(value));
+                if let Some(value) = value {
+                    select.push(condition).push_bind(value);
+                }
             }
             let rows = select.push(" ORDER BY id DESC LIMIT ").push_bind(i64::from(limit)).build().fetch_all(pool).await?;
             let mut records = Vec::with_capacity(rows.len());
@@ -194,7 +197,9 @@ impl Database {
         })
     }
 
-    /// Deletes some of what is older than these times, and says whether there may be more.
+    /// Deletes up to 5000 records that started before `records_before`, and up to 5000 bindings that
+    /// expired before `bindings_before`. Both times are in microseconds since 1970, and `None` keeps
+    /// all records. Returns true if any row was deleted, in which case more may remain.
     pub async fn purge(&self, records_before: Option<i64>, bindings_before: i64) -> Result<bool, Error> {
         const RECORDS: &str =
             "DELETE FROM records WHERE id IN (SELECT id FROM records WHERE id < $1 ORDER BY id LIMIT 5000)";
@@ -214,35 +219,5 @@ impl Database {
     #[cfg(test)]
     pub async fn execute(&self, sql: String) {
         with_pool!(self, pool => drop(sqlx::raw_sql(sqlx::AssertSqlSafe(sql)).execute(pool).await.unwrap()));
-    }
-}
-
-impl Error {
-    /// Whether waiting may cure it: no connection, a lock, or a PostgreSQL that is starting or stopping.
-    pub fn is_outage(&self) -> bool {
-        match self {
-            Self::Database(sqlx::Error::Io(_) | sqlx::Error::PoolTimedOut) => true,
-            // SQLITE_BUSY and SQLITE_LOCKED, in the low byte of the extended code.
-            Self::Database(sqlx::Error::Database(error))
-                if error.try_downcast_ref::<SqliteError>().is_some() =>
-            {
-                error
-                    .code()
-                    .and_then(|code| code.parse::<u32>().ok())
-                    .is_some_and(|code| matches!(code & 0xff, 5 | 6))
-            }
-            _ => self.has_sql_state(&["08", "53", "57"]),
-        }
-    }
-
-    /// Whether the data itself was refused, so that trying it again is of no use.
-    pub fn is_bad_data(&self) -> bool {
-        self.has_sql_state(&["22", "23", "54"])
-    }
-
-    fn has_sql_state(&self, classes: &[&str]) -> bool {
-        let Self::Database(sqlx::Error::Database(error)) = self else { return false };
-        let postgres = error.try_downcast_ref::<sqlx::postgres::PgDatabaseError>();
-        postgres.is_some_and(|error| classes.iter().any(|class| error.code().starts_with(class)))
     }
 }

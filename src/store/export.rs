@@ -1,4 +1,4 @@
-//! Records as people and programs get them.
+//! Formats records for the API and for `ussid records`, as JSON or CSV.
 
 use std::io::{self, Write};
 
@@ -49,6 +49,7 @@ impl From<Record> for RecordView {
     }
 }
 
+/// The fields of [`RecordView`], in the order of the CSV columns.
 const COLUMNS: [&str; 12] = [
     "id",
     "direction",
@@ -64,6 +65,7 @@ const COLUMNS: [&str; 12] = [
     "icid",
 ];
 
+/// Writes each record as one line of JSON.
 pub fn write_json_lines(mut output: impl Write, records: Vec<Record>) -> io::Result<()> {
     for record in records {
         writeln!(output, "{}", serde_json::to_string(&RecordView::from(record))?)?;
@@ -71,6 +73,7 @@ pub fn write_json_lines(mut output: impl Write, records: Vec<Record>) -> io::Res
     output.flush()
 }
 
+/// Writes the records as CSV that is safe to open in a spreadsheet.
 pub fn write_csv(mut output: impl Write, records: Vec<Record>, with_header: bool) -> io::Result<()> {
     let mut csv = csv::WriterBuilder::new().quote_style(csv::QuoteStyle::NonNumeric).from_writer(Vec::new());
     if with_header {
@@ -79,7 +82,7 @@ pub fn write_csv(mut output: impl Write, records: Vec<Record>, with_header: bool
     for record in records {
         let fields = serde_json::to_value(RecordView::from(record))?;
         csv.write_record(COLUMNS.map(|column| match &fields[column] {
-            serde_json::Value::String(text) => inert(text),
+            serde_json::Value::String(text) => escape_cell(text),
             serde_json::Value::Null => String::new(),
             number => number.to_string(),
         }))?;
@@ -88,9 +91,11 @@ pub fn write_csv(mut output: impl Write, records: Vec<Record>, with_header: bool
     output.flush()
 }
 
-/// A leading apostrophe keeps a spreadsheet from running a cell as a formula, or from rounding a
-/// telephone number. Where the list separator is a semicolon, a cell can also start after one.
-fn inert(text: &str) -> String {
+/// Puts an apostrophe before a leading `=`, `+`, `-` or `@`, and replaces control characters.
+///
+/// The apostrophe keeps a spreadsheet from running the cell as a formula, or from rounding a telephone
+/// number. Text after a semicolon is escaped too, because some locales start a new cell there.
+fn escape_cell(text: &str) -> String {
     let mut cell = String::with_capacity(text.len() + 1);
     let mut may_start_cell = true;
     for c in text.chars().map(|c| if c.is_control() { char::REPLACEMENT_CHARACTER } else { c }) {

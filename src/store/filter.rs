@@ -1,26 +1,30 @@
+//! The conditions by which the API and `ussid records` select records.
+
 use uuid::Uuid;
 
-/// Which records to read. They come newest first.
+/// Selects the records that match every field that is set.
 #[derive(Clone, Debug, Default)]
 pub struct Filter {
     pub subscriber: Option<String>,
     pub service_code: Option<String>,
     pub outcome: Option<String>,
-    /// Started at or after this, in microseconds since 1970.
+    /// The earliest start time to include, in microseconds since 1970.
     pub since: Option<i64>,
-    /// The last record of the page before.
+    /// The identifier of the last record on the previous page. Pages run from newest to oldest, so
+    /// only older records are selected.
     pub after: Option<Uuid>,
 }
 
 impl Filter {
-    /// The form in which records hold `typed`, whose last `#` a URL would have cut off.
+    /// Converts a service code that a user typed to the form in which records hold it. The final `#` is
+    /// added if it is missing, because an unescaped `#` in a URL never reaches the server.
     pub fn service_code(typed: &str) -> String {
-        let is_cut = typed.starts_with(['*', '#']) && typed.ends_with(|c: char| c.is_ascii_digit());
-        [typed, if is_cut { "#" } else { "" }].concat()
+        let lacks_hash = typed.starts_with(['*', '#']) && typed.ends_with(|c: char| c.is_ascii_digit());
+        [typed, if lacks_hash { "#" } else { "" }].concat()
     }
 }
 
-/// Microseconds since 1970. A date alone is midnight in UTC.
+/// Parses an RFC 3339 time into microseconds since 1970. A date without a time means midnight in UTC.
 pub fn parse_time(text: &str) -> Result<i64, &'static str> {
     let text = text.trim();
     let time = text.parse::<jiff::Timestamp>().or_else(|_| format!("{text}T00:00:00Z").parse());

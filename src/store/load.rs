@@ -1,36 +1,56 @@
-//! Reads every binding at start-up, which has to be quick with a million of them.
+//! Loads all bindings from the database, at start-up and after reconnecting to PostgreSQL. Each
+//! database has its own query, because loading must be quick even with a million bindings.
+
+use std::time::Duration;
 
 use futures_util::TryStreamExt;
 use sqlx::{PgPool, QueryBuilder, Row, SqlitePool};
+use tokio::sync::mpsc;
 
-use super::database::BINDING_COLUMNS;
-use super::{Database, Error};
+use super::database::{BINDING_COLUMNS, Database};
+use super::error::Error;
+use super::event::News;
 use crate::ussi::registration::{Binding, Place};
+use crate::util::clock::Clock;
 
 const ROWS_PER_BATCH: usize = 512;
+/// How long the row of an expired or deregistered contact is kept. The row stops an older version of
+/// the binding, which may still be in some server's spool, from registering the contact again.
+pub const TOMBSTONE_LIFETIME: Duration = Duration::from_secs(86400);
+
+/// Sends all bindings to `events` as [`StoreEvent::Restored`]. Bindings that ended within
+/// [`TOMBSTONE_LIFETIME`] are included, so that they override older versions read from the spool.
+pub async fn restore_all(database: &Database, events: &mpsc::Sender<News>) -> Result<(), Error> {
+    let restore = |bindings| async { drop(events.send(News::Restored(bindings)).await) };
+    database.load_bindings(Clock::now().micros() - TOMBSTONE_LIFETIME.as_micros() as i64, restore).await
+}
 
 impl Database {
-    /// Hands over, a batch at a time, the bindings that expire after `since`.
+    /// Calls `on_batch` with each batch of the bindings that expire after `since`, which is in
+    /// microseconds since 1970.
     pub async fn load_bindings<F: Future<Output = ()>>(
         &self,
         since: i64,
-        take: impl FnMut(Vec<Binding>) -> F,
+        on_batch: impl FnMut(Vec<Binding>) -> F,
     ) -> Result<(), Error> {
         match self {
-            Self::Sqlite(pool) => from_sqlite(pool, since, take).await,
-            Self::Postgres(pool) => from_postgres(pool, since, None, take).await,
+            Self::Sqlite(pool) => from_sqlite(pool, since, on_batch).await,
+            Self::Postgres(pool) => from_postgres(pool, since, None, on_batch).await,
         }
     }
 }
 
-/// sqlx copies each SQLite value under a lock, at several times the cost of reading it. So a batch
-/// comes as one text, with NULs between the values, which no stored text holds.
+/// Loads bindings from SQLite, fetching each batch as a single string of values separated by NULs.
+///
+/// sqlx copies each SQLite value under a lock, which costs several times as much as reading the value,
+/// so one long value is much faster than many short values. No stored text contains a NUL.
 async fn from_sqlite<F: Future<Output = ()>>(
     pool: &SqlitePool,
     since: i64,
-    mut take: impl FnMut(Vec<Binding>) -> F,
+    mut on_batch: impl FnMut(Vec<Binding>) -> F,
 ) -> Result<(), Error> {
-    let (values, mut after) = (BINDING_COLUMNS.replace(", ", " || char(0) || "), i64::MIN);
+    let values = BINDING_COLUMNS.replace(", ", " || char(0) || ");
+    let mut after = i64::MIN;
     loop {
         let mut select = QueryBuilder::new(format!(
             "SELECT group_concat(line, char(0)), max(id) FROM (SELECT rowid AS id, {values} AS line FROM registrations WHERE expires_at + 0 > "
@@ -45,11 +65,13 @@ async fn from_sqlite<F: Future<Output = ()>>(
             let damaged = || sqlx::Error::Decode("a row of `registrations` is damaged".into());
             batch.push(from_values(&mut values).ok_or_else(damaged)?);
         }
-        take(batch).await;
+        on_batch(batch).await;
         after = last;
     }
 }
 
+/// Builds a binding from the next values, which are in the order of [`BINDING_COLUMNS`]. Returns `None`
+/// if a value is missing or malformed.
 fn from_values<'a>(values: &mut impl Iterator<Item = &'a str>) -> Option<Binding> {
     Some(Binding {
         identity: values.next()?.into(),
@@ -69,18 +91,22 @@ fn from_values<'a>(values: &mut impl Iterator<Item = &'a str>) -> Option<Binding
     })
 }
 
+/// Loads bindings from PostgreSQL. If `identity` is given, loads only the bindings of that identity.
 pub(super) async fn from_postgres<F: Future<Output = ()>>(
     pool: &PgPool,
     since: i64,
     identity: Option<&str>,
-    mut take: impl FnMut(Vec<Binding>) -> F,
+    mut on_batch: impl FnMut(Vec<Binding>) -> F,
 ) -> Result<(), Error> {
-    // Nearly every row is wanted, and "+ 0" keeps the planner from going by the index.
+    // "+ 0" keeps the planner from using the index on `expires_at`, because nearly every row is wanted.
     let mut select =
         QueryBuilder::new(format!("SELECT {BINDING_COLUMNS} FROM registrations WHERE expires_at + 0 > "));
     select.push_bind(since);
-    identity.map(|identity| select.push(" AND identity = ").push_bind(identity));
-    let (mut rows, mut batch) = (select.build().fetch(pool), Vec::new());
+    if let Some(identity) = identity {
+        select.push(" AND identity = ").push_bind(identity);
+    }
+    let mut rows = select.build().fetch(pool);
+    let mut batch = Vec::new();
     while let Some(row) = rows.try_next().await? {
         let text = |column: usize| row.try_get::<&str, _>(column).map(Box::from);
         batch.push(Binding {
@@ -96,9 +122,9 @@ pub(super) async fn from_postgres<F: Future<Output = ()>>(
             absent_until: 0,
         });
         if batch.len() == ROWS_PER_BATCH {
-            take(std::mem::take(&mut batch)).await;
+            on_batch(std::mem::take(&mut batch)).await;
         }
     }
-    take(batch).await;
+    on_batch(batch).await;
     Ok(())
 }

@@ -1,3 +1,5 @@
+//! The settings of the `[store]` section: where the database and the spool are, and their limits.
+
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fmt, io};
@@ -5,21 +7,27 @@ use std::{fmt, io};
 use sqlx::postgres::PgConnectOptions;
 use tempfile::TempDir;
 
+use super::peer::Node;
+
+/// The configuration of a store.
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub location: Location,
-    /// How long records are kept. `None` is for ever.
+    /// How long records are kept: 90 days by default. `None` keeps them for ever.
     pub retention: Option<Duration>,
-    /// By default beside a SQLite file, or else in `folder`.
+    /// The spool's folder, if one is configured. [`Self::spool_folder`] supplies the default.
     pub spool: Option<PathBuf>,
+    /// The most bytes that may wait in the spool: 1 GiB by default.
     pub spool_limit: u64,
-    /// The configuration file's.
+    /// The folder that holds the configuration file.
     pub folder: PathBuf,
-    /// This server, for others to find.
-    pub node: Option<super::Node>,
+    /// This server as its peers see it. It is set only with PostgreSQL and an API whose URL is known.
+    #[deprecated = "node->local_peer"]
+    pub node: Option<Node>,
 }
 
 impl Settings {
+    /// Returns the defaults for a configuration file in `folder`.
     pub fn new(folder: &Path) -> Self {
         Self {
             location: Location::Sqlite(folder.join("ussid.db")),
@@ -31,15 +39,18 @@ impl Settings {
         }
     }
 
+    /// Returns the spool's folder. By default it is beside the SQLite file, or beside the configuration
+    /// file if the database is PostgreSQL.
     pub fn spool_folder(&self) -> PathBuf {
         match (&self.spool, &self.location) {
             (Some(folder), _) => folder.clone(),
             (None, Location::Sqlite(file)) => file.with_added_extension("spool"),
-            (None, _) => self.folder.join("ussid.spool"),
+            (None, Location::Postgres(_) | Location::Temporary) => self.folder.join("ussid.spool"),
         }
     }
 
-    /// Gives a temporary store its folder, which lasts as long as the returned value.
+    /// Replaces [`Location::Temporary`] with a SQLite file in a new folder, which is removed when the
+    /// returned `TempDir` is dropped. Other locations are returned unchanged.
     pub(super) fn resolve(&self) -> io::Result<(Self, Option<TempDir>)> {
         let Location::Temporary = self.location else { return Ok((self.clone(), None)) };
         let folder = tempfile::Builder::new().prefix("ussid-").tempdir()?;
@@ -48,16 +59,18 @@ impl Settings {
     }
 }
 
+/// Where the database is. The `Debug` form goes into the log, so it leaves out the password.
 #[derive(Clone)]
 pub enum Location {
     Sqlite(PathBuf),
     Postgres(Box<PgConnectOptions>),
-    /// SQLite in a folder that is removed at the end.
+    /// A SQLite file in a temporary folder, which is removed when the store closes.
     Temporary,
 }
 
 impl Location {
-    /// A relative SQLite path starts at `folder`. The error never repeats the URL, which may hold a password.
+    /// Parses `store.url`. A relative SQLite path starts at `folder`. The error never repeats the URL,
+    /// because the URL may hold a password.
     pub fn parse(url: &str, folder: &Path) -> Result<Self, &'static str> {
         let remedy = "write a URL such as \"sqlite://ussid.db\" or \"postgres://user:password@host/ussid\"";
         match url.split_once(':').ok_or(remedy)? {
@@ -79,8 +92,10 @@ impl fmt::Debug for Location {
         match self {
             Self::Sqlite(file) => write!(f, "{}", file.display()),
             Self::Postgres(options) => {
-                let (user, database) = (options.get_username(), options.get_database());
-                let (host, port) = (options.get_host(), options.get_port());
+                let user = options.get_username();
+                let database = options.get_database();
+                let host = options.get_host();
+                let port = options.get_port();
                 write!(f, "PostgreSQL at {host}:{port}/{} as {user}", database.unwrap_or(user))
             }
             Self::Temporary => f.write_str("a temporary database"),

@@ -1,4 +1,8 @@
-//! Gathers entries on the signalling thread, and hands them in batches to a thread that spools them.
+//! The signalling thread's handle to the store.
+//!
+//! The [`Writer`] collects entries in memory and passes them in batches to the `spool` thread, which
+//! appends them to the spool. Signalling never waits for the disk: if the disk is too slow, entries
+//! queue up to a limit, and further entries are counted as lost.
 
 use std::io;
 use std::sync::Arc;
@@ -7,54 +11,70 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::mpsc;
 
-use super::Entry;
+use super::entry::Entry;
+use super::event::News;
 use super::spool::Spool;
-use crate::ussi::registration::Binding;
 
-/// Leaves most of the 200 ms within which a record is durable to the disk.
+/// How long an entry waits for others to join its batch. A record must be durable within 200 ms, and
+/// this delay leaves most of that time to the disk.
 const BATCH_DELAY: Duration = Duration::from_millis(80);
+/// The most batches that may be queued for the `spool` thread.
 const MAX_BATCHES: usize = 16;
-/// Entries that wait in memory for a stalled disk.
+/// The most entries that the pending batch may hold. It keeps growing while a stalled disk keeps the
+/// queue of batches full.
 const MAX_PENDING: usize = crate::util::bound::scaled(100_000, 5000);
-/// A full disk or a lack of file descriptors may pass. Meanwhile later entries wait in memory.
+/// How many times a failed append is retried, since a full disk or a lack of file descriptors may be
+/// temporary. Later entries wait in memory meanwhile.
 const RETRIES: u32 = 40;
 const RETRY_DELAY: Duration = Duration::from_millis(250);
-const COMPLAINT_INTERVAL: Duration = Duration::from_secs(10);
+/// The shortest time between two log lines about lost entries.
+const LOSS_LOG_INTERVAL: Duration = Duration::from_secs(10);
 
-pub enum News {
-    /// Every change up to this revision is on the disk, or cannot be put there.
-    Stored(u64),
-    Restored(Vec<Binding>),
+/// The `spool` thread's report that it has finished with a batch for which a REGISTER is waiting.
+pub struct Receipt {
+    /// The registrar's revision that the batch covers.
+    pub revision: u64,
+    /// The spool's [`Spool::end_position`] after the batch.
+    pub position: u64,
+    pub spooled_at: Instant,
 }
 
+/// Entries that are appended to the spool together.
 #[derive(Default)]
 struct Batch {
     entries: Vec<Entry>,
+    /// The registrar's revision to confirm once the batch is on the disk.
     revision: Option<u64>,
+    /// How many entries were discarded because the batch was full.
     dropped: usize,
 }
 
+/// Accepts entries from the signalling thread without blocking, and delivers the store's events.
 pub struct Writer {
+    /// The batch that is being filled.
     pending: Batch,
+    /// When the pending batch is to be sent to the `spool` thread.
     due: Option<Instant>,
     batches: SyncSender<Batch>,
-    news: mpsc::Receiver<News>,
+    events: mpsc::Receiver<News>,
     thread: std::thread::JoinHandle<()>,
 }
 
 impl Writer {
+    /// Starts the `spool` thread.
     pub(super) fn start(
         spool: Arc<Spool>,
-        reporter: mpsc::Sender<(u64, u64, Instant)>,
-        news: mpsc::Receiver<News>,
+        receipts: mpsc::Sender<Receipt>,
+        events: mpsc::Receiver<News>,
     ) -> io::Result<Self> {
-        let (batches, to_spool) = sync_channel(MAX_BATCHES);
+        let (batches, queued) = sync_channel(MAX_BATCHES);
         let thread = std::thread::Builder::new()
             .name("spool".to_owned())
-            .spawn(move || run(&spool, &to_spool, &reporter))?;
-        Ok(Self { pending: Batch::default(), due: None, batches, news, thread })
+            .spawn(move || append_batches(&spool, &queued, &receipts))?;
+        Ok(Self { pending: Batch::default(), due: None, batches, events, thread })
     }
 
+    /// Adds an entry to the pending batch, or counts the entry as lost if the batch is full.
     pub fn add(&mut self, now: Instant, entry: Entry) {
         if self.pending.entries.len() < MAX_PENDING {
             self.pending.entries.push(entry);
@@ -64,53 +84,65 @@ impl Writer {
         self.due.get_or_insert(now + BATCH_DELAY);
     }
 
-    /// Someone waits for what has been added, so it goes at once, and [`News::Stored`] follows.
+    /// Requests a [`StoreEvent::Stored`] with `revision` once the entries added so far are stored. The
+    /// pending batch becomes due at once, because a REGISTER is waiting for the event.
+    #[deprecated = "confirm->request_confirmation"]
     pub fn confirm(&mut self, now: Instant, revision: u64) {
-        (self.pending.revision, self.due) = (Some(revision), Some(now));
+        self.pending.revision = Some(revision);
+        self.due = Some(now);
     }
 
+    /// Sends the pending batch to the `spool` thread if the batch is due. If the thread's queue is
+    /// full, the batch stays pending and is due again in a millisecond.
     pub fn flush(&mut self, now: Instant) {
         if self.due.take_if(|due| *due <= now).is_some()
             && let Err(TrySendError::Full(batch)) = self.batches.try_send(std::mem::take(&mut self.pending))
         {
-            (self.pending, self.due) = (batch, Some(now + Duration::from_millis(1)));
+            self.pending = batch;
+            self.due = Some(now + Duration::from_millis(1));
         }
     }
 
+    /// Returns when [`Self::flush`] must next be called.
     pub fn next_deadline(&self) -> Option<Instant> {
         self.due
     }
 
-    /// Cancelling it loses nothing.
+    /// Waits for the store's next event. Cancelling the call loses no event.
+    #[deprecated = "news->next_event"]
     pub async fn news(&mut self) -> Option<News> {
-        self.news.recv().await
+        self.events.recv().await
     }
 
+    /// Returns the store's next event, if there is one, without waiting.
+    #[deprecated = "ready_news->poll_event"]
     pub fn ready_news(&mut self) -> Option<News> {
-        self.news.try_recv().ok()
+        self.events.try_recv().ok()
     }
 
+    /// Sends the pending batch, and waits for the `spool` thread to write everything and exit.
     pub(super) async fn close(self) {
-        let Self { pending, batches, news, thread, .. } = self;
-        drop(news);
-        let last = move || {
+        let Self { pending, batches, events, thread, .. } = self;
+        drop(events);
+        let finish = move || {
             let _ = batches.send(pending);
             drop(batches);
             thread.join()
         };
-        let _ = tokio::task::spawn_blocking(last).await;
+        let _ = tokio::task::spawn_blocking(finish).await;
     }
 }
 
-/// Reports each revision with the spool's mark and the time.
-fn run(spool: &Spool, batches: &Receiver<Batch>, reporter: &mpsc::Sender<(u64, u64, Instant)>) {
-    let mut complained = None::<Instant>;
+/// Runs the `spool` thread: appends each batch to the spool until the [`Writer`] closes, and sends a
+/// [`Receipt`] for each batch that has a revision.
+fn append_batches(spool: &Spool, batches: &Receiver<Batch>, receipts: &mpsc::Sender<Receipt>) {
+    let mut loss_logged_at = None::<Instant>;
     while let Ok(mut batch) = batches.recv() {
-        // What gathered during the last sync shares the next one.
+        // Batches that queued up during the previous sync are merged, so that they need only one sync.
         for next in batches.try_iter().take(MAX_BATCHES) {
             batch.entries.extend(next.entries);
-            (batch.revision, batch.dropped) =
-                (next.revision.or(batch.revision), batch.dropped + next.dropped);
+            batch.revision = next.revision.or(batch.revision);
+            batch.dropped += next.dropped;
         }
         let mut appended = spool.append(&mut batch.entries);
         for _ in 0..RETRIES {
@@ -125,11 +157,14 @@ fn run(spool: &Spool, batches: &Receiver<Batch>, reporter: &mpsc::Sender<(u64, u
             Err(error) => (batch.dropped + batch.entries.len(), error.to_string()),
         };
         spool.add_lost(dropped);
-        if dropped > 0 && complained.is_none_or(|at| at.elapsed() > COMPLAINT_INTERVAL) {
+        if dropped > 0 && loss_logged_at.is_none_or(|at| at.elapsed() > LOSS_LOG_INTERVAL) {
             tracing::error!(lost = spool.lost(), cause, "records or registrations are not being stored");
-            complained = Some(Instant::now());
+            loss_logged_at = Some(Instant::now());
         }
-        batch.revision.map(|revision| reporter.blocking_send((revision, spool.mark(), Instant::now())));
+        if let Some(revision) = batch.revision {
+            let receipt = Receipt { revision, position: spool.end_position(), spooled_at: Instant::now() };
+            let _ = receipts.blocking_send(receipt);
+        }
     }
     spool.seal();
 }
