@@ -1,17 +1,27 @@
 //! ITU SS7 over IP: M3UA, connectionless SCCP, TCAP, and the USSD part of MAP.
 //!
-//! Everything but [`net`] is free of I/O and clocks.
+//! ```text
+//! Provider   runs the dialogues; the back ends use only this layer and MAP's types
+//! map        the operations and their parameters (TS 29.002)   ┐ both are encoded
+//! tcap       transactions and components (Q.773)               ┘ with `ber`
+//! sccp       addresses and segments (Q.713)
+//! m3ua       the state of each link, and the choice of a route
+//! net        the sockets
+//! ```
+//!
+//! Only [`net`] does I/O or reads a clock.
 
+pub mod ber;
 pub mod m3ua;
 pub mod map;
 pub mod net;
-pub mod plain_tcap;
 mod provider;
 pub mod sccp;
 mod settings;
 mod subsystems;
+pub mod tcap;
 
-pub use provider::{Ending, Event, Opening, Peer, Provider, TransactionId, Undelivered, own_id_in};
+pub use provider::{Ending, Event, Opening, Peer, Provider, TransactionId, Undelivered};
 pub use settings::{GlobalTitle, LinkAddress, LinkSettings, PointCode, Settings, TitleFormat, TrafficMode};
 
 #[cfg(test)]

@@ -1,15 +1,19 @@
-//! Our codecs against messages that pycrate made.
+//! Test vectors that pycrate encoded, and the tests that check our SS7 codecs against them.
+//!
+//! Each vector in `tests/data/ss7-vectors.json` has one message as TCAP, SCCP and M3UA, and states its
+//! meaning.
 
 use std::time::Instant;
 
 use m3ua::M3uaMessage;
 use serde_json::{Value, json};
-use tcap::{Problem, TcapMessage};
 
 use super::map::{self, Component, Context, Open, Operation, Reference, Reply, UssdArg};
+use super::tcap::{self, ProblemKind, TcapMessage};
 use super::{PointCode, sccp};
 use crate::ussd::dcs::{self, Coded};
 
+/// Loads every vector.
 pub fn all() -> Vec<Value> {
     serde_json::from_str(include_str!("../../tests/data/ss7-vectors.json")).unwrap()
 }
@@ -18,11 +22,12 @@ fn octets(hex: &Value) -> Vec<u8> {
     hex::decode(hex.as_str().unwrap()).unwrap()
 }
 
-/// The TCAP message of that name.
+/// Returns the TCAP message of the vector with this name.
 pub fn named(name: &str) -> Vec<u8> {
     octets(&all().iter().find(|vector| vector["name"] == name).unwrap()["tcap_hex"])
 }
 
+/// Writes a reference as the vectors do: its type octet in hexadecimal, a colon, and its digits.
 fn reference(reference: Reference) -> String {
     match reference {
         Reference::Number(number) => format!("{:x}:{}", reference.encode()[0], number.digits()),
@@ -39,6 +44,7 @@ fn without_nulls(mut object: Value) -> Value {
     object
 }
 
+/// Describes a USSD-Arg as the vectors do.
 fn parameter(argument: &UssdArg) -> Value {
     without_nulls(json!({
         "dcs": argument.string.dcs,
@@ -49,7 +55,7 @@ fn parameter(argument: &UssdArg) -> Value {
     }))
 }
 
-/// In the vectors' own notation.
+/// Describes a component as the vectors do.
 fn meaning(component: &Component) -> Value {
     let result = |string: &Coded| parameter(&UssdArg::new(string.clone()));
     match component {
@@ -83,8 +89,8 @@ fn meaning(component: &Component) -> Value {
         }
         Component::Error { id, code } => json!({"kind": "error", "id": id, "error": code}),
         Component::Reject(reject) => {
-            let Problem::Invoke(problem) = reject.problem else { panic!("no vector has {}", reject.problem) };
-            json!({"kind": "reject", "id": reject.invoke_id, "problem": ["invoke", problem.value()]})
+            assert_eq!(reject.problem.kind, ProblemKind::Invoke, "no vector has {}", reject.problem);
+            json!({"kind": "reject", "id": reject.invoke_id, "problem": ["invoke", reject.problem.code]})
         }
     }
 }
@@ -94,7 +100,8 @@ fn components_decode_to_their_meaning_and_encode_to_the_same_octets() {
     let vectors = all();
     assert_eq!(vectors.len(), 58);
     for vector in vectors {
-        let (name, message) = (&vector["name"], tcap::decode(&octets(&vector["tcap_hex"])).unwrap());
+        let name = &vector["name"];
+        let message = tcap::decode(&octets(&vector["tcap_hex"])).unwrap();
         assert_eq!(message.otid().map(hex::encode).as_deref(), vector["otid"].as_str(), "{name}");
         assert_eq!(message.dtid().map(hex::encode).as_deref(), vector["dtid"].as_str(), "{name}");
         let stated = vector["components"].as_array().cloned().unwrap_or_default();
@@ -126,7 +133,7 @@ fn map_open_is_read_and_written() {
     for vector in vectors {
         let message = tcap::decode(&octets(&vector["tcap_hex"])).unwrap();
         let portion = message.dialogue_portion().unwrap();
-        let open = Open::in_portion(Some(portion));
+        let open = Open::from_portion(Some(portion));
         let read = json!({"pdu": "open", "dest_ref": open.destination.map(reference), "orig_ref": open.origin.map(reference)});
         assert_eq!(read, vector["dialogue"]["map"]);
         assert!(vector["dialogue"]["version"] == false || map::request(Context::Ussd, &open) == *portion);
@@ -151,9 +158,11 @@ fn aborts_are_named() {
 
 #[test]
 fn sccp_and_m3ua_give_up_the_same_tcap_message() {
-    let (called, calling) = (sccp::address("15550109002", 147), sccp::address("15550109001", 6));
+    let called = sccp::address("15550109002", 147);
+    let calling = sccp::address("15550109001", 6);
     for vector in all() {
-        let (name, tcap) = (&vector["name"], octets(&vector["tcap_hex"]));
+        let name = &vector["name"];
+        let tcap = octets(&vector["tcap_hex"]);
         let messages = match vector["xudt_segments_hex"].as_array() {
             Some(segments) => segments.iter().map(octets).collect(),
             None => vec![
@@ -179,7 +188,7 @@ fn sccp_and_m3ua_give_up_the_same_tcap_message() {
 
 #[test]
 fn indefinite_lengths_and_unknown_members_are_read() {
-    // TC-END, ReturnResultLast, and a USSD-Res of indefinite length with a private member added.
+    // This TC-END has a result whose USSD-Res has an indefinite length and an added private member.
     let message =
         hex::decode("642149040a0000016c19a217020101301202013b308004010f040131df810101000000").unwrap();
     let component = Component::from_tcap(&tcap::decode(&message).unwrap().components()[0]).unwrap();

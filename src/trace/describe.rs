@@ -1,43 +1,49 @@
-//! What a message means, with its USSD text decoded. Ladders show it, and replays compare it.
+//! Describes a message of a trace in a few words, with its USSD text decoded.
+//!
+//! A ladder diagram shows these descriptions. A replay compares them to decide whether two messages mean the
+//! same.
 
 use serde_json::Value;
-use tcap::TcapMessage;
 
 use super::datagram::{Carried, carried, udcp_unit};
 use super::{Content, Signal};
 use crate::sip::Message;
 use crate::ss7::map::{self, Component, Operation};
+use crate::ss7::tcap::TcapMessage;
 use crate::udcp::Pdu;
 use crate::ussd::dcs;
 use crate::ussi::xml::Document;
 
+/// What a message means.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Description {
+    /// One line that names the message, such as `200 (INVITE)` or `END result`.
     pub title: String,
+    /// The USSD text that the message carries, or the reason for an abort.
     pub text: Option<String>,
 }
 
 pub fn describe(content: &Content) -> Description {
-    let field = |body: &Value, name| body[name].as_str().map(str::to_owned);
-    let of_json = |mut title: String, body: &Value| {
-        title.extend(
-            ["kind", "outcome", "code"]
-                .map(|name| Some(format!(" {}", field(body, name)?)))
-                .into_iter()
-                .flatten(),
-        );
-        title.extend(body["error_code"].as_u64().map(|code| format!(" error-code {code}")));
-        Description { title, text: field(body, "text") }
-    };
     match content {
-        Content::Sip(_) => content.sip().map(|message| sip(&message)).unwrap_or_default(),
-        Content::Ss7(signal) => ss7(signal),
-        Content::Call { method, body, .. } => of_json(method.clone(), body),
-        Content::Reply { status, body } => of_json(format!("HTTP {status}"), body),
+        Content::Sip(_) => content.sip().map(|message| describe_sip(&message)).unwrap_or_default(),
+        Content::Ss7(signal) => describe_ss7(signal),
+        Content::Call { method, body, .. } => describe_json(method.clone(), body),
+        Content::Reply { status, body } => describe_json(format!("HTTP {status}"), body),
     }
 }
 
-fn sip(message: &Message) -> Description {
+/// Describes a request or a response of the HTTP API, by adding the main fields of its body to `title`.
+fn describe_json(mut title: String, body: &Value) -> Description {
+    for name in ["kind", "outcome", "code"] {
+        if let Some(value) = body[name].as_str() {
+            title.extend([" ", value]);
+        }
+    }
+    title.extend(body["error_code"].as_u64().map(|code| format!(" error-code {code}")));
+    Description { title, text: body["text"].as_str().map(str::to_owned) }
+}
+
+fn describe_sip(message: &Message) -> Description {
     let mut title = message
         .status()
         .map_or(message.method().to_owned(), |status| format!("{status} ({})", message.method()));
@@ -51,7 +57,7 @@ fn sip(message: &Message) -> Description {
     Description { title, text: document.string }
 }
 
-fn ss7(signal: &Signal) -> Description {
+fn describe_ss7(signal: &Signal) -> Description {
     let (kind, text) = match (&signal.tcap, signal.return_cause) {
         (_, Some(cause)) => return Description { title: format!("UDTS cause {cause}"), text: None },
         (TcapMessage::Begin(_), _) => ("BEGIN", None),
@@ -60,13 +66,14 @@ fn ss7(signal: &Signal) -> Description {
         (TcapMessage::Abort(abort), _) => ("ABORT", Some(map::abort_reason(abort.reason.as_ref()))),
         (TcapMessage::Unidirectional(_), _) => ("UNI", None),
     };
-    let (mut title, mut lines) = (kind.to_owned(), Vec::from_iter(text));
+    let mut title = kind.to_owned();
+    let mut lines = Vec::from_iter(text);
     for component in signal.tcap.components() {
         let Ok(mut component) = Component::from_tcap(component) else {
             title += " unknown";
             continue;
         };
-        title.extend([" ", name(&component)]);
+        title.extend([" ", component_name(&component)]);
         match carried(&mut component) {
             Some((_, Carried::Plain(text))) => lines.push(text.string.clone()),
             Some((author, Carried::Coded(string))) => lines.push(match udcp_unit(author, string) {
@@ -84,6 +91,7 @@ fn ss7(signal: &Signal) -> Description {
     Description { title, text: (!lines.is_empty()).then(|| lines.join("\n")) }
 }
 
+/// Names a UDCP PDU. `MTS` is its More To Send flag.
 fn pdu_name(pdu: &Pdu) -> String {
     match pdu {
         Pdu::Data { more, address } => {
@@ -95,7 +103,7 @@ fn pdu_name(pdu: &Pdu) -> String {
     }
 }
 
-fn name(component: &Component) -> &'static str {
+fn component_name(component: &Component) -> &'static str {
     match component {
         Component::Invoke { operation, .. } => match operation {
             Operation::ProcessRequest(_) => "processUSS-Request",

@@ -1,37 +1,40 @@
-//! A whole TCAP message with its addresses.
+//! One SS7 message in a trace: a whole TCAP message with the addresses that it travelled between.
+//!
+//! M3UA's framing and SCCP's segments are removed when the message is read, and made again when it is
+//! written.
 
 use std::time::Instant;
 
 use m3ua::{M3uaMessage, ProtocolData};
-use tcap::{TcapMessage, TransactionId};
 
 use super::party::Party;
+use crate::ss7::PointCode;
 use crate::ss7::m3ua::SERVICE_SCCP;
 use crate::ss7::map::{Component, Open, Operation};
 use crate::ss7::sccp::{self, Reassembler};
-use crate::ss7::{PointCode, own_id_in};
+use crate::ss7::tcap::{self, TcapMessage, TransactionId};
 use crate::ussd::{Number, Numbering, Subscriber};
 
-const BEGIN: u8 = 0x62;
-
+/// A TCAP message with its sender and its recipient.
 #[derive(Clone)]
 pub struct Signal {
     pub from: Party,
     pub to: Party,
     pub tcap: TcapMessage,
-    /// Set where the network gives the message back to its sender (Q.713 3.12).
+    /// The SCCP return cause, if the network is returning this message to its sender (Q.713 3.12).
     pub return_cause: Option<u8>,
 }
 
-/// The network may return only the start of a TC-BEGIN. It is kept as an empty one with the same ID.
-fn returned_part(unit: &sccp::Unit) -> Option<TcapMessage> {
-    let is_returned_begin = unit.return_cause.is_some() && unit.data.starts_with(&[BEGIN]);
-    let otid = own_id_in(&unit.data).filter(|_| is_returned_begin)?.to_vec().into();
+/// Reads a returned TC-BEGIN of which only the start has come back, as an empty TC-BEGIN with the same ID.
+fn truncated_begin(unit: &sccp::Unit) -> Option<TcapMessage> {
+    let is_returned_begin = unit.return_cause.is_some() && unit.data.starts_with(&[tcap::BEGIN]);
+    let otid = tcap::returned_otid(&unit.data).filter(|_| is_returned_begin)?.into();
     Some(TcapMessage::Begin(tcap::Begin { otid, dialogue_portion: None, components: None }))
 }
 
 impl Signal {
-    /// `None` for anything but the last segment of a TCAP message.
+    /// Reads an M3UA message. Returns `None` unless it carries a whole TCAP message or the last segment of
+    /// one.
     pub fn from_m3ua(reassembler: &mut Reassembler, message: &[u8]) -> Option<Self> {
         let now = Instant::now();
         let data =
@@ -39,24 +42,26 @@ impl Signal {
         reassembler.handle_timeout(now);
         let unit = reassembler.receive(now, PointCode(data.opc), &data.user_data).ok()??;
         Some(Self {
-            tcap: tcap::decode(&unit.data).ok().or_else(|| returned_part(&unit))?,
+            tcap: tcap::decode(&unit.data).ok().or_else(|| truncated_begin(&unit))?,
             from: Party { point_code: PointCode(data.opc), address: unit.calling },
             to: Party { point_code: PointCode(data.dpc), address: unit.called },
             return_cause: unit.return_cause,
         })
     }
 
-    /// A DATA message for each segment.
+    /// Encodes the signal as M3UA DATA messages, one for each SCCP segment.
     pub fn to_m3ua(&self, network_indicator: u8) -> Vec<Vec<u8>> {
-        let (data, called, calling) =
-            (tcap::encode(&self.tcap).unwrap_or_default(), &self.to.address, &self.from.address);
+        let data = tcap::encode(&self.tcap).unwrap_or_default();
+        let called = &self.to.address;
+        let calling = &self.from.address;
         let units = match self.return_cause {
             Some(cause) => {
                 sccp::returned(cause, called.clone(), calling.clone(), data).map(|unit| vec![unit])
             }
             None => sccp::encode(called, calling, &data, rand::random()),
         };
-        let (from, to) = (self.from.point_code.0, self.to.point_code.0);
+        let from = self.from.point_code.0;
+        let to = self.to.point_code.0;
         let wrap = |unit| {
             M3uaMessage::data(
                 None,
@@ -68,16 +73,20 @@ impl Signal {
         units.into_iter().flatten().map(|unit| wrap(unit).encode()).collect()
     }
 
+    /// Whether this is a TC-BEGIN on its way to its recipient, and not one that the network is returning.
     pub fn is_begin(&self) -> bool {
         matches!(self.tcap, TcapMessage::Begin(_)) && self.return_cause.is_none()
     }
 
-    /// The sender's transaction ID and the recipient's, which change places in a returned message.
+    /// Returns the transaction ID of the `from` side and then that of the `to` side. A returned message
+    /// travels back to its author, so its originating ID belongs to the `to` side.
     pub fn ids(&self) -> (Option<&TransactionId>, Option<&TransactionId>) {
-        let (own, other) = (self.tcap.otid(), self.tcap.dtid());
-        if self.return_cause.is_some() { (other, own) } else { (own, other) }
+        let otid = self.tcap.otid();
+        let dtid = self.tcap.dtid();
+        if self.return_cause.is_some() { (dtid, otid) } else { (otid, dtid) }
     }
 
+    /// Replaces the transaction ID of the `to` side, if the message has that ID.
     pub fn set_recipients_id(&mut self, id: TransactionId) {
         match (&mut self.tcap, self.return_cause) {
             (TcapMessage::Begin(tcap::Begin { otid: place, .. }), Some(_))
@@ -89,21 +98,24 @@ impl Signal {
         }
     }
 
-    /// Those that can be read.
+    /// Returns the components that can be decoded as MAP, and skips the rest.
     pub fn components(&self) -> impl Iterator<Item = Component> {
         self.tcap.components().iter().filter_map(|component| Component::from_tcap(component).ok())
     }
 
+    /// Returns the TCAP components of a Begin, a Continue or an End, for editing.
+    #[deprecated = "raw_components->tcap_components_mut"]
     pub fn raw_components(&mut self) -> Option<&mut Vec<tcap::Component>> {
         match &mut self.tcap {
             TcapMessage::Begin(tcap::Begin { components, .. })
             | TcapMessage::Continue(tcap::Continue { components, .. })
             | TcapMessage::End(tcap::End { components, .. }) => components.as_mut(),
-            _ => None,
+            TcapMessage::Unidirectional(_) | TcapMessage::Abort(_) => None,
         }
     }
 
-    /// A component that `edit` leaves alone keeps its bytes.
+    /// Calls `edit` on each component that can be decoded as MAP. Only a component that `edit` changes is
+    /// encoded again, so the others keep their octets.
     pub fn edit_components(&mut self, mut edit: impl FnMut(&mut Component)) {
         for raw in self.raw_components().into_iter().flatten() {
             let Ok(before) = Component::from_tcap(raw) else { continue };
@@ -120,21 +132,22 @@ impl Signal {
         }
     }
 
+    /// Returns the MAP-OPEN of the message, which is empty if the message has none.
     pub fn open(&self) -> Open {
-        Open::in_portion(self.tcap.dialogue_portion())
+        Open::from_portion(self.tcap.dialogue_portion())
     }
 
-    /// The subscriber's number as this message writes it, if it has one.
+    /// Returns the subscriber's number in the form that this message gives it, if it gives one.
     pub fn number(&self) -> Option<Number> {
         self.open().number().or_else(|| {
             self.components().find_map(|component| match component {
                 Component::Invoke { operation, .. } => operation.number(),
-                _ => None,
+                Component::Result { .. } | Component::Error { .. } | Component::Reject(_) => None,
             })
         })
     }
 
-    /// As far as this message names one.
+    /// Returns whatever this message says about the subscriber: a number, an IMSI, both or neither.
     pub fn subscriber(&self, numbering: &Numbering) -> Subscriber {
         let mut subscriber = self.open().subscriber(self.number(), numbering);
         for component in self.components() {

@@ -1,21 +1,22 @@
-//! AddressString and TBCD-STRING (TS 29.002 17.7.8).
+//! Reads and writes numbers and IMSIs as MAP's AddressString and TBCD-STRING (TS 29.002 17.7.8).
 
 use sccp::bcd::{decode_tbcd, encode_tbcd};
 
 use crate::ussd::{Imsi, Msisdn, Nature, Number};
 
-/// The first octet of an address, for a number of each nature in the E.164 plan.
+// An address begins with a type octet, which gives its nature and its numbering plan. These three are E.164.
 const UNKNOWN: u8 = 0x81;
 const INTERNATIONAL: u8 = 0x91;
 const NATIONAL: u8 = 0xa1;
-/// The same for an international number in the E.212 plan, which is an IMSI.
+/// The type octet of an international number in the E.212 plan, which is an IMSI.
 const E212: u8 = 0x96;
 
+/// A number or an IMSI that names a subscriber or a node, as the references in MAP-OPEN do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reference {
     Number(Number),
     Imsi(Imsi),
-    /// Ericsson's form, with no type octet.
+    /// An IMSI with no type octet, as in MAP's own IMSI type and in Ericsson's older MAP-OPEN.
     BareImsi(Imsi),
 }
 
@@ -39,11 +40,12 @@ impl Reference {
         [kind, &encode_tbcd(digits).unwrap_or_default()].concat()
     }
 
-    /// `None` for any other nature or plan, such as a number within an area or a private network.
+    /// Reads an AddressString. Returns `None` for a nature or plan that we cannot use, such as a number
+    /// within an area or a private network.
     pub fn decode(octets: &[u8]) -> Option<Self> {
         let (kind, digits) = octets.split_first()?;
         let digits = decode_tbcd(digits);
-        // Setting the last bit reads the unknown plan as E.164.
+        // Setting the lowest bit turns the unknown numbering plan (0) into E.164 (1).
         let nature = match kind | 1 {
             UNKNOWN => Nature::Unknown,
             INTERNATIONAL => Nature::International,
@@ -54,6 +56,7 @@ impl Reference {
         Number::new(&digits, nature).map(Self::Number)
     }
 
+    /// Reads an IMSI that has no type octet.
     pub fn decode_bare(octets: &[u8]) -> Option<Self> {
         Imsi::from_digits(&decode_tbcd(octets)).map(Self::BareImsi)
     }

@@ -1,40 +1,55 @@
-//! Application contexts and MAP-DialoguePDU (TS 29.002 17.3 and 17.4).
+//! What MAP puts in a dialogue portion: application contexts and MAP-DialoguePDU (TS 29.002 17.3 and 17.4).
+//!
+//! TCAP's AARQ, AARE and ABRT each carry a MAP-DialoguePDU as their user information. MAP-OPEN names the
+//! subscriber, and the other PDUs say why a dialogue is refused or aborted.
 
-use rasn::types::{Any, Oid};
-use tcap::{
-    AbortReason, AbortSource, AssociateResult, AssociateSourceDiagnostic, DialoguePdu, DialoguePortion,
-    External, ExternalEncoding, ProtocolVersion,
+use super::Reference;
+use crate::ss7::ber::{self, ENUMERATED, Element, Oid};
+use crate::ss7::tcap::{
+    AbortReason, AbortSource, AssociateResult, Diagnostic, DialoguePdu, DialoguePortion, External,
+    PAbortCause, ProtocolVersion,
 };
-
-use super::{Reference, ber};
 use crate::ussd::{Number, Numbering, Subscriber};
 
-const MAP_DIALOGUE: &Oid = Oid::const_new(&[0, 4, 0, 0, 1, 1, 1, 1]);
-const NETWORK_USSD_V2: &Oid = Oid::const_new(&[0, 4, 0, 0, 1, 0, 19, 2]);
-const GATEWAY_V2: &Oid = Oid::const_new(&[0, 4, 0, 0, 1, 0, 20, 2]);
-const GATEWAY_V3: &Oid = Oid::const_new(&[0, 4, 0, 0, 1, 0, 20, 3]);
+/// map-DialogueAS, 0.4.0.0.1.1.1.1: the abstract syntax of MAP-DialoguePDU.
+pub const DIALOGUE_SYNTAX: Oid<'_> = Oid(&[4, 0, 0, 1, 1, 1, 1]);
 
+// The name of a context is 0.4.0.0.1.0, followed by the context's number and its version.
+const NETWORK_USSD_V2: Oid<'_> = Oid(&[4, 0, 0, 1, 0, 19, 2]);
+const GATEWAY_V2: Oid<'_> = Oid(&[4, 0, 0, 1, 0, 20, 2]);
+const GATEWAY_V3: Oid<'_> = Oid(&[4, 0, 0, 1, 0, 20, 3]);
+
+// The choices of MAP-DialoguePDU.
 const OPEN: u8 = 0xa0;
 const REFUSE: u8 = 0xa3;
 const USER_ABORT: u8 = 0xa4;
 const PROVIDER_ABORT: u8 = 0xa5;
+
+// The members of MAP-OPEN.
 const DESTINATION: u8 = 0x80;
 const ORIGIN: u8 = 0x81;
 const ERICSSON_MSISDN: u8 = 0x82;
 const ERICSSON_VLR: u8 = 0x83;
-const ENUMERATED: u8 = 0x0a;
 
+// The reasons for a MAP-U-ABORT.
+const USER_SPECIFIC_REASON: u8 = 0x80;
+const USER_RESOURCE_LIMITATION: u8 = 0x81;
+const RESOURCE_UNAVAILABLE: u8 = 0x82;
+const PROCEDURE_CANCELLATION: u8 = 0x83;
+
+/// An application context that we support. It fixes which operations a dialogue may carry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Context {
-    /// networkUnstructuredSsContext-v2.
+    /// networkUnstructuredSsContext-v2, for the USSD operations.
     Ussd,
-    /// shortMsgGatewayContext, for sendRoutingInfoForSM.
+    /// shortMsgGatewayContext-v2, for sendRoutingInfoForSM.
     GatewayV2,
+    /// shortMsgGatewayContext-v3, for sendRoutingInfoForSM.
     GatewayV3,
 }
 
 impl Context {
-    fn name(self) -> &'static Oid {
+    fn name(self) -> Oid<'static> {
         match self {
             Self::Ussd => NETWORK_USSD_V2,
             Self::GatewayV2 => GATEWAY_V2,
@@ -42,43 +57,50 @@ impl Context {
         }
     }
 
-    pub fn from_name(name: &Oid) -> Option<Self> {
+    pub fn from_name(name: Oid<'_>) -> Option<Self> {
         [Self::Ussd, Self::GatewayV2, Self::GatewayV3].into_iter().find(|context| context.name() == name)
     }
 
-    /// What to offer a peer whose context we refuse: our version of the same, if we have one.
-    pub fn nearest(name: &Oid) -> Self {
-        if name.get(..7) == GATEWAY_V3.get(..7) { Self::GatewayV3 } else { Self::Ussd }
+    /// Chooses the context to offer when we refuse the one called `name`. That is our version of the same
+    /// context if we have one, and otherwise the USSD context.
+    pub fn alternative_to(name: Oid<'_>) -> Self {
+        let without_version = &GATEWAY_V3.0[..6];
+        if name.0.starts_with(without_version) { Self::GatewayV3 } else { Self::Ussd }
     }
 }
 
-/// MAP-OpenInfo.
+/// MAP-OpenInfo: what the first message of a dialogue says about the subscriber and the sender.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Open {
+    /// The destination reference, which names the subscriber.
     pub destination: Option<Reference>,
+    /// The originating reference, which usually names the sending node.
     pub origin: Option<Reference>,
-    /// Ericsson's additions: the subscriber's number, and that of the VLR where they are.
+    /// The subscriber's number, in a member that Ericsson has added.
     pub msisdn: Option<Number>,
+    /// The number of the VLR that serves the subscriber, in a member that Ericsson has added.
     pub vlr: Option<Number>,
 }
 
 impl Open {
-    pub fn in_portion(portion: Option<&DialoguePortion>) -> Self {
-        match portion.map(DialoguePortion::dialogue_pdu) {
-            Some(Ok(Some(DialoguePdu::Aarq { user_information, .. }))) => {
-                Self::read(user_information.as_deref())
-            }
+    /// Reads the MAP-OPEN in a dialogue portion. Every field is `None` if there is no AARQ with a MAP-OPEN.
+    pub fn from_portion(portion: Option<&DialoguePortion>) -> Self {
+        match portion.and_then(DialoguePortion::pdu) {
+            Some(request @ DialoguePdu::Aarq { .. }) => Self::from_request(&request),
             _ => Self::default(),
         }
     }
 
-    pub fn read(user_information: Option<&[External]>) -> Self {
-        let Some((OPEN, content)) = map_pdu(user_information) else { return Self::default() };
+    /// Reads the MAP-OPEN in an AARQ. A member that is missing or unreadable is `None`.
+    pub fn from_request(request: &DialoguePdu<'_>) -> Self {
+        let Some(Element { tag: OPEN, content, .. }) = map_pdu(request) else { return Self::default() };
         let members = ber::elements(content).unwrap_or_default();
         let reference = |tag| ber::find(&members, tag).and_then(Reference::decode);
         let msisdn = reference(ERICSSON_MSISDN).and_then(Reference::number);
-        // Ericsson's older form has an IMSI with no type octet. No country's IMSIs start with the octet
-        // of a type that we know. Without the addition, a number of some other type must not pass for one.
+        // In Ericsson's older form, the destination is an IMSI with no type octet. No country's IMSIs begin
+        // with a type octet that we know, so an ordinary address is tried first. A number of an unknown type
+        // must not be taken for an IMSI, so the bare form needs further evidence: either Ericsson's MSISDN,
+        // or eight octets of which the first cannot be a type octet.
         let octets = ber::find(&members, DESTINATION).unwrap_or_default();
         let can_only_be_bare = matches!(octets, [first, ..] if octets.len() == 8 && first & 0x80 == 0);
         let bare = || Reference::decode_bare(octets).filter(|_| msisdn.is_some() || can_only_be_bare);
@@ -90,12 +112,13 @@ impl Open {
         }
     }
 
-    /// The subscriber's number, from the destination reference or from Ericsson's addition to it.
+    /// Returns the subscriber's number, from the destination reference or else from Ericsson's member.
     pub fn number(&self) -> Option<Number> {
         self.destination.and_then(Reference::number).or(self.msisdn)
     }
 
-    /// Whom this and the number in the operation's argument name. An international number goes first.
+    /// Identifies the subscriber from this MAP-OPEN and from the number in the operation's argument. A number
+    /// that was sent in international form is preferred to one that `numbering` had to complete.
     pub fn subscriber(&self, in_argument: Option<Number>, numbering: &Numbering) -> Subscriber {
         let numbers = [self.destination.and_then(Reference::number), self.msisdn, in_argument];
         let named = numbers.into_iter().flatten().map(|number| numbering.subscriber(number));
@@ -103,6 +126,7 @@ impl Open {
         Subscriber { imsi: self.destination.and_then(Reference::imsi), ..best.unwrap_or_default() }
     }
 
+    /// Encodes the whole MAP-OPEN PDU.
     fn encode(&self) -> Vec<u8> {
         let members = [
             (DESTINATION, self.destination),
@@ -110,9 +134,16 @@ impl Open {
             (ERICSSON_MSISDN, self.msisdn.map(Reference::Number)),
             (ERICSSON_VLR, self.vlr.map(Reference::Number)),
         ];
-        let encode =
-            |(tag, reference): (u8, Option<Reference>)| Some(ber::element(tag, &reference?.encode()));
-        members.map(|member| encode(member).unwrap_or_default()).concat()
+        // Each of the four members takes 11 octets at most.
+        let mut out = Vec::with_capacity(46);
+        ber::write_nested(&mut out, OPEN, |out| {
+            for (tag, reference) in members {
+                if let Some(reference) = reference {
+                    ber::write(out, tag, &reference.encode());
+                }
+            }
+        });
+        out
     }
 }
 
@@ -123,146 +154,128 @@ pub enum Refusal {
     NoReasonGiven,
 }
 
-fn user_information(tag: u8, content: &[u8]) -> Option<Vec<External>> {
-    Some(vec![External::single_asn1_type(MAP_DIALOGUE, Any::new(ber::element(tag, content)))])
+/// Wraps an encoded MAP-DialoguePDU as TCAP's user information.
+fn user_information(map_pdu: &[u8]) -> Vec<External<'_>> {
+    vec![External::single_asn1_type(DIALOGUE_SYNTAX, map_pdu)]
 }
 
-fn map_pdu(user_information: Option<&[External]>) -> Option<ber::Element<'_>> {
-    let ours = user_information?
-        .iter()
-        .find(|external| external.direct_reference.as_deref() == Some(MAP_DIALOGUE))?;
-    match &ours.encoding {
-        ExternalEncoding::SingleAsn1Type(value) => ber::first(value.as_bytes()),
-        ExternalEncoding::OctetAligned(octets) => ber::first(octets),
-        ExternalEncoding::Arbitrary { .. } => None,
+/// Finds the MAP-DialoguePDU in the user information of a TCAP PDU.
+fn map_pdu<'a>(pdu: &DialoguePdu<'a>) -> Option<Element<'a>> {
+    let external =
+        pdu.user_information().iter().find(|external| external.direct_reference == Some(DIALOGUE_SYNTAX))?;
+    ber::first(external.octets()?)
+}
+
+/// Finds the MAP-DialoguePDU in an AARE or an ABRT. Returns its tag, and its first member, which is the
+/// reason.
+fn map_reason<'a>(pdu: &DialoguePdu<'a>) -> Option<(u8, Option<Element<'a>>)> {
+    match pdu {
+        DialoguePdu::Aare { .. } | DialoguePdu::Abrt { .. } => {
+            map_pdu(pdu).map(|found| (found.tag, ber::first(found.content)))
+        }
+        DialoguePdu::Aarq { .. } | DialoguePdu::Audt { .. } => None,
     }
 }
 
+/// Builds the AARQ that begins a dialogue. It has a MAP-OPEN unless `open` is empty.
 pub fn request(context: Context, open: &Open) -> DialoguePortion {
-    if context == Context::Ussd && *open != Open::default() {
-        return ussd_request(open);
-    }
-    any_request(context, open)
-}
-
-/// What [`any_request`] would write, without its work on object identifiers.
-fn ussd_request(open: &Open) -> DialoguePortion {
-    const EXTERNAL: u8 = 0x28;
-    const SINGLE_TYPE: u8 = 0xa0;
-    // From the inside out: each tag, and what comes in it before the last layer.
-    const LAYERS: [(u8, &[u8]); 7] = [
-        (OPEN, &[]),
-        (SINGLE_TYPE, &[]),
-        // map-DialogueAS.
-        (EXTERNAL, &[6, 7, 4, 0, 0, 1, 1, 1, 1]),
-        // user-information.
-        (0xbe, &[]),
-        // AARQ, version 1, networkUnstructuredSsContext-v2.
-        (0x60, &[0x80, 2, 7, 0x80, 0xa1, 9, 6, 7, 4, 0, 0, 1, 0, 19, 2]),
-        (SINGLE_TYPE, &[]),
-        // dialogue-as-id.
-        (EXTERNAL, &[6, 7, 0, 0x11, 0x86, 5, 1, 1, 1]),
-    ];
-    // Four references of 11 octets at most keep every length below 128.
-    let wrap = |inner: Vec<u8>, (tag, head): (u8, &[u8])| {
-        [&[tag, (head.len() + inner.len()) as u8], head, &inner].concat()
-    };
-    DialoguePortion { external: Any::new(LAYERS.into_iter().fold(open.encode(), wrap)) }
-}
-
-fn any_request(context: Context, open: &Open) -> DialoguePortion {
+    let map_open = (*open != Open::default()).then(|| open.encode());
     DialoguePortion::from_pdu(&DialoguePdu::Aarq {
-        protocol_version: ProtocolVersion::Version1,
-        application_context_name: context.name().into(),
-        user_information: user_information(OPEN, &open.encode()).filter(|_| *open != Open::default()),
+        version: ProtocolVersion::Version1,
+        context_name: context.name(),
+        user_information: map_open.as_deref().map(user_information),
     })
 }
 
+/// Builds the AARE that accepts a dialogue.
 pub fn accept(context: Context) -> DialoguePortion {
-    DialoguePortion::aare_accept(context.name())
+    DialoguePortion::from_pdu(&DialoguePdu::Aare {
+        context_name: context.name(),
+        result: AssociateResult::Accepted,
+        diagnostic: Diagnostic::NULL,
+        user_information: None,
+    })
 }
 
+/// Builds the AARE that refuses a dialogue. Where the proposed context is not supported, `context` is the
+/// one that we offer instead.
 pub fn refuse(context: Context, refusal: Refusal) -> DialoguePortion {
+    const NO_REASON_GIVEN: &[u8] = &[REFUSE, 3, ENUMERATED, 1, 0];
     let (diagnostic, user_information) = match refusal {
-        Refusal::ContextNotSupported => {
-            (AssociateSourceDiagnostic::USER_APPLICATION_CONTEXT_NAME_NOT_SUPPORTED, None)
-        }
-        Refusal::NoReasonGiven => {
-            (AssociateSourceDiagnostic::USER_NULL, user_information(REFUSE, &[ENUMERATED, 1, 0]))
-        }
+        Refusal::ContextNotSupported => (Diagnostic::CONTEXT_NOT_SUPPORTED, None),
+        Refusal::NoReasonGiven => (Diagnostic::NULL, Some(user_information(NO_REASON_GIVEN))),
     };
     DialoguePortion::from_pdu(&DialoguePdu::Aare {
-        protocol_version: ProtocolVersion::Version1,
-        application_context_name: context.name().into(),
+        context_name: context.name(),
         result: AssociateResult::RejectedPermanent,
-        result_source_diagnostic: diagnostic,
+        diagnostic,
         user_information,
     })
 }
 
-/// MAP-U-ABORT with applicationProcedureCancellation, callRelease.
+/// Builds the ABRT for a MAP-U-ABORT whose reason is applicationProcedureCancellation, callRelease.
 pub fn user_abort() -> DialoguePortion {
+    const CALL_RELEASE: &[u8] = &[USER_ABORT, 3, PROCEDURE_CANCELLATION, 1, 3];
     DialoguePortion::from_pdu(&DialoguePdu::Abrt {
-        abort_source: AbortSource::DialogueServiceUser,
-        user_information: user_information(USER_ABORT, &[0x83, 1, 3]),
+        source: AbortSource::User,
+        user_information: Some(user_information(CALL_RELEASE)),
     })
 }
 
-/// Whether the peer cannot have acted, because it does not know the context, or as a phase 1 node
-/// does not know the dialogue portion (TS 29.002 15.2.1).
+/// Whether an abort shows that the node does not speak our version of MAP, and so has not acted on our
+/// TC-BEGIN. Either the node refuses the context, or it is a phase 1 node that does not understand a
+/// dialogue portion at all (TS 29.002 15.2.1).
 pub fn is_version_refused(reason: Option<&AbortReason>) -> bool {
-    let unsupported = AssociateSourceDiagnostic::USER_APPLICATION_CONTEXT_NAME_NOT_SUPPORTED;
     match reason {
-        Some(AbortReason::PAbort(cause)) => *cause == tcap::PAbortCause::INCORRECT_TRANSACTION_PORTION,
+        Some(AbortReason::PAbort(cause)) => *cause == PAbortCause::INCORRECT_TRANSACTION_PORTION,
         Some(AbortReason::UAbort(portion)) => {
-            matches!(portion.dialogue_pdu(), Ok(Some(DialoguePdu::Aare { result_source_diagnostic, .. })) if result_source_diagnostic == unsupported)
+            matches!(
+                portion.pdu(),
+                Some(DialoguePdu::Aare { diagnostic: Diagnostic::CONTEXT_NOT_SUPPORTED, .. })
+            )
         }
         None => false,
     }
 }
 
-/// Whether an abort is the peer's decision about this subscriber or dialogue, and no sign of a fault.
+/// Whether an abort is the node's decision about this subscriber or dialogue, rather than a sign of a fault.
 pub fn is_declined(reason: Option<&AbortReason>) -> bool {
     let Some(AbortReason::UAbort(portion)) = reason else { return false };
-    let Ok(Some(DialoguePdu::Aare { user_information, .. } | DialoguePdu::Abrt { user_information, .. })) =
-        portion.dialogue_pdu()
-    else {
-        return false;
-    };
-    let pdu = map_pdu(user_information.as_deref()).map(|(pdu, content)| (pdu, ber::first(content)));
-    // invalidDestinationReference, userSpecificReason and applicationProcedureCancellation.
-    matches!(pdu, Some((REFUSE, Some((ENUMERATED, [1]))) | (USER_ABORT, Some((0x80 | 0x83, _)))))
+    match portion.pdu().as_ref().and_then(map_reason) {
+        // Reason 1 is invalidDestinationReference.
+        Some((REFUSE, Some(reason))) => reason.tag == ENUMERATED && reason.content == [1],
+        Some((USER_ABORT, Some(reason))) => {
+            matches!(reason.tag, USER_SPECIFIC_REASON | PROCEDURE_CANCELLATION)
+        }
+        _ => false,
+    }
 }
 
-/// Why the peer aborted, in the specifications' words.
+/// Describes why the node aborted, in the words of the specifications.
 pub fn abort_reason(reason: Option<&AbortReason>) -> String {
-    let portion = match reason {
-        None => return "TC-U-ABORT".to_owned(),
+    let pdu = match reason {
+        None => None,
         Some(AbortReason::PAbort(cause)) => {
             return format!("TC-P-ABORT {}", cause.name().unwrap_or("unknown"));
         }
-        Some(AbortReason::UAbort(portion)) => portion.dialogue_pdu().ok().flatten(),
+        Some(AbortReason::UAbort(portion)) => portion.pdu(),
     };
-    let information = match &portion {
-        Some(DialoguePdu::Aare {
-            result_source_diagnostic: AssociateSourceDiagnostic::USER_APPLICATION_CONTEXT_NAME_NOT_SUPPORTED,
-            application_context_name,
-            ..
-        }) => return format!("application context refused, {application_context_name} offered"),
-        Some(DialoguePdu::Aare { user_information, .. } | DialoguePdu::Abrt { user_information, .. }) => {
-            map_pdu(user_information.as_deref())
-        }
-        _ => None,
-    };
-    let words = match information.map(|(pdu, content)| (pdu, ber::first(content))) {
-        Some((REFUSE, Some((_, [1])))) => "MAP-REFUSE invalidDestinationReference",
-        Some((REFUSE, Some((_, [2])))) => "MAP-REFUSE invalidOriginatingReference",
-        Some((REFUSE, _)) => "MAP-REFUSE noReasonGiven",
-        Some((USER_ABORT, Some((0x81, _)))) => "MAP-U-ABORT userResourceLimitation",
-        Some((USER_ABORT, Some((0x82, _)))) => "MAP-U-ABORT resourceUnavailable",
-        Some((USER_ABORT, Some((0x83, _)))) => "MAP-U-ABORT applicationProcedureCancellation",
-        Some((USER_ABORT, _)) => "MAP-U-ABORT userSpecificReason",
-        Some((PROVIDER_ABORT, Some((_, [0])))) => "MAP-P-ABORT abnormalDialogue",
+    if let Some(DialoguePdu::Aare { diagnostic: Diagnostic::CONTEXT_NOT_SUPPORTED, context_name, .. }) = pdu {
+        return format!("application context refused, {context_name} offered");
+    }
+    let words = match pdu.as_ref().and_then(map_reason) {
+        Some((REFUSE, reason)) => match reason.map(|reason| reason.content) {
+            Some([1]) => "MAP-REFUSE invalidDestinationReference",
+            Some([2]) => "MAP-REFUSE invalidOriginatingReference",
+            _ => "MAP-REFUSE noReasonGiven",
+        },
+        Some((USER_ABORT, reason)) => match reason.map(|reason| reason.tag) {
+            Some(USER_RESOURCE_LIMITATION) => "MAP-U-ABORT userResourceLimitation",
+            Some(RESOURCE_UNAVAILABLE) => "MAP-U-ABORT resourceUnavailable",
+            Some(PROCEDURE_CANCELLATION) => "MAP-U-ABORT applicationProcedureCancellation",
+            _ => "MAP-U-ABORT userSpecificReason",
+        },
+        Some((PROVIDER_ABORT, Some(Element { content: [0], .. }))) => "MAP-P-ABORT abnormalDialogue",
         Some((PROVIDER_ABORT, _)) => "MAP-P-ABORT invalidPDU",
         _ => "TC-U-ABORT",
     };
@@ -272,6 +285,7 @@ pub fn abort_reason(reason: Option<&AbortReason>) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::ss7::tcap::{self, Begin, TcapMessage};
     use crate::ussd::{Imsi, Msisdn};
 
     #[test]
@@ -284,7 +298,10 @@ mod tests {
         for open in
             [Open { destination, origin, msisdn: number, vlr: number }, Open { origin, ..Open::default() }]
         {
-            assert_eq!(ussd_request(&open), any_request(Context::Ussd, &open));
+            let dialogue_portion = Some(request(Context::Ussd, &open));
+            assert_eq!(Open::from_portion(dialogue_portion.as_ref()), open);
+            let begin = Begin { otid: [1; 4].into(), dialogue_portion, components: None };
+            assert!(tcap::compare_with_crate(&tcap::encode(&TcapMessage::Begin(begin)).unwrap()));
         }
     }
 }

@@ -1,23 +1,30 @@
-//! From a link's message to an event, with each layer's own answer to what is wrong.
+//! Takes a message from a link up through M3UA, SCCP, TCAP and MAP, and turns it into an [`Event`].
+//!
+//! Each layer answers its own faults. SCCP returns a message for a subsystem that we do not have. TCAP aborts
+//! a malformed message or an unknown transaction. MAP refuses a context or rejects a component.
 
 use std::time::Instant;
 
 use rand::Rng;
-use tcap::{
-    Abort, DecodeProblem, Decoded, DialoguePdu, DialoguePortion, PAbortCause, ProtocolVersion, Reject,
-    TcapMessage,
-};
 
+use super::Provider;
 use super::contents::Contents;
-use super::{Dialogue, Ending, Event, Opening, Path, Peer, Provider, TransactionId, Undelivered, send};
+use super::dialogue::{Addresses, Dialogue, Peer, TransactionId};
+use super::event::{Ending, Event, Opening, Undelivered};
+use super::outbound::send;
+use crate::ss7::PointCode;
 use crate::ss7::m3ua::{Destination, Role};
 use crate::ss7::map::{self, Component, Context, Open, Refusal};
 use crate::ss7::sccp::{self, Unit};
-use crate::ss7::{PointCode, plain_tcap};
+use crate::ss7::tcap::{
+    self, Abort, DecodeError, DialoguePdu, DialoguePortion, PAbortCause, ProtocolVersion, Reject, TcapMessage,
+};
 
+/// While this many dialogues are open, a TC-BEGIN from a remote node is aborted for resourceLimitation.
 const MAX_DIALOGUES: usize = crate::util::bound::scaled(4_000_000, 1500);
 
 impl<T> Provider<T> {
+    /// Handles an M3UA message that arrived on the link with this index.
     pub fn handle_message(&mut self, now: Instant, link: usize, data: &[u8]) {
         let Some(transfer) = self.network.handle_message(now, link, data) else { return };
         match self.reassembler.receive(now, transfer.origin, &transfer.data) {
@@ -27,30 +34,24 @@ impl<T> Provider<T> {
         }
     }
 
+    /// Counts a message that was discarded, and logs the cause at debug level.
     pub fn count_dropped(&mut self, cause: &str) {
         self.network.dropped += 1;
         tracing::debug!(cause, "SS7 message dropped");
     }
 
-    /// A gateway that pushes takes us for the HLR, the VLR or the MSC.
+    /// Whether we accept messages for the subsystem `ssn`. Besides our own, we accept those of the HLR, the
+    /// VLR and the MSC, because a gateway that pushes USSD addresses us as one of them. In the gateway's
+    /// role we accept every subsystem.
     fn serves(&self, ssn: u8) -> bool {
         ssn == self.ssn || (map::SSN_HLR..=map::SSN_MSC).contains(&ssn) || self.role == Role::Gateway
     }
 
-    /// Ends the dialogue of a message of ours that came back, or that no link took.
-    pub(super) fn undelivered(&mut self, tcap: &[u8], why: Undelivered) {
-        let Some(id) = own_id_in(tcap).and_then(TransactionId::from_wire) else { return };
-        // Once the peer has answered, it has had the TC-BEGIN, whatever comes back now.
-        let is_unanswered = self.dialogues.get(&id).is_some_and(|dialogue| dialogue.remote.is_none());
-        self.closed(
-            id,
-            if is_unanswered { Ending::Undelivered(why) } else { Ending::Failed(why.to_string()) },
-        );
-    }
-
+    /// Handles a whole SCCP message. `origin` is its originating point code, and `node` is the remote node
+    /// whose own link it came on, if it came on such a link.
     fn receive_unit(&mut self, now: Instant, origin: PointCode, node: Option<PointCode>, unit: Unit) {
         if let Some(cause) = unit.return_cause {
-            return self.undelivered(&unit.data, Undelivered::Returned(cause));
+            return self.handle_undelivered(&unit.data, Undelivered::Returned(cause));
         }
         let stated = unit.calling.point_code.filter(|_| unit.calling.route_on_ssn);
         let point = stated.map_or(origin, |code| PointCode(code.into()));
@@ -68,85 +69,89 @@ impl<T> Provider<T> {
                 self.count_dropped("for a subsystem that we do not have");
                 sccp::return_unequipped(unit)
             };
-            answer.map(|answer| self.network.send(now, destination, 0, answer));
+            if let Some(answer) = answer {
+                self.network.send(now, destination, 0, answer);
+            }
             return;
         }
-        // We answer as whichever subsystem was called.
+        // Our answers come from whichever subsystem was called.
         self.last_called = Some(unit.called).filter(|_| self.global_title.is_none());
-        let own = self.own_address(&unit.calling, ssn);
-        let path = Path { own, peer: Peer { address: unit.calling, destination } };
-        match plain_tcap::decode(&unit.data) {
-            Decoded::Complete(message) => self.receive(now, path, &message, None),
-            Decoded::Problem(problem) => self.receive_malformed(now, path, &problem),
+        let local = self.local_address(&unit.calling, ssn);
+        let addresses = Addresses { local, remote: Peer { address: unit.calling, destination } };
+        match tcap::decode(&unit.data) {
+            Ok(message) => self.receive(now, addresses, &message, None),
+            Err(error) => self.receive_malformed(now, addresses, error),
         }
     }
 
-    fn abort_stranger(&mut self, now: Instant, path: &Path, abort: Abort) {
-        send(
-            now,
-            &mut self.network,
-            path,
-            TransactionId(self.rng.next_u32()),
-            &TcapMessage::Abort(abort),
-            None,
-        );
+    /// Sends an Abort that belongs to no dialogue of ours. A random ID chooses its link.
+    fn abort_outside_dialogue(&mut self, now: Instant, addresses: &Addresses, abort: Abort) {
+        let id = TransactionId(self.rng.next_u32());
+        send(now, &mut self.network, addresses, id, &TcapMessage::Abort(abort), None);
     }
 
-    /// Q.774 tables 5 and 7.
-    fn receive_malformed(&mut self, now: Instant, path: Path, problem: &DecodeProblem) {
+    /// Answers a damaged TCAP message as Q.774 tables 5 and 7 require.
+    fn receive_malformed(&mut self, now: Instant, addresses: Addresses, error: DecodeError) {
         self.count_dropped("malformed TCAP");
-        if let (Some(readable), tcap::Fault::Component { .. }) = (&problem.partial, &problem.fault) {
-            return self.receive(now, path, readable, problem.reject());
-        }
-        if let Some(abort) = problem.abort() {
-            self.abort_stranger(now, &path, abort);
-        }
-        if let Some(id) = problem.dtid.as_deref().and_then(TransactionId::from_wire) {
-            self.closed(id, Ending::Failed(format!("malformed TCAP: {}", problem.fault)));
+        match error {
+            DecodeError::Component { readable, reject } => self.receive(now, addresses, &readable, reject),
+            DecodeError::Message { fault, abort, dtid } => {
+                if let Some(abort) = abort {
+                    self.abort_outside_dialogue(now, &addresses, abort);
+                }
+                if let Some(id) = dtid.as_deref().and_then(TransactionId::from_wire) {
+                    self.report_closed(id, Ending::Failed(format!("malformed TCAP: {fault}")));
+                }
+            }
         }
     }
 
-    fn receive(&mut self, now: Instant, path: Path, message: &TcapMessage, unreadable: Option<Reject>) {
+    /// Handles a TCAP message. `unreadable` is the Reject for a component of it that TCAP could not read.
+    fn receive(
+        &mut self,
+        now: Instant,
+        addresses: Addresses,
+        message: &TcapMessage,
+        unreadable: Option<Reject>,
+    ) {
         let id = message
             .dtid()
             .and_then(|dtid| TransactionId::from_wire(dtid))
             .filter(|id| self.dialogues.contains_key(id));
         match (message, id) {
             (TcapMessage::Begin(begin), _) => {
-                self.receive_begin(now, path, begin, Contents::read(message, unreadable, &mut None))
+                self.receive_begin(now, addresses, begin, Contents::read(message, unreadable, &mut None))
             }
-            (TcapMessage::Continue(next), Some(id)) if self.answered_by(id, &next.otid, &path) => {
+            (TcapMessage::Continue(next), Some(id)) if self.bind_remote(id, &next.otid, &addresses) => {
                 let contents = self.read_in_dialogue(id, message, unreadable);
                 self.receive_continue(now, id, contents)
             }
             (TcapMessage::Continue(next), _) => {
-                self.abort_stranger(
-                    now,
-                    &path,
-                    Abort::p_abort(next.otid.clone(), PAbortCause::UNRECOGNIZED_TRANSACTION_ID),
-                );
+                let abort = Abort::p_abort(next.otid.clone(), PAbortCause::UNRECOGNIZED_TRANSACTION_ID);
+                self.abort_outside_dialogue(now, &addresses, abort);
             }
             (TcapMessage::End(_), Some(id)) => {
                 let contents = self.read_in_dialogue(id, message, unreadable);
                 let failure = contents.fatal_reject().map(unreadable_component);
-                self.closed(id, failure.unwrap_or(Ending::Ended(contents.components)));
+                self.report_closed(id, failure.unwrap_or(Ending::Ended(contents.components)));
             }
             (TcapMessage::Abort(Abort { reason, .. }), Some(id)) => {
-                let is_first_answer =
-                    self.dialogues.get(&id).is_some_and(|dialogue| dialogue.remote.is_none());
-                let ending = if is_first_answer && map::is_version_refused(reason.as_ref()) {
+                let ending = if self.awaits_first_answer(id) && map::is_version_refused(reason.as_ref()) {
                     Ending::VersionRefused
                 } else if map::is_declined(reason.as_ref()) {
                     Ending::Declined
                 } else {
                     Ending::Failed
                 };
-                self.closed(id, ending(map::abort_reason(reason.as_ref())));
+                self.report_closed(id, ending(map::abort_reason(reason.as_ref())));
             }
-            _ => self.count_dropped("no such transaction"),
+            (TcapMessage::End(_) | TcapMessage::Abort(_), None) | (TcapMessage::Unidirectional(_), _) => {
+                self.count_dropped("no such transaction")
+            }
         }
     }
 
+    /// Decodes a message's components, joining a result to the segments that the dialogue already has.
     fn read_in_dialogue(
         &mut self,
         id: TransactionId,
@@ -157,92 +162,96 @@ impl<T> Provider<T> {
         Contents::read(message, unreadable, partial.unwrap_or(&mut None))
     }
 
-    /// The first answer fixes the peer's transaction and address (Q.774 3.2.2.1).
-    fn answered_by(&mut self, id: TransactionId, remote: &tcap::TransactionId, path: &Path) -> bool {
+    /// Whether a TC-CONTINUE from the transaction `remote` belongs to the dialogue `id`. The first answer to
+    /// our TC-BEGIN always does, and it fixes the remote transaction ID and address (Q.774 3.2.2.1).
+    fn bind_remote(
+        &mut self,
+        id: TransactionId,
+        remote: &tcap::TransactionId,
+        addresses: &Addresses,
+    ) -> bool {
         let Some(dialogue) = self.dialogues.get_mut(&id) else { return false };
         if dialogue.remote.is_none() {
-            (dialogue.remote, dialogue.path.peer) = (Some(remote.clone()), path.peer.clone());
+            dialogue.remote = Some(remote.clone());
+            dialogue.addresses.remote = addresses.remote.clone();
         }
         dialogue.remote.as_ref() == Some(remote)
     }
 
+    /// Sends the Rejects for a TC-CONTINUE and delivers its other components. A fatal Reject ends the
+    /// dialogue.
     fn receive_continue(&mut self, now: Instant, id: TransactionId, contents: Contents) {
         let fatal = contents.fatal_reject().or(contents.rejected_prompt()).map(unreadable_component);
         let components = contents.components;
         let rejects: Vec<Component> = contents.rejects.into_iter().map(Component::Reject).collect();
         if let Some(ending) = fatal {
-            let data = self.end(now, id, &rejects);
-            return self.events.extend(data.map(|data| Event::Closed(data, ending)));
+            if let Some(data) = self.end(now, id, &rejects) {
+                self.events.push_back(Event::Closed(data, ending));
+            }
+            return;
         }
         if !rejects.is_empty() {
             self.proceed(now, id, &rejects);
         }
-        let awaited = self.dialogues.get(&id).and_then(|dialogue| dialogue.invoke).map(|(invoke, _)| invoke);
-        let settles = |component: &Component| matches!(component, Component::Result { id, .. } | Component::Error { id, .. } if Some(*id) == awaited);
-        if components.iter().any(settles) {
-            self.set_invoke(id, None);
+        let awaited =
+            self.dialogues.get(&id).and_then(|dialogue| dialogue.pending_invoke).map(|invoke| invoke.id);
+        let is_awaited_reply = |component: &Component| match component {
+            Component::Result { id, .. } | Component::Error { id, .. } => Some(*id) == awaited,
+            Component::Invoke { .. } | Component::Reject(_) => false,
+        };
+        if components.iter().any(is_awaited_reply) {
+            self.set_pending_invoke(id, None);
         }
         self.events.push_back(Event::Continued(id, components));
     }
 
-    fn receive_begin(
-        &mut self,
-        now: Instant,
-        path: Path,
-        begin: &tcap::Begin,
-        Contents { components, rejects }: Contents,
-    ) {
-        let abort = |portion| Abort::u_abort(begin.otid.clone(), portion);
-        let request = begin.dialogue_portion.as_ref().map(|portion| portion.dialogue_pdu().ok().flatten());
-        let accepted = match request {
-            _ if self.dialogues.len() >= MAX_DIALOGUES => {
-                Err(Abort::p_abort(begin.otid.clone(), PAbortCause::RESOURCE_LIMITATION))
-            }
-            Some(Some(DialoguePdu::Aarq {
-                protocol_version,
-                application_context_name: name,
-                user_information,
-            })) => match (protocol_version, Context::from_name(&name)) {
-                (ProtocolVersion::Other(_), _) => {
-                    Err(abort(Some(DialoguePortion::no_common_dialogue_portion(&name))))
-                }
-                (_, None) => {
-                    Err(abort(Some(map::refuse(Context::nearest(&name), Refusal::ContextNotSupported))))
-                }
-                (_, Some(context)) => Ok((context, Open::read(user_information.as_deref()))),
-            },
-            Some(_) => Err(abort(Some(DialoguePortion::abnormal_dialogue()))),
-            // Phase 1 has no network-initiated USSD (GSM 03.90 5.6), and understands no dialogue portion.
-            None => Err(abort(None)),
+    /// Opens a dialogue for a TC-BEGIN, or aborts it.
+    fn receive_begin(&mut self, now: Instant, addresses: Addresses, begin: &tcap::Begin, contents: Contents) {
+        let accepted = if self.dialogues.len() >= MAX_DIALOGUES {
+            Err(Abort::p_abort(begin.otid.clone(), PAbortCause::RESOURCE_LIMITATION))
+        } else {
+            read_request(begin).map_err(|refusal| Abort::u_abort(begin.otid.clone(), refusal))
         };
         let (context, open) = match accepted {
             Ok(accepted) => accepted,
-            Err(abort) => return self.abort_stranger(now, &path, abort),
+            Err(abort) => return self.abort_outside_dialogue(now, &addresses, abort),
         };
-        let peer = path.peer.clone();
-        let is_useless = components.is_empty() && !rejects.is_empty();
+        let Contents { components, rejects } = contents;
+        let remote = addresses.remote.clone();
+        let is_all_rejected = components.is_empty() && !rejects.is_empty();
         let id = self.add(Dialogue {
             remote: Some(begin.otid.clone()),
-            unaccepted: Some(context),
+            unaccepted_context: Some(context),
             rejects: rejects.into(),
-            ..Dialogue::new(path, None)
+            ..Dialogue::new(addresses, None)
         });
-        if is_useless {
+        if is_all_rejected {
             self.end(now, id, &[]);
         } else {
-            self.events.push_back(Event::Opened(id, Opening { peer, context, open, components }));
+            self.events.push_back(Event::Opened(id, Opening { peer: remote, context, open, components }));
         }
     }
 }
 
-fn unreadable_component(reject: &Reject) -> Ending {
-    Ending::Failed(format!("unreadable component: {}", reject.problem))
+/// Reads the context and the MAP-OPEN of a TC-BEGIN. The error is the dialogue portion, if any, of the
+/// TC-U-ABORT that refuses the dialogue.
+fn read_request(begin: &tcap::Begin) -> Result<(Context, Open), Option<DialoguePortion>> {
+    // A TC-BEGIN without a dialogue portion comes from a phase 1 node. Phase 1 has no network-initiated USSD
+    // (GSM 03.90 5.6), and such a node would not understand a dialogue portion in the abort.
+    let Some(portion) = &begin.dialogue_portion else { return Err(None) };
+    let Some(request @ DialoguePdu::Aarq { version, context_name, .. }) = &portion.pdu() else {
+        return Err(Some(DialoguePortion::abnormal_dialogue()));
+    };
+    if *version != ProtocolVersion::Version1 {
+        return Err(Some(DialoguePortion::no_common_dialogue_portion(*context_name)));
+    }
+    match Context::from_name(*context_name) {
+        Some(context) => Ok((context, Open::from_request(request))),
+        None => Err(Some(map::refuse(Context::alternative_to(*context_name), Refusal::ContextNotSupported))),
+    }
 }
 
-/// The originating transaction of a returned TC-BEGIN or TC-CONTINUE, of which only the first
-/// segment comes back.
-pub fn own_id_in(returned: &[u8]) -> Option<&[u8]> {
-    let [0x62 | 0x65, form, rest @ ..] = returned else { return None };
-    let length_octets = if form & 0x80 == 0 { 0 } else { usize::from(form & 0x7f) };
-    rest.get(length_octets..)?.strip_prefix(&[0x48, 4])?.get(..4)
+/// Builds the ending of a dialogue that cannot go on after this Reject.
+fn unreadable_component(reject: &Reject) -> Ending {
+    Ending::Failed(format!("unreadable component: {}", reject.problem))
 }

@@ -1,11 +1,11 @@
 //! Replaces the numbers, names and addresses in a trace, the same way on every leg so that it still replays.
 //!
-//! SIP and the API are text, which is searched. SS7 is binary, where a search cannot know what it has
-//! missed, so each message is built again from the parts that are known to be safe. The rest is left
-//! out and counted.
+//! SIP and the API are text, so they are searched for identities. SS7 is binary, and a search could miss
+//! an identity there without anyone noticing. Each SS7 message is therefore built again from the parts that
+//! are known to be safe. Everything else is left out and counted.
 //!
-//! The trace is read twice. The first pass learns the numbers, so that the second also finds them in a
-//! screen that comes before the message that names them.
+//! The trace is read twice. The first pass learns the numbers, and the second replaces them. A number is
+//! thus also found in a screen that comes before the message that identifies the subscriber.
 
 mod dialogues;
 mod members;
@@ -18,7 +18,7 @@ mod substitutes;
 use std::collections::HashSet;
 
 use self::dialogues::Dialogues;
-pub use self::omissions::{Omission, Omissions};
+pub use self::omissions::Omissions;
 use self::signal::Rebuilder;
 use self::substitutes::Substitutes;
 use super::{Content, Step};
@@ -26,26 +26,30 @@ use super::{Content, Step};
 /// How many numbers, IP addresses and user names a trace may have in all.
 const MAX_SUBSTITUTES: usize = crate::util::bound::scaled(2_000_000, 2000);
 
+/// The error for a trace that has more than [`MAX_SUBSTITUTES`] identities.
 #[derive(Debug, thiserror::Error)]
 #[error("there are too many different numbers, addresses and names to replace: split the file")]
 pub struct TooManyIdentities;
 
-/// The steps that can be shared, and a count of what they lack.
+/// Anonymises a trace. Returns the steps that are safe to share, and a count of what was left out.
 pub fn anonymise(mut steps: Vec<Step>) -> Result<(Vec<Step>, Omissions), TooManyIdentities> {
     let mut omissions = Omissions::default();
     let mut dialogues = Dialogues::default();
     steps.retain(|step| {
         let omission = step.content.signal().and_then(|signal| dialogues.classify(signal).omission());
-        omission.inspect(|omission| omissions.add(*omission)).is_none()
+        if let Some(omission) = omission {
+            omissions.add(omission);
+        }
+        omission.is_none()
     });
 
     let mut substitutes = Substitutes::default();
     for step in &steps {
         substitutes.learn(&step.content);
         if let Some(signal) = step.content.signal() {
-            // The copy is thrown away: rebuilding it meets every number that the second pass will.
+            // Rebuilding a copy learns every number that the second pass will meet. The copy is then dropped.
             Rebuilder::new(&mut substitutes, &mut Omissions::default(), &mut HashSet::new())
-                .signal(&mut signal.clone());
+                .rebuild(&mut signal.clone());
         }
         check_size(&substitutes)?;
     }
@@ -54,14 +58,14 @@ pub fn anonymise(mut steps: Vec<Step>) -> Result<(Vec<Step>, Omissions), TooMany
     let mut unfinished = HashSet::new();
     for step in &mut steps {
         for socket in [&mut step.from, &mut step.to] {
-            *socket = (substitutes.address(socket.ip()), socket.port()).into();
+            *socket = (substitutes.replace_address(socket.ip()), socket.port()).into();
         }
         match &mut step.content {
-            Content::Sip(data) => *data = substitutes.sip(data, &mut omissions),
+            Content::Sip(data) => *data = substitutes.replace_in_sip(data, &mut omissions),
             Content::Ss7(signal) => {
-                Rebuilder::new(&mut substitutes, &mut omissions, &mut unfinished).signal(signal)
+                Rebuilder::new(&mut substitutes, &mut omissions, &mut unfinished).rebuild(signal)
             }
-            Content::Call { body, .. } | Content::Reply { body, .. } => substitutes.json(body),
+            Content::Call { body, .. } | Content::Reply { body, .. } => substitutes.replace_in_json(body),
         }
         check_size(&substitutes)?;
     }

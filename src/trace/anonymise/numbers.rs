@@ -1,23 +1,31 @@
-//! The substitute for each number and IMSI, which is the same in each of the forms that it is written in.
+//! Chooses a substitute for each telephone number and IMSI.
+//!
+//! One number appears in several forms, such as international and national, and all of them must get the same
+//! substitute. The forms differ only at the front, so a number is looked up by its last digits.
 
 use std::collections::{BTreeSet, HashMap};
 
-/// A number is also known by this many of its last digits, which covers its national form.
+use sccp::bcd::{decode_tbcd, encode_tbcd};
+
+/// How many of its last digits a number is looked up by. Its national form has at least this many.
 pub const TAIL: usize = 7;
-/// How many numbers with the same last digits get substitutes of their own. Further ones share.
+/// How many numbers with the same last digits get substitutes of their own. Any further
+/// number shares the substitute of the closest match.
 const MAX_PER_TAIL: usize = 16;
-/// An IMSI keeps its country and network, because the home domain repeats them.
+/// How many leading digits an IMSI keeps. They are its MCC and MNC, which the home domain's name repeats.
 const IMSI_NETWORK: usize = 6;
-/// Anything shorter is not taken for an IMSI, and so keeps none of its digits.
+/// The fewest digits that an IMSI has. A shorter value is treated as a number, and keeps none of its digits.
 pub const SHORTEST_IMSI: usize = 14;
-/// The country code of substitutes, which is not assigned.
+/// The country code that substitutes begin with. It is assigned to no country.
 const COUNTRY: &str = "999";
 
+/// The form in which a string of digits is written.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Form {
     International,
     Imsi,
-    /// It may be another way to write a number or an IMSI, as a national number or an E.214 title is.
+    /// Any other form, such as a national number or an E.214 title. The digits may stand for a number or an
+    /// IMSI that appears elsewhere in full.
     Other,
 }
 
@@ -26,26 +34,30 @@ struct Entry {
     substitute: String,
 }
 
+/// The numbers and IMSIs of a trace, each with its substitute.
 #[derive(Default)]
 pub struct Numbers {
-    /// By their last digits. A shorter number is its own key.
+    /// The known numbers, keyed by their last [`TAIL`] digits. A shorter number is its own key.
     entries: HashMap<String, Vec<Entry>>,
+    /// How many numbers have a substitute. It also gives each substitute its serial number.
     count: usize,
-    /// Numbers of [`Form::Other`], which wait until all those that they may stand for are known.
+    /// Numbers of [`Form::Other`] that match no entry yet. They get no substitute until the first pass is
+    /// over, because their full form may still appear.
     deferred: BTreeSet<String>,
 }
 
+/// Returns the last [`TAIL`] digits, or all the digits if there are fewer.
 fn tail(digits: &str) -> &str {
     digits.get(digits.len().saturating_sub(TAIL)..).unwrap_or(digits)
 }
 
-/// How many digits the two have in common at their ends.
-fn shared(one: &str, other: &str) -> usize {
+/// Counts the digits that two numbers have in common at their ends.
+fn common_suffix_len(one: &str, other: &str) -> usize {
     one.bytes().rev().zip(other.bytes().rev()).take_while(|(one, other)| one == other).count()
 }
 
-/// `length` digits that begin with `prefix` and end with as much of `serial` as there is room for.
-fn made_up(prefix: &str, serial: usize, length: usize) -> String {
+/// Makes up `length` digits that begin with `prefix` and end with as much of `serial` as there is room for.
+fn make_digits(prefix: &str, serial: usize, length: usize) -> String {
     let prefix = &prefix[..prefix.len().min(length)];
     let rest = "0".repeat(length) + &serial.to_string();
     [prefix, &rest[rest.len() - (length - prefix.len())..]].concat()
@@ -56,7 +68,8 @@ impl Numbers {
         self.count + self.deferred.len()
     }
 
-    /// `digits` are ASCII.
+    /// Records a number and gives it a substitute, unless its form is [`Form::Other`]. `digits` must be
+    /// ASCII.
     pub fn learn(&mut self, digits: &str, form: Form) {
         let prefix = match form {
             Form::Other => {
@@ -66,19 +79,19 @@ impl Numbers {
                 return;
             }
             Form::Imsi if digits.len() >= SHORTEST_IMSI => &digits[..IMSI_NETWORK],
-            // The whole country code would leave a short number no digits to be told by.
+            // In a short number, the whole country code would leave too few digits to tell substitutes apart.
             Form::Imsi | Form::International if digits.len() < TAIL => &COUNTRY[..1],
             Form::Imsi | Form::International => COUNTRY,
         };
         let entries = self.entries.entry(tail(digits).to_owned()).or_default();
         if entries.len() < MAX_PER_TAIL && !entries.iter().any(|entry| entry.real == digits) {
             self.count += 1;
-            let substitute = made_up(prefix, self.count, digits.len());
+            let substitute = make_digits(prefix, self.count, digits.len());
             entries.push(Entry { real: digits.to_owned(), substitute });
         }
     }
 
-    /// Gives a substitute of its own to each deferred number that is no form of another.
+    /// Gives a substitute of its own to each deferred number that is not a form of a known number.
     pub fn finish_learning(&mut self) {
         for digits in std::mem::take(&mut self.deferred) {
             if !self.entries.contains_key(tail(&digits)) {
@@ -87,20 +100,28 @@ impl Numbers {
         }
     }
 
-    /// The substitute for as much of the end of `digits` as is the end of a known number.
-    pub fn known_end(&self, digits: &str) -> Option<&str> {
+    /// Finds the known number that shares the longest ending with `digits`, and returns the substitute for
+    /// that shared ending.
+    pub fn suffix_substitute(&self, digits: &str) -> Option<&str> {
         let entries = self.entries.get(tail(digits))?;
-        let best = entries.iter().max_by_key(|entry| (shared(&entry.real, digits), entry.real == digits))?;
-        best.substitute.get(best.substitute.len() - shared(&best.real, digits)..)
+        let best = entries
+            .iter()
+            .max_by_key(|entry| (common_suffix_len(&entry.real, digits), entry.real == digits))?;
+        best.substitute.get(best.substitute.len() - common_suffix_len(&best.real, digits)..)
     }
 
-    /// For a field that holds a number: all of it is replaced, and it keeps its length. A prefix of zeros
-    /// stays, so that a national number is still dialled as one.
+    /// Replaces all the digits of a field that holds a number, and keeps their count. A prefix of zeros
+    /// stays, so that a national number still looks national.
     pub fn replace(&mut self, digits: &str, form: Form) -> String {
         self.learn(digits, form);
-        let end = self.known_end(digits).unwrap_or_default();
+        let end = self.suffix_substitute(digits).unwrap_or_default();
         let start = &digits[..digits.len() - end.len()];
         let prefix = if start.bytes().all(|digit| digit == b'0') { "" } else { COUNTRY };
-        made_up(prefix, 0, start.len()) + end
+        make_digits(prefix, 0, start.len()) + end
+    }
+
+    /// Does what [`Numbers::replace`] does, for digits that are encoded as TBCD.
+    pub fn replace_tbcd(&mut self, octets: &[u8], form: Form) -> Vec<u8> {
+        encode_tbcd(&self.replace(&decode_tbcd(octets), form)).unwrap_or_default()
     }
 }

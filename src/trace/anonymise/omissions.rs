@@ -1,8 +1,8 @@
-//! What was left out of a trace because it could not be anonymised.
+//! Counts what was left out of a trace because it could not be anonymised.
 
 use std::collections::BTreeMap;
 
-/// A kind of thing that is left out. It holds nothing of the thing itself.
+/// A kind of content that is left out. It holds none of that content, so it is safe to print.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Omission {
     OtherDialogue,
@@ -17,6 +17,7 @@ pub enum Omission {
 }
 
 impl Omission {
+    /// Describes the kind for the user.
     fn name(self) -> &'static str {
         match self {
             Self::OtherDialogue => "messages of TCAP dialogues that are not USSD",
@@ -41,7 +42,8 @@ impl Omissions {
         *self.0.entry(omission).or_default() += 1;
     }
 
-    /// A heading and a line for each kind, or no lines if nothing was left out.
+    /// Returns the report for the user: a heading and a line for each kind, or no lines if nothing was left
+    /// out.
     pub fn lines(&self) -> Vec<String> {
         let heading = (!self.0.is_empty()).then(|| "left out, because it cannot be anonymised:".to_owned());
         let counts = self.0.iter().map(|(omission, count)| format!("  {}: {count}", omission.name()));

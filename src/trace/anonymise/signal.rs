@@ -5,36 +5,37 @@
 
 use std::collections::HashSet;
 
-use rasn::types::{Any, ObjectIdentifier, Oid};
 use sccp::GlobalTitle;
-use sccp::bcd::{decode_tbcd, encode_tbcd};
-use tcap::{
-    AbortReason, AssociateSourceDiagnostic, Component, DialoguePdu, DialoguePortion, ErrorCode, External,
-    ExternalEncoding, OperationCode, Problem, ProtocolVersion, TcapMessage, TransactionId,
-};
 
-use super::members::{self, ENUMERATED, Holds, Member};
+use super::members::{self, Member, MemberKind};
 use super::numbers::Form;
-use super::substitutes::Cuts;
-use super::{Omission, Omissions, Substitutes};
-use crate::ss7::TitleFormat;
-use crate::ss7::map::ber::{self, Element};
+use super::omissions::{Omission, Omissions};
+use super::strings::StringEditor;
+use super::substitutes::{Cuts, Substitutes};
+use crate::ss7::ber::{self, ENUMERATED, Element, Oid};
 use crate::ss7::map::error::SYSTEM_FAILURE;
+use crate::ss7::tcap::{
+    self, AbortReason, Code, Component, Diagnostic, DialoguePdu, DialoguePortion, External, PAbortCause,
+    ProtocolVersion, TcapMessage, TransactionId,
+};
+use crate::ss7::{TitleFormat, map};
 use crate::trace::Signal;
 use crate::ussd::dcs::Coded;
 
-const MAP_DIALOGUE: &Oid = Oid::const_new(&[0, 4, 0, 0, 1, 1, 1, 1]);
-/// These two stand for a context and a code that are long enough to hold a number. MAP assigns neither.
-const UNKNOWN_CONTEXT: &Oid = Oid::const_new(&[0, 4, 0, 0, 1, 0, 0, 0]);
+/// Replaces a context name that is not MAP's, and so could hide a number. MAP does not assign this name,
+/// which is 0.4.0.0.1.0.0.0.
+const UNKNOWN_CONTEXT: Oid<'_> = Oid(&[4, 0, 0, 1, 0, 0, 0]);
+/// Replaces a code that is long enough to hide a number. MAP does not assign this code.
 const UNKNOWN_CODE: i64 = 255;
 
+/// Rebuilds one SS7 message with substitutes in place of its identities.
 pub struct Rebuilder<'a> {
-    pub substitutes: &'a mut Substitutes,
-    pub omissions: &'a mut Omissions,
-    /// The transactions that have been sent part of a result, in ReturnResultNotLast.
+    substitutes: &'a mut Substitutes,
+    omissions: &'a mut Omissions,
+    /// The transactions that have been sent part of a result in ReturnResultNotLast, but not yet its end.
     unfinished: &'a mut HashSet<TransactionId>,
-    /// Of the component that is being built.
-    pub cuts: Cuts,
+    /// Where the text of the current component was cut, if that component is a segment of a result.
+    cuts: Cuts,
 }
 
 impl<'a> Rebuilder<'a> {
@@ -46,43 +47,46 @@ impl<'a> Rebuilder<'a> {
         Self { substitutes, omissions, unfinished, cuts: Cuts::default() }
     }
 
-    pub fn signal(&mut self, signal: &mut Signal) {
+    /// Rebuilds the message in place, and replaces the digits of its two global titles.
+    pub fn rebuild(&mut self, signal: &mut Signal) {
         let recipient = signal.tcap.dtid().cloned();
         match &mut signal.tcap {
             TcapMessage::Begin(tcap::Begin { dialogue_portion, components, .. })
             | TcapMessage::Continue(tcap::Continue { dialogue_portion, components, .. })
             | TcapMessage::End(tcap::End { dialogue_portion, components, .. }) => {
-                *dialogue_portion = dialogue_portion.take().and_then(|portion| self.portion(&portion));
+                *dialogue_portion =
+                    dialogue_portion.take().and_then(|portion| self.rebuild_portion(&portion));
                 for component in components.iter_mut().flatten() {
                     self.cuts = recipient.as_ref().map(|id| self.cuts_of(id, component)).unwrap_or_default();
-                    self.component(component);
+                    self.rebuild_component(component);
                 }
             }
             TcapMessage::Abort(abort) => {
                 abort.reason = abort.reason.take().and_then(|reason| match reason {
-                    AbortReason::PAbort(cause) => Some(AbortReason::PAbort(short_code(cause.0).into())),
-                    AbortReason::UAbort(portion) => self.portion(&portion).map(AbortReason::UAbort),
+                    AbortReason::PAbort(cause) => Some(AbortReason::PAbort(PAbortCause(short_code(cause.0)))),
+                    AbortReason::UAbort(portion) => self.rebuild_portion(&portion).map(AbortReason::UAbort),
                 });
             }
-            // MAP has no such message, so it has been left out before this.
+            // MAP has no Unidirectional message, so `anonymise` has already left it out.
             TcapMessage::Unidirectional(_) => {}
         }
-        self.title(&mut signal.from.address.global_title);
-        self.title(&mut signal.to.address.global_title);
+        self.replace_title(&mut signal.from.address.global_title);
+        self.replace_title(&mut signal.to.address.global_title);
     }
 
+    /// Works out at which ends a component's text was cut, from its place among the segments of a result.
     fn cuts_of(&mut self, recipient: &TransactionId, component: &Component) -> Cuts {
         match component {
             Component::ReturnResultNotLast(_) => {
                 Cuts { start: !self.unfinished.insert(recipient.clone()), end: true }
             }
             Component::ReturnResultLast(_) => Cuts { start: self.unfinished.remove(recipient), end: false },
-            _ => Cuts::default(),
+            Component::Invoke(_) | Component::ReturnError(_) | Component::Reject(_) => Cuts::default(),
         }
     }
 
-    /// Only the digits change, and not their count.
-    fn title(&mut self, title: &mut GlobalTitle) {
+    /// Replaces the digits of a global title. Their count and the title's other fields stay as they are.
+    fn replace_title(&mut self, title: &mut GlobalTitle) {
         let form = match *title {
             GlobalTitle::Gt0011 { numbering_plan: TitleFormat::E212, .. }
             | GlobalTitle::Gt0100 { numbering_plan: TitleFormat::E212, .. } => Form::Imsi,
@@ -102,74 +106,73 @@ impl<'a> Rebuilder<'a> {
         }
     }
 
-    fn portion(&mut self, portion: &DialoguePortion) -> Option<DialoguePortion> {
-        let mut pdu = portion.dialogue_pdu().ok().flatten();
+    /// Rebuilds a dialogue portion. Returns `None` if it holds no AARQ, AARE or ABRT, and so is left out.
+    fn rebuild_portion(&mut self, portion: &DialoguePortion) -> Option<DialoguePortion> {
+        let mut pdu = portion.pdu();
         let information = match &mut pdu {
-            Some(DialoguePdu::Aarq { protocol_version, application_context_name, user_information }) => {
-                self.context(protocol_version, application_context_name);
+            Some(DialoguePdu::Aarq { version, context_name, user_information }) => {
+                self.shorten_version(version);
+                self.replace_unknown_context(context_name);
                 user_information
             }
             Some(DialoguePdu::Aare {
-                protocol_version,
-                application_context_name,
+                context_name,
                 result: _,
-                result_source_diagnostic:
-                    AssociateSourceDiagnostic::DialogueServiceUser(diagnostic)
-                    | AssociateSourceDiagnostic::DialogueServiceProvider(diagnostic),
+                diagnostic: Diagnostic::User(code) | Diagnostic::Provider(code),
                 user_information,
             }) => {
-                self.context(protocol_version, application_context_name);
-                *diagnostic = short_code(*diagnostic);
+                self.replace_unknown_context(context_name);
+                *code = short_code(*code);
                 user_information
             }
-            Some(DialoguePdu::Abrt { abort_source: _, user_information }) => user_information,
+            Some(DialoguePdu::Abrt { source: _, user_information }) => user_information,
             Some(DialoguePdu::Audt { .. }) | None => {
                 self.omissions.add(Omission::DialogueInformation);
                 return None;
             }
         };
-        let kept = information.iter().flatten().filter_map(|external| self.user_information(external));
-        *information = Some(kept.collect::<Vec<_>>()).filter(|kept| !kept.is_empty());
+        let kept: Vec<_> =
+            information.iter().flatten().filter_map(|external| self.rebuild_map_pdu(external)).collect();
+        let externals = kept.iter().map(|map_pdu| External::single_asn1_type(map::DIALOGUE_SYNTAX, map_pdu));
+        *information = (!kept.is_empty()).then(|| externals.collect());
         pdu.as_ref().map(DialoguePortion::from_pdu)
     }
 
-    fn context(&mut self, version: &mut ProtocolVersion, name: &mut ObjectIdentifier) {
+    /// Cuts the bit string of protocol versions down to one octet of bits, which cannot hide a number.
+    fn shorten_version(&mut self, version: &mut ProtocolVersion<'_>) {
         if let ProtocolVersion::Other(bits) = version
             && bits.len() > 2
         {
-            bits.truncate(2);
-            self.omissions.add(Omission::DialogueInformation);
-        }
-        if !matches!(name[..], [0, 4, 0, 0, 1, 0, ..=255, ..=9]) {
-            *name = UNKNOWN_CONTEXT.into();
+            *bits = &bits[..2];
             self.omissions.add(Omission::DialogueInformation);
         }
     }
 
-    fn user_information(&mut self, external: &External) -> Option<External> {
-        let pdu = match &external.encoding {
-            ExternalEncoding::SingleAsn1Type(value) => ber::first(value.as_bytes()),
-            ExternalEncoding::OctetAligned(octets) => ber::first(octets),
-            ExternalEncoding::Arbitrary { .. } => None,
-        };
-        let pdu = pdu.filter(|_| external.direct_reference.as_deref() == Some(MAP_DIALOGUE));
-        let kept = pdu.and_then(|pdu| {
-            members::DIALOGUE_PDUS
-                .iter()
-                .find(|choice| choice.fits(pdu))
-                .map(|choice| self.value(choice, pdu))
+    fn replace_unknown_context(&mut self, name: &mut Oid<'_>) {
+        if !matches!(name.arcs()[..], [0, 4, 0, 0, 1, 0, ..=255, ..=9]) {
+            *name = UNKNOWN_CONTEXT;
+            self.omissions.add(Omission::DialogueInformation);
+        }
+    }
+
+    /// Rebuilds the MAP-DialoguePDU in one item of user information. Returns `None` for any other item.
+    fn rebuild_map_pdu(&mut self, external: &External<'_>) -> Option<Vec<u8>> {
+        let is_map = external.direct_reference == Some(map::DIALOGUE_SYNTAX);
+        let kept = external.octets().filter(|_| is_map).and_then(ber::first).and_then(|pdu| {
+            let choice = members::DIALOGUE_PDUS.iter().find(|choice| choice.fits(pdu))?;
+            Some(self.rebuild_element(choice, pdu))
         });
         if kept.is_none() || external.data_value_descriptor.is_some() {
             self.omissions.add(Omission::DialogueInformation);
         }
-        Some(External::single_asn1_type(MAP_DIALOGUE, Any::new(kept?)))
+        kept
     }
 
-    fn component(&mut self, component: &mut Component) {
+    fn rebuild_component(&mut self, component: &mut Component) {
         match component {
             Component::Invoke(tcap::Invoke { invoke_id: _, linked_id: _, operation_code, parameter }) => {
                 let known = members::argument(operation_code);
-                *parameter = parameter.take().and_then(|parameter| self.parameter(known, &parameter));
+                *parameter = parameter.take().and_then(|parameter| self.rebuild_parameter(known, &parameter));
                 *operation_code = short_operation(operation_code);
             }
             Component::ReturnResultLast(returned) | Component::ReturnResultNotLast(returned) => {
@@ -177,41 +180,32 @@ impl<'a> Rebuilder<'a> {
                     return;
                 };
                 if let Some(parameter) = parameter {
-                    // With no parameter at all, a result that was rejected would pass for an empty one.
+                    // An unknown result becomes an empty SEQUENCE, which the server still rejects. With no
+                    // parameter at all, the server would accept it as an empty result.
                     *parameter = self
-                        .parameter(members::result(operation_code), parameter)
-                        .unwrap_or_else(|| Any::new(ber::element(ber::SEQUENCE, &[])));
+                        .rebuild_parameter(members::result(operation_code), parameter)
+                        .unwrap_or_else(|| ber::element(ber::SEQUENCE, &[]));
                 }
                 *operation_code = short_operation(operation_code);
             }
             Component::ReturnError(tcap::ReturnError { invoke_id: _, error_code, parameter }) => {
-                if parameter
-                    .take_if(|parameter| !matches!(parameter.as_bytes(), [ENUMERATED, 1, _]))
-                    .is_some()
-                {
+                if parameter.take_if(|parameter| !matches!(parameter[..], [ENUMERATED, 1, _])).is_some() {
                     self.omissions.add(Omission::ErrorParameter);
                 }
-                *error_code = ErrorCode::Local(match error_code {
-                    ErrorCode::Local(code) => short_code(*code),
-                    // That is how the server reads it.
-                    ErrorCode::Global(_) => SYSTEM_FAILURE,
+                *error_code = Code::Local(match error_code {
+                    Code::Local(code) => short_code(*code),
+                    // The server reads any global error code as systemFailure.
+                    Code::Global(_) => SYSTEM_FAILURE,
                 });
             }
-            Component::Reject(reject) => {
-                let code = match &mut reject.problem {
-                    Problem::General(problem) => &mut problem.0,
-                    Problem::Invoke(problem) => &mut problem.0,
-                    Problem::ReturnResult(problem) => &mut problem.0,
-                    Problem::ReturnError(problem) => &mut problem.0,
-                };
-                *code = short_code(*code);
-            }
+            Component::Reject(reject) => reject.problem.code = short_code(reject.problem.code),
         }
     }
 
-    fn parameter(&mut self, known: Option<Member>, parameter: &Any) -> Option<Any> {
-        match known.zip(ber::first(parameter.as_bytes())) {
-            Some((member, element)) if member.fits(element) => Some(Any::new(self.value(&member, element))),
+    /// Rebuilds a parameter whose type should be `known`. Returns `None` if the parameter is left out.
+    fn rebuild_parameter(&mut self, known: Option<Member>, parameter: &[u8]) -> Option<Vec<u8>> {
+        match known.zip(ber::first(parameter)) {
+            Some((member, element)) if member.fits(element) => Some(self.rebuild_element(&member, element)),
             _ => {
                 self.omissions.add(Omission::OperationParameter);
                 None
@@ -219,22 +213,23 @@ impl<'a> Rebuilder<'a> {
         }
     }
 
-    /// The whole new element, for an element that fits `member`.
-    fn value(&mut self, member: &Member, (tag, content): Element<'_>) -> Vec<u8> {
-        let content = match member.holds {
-            Holds::Code => content.to_vec(),
-            Holds::Address => self.address(content),
-            Holds::Imsi => self.tbcd(content, Form::Imsi),
-            Holds::Ia5String => self.ia5_string(content),
-            Holds::Members(members) => self.members(members, content),
-            // `members` writes it, together with its data coding scheme.
-            Holds::UssdString(_) => Vec::new(),
+    /// Rebuilds an element that fits `member`, and returns its whole encoding.
+    fn rebuild_element(&mut self, member: &Member, Element { tag, content, .. }: Element<'_>) -> Vec<u8> {
+        let content = match member.kind {
+            MemberKind::Code => content.to_vec(),
+            MemberKind::Address => self.replace_address(content),
+            MemberKind::Imsi => self.replace_tbcd(content, Form::Imsi),
+            MemberKind::Ia5String => self.string_editor().edit_ia5_string(content),
+            MemberKind::Members(members) => self.rebuild_members(members, content),
+            // `rebuild_members` writes a USSD string itself, because it may change the data coding scheme.
+            MemberKind::UssdString(_) => Vec::new(),
         };
         ber::element(tag, &content)
     }
 
-    /// Each member is taken once at most, so that repeating a short one cannot spell out a number.
-    fn members(&mut self, members: &[Member], content: &[u8]) -> Vec<u8> {
+    /// Rebuilds the content of a constructed value, and keeps only the listed `members`. Each is kept at
+    /// most once, because a one-octet member that is repeated could spell out a number.
+    fn rebuild_members(&mut self, members: &[Member], content: &[u8]) -> Vec<u8> {
         let mut unused = members.to_vec();
         let mut kept: Vec<Vec<u8>> = Vec::new();
         for element in ber::elements(content).unwrap_or_default() {
@@ -243,48 +238,56 @@ impl<'a> Rebuilder<'a> {
                 continue;
             };
             let member = unused.remove(place);
-            let value = match (member.holds, kept.last_mut().and_then(|before| before.last_mut())) {
-                (Holds::UssdString(author), Some(dcs)) => {
-                    let mut string = Coded { dcs: *dcs, octets: element.1.to_vec() };
-                    self.ussd_string(author, &mut string);
+            let value = match (member.kind, kept.last_mut().and_then(|before| before.last_mut())) {
+                (MemberKind::UssdString(author), Some(dcs)) => {
+                    let mut string = Coded { dcs: *dcs, octets: element.content.to_vec() };
+                    self.string_editor().edit_ussd_string(author, &mut string);
                     *dcs = string.dcs;
                     ber::element(member.tag, &string.octets)
                 }
-                _ => self.value(&member, element),
+                _ => self.rebuild_element(&member, element),
             };
             kept.push(value);
         }
         kept.concat()
     }
 
-    /// The type octet is kept. An IMSI without one is known by its first octet, which is then two digits
-    /// of a country code. Those that have the top bit set, as a type octet has, are 28x, 29x and 999.
-    fn address(&mut self, octets: &[u8]) -> Vec<u8> {
+    /// Replaces the digits of an AddressString, and keeps its type octet.
+    ///
+    /// Some vendors send an IMSI with no type octet, so that the first octet is two digits of a country code.
+    /// A type octet has its top bit set. The only country codes that also set it are 28x, 29x and 999.
+    fn replace_address(&mut self, octets: &[u8]) -> Vec<u8> {
         let Some((&kind, digits)) = octets.split_first() else { return Vec::new() };
-        // MAP numbers its plans as SCCP does.
+        // MAP uses the same codes for numbering plans as SCCP does.
         let form = match kind {
-            0x82 | 0x92 | 0x99 if octets.len() == 8 => return self.tbcd(octets, Form::Imsi),
-            ..0x80 if kind & 0x0f != TitleFormat::E164 => return self.tbcd(octets, Form::Imsi),
+            0x82 | 0x92 | 0x99 if octets.len() == 8 => return self.replace_tbcd(octets, Form::Imsi),
+            ..0x80 if kind & 0x0f != TitleFormat::E164 => return self.replace_tbcd(octets, Form::Imsi),
             0x90 | 0x91 => Form::International,
             _ if kind & 0x0f == TitleFormat::E212 => Form::Imsi,
             _ => Form::Other,
         };
-        [vec![kind], self.tbcd(digits, form)].concat()
+        [vec![kind], self.replace_tbcd(digits, form)].concat()
     }
 
-    pub(super) fn tbcd(&mut self, octets: &[u8], form: Form) -> Vec<u8> {
-        encode_tbcd(&self.substitutes.numbers.replace(&decode_tbcd(octets), form)).unwrap_or_default()
+    fn replace_tbcd(&mut self, octets: &[u8], form: Form) -> Vec<u8> {
+        self.substitutes.numbers.replace_tbcd(octets, form)
+    }
+
+    fn string_editor(&mut self) -> StringEditor<'_> {
+        StringEditor { substitutes: self.substitutes, omissions: self.omissions, cuts: self.cuts }
     }
 }
 
-/// The code, if it fits one octet. BER allows an integer that is long enough to hold a number.
+/// Returns the code if it fits one octet, and otherwise [`UNKNOWN_CODE`]. BER allows an integer that is
+/// long enough to hide a number.
 fn short_code(code: i64) -> i64 {
     if (0..UNKNOWN_CODE).contains(&code) { code } else { UNKNOWN_CODE }
 }
 
-fn short_operation(code: &OperationCode) -> OperationCode {
-    OperationCode::Local(match code {
-        OperationCode::Local(code) => short_code(*code),
-        OperationCode::Global(_) => UNKNOWN_CODE,
+/// Does what [`short_code`] does, for an operation code. A global code always becomes [`UNKNOWN_CODE`].
+fn short_operation(code: &Code) -> Code {
+    Code::Local(match code {
+        Code::Local(code) => short_code(*code),
+        Code::Global(_) => UNKNOWN_CODE,
     })
 }

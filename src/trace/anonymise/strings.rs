@@ -1,28 +1,39 @@
-//! What a USSD string carries: text, UDCP, or binary data that cannot be searched.
+//! Anonymises one USSD string.
+//!
+//! Text is searched for identities. A UDCP unit is edited in place. Binary data cannot be searched, so it is
+//! overwritten.
 
 use std::ops::Range;
 
-use super::Omission;
 use super::numbers::Form;
-use super::signal::Rebuilder;
-use super::substitutes::Cuts;
+use super::omissions::{Omission, Omissions};
+use super::substitutes::{Cuts, Substitutes, edit_text};
 use crate::trace::datagram::{Author, udcp_start, udcp_unit};
 use crate::udcp::{Address, Pdu};
 use crate::ussd::dcs::{self, Coded};
 
-/// What binary data becomes. Its length is kept, because the server's answer may depend on that.
+/// The octet that overwrites binary data. The data keeps its length, on which the server's answer may depend.
 const FILLER: u8 = b'x';
-/// How much of a UTF-8 character a segment can have at either end.
+/// The most octets of an incomplete UTF-8 character that a segment can have at either end.
 const MAX_PARTIAL_CHARACTER: usize = 3;
 
-impl Rebuilder<'_> {
-    pub(super) fn ussd_string(&mut self, author: Author, string: &mut Coded) {
+/// Anonymises the strings of one component.
+pub struct StringEditor<'a> {
+    pub substitutes: &'a mut Substitutes,
+    pub omissions: &'a mut Omissions,
+    /// Where the component's text was cut, if the component is a segment of a result.
+    pub cuts: Cuts,
+}
+
+impl StringEditor<'_> {
+    /// Anonymises a USSD-String. Encoding its text again may also change its data coding scheme.
+    pub fn edit_ussd_string(&mut self, author: Author, string: &mut Coded) {
         if let Some((start, (pdu, data))) = udcp_start(author, string).zip(udcp_unit(author, string)) {
-            return self.udcp(&mut string.octets, start, &pdu, data);
+            return self.edit_udcp(&mut string.octets, start, &pdu, data);
         }
         let Some(text) = dcs::decode(string) else { return self.blank(&mut string.octets) };
-        let edited = self.screen(&text.string);
-        // Writing the text again drops a user data header, which may have a reply address.
+        let edited = self.edit_screen(&text.string);
+        // A user data header may hold a reply address. Encoding the text again drops the header.
         let has_header = string.dcs >> 4 == 9;
         if has_header {
             self.omissions.add(Omission::BinaryString);
@@ -32,38 +43,41 @@ impl Rebuilder<'_> {
         }
     }
 
-    pub(super) fn ia5_string(&mut self, octets: &[u8]) -> Vec<u8> {
+    /// Anonymises the text of a phase 1 operation.
+    pub fn edit_ia5_string(&mut self, octets: &[u8]) -> Vec<u8> {
         if is_binary(octets) {
             let mut octets = octets.to_vec();
             self.blank(&mut octets);
             return octets;
         }
-        edit_text(octets, |text| self.screen(text))
+        edit_text(octets, |text| self.edit_screen(text))
     }
 
-    fn screen(&mut self, text: &str) -> String {
-        let text = self.substitutes.mend_cuts(text, self.cuts, self.omissions);
-        self.substitutes.screen(&text)
+    fn edit_screen(&mut self, text: &str) -> String {
+        let text = self.substitutes.zero_digits_at_cuts(text, self.cuts, self.omissions);
+        self.substitutes.replace_in_screen(&text)
     }
 
-    /// Edits the unit that begins at `start` in place, because its segments must keep their lengths.
-    fn udcp(&mut self, octets: &mut [u8], start: usize, pdu: &Pdu, data: Range<usize>) {
-        // The lengths of the unit and of its header come first.
+    /// Anonymises the UDCP unit that begins at `start` and has its user data at `data`. It is edited in
+    /// place, because segments must keep their lengths.
+    fn edit_udcp(&mut self, octets: &mut [u8], start: usize, pdu: &Pdu, data: Range<usize>) {
+        // The header's elements follow two octets, which give the lengths of the unit and of the header.
         let mut header = octets.get_mut(start + 2..data.start).unwrap_or_default();
         let mut cuts = Cuts::default();
         while let [identifier, length, rest @ ..] = header {
             let Some((value, rest)) = rest.split_at_mut_checked(usize::from(*length)) else { break };
             match (*identifier, value.len()) {
-                // WDP's segment numbers and ports, each in its two sizes.
+                // WDP's segmentation element, with a reference of 8 or 16 bits, says where the data was cut.
                 (0x00, 3) | (0x08, 4) => {
                     if let [.., count, number] = *value {
                         cuts = Cuts { start: number > 1, end: number < count };
                     }
                 }
+                // WDP's ports, of 8 or 16 bits, are kept.
                 (0x04, 2) | (0x05, 4) => {}
-                // A WCMP message keeps its type and code. An address or an echo's data follows them.
+                // A WCMP message keeps its type and code. The rest may be an address or an echo's data.
                 (0x09, _) => self.blank(value.get_mut(2..).unwrap_or_default()),
-                _ if Pdu::decode(value).as_ref() == Ok(pdu) => self.external_address(pdu, value),
+                _ if Pdu::decode(value).as_ref() == Ok(pdu) => self.replace_external_address(pdu, value),
                 _ => self.blank(value),
             }
             header = rest;
@@ -74,7 +88,11 @@ impl Rebuilder<'_> {
         }
         let data = unit.get_mut(data.start..).unwrap_or_default();
         let edited = edit_text(data, |text| {
-            self.substitutes.segment(&self.substitutes.mend_cuts(text, cuts, self.omissions))
+            self.substitutes.replace_in_segment(&self.substitutes.zero_digits_at_cuts(
+                text,
+                cuts,
+                self.omissions,
+            ))
         });
         if is_binary(data) || edited.len() != data.len() {
             self.blank(data);
@@ -84,14 +102,14 @@ impl Rebuilder<'_> {
     }
 
     /// Replaces the address that ends a Data_Long PDU.
-    fn external_address(&mut self, pdu: &Pdu, encoded: &mut [u8]) {
+    fn replace_external_address(&mut self, pdu: &Pdu, encoded: &mut [u8]) {
         let Pdu::Data { address: Some(address), .. } = pdu else { return };
         let substitute = match address {
-            Address::Ip(real) => Address::Ip(self.substitutes.address(*real)).parts().1,
+            Address::Ip(real) => Address::Ip(self.substitutes.replace_address(*real)).parts().1,
             Address::Msisdn(field) => {
-                // The count of digits and the type come before the digits.
+                // The field begins with the count of digits and the type of number.
                 let digits = field.get(2..).unwrap_or_default();
-                let mut substitute = self.tbcd(digits, Form::Other);
+                let mut substitute = self.substitutes.numbers.replace_tbcd(digits, Form::Other);
                 substitute.resize(digits.len(), 0xff);
                 substitute
             }
@@ -101,6 +119,7 @@ impl Rebuilder<'_> {
         }
     }
 
+    /// Overwrites octets that cannot be searched, and counts the omission.
     fn blank(&mut self, octets: &mut [u8]) {
         if octets.iter().any(|octet| *octet != FILLER) {
             octets.fill(FILLER);
@@ -109,8 +128,8 @@ impl Rebuilder<'_> {
     }
 }
 
-/// Whether the octets are anything but UTF-8 text. A segment may begin or end within a character, and
-/// UDCP's applications mark their last screen with a control character.
+/// Whether the octets are anything but UTF-8 text. Text may begin or end within a character, as a segment
+/// does. It may also end with a control character, with which UDCP's applications mark their last screen.
 fn is_binary(octets: &[u8]) -> bool {
     let partial =
         octets.iter().take(MAX_PARTIAL_CHARACTER).take_while(|octet| **octet & 0xc0 == 0x80).count();
@@ -118,12 +137,4 @@ fn is_binary(octets: &[u8]) -> bool {
     let has_bad_sequence = str::from_utf8(rest).is_err_and(|error| error.error_len().is_some());
     let has_control = rest.iter().rev().skip(1).any(|octet| *octet < b' ' && !octet.is_ascii_whitespace());
     has_bad_sequence || has_control
-}
-
-/// Edits the parts that are UTF-8, and keeps the octets between them.
-pub(super) fn edit_text(octets: &[u8], mut edit: impl FnMut(&str) -> String) -> Vec<u8> {
-    octets
-        .utf8_chunks()
-        .flat_map(|chunk| [edit(chunk.valid()).as_bytes(), chunk.invalid()].concat())
-        .collect()
 }

@@ -7,50 +7,59 @@ use regex_lite::Captures;
 use serde_json::Value;
 
 use super::numbers::{Form, Numbers, SHORTEST_IMSI, TAIL};
-use super::strings::edit_text;
-use super::{Omission, Omissions};
+use super::omissions::{Omission, Omissions};
 use crate::trace::sip_text::SipText;
 use crate::trace::{Content, Pattern, pattern};
 use crate::ussd::{Numbering, typed_digits};
 use crate::ussi::identity;
 
+/// Matches a number or an IMSI of 7 to 15 digits after a plus sign, a URI scheme or `username=`.
 static IDENTITY: Pattern = pattern!(r#"(?i)(?:\+|%2b|sips?:|tel:|username=")(\d(?:[-.]?\d){6,14})\b"#);
-/// A URI whose user is too short for `IDENTITY`, and the rest of that URI.
+/// Matches a URI whose number is too short for [`IDENTITY`]. It captures the scheme, the digits and the rest.
 static SHORT_IDENTITY: Pattern =
     pattern!(r#"(?i)((?:sips?:|tel:)(?:\+|%2b)?)(\d{3,6})([@;][^>\s<"]*|[>\s<"]|$)"#);
-/// Captures five or six digits that are in no URI and no longer number. In a screen, fewer digits are
-/// more likely an amount or a code than a number.
+/// Captures five or six digits that are not part of a URI or of a longer number. In a screen, fewer
+/// digits are more likely an amount or a code than a number.
 static SHORT_DIGITS: Pattern =
     pattern!(r#"(?i)(?:sips?:|tel:)(?:\+|%2b)?\d{3,6}(?:[@;>\s<"]|$)|\d(?:-?\d){6,}|\b(\d{5,6})\b"#);
-/// Seven digits or more, in groups as people write them. They may be several numbers in a row.
+/// Matches seven digits or more, in groups as people write them. A match may be several numbers in a row.
 static DIGITS: Pattern = pattern!(r"\d(?:[-./ \u{a0}()]{0,2}\d){6,}");
-/// The digits at the start and at the end of a text, where there are enough to tell something of a number.
+/// Matches three digits or more at the start of a text, which is enough to reveal part of a number.
 static FIRST_DIGITS: Pattern = pattern!(r"^(?:[-./ ()]{0,2}\d){3,}");
+/// Matches three digits or more at the end of a text.
 static LAST_DIGITS: Pattern = pattern!(r"(?:\d[-./ ()]{0,2}){3,}$");
+/// Matches what may be an IPv4 or an IPv6 address.
 static ADDRESS: Pattern = pattern!(r"\b\d{1,3}(?:\.\d{1,3}){3}\b|[0-9a-fA-F]{0,4}(?::[0-9a-fA-F]{0,4}){2,7}");
+/// Matches a user name that begins with a letter, in a SIP URI or in credentials.
 static USER: Pattern = pattern!(r#"(?i)(sips?:|username=")([a-z][-\w.]*)@"#);
+/// Matches the identifier of a device, a cell or an access node, or a nonce or response of digest
+/// authentication.
 static DEVICE_OR_SECRET: Pattern =
     pattern!(r#"(?i)(imei:|uuid:|cell-id-3gpp=|node-id=|nonce="|response=")([-\w+/=]+)"#);
+/// Matches the display name before a URI in a header field.
 static DISPLAY_NAME: Pattern =
     pattern!(r#"(?i)([:,])\s*(?:"(?:[^"\\]|\\.)*"|[^\s<>:,"][^<>:,"]*)\s*(<(?:sips?|tel):)"#);
-/// Kamailio's route marks hold the served user's URI so.
+/// Matches a `sip` or `tel` URI written in hexadecimal, as Kamailio writes the served user in its route
+/// marks.
 static URI_IN_HEX: Pattern = pattern!(r"\b(?:736970|74656c)(?:[2-7][0-9a-f])+\b");
 
-/// The ends at which a text was cut from a longer one.
+/// Says at which ends a segment was cut from a longer text.
 #[derive(Clone, Copy, Default)]
 pub struct Cuts {
     pub start: bool,
     pub end: bool,
 }
 
+/// The substitute for each identity in a trace.
 #[derive(Default)]
 pub struct Substitutes {
     pub numbers: Numbers,
     addresses: HashMap<IpAddr, IpAddr>,
+    /// The serial number of each user name. Its substitute is `user` followed by that number.
     users: HashMap<String, usize>,
 }
 
-/// The number that an API call pushes to, without punctuation. A national one stays national.
+/// Returns the number that an API call pushes to, without punctuation. A national number stays national.
 fn pushed_number(body: &Value) -> Option<String> {
     let to = body["to"].as_str()?;
     let international = identity::parse(to, Numbering::NONE).ok().and_then(|to| to.msisdn);
@@ -62,7 +71,7 @@ fn is_dial_string(found: &Captures<'_>) -> bool {
     found[3].to_ascii_lowercase().contains("user=dialstring")
 }
 
-/// Whether a body is UTF-16 or no text at all, as an SMS is, so that no number in it would be found.
+/// Whether a SIP body is UTF-16 or binary, as an SMS is. A search would find no number in such a body.
 fn is_unsearchable(body: &[u8]) -> bool {
     let has_control = body.iter().any(|octet| *octet < b' ' && !octet.is_ascii_whitespace());
     body.contains(&0) || (has_control && memchr::memmem::find(body, b"ussd-data").is_none())
@@ -87,7 +96,7 @@ impl Substitutes {
                     } else {
                         Form::Other
                     };
-                    // `sip:` and an IPv4 address look the same.
+                    // An IPv4 address after `sip:` also matches the pattern, but is not a number.
                     if found[1].parse::<Ipv4Addr>().is_err() {
                         self.numbers.learn(&digits, form);
                     }
@@ -110,12 +119,14 @@ impl Substitutes {
         self.numbers.finish_learning();
     }
 
-    fn numbers_in(&self, text: &str) -> String {
-        DIGITS.replace_all(text, |found: &Captures<'_>| self.numbers_in_groups(&found[0])).into_owned()
+    /// Replaces the known numbers of seven digits or more.
+    fn replace_numbers(&self, text: &str) -> String {
+        DIGITS.replace_all(text, |found: &Captures<'_>| self.replace_in_groups(&found[0])).into_owned()
     }
 
-    /// Replaces each known number that ends with one of the groups, and keeps what is between the digits.
-    fn numbers_in_groups(&self, groups: &str) -> String {
+    /// Replaces the known numbers in a run of digit groups, and keeps the punctuation. A number is recognised
+    /// only where it ends at the end of a group.
+    fn replace_in_groups(&self, groups: &str) -> String {
         let mut digits = String::new();
         let mut ends = Vec::new();
         for group in groups.split(|c: char| !c.is_ascii_digit()) {
@@ -124,7 +135,8 @@ impl Substitutes {
         }
         let mut replaced_from = digits.len();
         for end in ends.into_iter().rev().filter(|end| *end >= TAIL) {
-            if let Some(substitute) = self.numbers.known_end(&digits[..end]).filter(|_| end <= replaced_from)
+            if let Some(substitute) =
+                self.numbers.suffix_substitute(&digits[..end]).filter(|_| end <= replaced_from)
             {
                 replaced_from = end - substitute.len();
                 digits.replace_range(replaced_from..end, substitute);
@@ -134,12 +146,13 @@ impl Substitutes {
         groups.chars().filter_map(|c| if c.is_ascii_digit() { digits.next() } else { Some(c) }).collect()
     }
 
-    /// Turns the digits at a cut into zeros, since they may be part of a number that neither side shows whole.
-    pub fn mend_cuts(&self, text: &str, cuts: Cuts, omissions: &mut Omissions) -> String {
+    /// Turns the digits at a segment's cuts into zeros, unless they hold a known number. They may be part of
+    /// a number that neither segment shows whole.
+    pub fn zero_digits_at_cuts(&self, text: &str, cuts: Cuts, omissions: &mut Omissions) -> String {
         let mut text = text.to_owned();
         for (is_cut, pattern) in [(cuts.start, &FIRST_DIGITS), (cuts.end, &LAST_DIGITS)] {
             let Some(found) = pattern.find(&text).filter(|_| is_cut) else { continue };
-            if self.numbers_in(found.as_str()) == found.as_str() {
+            if self.replace_numbers(found.as_str()) == found.as_str() {
                 let zeros = found.as_str().replace(|c: char| c.is_ascii_digit(), "0");
                 text.replace_range(found.range(), &zeros);
                 omissions.add(Omission::SplitNumber);
@@ -148,8 +161,8 @@ impl Substitutes {
         text
     }
 
-    /// From the networks that RFC 2544 and RFC 3849 set aside.
-    pub fn address(&mut self, real: IpAddr) -> IpAddr {
+    /// Returns the substitute for an IP address, from the networks that RFC 2544 and RFC 3849 set aside.
+    pub fn replace_address(&mut self, real: IpAddr) -> IpAddr {
         let count = self.addresses.len() as u32 + 1;
         *self.addresses.entry(real).or_insert(match real {
             _ if real.is_unspecified() => real,
@@ -158,20 +171,22 @@ impl Substitutes {
         })
     }
 
-    fn text(&mut self, text: &str) -> String {
+    /// Replaces every kind of identity in a text, including those in URIs that are written in hexadecimal.
+    fn replace_in_text(&mut self, text: &str) -> String {
         let text = URI_IN_HEX.replace_all(text, |found: &Captures<'_>| {
             let uri = String::from_utf8(hex::decode(&found[0]).unwrap_or_default()).unwrap_or_default();
-            hex::encode(self.plain_text(&uri))
+            hex::encode(self.replace_in_plain_text(&uri))
         });
-        self.plain_text(&text)
+        self.replace_in_plain_text(&text)
     }
 
-    fn plain_text(&mut self, text: &str) -> String {
+    /// Replaces device identifiers, secrets, IP addresses, user names and numbers.
+    fn replace_in_plain_text(&mut self, text: &str) -> String {
         let text = DEVICE_OR_SECRET.replace_all(text, |found: &Captures<'_>| {
             found[1].to_owned() + &found[2].replace(|c: char| c.is_ascii_alphanumeric(), "0")
         });
         let text = ADDRESS.replace_all(&text, |found: &Captures<'_>| {
-            found[0].parse().map_or(found[0].to_owned(), |real| self.address(real).to_string())
+            found[0].parse().map_or(found[0].to_owned(), |real| self.replace_address(real).to_string())
         });
         let text = USER.replace_all(&text, |found: &Captures<'_>| {
             let count = self.users.len() + 1;
@@ -183,45 +198,50 @@ impl Substitutes {
             }
             [&found[1], &self.numbers.replace(&found[2], Form::International), &found[3]].concat()
         });
-        self.numbers_in(&text)
+        self.replace_numbers(&text)
     }
 
-    /// Replaces the known numbers of five or six digits, other than in URIs, which `plain_text` does.
-    fn short_numbers_in(&self, text: &str) -> String {
+    /// Replaces the known numbers of five or six digits outside URIs. [`Self::replace_in_plain_text`]
+    /// replaces the short numbers in URIs.
+    fn replace_short_numbers(&self, text: &str) -> String {
         let replace = |found: &Captures<'_>| {
-            let substitute = found.get(1).and_then(|digits| self.numbers.known_end(digits.as_str()));
+            let substitute = found.get(1).and_then(|digits| self.numbers.suffix_substitute(digits.as_str()));
             substitute.unwrap_or(&found[0]).to_owned()
         };
         SHORT_DIGITS.replace_all(text, replace).into_owned()
     }
 
-    /// A screen, an input or a line of a body.
-    pub fn screen(&mut self, text: &str) -> String {
-        let text = self.short_numbers_in(text);
-        self.text(&text)
+    /// Replaces the identities in a screen, in a subscriber's input, or in one line of a SIP body.
+    pub fn replace_in_screen(&mut self, text: &str) -> String {
+        let text = self.replace_short_numbers(text);
+        self.replace_in_text(&text)
     }
 
-    /// A segment of UDCP's data. Only its numbers are replaced, because it must keep its length.
-    pub fn segment(&self, text: &str) -> String {
-        self.numbers_in(&self.short_numbers_in(text))
+    /// Replaces only the numbers in a segment of UDCP's data, because a segment must keep its length.
+    pub fn replace_in_segment(&self, text: &str) -> String {
+        self.replace_numbers(&self.replace_short_numbers(text))
     }
 
-    pub fn sip(&mut self, data: &[u8], omissions: &mut Omissions) -> Vec<u8> {
+    /// Replaces the identities in a SIP message, and removes its display names and any unsearchable body.
+    pub fn replace_in_sip(&mut self, data: &[u8], omissions: &mut Omissions) -> Vec<u8> {
         let mut message = SipText::new(data);
         for line in message.fields.iter_mut().chain([&mut message.start_line]) {
-            *line = self.text(&without_display_name(line));
+            *line = self.replace_in_text(&without_display_name(line));
         }
         if is_unsearchable(&message.body) {
             message.body.clear();
             omissions.add(Omission::SipBody);
         }
         message.body = edit_text(&message.body, |text| {
-            text.split_inclusive('\n').map(|line| self.screen(&without_display_name(line))).collect()
+            text.split_inclusive('\n')
+                .map(|line| self.replace_in_screen(&without_display_name(line)))
+                .collect()
         });
         message.to_bytes()
     }
 
-    pub fn json(&mut self, body: &mut Value) {
+    /// Replaces the identities in the top-level strings of an API request or response, except its `id`.
+    pub fn replace_in_json(&mut self, body: &mut Value) {
         let pushed = pushed_number(body);
         for (name, value) in body.as_object_mut().into_iter().flatten() {
             let Value::String(text) = value else { continue };
@@ -231,7 +251,7 @@ impl Substitutes {
                     let digits = number.trim_start_matches('+');
                     *text = number.replace(digits, &self.numbers.replace(digits, Form::Other));
                 }
-                _ => *text = self.screen(text),
+                _ => *text = self.replace_in_screen(text),
             }
         }
     }
@@ -239,4 +259,12 @@ impl Substitutes {
 
 fn without_display_name(line: &str) -> String {
     DISPLAY_NAME.replace_all(line, "$1 $2").into_owned()
+}
+
+/// Applies `edit` to each run of valid UTF-8 in `octets`, and keeps the octets between the runs.
+pub fn edit_text(octets: &[u8], mut edit: impl FnMut(&str) -> String) -> Vec<u8> {
+    octets
+        .utf8_chunks()
+        .flat_map(|chunk| [edit(chunk.valid()).as_bytes(), chunk.invalid()].concat())
+        .collect()
 }

@@ -1,16 +1,21 @@
+//! Tests that anonymising removes every identity from a trace, and keeps what a replay needs.
+
 use sccp::bcd::{decode_tbcd, encode_tbcd};
 
+use super::omissions::Omission;
 use super::*;
-use crate::ss7::map::{self, Operation, UssdArg, ber};
-use crate::ss7::vectors;
+use crate::ss7::map::{self, Operation, UssdArg};
+use crate::ss7::tcap::{self, TransactionId};
+use crate::ss7::{ber, vectors};
 use crate::trace::tests::{shown, steps};
 use crate::trace::text;
 use crate::udcp::{Address, Pdu, Unit};
 use crate::ussd::dcs::Coded;
 
 const A2: &str = include_str!("../../../sip-traces/annex-a2.trace");
-/// Made with pycrate by tests/interop/test_traces.py.
+/// A capture of USSD among other SS7 traffic. tests/interop/test_traces.py makes it with pycrate.
 const BUSY_LINK: &[u8] = include_bytes!("../../../tests/data/captures/m3ua.pcap");
+/// A number that must not survive anonymising.
 const SECRET: &str = "254722864209";
 
 fn anonymised(trace: impl AsRef<[u8]>) -> (Vec<Step>, Vec<(Omission, usize)>) {
@@ -18,21 +23,27 @@ fn anonymised(trace: impl AsRef<[u8]>) -> (Vec<Step>, Vec<(Omission, usize)>) {
     (steps, omissions.0.into_iter().collect())
 }
 
+/// Writes a step of a text trace in which one point code sends this TCAP message to another.
 fn ss7(from: u32, to: u32, tcap: &[u8]) -> String {
     let parties = format!("From: pc={from} ssn=6\nTo: pc={to} ssn=6");
     format!("=== 0 ss7 10.0.0.1:1 -> 10.0.0.2:1\n{parties}\nTCAP: {}\n", hex::encode(tcap))
 }
 
+/// Writes a text trace of one SIP MESSAGE, followed by the dialogue of annex A.2.
 fn sip(fields: &str, body: &str) -> String {
     let head = format!("MESSAGE sip:a SIP/2.0\nCall-ID: 1\nCSeq: 1 MESSAGE\n{fields}\n\n{body}");
     format!("=== 0 sip 10.0.0.1:1 -> 10.0.0.2:1\n{head}\n{}", &A2[A2.find("===").unwrap()..])
+}
+
+fn id(octet: u8) -> TransactionId {
+    TransactionId::new(&[octet]).unwrap()
 }
 
 fn octets(step: &Step) -> Vec<u8> {
     tcap::encode(&step.content.signal().unwrap().tcap).unwrap()
 }
 
-/// The text form, and the digits of each TCAP message read as TBCD.
+/// Returns a text to search for identities: the trace's text form, and each TCAP message read as TBCD digits.
 fn searchable(steps: &[Step]) -> String {
     let signals = steps.iter().filter(|step| step.content.signal().is_some());
     text::write(steps) + &signals.map(|step| decode_tbcd(&octets(step))).collect::<String>()
@@ -93,7 +104,8 @@ fn each_form_of_an_identity_gets_the_same_substitute_and_a_title_keeps_its_kind(
     assert!(memchr::memmem::find(&octets(&kept[4]), &screen.octets).is_some());
 }
 
-/// A dialogue with the vector in it, whatever transaction ID the vector is sent to.
+/// Writes a trace in which the vector answers a USSD TC-BEGIN, which is given the ID that the vector is sent
+/// to.
 fn after_a_begin(vector: &[u8]) -> String {
     let mut begin = tcap::decode(&vectors::named("mo_begin")).unwrap();
     if let (tcap::TcapMessage::Begin(begin), Some(id)) = (&mut begin, tcap::decode(vector).unwrap().dtid()) {
@@ -116,14 +128,15 @@ fn ordinary_ussd_loses_nothing() {
     }
 }
 
-/// Each way to add `extra` to the elements of `data` at any depth, or to replace one that has its tag.
+/// Returns every variant of `data` in which the element `extra` is inserted at some depth, or replaces an
+/// element with the same tag.
 fn with_extra(data: &[u8], extra: &[u8]) -> Vec<Vec<u8>> {
     let elements = ber::elements(data).unwrap();
     let joined = |elements: &[ber::Element<'_>]| -> Vec<u8> {
-        elements.iter().flat_map(|(tag, content)| ber::element(*tag, content)).collect()
+        elements.iter().flat_map(|element| ber::element(element.tag, element.content)).collect()
     };
     let mut variants = vec![[data, extra].concat()];
-    for (place, (tag, content)) in elements.iter().enumerate() {
+    for (place, ber::Element { tag, content, .. }) in elements.iter().enumerate() {
         let before = joined(&elements[..place]);
         variants.push([&before, extra, &joined(&elements[place..])].concat());
         if extra.first() == Some(tag) {
@@ -171,12 +184,11 @@ fn a_later_message_is_known_by_its_dialogue_and_not_by_its_operation() {
     assert_eq!(kept(&[ss7(2, 1, &reply)]), 1);
 }
 
-/// The string of a notification after it is anonymised, and what was left out.
+/// Anonymises a notification with this string. Returns the new string, and what was left out.
 fn notified(dcs: u8, octets: &[u8]) -> (Vec<u8>, Vec<(Omission, usize)>) {
     let operation = Operation::Notify(UssdArg::new(Coded { dcs, octets: octets.to_vec() }));
     let components = Some(vec![map::Component::Invoke { id: 1, operation }.to_tcap()]);
-    let begin =
-        tcap::TcapMessage::Begin(tcap::Begin { otid: vec![1].into(), dialogue_portion: None, components });
+    let begin = tcap::TcapMessage::Begin(tcap::Begin { otid: id(1), dialogue_portion: None, components });
     let (kept, omissions) = anonymised(ss7(1, 2, &tcap::encode(&begin).unwrap()));
     let Some(map::Component::Invoke { operation: Operation::Notify(argument), .. }) =
         kept[0].content.signal().unwrap().components().next()
@@ -274,8 +286,8 @@ fn a_number_that_is_split_between_the_segments_of_a_result_is_left_out() {
         };
         let kind =
             if is_last { tcap::Component::ReturnResultLast } else { tcap::Component::ReturnResultNotLast };
-        let otid = vec![2].into();
-        let dtid = vec![1].into();
+        let otid = id(2);
+        let dtid = id(1);
         let next =
             tcap::Continue { otid, dtid, dialogue_portion: None, components: Some(vec![kind(result)]) };
         ss7(2, 1, &tcap::encode(&tcap::TcapMessage::Continue(next)).unwrap())
@@ -292,11 +304,7 @@ fn a_number_that_is_split_between_udcp_segments_is_left_out() {
         let unit = [&[9 + text.len() as u8, 8, 0x80, 1, 0, 0, 3, 7, 2, number], text.as_bytes()].concat();
         let argument = UssdArg::new(Coded { dcs: 0xe4, octets: [vec![7], unit].concat() });
         let request = map::Component::Invoke { id: 1, operation: Operation::Request(argument) }.to_tcap();
-        let begin = tcap::Begin {
-            otid: vec![number].into(),
-            dialogue_portion: None,
-            components: Some(vec![request]),
-        };
+        let begin = tcap::Begin { otid: id(number), dialogue_portion: None, components: Some(vec![request]) };
         ss7(2, 1, &tcap::encode(&tcap::TcapMessage::Begin(begin)).unwrap())
     };
     let (kept, omissions) = anonymised(segment(1, "500 to +254722") + &segment(2, "864209 is 175"));
