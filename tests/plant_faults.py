@@ -21,7 +21,7 @@ FAULTS = [
     (
         "no TCAP abort when the subscriber leaves",
         "backend/map/legs.rs",
-        "(id, _) => id.and_then(|id| at.provider.abort(at.now, id)),",
+        "(id, _) => id.and_then(|id| cx.provider.abort(cx.now, id)),",
         "_ => None,",
         "the TCAP dialogues",
     ),

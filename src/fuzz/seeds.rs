@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::*;
-use crate::ss7::vectors;
+use crate::ss7::{tcap, vectors};
 use crate::trace::{Content, read};
 
 type Inputs = Vec<Vec<u8>>;
@@ -101,7 +101,7 @@ fn targets() -> Vec<(&'static str, Target, Inputs)> {
                 .to_vec(),
         )
     });
-    let mut signals = in_traces(|content| tcap::encode(&content.signal()?.tcap).ok());
+    let mut signals = in_traces(|content| tcap::encode(&content.signal()?.tcap));
     for (vector, layer) in vectors::all()
         .iter()
         .flat_map(|vector| ["tcap_hex", "sccp_hex", "m3ua_hex"].map(|layer| (vector, layer)))

@@ -12,7 +12,7 @@ use super::messages;
 use crate::bridge::{self, Bridge};
 use crate::config::Config;
 use crate::sip::{Message, Output, Source, Transport};
-use crate::ss7::{m3ua::Output as LinkOutput, plain_tcap, sccp};
+use crate::ss7::{m3ua::Output as LinkOutput, sccp, tcap};
 use crate::tools::node::Node;
 use crate::trace::Signal;
 use crate::ussd::{Msisdn, Screen};
@@ -148,7 +148,8 @@ pub fn ss7(data: &[u8]) {
     }
     server.sip(invite(["*100#", "*138#", "*1#"][usize::from(choice % 3)]).as_bytes());
     for message in messages(data) {
-        plain_tcap::compare_with_crate(message);
+        #[cfg(test)]
+        tcap::compare_with_crate(message);
         let mut message = message.to_vec();
         if let (Some(at), Some(ours)) =
             (memchr::memmem::find(&message, &[0x49, 4, 0x0a, 0, 0, 1]), &server.transaction)

@@ -19,6 +19,7 @@ use super::party::Party;
 use super::sip_text::SipText;
 use super::{Content, Place, Signal, Step};
 use crate::sip::Header;
+use crate::ss7::tcap;
 use crate::ussi::xml::Document;
 
 /// The characters with which every heading starts.

@@ -7,6 +7,7 @@ use super::wire::{self, Message, State};
 use crate::backend::map::leg::{DIAL, Leg, refused};
 use crate::backend::{Dial, LegChannel};
 use crate::ss7::map::{Component, Operation, Reply, UssdArg};
+use crate::ss7::tcap;
 use crate::ussd::{FromApplication, FromSubscriber, Imsi, Text};
 
 /// Tag, length and 127 octets: osmo-hlr misreads a longer length.
@@ -80,7 +81,7 @@ impl Dialogue {
 
     /// `None` is a text that did not fit.
     async fn send(&mut self, state: State, component: Option<Component>) -> Result<(), FromApplication> {
-        let octets = component.and_then(|component| rasn::ber::encode(&component.to_tcap()).ok());
+        let octets = component.map(|component| component.to_tcap().encode());
         let octets =
             octets.filter(|octets| octets.len() <= MAX_COMPONENT).ok_or(FromApplication::InputTooLong)?;
         self.is_open = true;
@@ -120,5 +121,5 @@ impl Dialogue {
 }
 
 pub(super) fn read_component(octets: Vec<u8>) -> Option<Component> {
-    Component::from_tcap(&rasn::ber::decode(&octets).ok()?).ok()
+    Component::from_tcap(&tcap::decode_component(&octets)?).ok()
 }

@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
-use tcap::{TcapMessage, TransactionId};
 use uuid::Uuid;
 
 use super::mark::Mark;
@@ -11,6 +10,7 @@ use super::ss7::{CORE, title_of};
 use crate::bridge::{Direction, Record};
 use crate::sip::{Header, Message};
 use crate::ss7::sccp::Reassembler;
+use crate::ss7::tcap::{TcapMessage, TransactionId};
 use crate::trace::Signal;
 use crate::ussi::identity;
 

@@ -7,7 +7,6 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use tcap::TransactionId;
 use tokio::time::{Instant, timeout_at};
 
 use super::Verdict;
@@ -17,6 +16,7 @@ use super::script::{Line, Script, identity, implied_id};
 use super::sides::{ApiSide, SipSide, Ss7Side};
 use crate::net::tap::Way;
 use crate::sip::{Header, Message};
+use crate::ss7::tcap::TransactionId;
 use crate::trace::sip_text::SipText;
 use crate::trace::{Content, Signal};
 

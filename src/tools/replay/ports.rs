@@ -4,11 +4,10 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use tcap::TransactionId;
-
 use crate::backend::ConfiguredBackend;
 use crate::backend::udcp::Settings;
 use crate::ss7::map::{Component, Operation, Reply};
+use crate::ss7::tcap::TransactionId;
 use crate::trace::Signal;
 use crate::udcp::{self, Pdu, Unit};
 use crate::ussd::Numbering;

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use crate::net::tap::Way;
 use crate::sip::{Header, Message};
 use crate::ss7::map::{Component, Operation};
+use crate::ss7::tcap;
 use crate::trace::roles::Roles;
 use crate::trace::{Content, Step};
 use crate::ussd::ScreenKind;
