@@ -1,14 +1,20 @@
-//! Text to octets and back under a cell broadcast data coding scheme (TS 23.038 clause 5).
+//! Encodes and decodes USSD strings according to their data coding scheme (DCS). USSD uses the schemes of
+//! cell broadcast (TS 23.038 clause 5).
 
 use super::{Language, Text, gsm7};
 
+/// The DCS for the GSM 7-bit alphabet with no language specified.
 pub const UNSPECIFIED_LANGUAGE: u8 = 0x0f;
+/// The DCS for uncompressed UCS2.
 const UCS2: u8 = 0x48;
-const GROUP_0: [&str; 15] =
+/// The languages of coding group 0000, indexed by the low four bits of the DCS.
+const GROUP_0_LANGUAGES: [&str; 15] =
     ["de", "en", "it", "fr", "es", "nl", "sv", "da", "pt", "fi", "no", "el", "tr", "hu", "pl"];
-const GROUP_2: [&str; 5] = ["cs", "he", "ar", "ru", "is"];
+/// The languages of coding group 0010, indexed by the low four bits of the DCS.
+const GROUP_2_LANGUAGES: [&str; 5] = ["cs", "he", "ar", "ru", "is"];
 
-/// A string as it travels in MAP.
+/// An encoded USSD string with its DCS, as MAP carries it. It may be a PIN, so its `Debug` shows only the
+/// DCS.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Coded {
     pub dcs: u8,
@@ -21,27 +27,29 @@ impl std::fmt::Debug for Coded {
     }
 }
 
-/// Seven bits where the alphabet allows it, else UCS2.
+/// Encodes a string in the GSM 7-bit alphabet if that has all its characters, and otherwise in UCS2. A 7-bit
+/// string gets the DCS of its language, if the language has a DCS.
 pub fn encode(string: &str, language: Option<Language>) -> Coded {
     let Some(septets) = gsm7::to_septets(string) else {
         return Coded { dcs: UCS2, octets: string.encode_utf16().flat_map(u16::to_be_bytes).collect() };
     };
-    let place =
+    let index_in =
         |group: &[&str]| group.iter().position(|code| Some(*code) == language.as_ref().map(Language::as_str));
-    let dcs = place(&GROUP_0).or_else(|| place(&GROUP_2).map(|place| 0x20 + place));
+    let dcs = index_in(&GROUP_0_LANGUAGES).or_else(|| index_in(&GROUP_2_LANGUAGES).map(|index| 0x20 + index));
     Coded { dcs: dcs.map_or(UNSPECIFIED_LANGUAGE, |dcs| dcs as u8), octets: gsm7::pack(&septets) }
 }
 
-/// `None` for what is not text: 8-bit data, compressed text, WAP, or UCS2 cut in mid-character.
+/// Decodes a string, with its language if the DCS gives it. Returns `None` for anything that is not text:
+/// 8-bit data, compressed text, WAP, or UCS2 that ends in the middle of a character.
 pub fn decode(coded: &Coded) -> Option<Text> {
     let Coded { dcs, octets } = coded;
     let seven_bit = |language| Some(Text::new(gsm7::from_septets(&gsm7::unpack(octets)), language));
-    let listed =
+    let language_in =
         |group: &[&str]| group.get(usize::from(dcs & 0x0f)).and_then(|code| Language::from_tag(code));
     match dcs {
-        0x00..=0x0f => seven_bit(listed(&GROUP_0)),
+        0x00..=0x0f => seven_bit(language_in(&GROUP_0_LANGUAGES)),
         0x10 => {
-            // Two letters and a CR come first.
+            // The text is preceded by a two-letter language code and a CR.
             let septets = gsm7::unpack(octets);
             let language = Language::from_tag(&gsm7::from_septets(septets.get(..2)?));
             Some(Text::new(gsm7::from_septets(septets.get(3..).unwrap_or_default()), language))
@@ -50,17 +58,18 @@ pub fn decode(coded: &Coded) -> Option<Text> {
             let (letters, rest) = octets.split_at_checked(2)?;
             Some(Text::new(from_ucs2(rest)?, Language::from_tag(&gsm7::from_septets(&gsm7::unpack(letters)))))
         }
-        0x20..=0x2f => seven_bit(listed(&GROUP_2)),
+        0x20..=0x2f => seven_bit(language_in(&GROUP_2_LANGUAGES)),
         0x60..=0x7f | 0xe0..=0xef => None,
-        0x40..=0x5f => by_alphabet_bits(*dcs, octets, 0),
-        0x90..=0x9f => by_alphabet_bits(*dcs, octets, 1 + usize::from(*octets.first()?)),
+        0x40..=0x5f => decode_by_alphabet_bits(*dcs, octets, 0),
+        0x90..=0x9f => decode_by_alphabet_bits(*dcs, octets, 1 + usize::from(*octets.first()?)),
         0xf0..=0xff if dcs & 0x04 != 0 => None,
         _ => seven_bit(None),
     }
 }
 
-/// Skips `header` octets of user data header, and in 7-bit text the fill bits after them.
-fn by_alphabet_bits(dcs: u8, octets: &[u8], header: usize) -> Option<Text> {
+/// Decodes a string in the alphabet that bits 3 and 2 of the DCS select. It skips `header` octets of user
+/// data header, and in 7-bit text also the fill bits that follow the header.
+fn decode_by_alphabet_bits(dcs: u8, octets: &[u8], header: usize) -> Option<Text> {
     let string = match (dcs >> 2) & 3 {
         1 => return None,
         2 => from_ucs2(octets.get(header..)?)?,
@@ -69,7 +78,8 @@ fn by_alphabet_bits(dcs: u8, octets: &[u8], header: usize) -> Option<Text> {
     Some(Text::new(string, None))
 }
 
-/// Read as UTF-16, because handsets and nodes send emoji as surrogate pairs.
+/// Decodes UCS2, or returns `None` if the number of octets is odd. The octets are read as UTF-16, because
+/// handsets and nodes send emoji as surrogate pairs.
 fn from_ucs2(octets: &[u8]) -> Option<String> {
     let (units, []) = octets.as_chunks::<2>() else { return None };
     let units = units.iter().map(|unit| u16::from_be_bytes(*unit));

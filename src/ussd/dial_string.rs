@@ -1,32 +1,39 @@
-/// The string that opens a dialogue, such as `*135*1*4#`. All after the service code is typed input.
+//! Splits a dial string into its service code and the input that follows the code.
+//!
+//! A stem is a code without its final `#`, such as `*135`. Routes match dial strings by their stems.
+
+/// The string that opens a dialogue, such as `*135*1*4#`. Everything after the service code is the
+/// subscriber's input.
 #[derive(Clone, Copy)]
 pub struct DialString<'a>(pub &'a str);
 
-/// Whose code it is, by GSM 02.90 4.1.2.
+/// The network that handles a code, according to the cases in GSM 02.90 4.1.2.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CodeClass {
-    /// Cases a and c.
+    /// The code is reserved for the home network (cases a and c).
     Home,
-    /// Case b.
+    /// The code is reserved for the visited network (case b).
     Visited,
-    /// Case d.
+    /// The string has any other form (case d).
     Other,
 }
 
 impl<'a> DialString<'a> {
-    /// A stem as people write the code.
+    /// Turns a stem into the code as people write it, so that `*135` becomes `*135#`. A short code that is
+    /// only digits gets no `#`.
+    #[deprecated = "closed->to_code"]
     pub fn closed(self) -> String {
         [self.0, if self.0.starts_with(['*', '#']) { "#" } else { "" }].concat()
     }
 
-    /// The leading `*` and `#` signs, the digits after them, and the rest.
+    /// Splits the string into its leading `*` and `#` signs, the digits after them, and the rest.
     fn parts(self) -> (&'a str, &'a str, &'a str) {
         let (signs, rest) = self.0.split_at(self.0.bytes().take_while(|b| matches!(b, b'*' | b'#')).count());
         let (digits, rest) = rest.split_at(rest.bytes().take_while(u8::is_ascii_digit).count());
         (signs, digits, rest)
     }
 
-    /// Signs and digits: `*135` of `*135*1*4#`.
+    /// Returns the leading signs and the digits after them, such as `*135` for `*135*1*4#`.
     pub fn stem(self) -> &'a str {
         &self.0[..self.0.len() - self.parts().2.len()]
     }
@@ -42,8 +49,10 @@ impl<'a> DialString<'a> {
         }
     }
 
-    /// The part that is safe to log. A service code has three digits at most (GSM 02.90 4.1.4), and
-    /// more may be a voucher typed without its separator, so they are left out.
+    /// Returns the service code, which is the part that is safe to log, or `other` if the string has no code.
+    ///
+    /// A service code has at most three digits (GSM 02.90 4.1.4). Further digits may be a voucher number that
+    /// was typed without its separator, so they are replaced with `...`.
     pub fn service_code(self) -> String {
         match self.parts() {
             ("", digits, "") if (1..=2).contains(&digits.len()) => digits.to_owned(),
@@ -53,12 +62,14 @@ impl<'a> DialString<'a> {
         }
     }
 
-    /// Whether it starts with `stem` and then ends or goes on with a separator.
+    /// Whether the string starts with `stem`, and then either ends or continues with `*` or `#`.
+    #[deprecated = "is_under->has_stem"]
     pub fn is_under(self, stem: &str) -> bool {
         self.0.strip_prefix(stem).is_some_and(|rest| rest.is_empty() || rest.starts_with(['*', '#']))
     }
 
-    /// The inputs dialled ahead: `1` and `4` of `*135*1*4#` after the stem `*135`.
+    /// Returns the inputs that were dialled after `stem`, such as `1` and `4` for `*135*1*4#` and the stem
+    /// `*135`.
     pub fn inputs_after(self, stem: &str) -> impl Iterator<Item = &'a str> + use<'a> {
         let rest = self.0.strip_prefix(stem).and_then(|rest| rest.strip_prefix('*'));
         rest.map(|rest| rest.strip_suffix('#').unwrap_or(rest)).into_iter().flat_map(|rest| rest.split('*'))

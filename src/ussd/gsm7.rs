@@ -1,9 +1,11 @@
 //! The GSM 7-bit default alphabet and its USSD packing (TS 23.038 6.2.1 and 6.1.2.3).
 
+/// The septet that makes the next septet a code in the extension table.
 const ESCAPE: u8 = 0x1b;
 const CR: u8 = 0x0d;
 
-/// The escape's own place holds a space, which is how a lone or repeated escape is shown.
+/// The default alphabet, indexed by septet. The entry for [`ESCAPE`] is a space, which is how a lone or
+/// repeated escape is displayed.
 #[rustfmt::skip]
 const BASIC: [char; 128] = [
     '@', '£', '$', '¥', 'è', 'é', 'ù', 'ì', 'ò', 'Ç', '\n', 'Ø', 'ø', '\r', 'Å', 'å',
@@ -16,20 +18,22 @@ const BASIC: [char; 128] = [
     'p', 'q', 'r', 's', 't', 'u', 'v', 'w', 'x', 'y', 'z', 'ä', 'ö', 'ñ', 'ü', 'à',
 ];
 
+/// The extension table (TS 23.038 6.2.1.1). Each entry is a septet that follows [`ESCAPE`], and its
+/// character.
 #[rustfmt::skip]
 const EXTENSION: [(u8, char); 10] = [
     (0x0a, '\u{c}'), (0x14, '^'), (0x28, '{'), (0x29, '}'), (0x2f, '\\'),
     (0x3c, '['), (0x3d, '~'), (0x3e, ']'), (0x40, '|'), (0x65, '€'),
 ];
 
-/// `None` if the alphabet lacks one of the characters.
+/// Converts text to unpacked septets. Returns `None` if the alphabet lacks any of the characters.
 pub fn to_septets(text: &str) -> Option<Vec<u8>> {
     let mut septets = Vec::with_capacity(text.len() + 1);
     for c in text.chars() {
         if BASIC.get(c as usize) == Some(&c) {
             septets.push(c as u8);
-        } else if let Some(place) = BASIC.iter().position(|basic| *basic == c) {
-            septets.push(place as u8);
+        } else if let Some(index) = BASIC.iter().position(|basic| *basic == c) {
+            septets.push(index as u8);
         } else {
             let (septet, _) = EXTENSION.iter().find(|(_, extended)| *extended == c)?;
             septets.extend([ESCAPE, *septet]);
@@ -38,6 +42,8 @@ pub fn to_septets(text: &str) -> Option<Vec<u8>> {
     Some(septets)
 }
 
+/// Converts unpacked septets to text. An escaped septet that is not in the extension table is read from the
+/// default alphabet.
 pub fn from_septets(septets: &[u8]) -> String {
     let mut text = String::with_capacity(septets.len());
     let mut septets = septets.iter().map(|septet| septet & 0x7f);
@@ -49,36 +55,43 @@ pub fn from_septets(septets: &[u8]) -> String {
     text
 }
 
-/// Seven spare bits would read as `@`, so they carry a CR. A wanted CR in that place is doubled.
+/// Packs septets into octets.
+///
+/// Seven spare bits at the end would be read as `@`, so they are filled with a CR, which the receiver
+/// removes. If the text itself ends with a CR on an octet boundary, a second CR is added so that the first is
+/// not removed.
 pub fn pack(septets: &[u8]) -> Vec<u8> {
     let padded = septets.len() % 8 == 7 || (septets.len().is_multiple_of(8) && septets.last() == Some(&CR));
     let mut octets = Vec::with_capacity(septets.len() + 1);
-    let (mut bits, mut count) = (0u16, 0);
+    let mut bits = 0u16;
+    let mut bit_count = 0;
     for septet in septets.iter().chain(padded.then_some(&CR)) {
-        bits |= u16::from(*septet) << count;
-        count += 7;
-        if count >= 8 {
+        bits |= u16::from(*septet) << bit_count;
+        bit_count += 7;
+        if bit_count >= 8 {
             octets.push(bits as u8);
             bits >>= 8;
-            count -= 8;
+            bit_count -= 8;
         }
     }
-    if count > 0 {
+    if bit_count > 0 {
         octets.push(bits as u8);
     }
     octets
 }
 
+/// Unpacks octets into septets. A final CR that ends on an octet boundary is padding, and is removed.
 pub fn unpack(octets: &[u8]) -> Vec<u8> {
     let mut septets = Vec::with_capacity(octets.len() * 8 / 7);
-    let (mut bits, mut count) = (0u16, 0);
+    let mut bits = 0u16;
+    let mut bit_count = 0;
     for octet in octets {
-        bits |= u16::from(*octet) << count;
-        count += 8;
-        while count >= 7 {
+        bits |= u16::from(*octet) << bit_count;
+        bit_count += 8;
+        while bit_count >= 7 {
             septets.push(bits as u8 & 0x7f);
             bits >>= 7;
-            count -= 7;
+            bit_count -= 7;
         }
     }
     if septets.len().is_multiple_of(8) && septets.last() == Some(&CR) {

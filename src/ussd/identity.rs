@@ -11,6 +11,7 @@ pub(super) struct Digits {
 }
 
 impl Digits {
+    /// Returns `None` unless `text` is all digits, and has between `shortest` and 15 of them.
     pub fn new(text: &str, shortest: usize) -> Option<Self> {
         if !(shortest..=15).contains(&text.len()) || !text.bytes().all(|byte| byte.is_ascii_digit()) {
             return None;

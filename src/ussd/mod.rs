@@ -1,4 +1,5 @@
-//! The vocabulary that both legs of a dialogue are translated into.
+//! The vocabulary that both legs of a dialogue are translated into: turns, screens, texts, identities and
+//! outcomes. The folder also has the USSD alphabets and the rules for reading numbers and dial strings.
 
 pub mod dcs;
 mod dial_string;

@@ -1,16 +1,19 @@
-//! Turns a number as it is written in one country into an international one (ITU-T E.164 clause 7).
+//! Converts numbers from the form in which one country writes them to the international form (ITU-T E.164
+//! clause 7).
 
 use super::identity::{Digits, typed_digits};
 use super::{Msisdn, Subscriber};
 
-/// What a sender says of its digits: MAP's nature of address, or SMPP's type of number.
+/// The kind of number that the sender says its digits are. MAP calls this the nature of address, and SMPP the
+/// type of number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Nature {
     /// The digits start with a country code.
     International,
     /// The digits are a national significant number, with no country code.
     National,
-    /// The digits are as someone would dial them, so their prefix decides.
+    /// The digits are as someone would dial them, so their prefix shows whether they are national or
+    /// international.
     Unknown,
 }
 
@@ -22,6 +25,7 @@ pub struct Number {
 }
 
 impl Number {
+    /// Returns `None` unless `digits` is 3 to 15 decimal digits.
     pub fn new(digits: &str, nature: Nature) -> Option<Self> {
         Some(Self { digits: Digits::new(digits, 3)?, nature })
     }
@@ -30,7 +34,7 @@ impl Number {
         self.digits.as_str()
     }
 
-    /// The number, if it needs no numbering plan to be read.
+    /// Returns the number as an MSISDN if it is marked international, and so needs no numbering plan.
     pub fn international(self) -> Option<Msisdn> {
         Msisdn::from_digits(self.digits()).filter(|_| self.nature == Nature::International)
     }
@@ -46,19 +50,23 @@ impl From<Msisdn> for Number {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Plan {
     pub country_code: String,
-    /// The home network's domain, which as a `phone-context` stands for this country.
+    /// The home network's domain. A `phone-context` with this value means that the number is in the home
+    /// country.
     pub domain: String,
-    /// What is dialled before a national number. It is empty in a country that has none.
+    /// The digits that are dialled before a national number. It is empty in a country that has no trunk
+    /// prefix.
     pub trunk_prefix: String,
-    /// What is dialled before a country code. It is empty if no number arrives that way.
+    /// The digits that are dialled before a country code. It is empty if no number arrives with such a
+    /// prefix.
     pub international_prefix: String,
-    /// Whether digits with neither prefix lack a country code.
+    /// Whether digits with neither prefix are a national number. If false, they start with a country code.
     pub bare_digits_are_national: bool,
     /// Whether the user part of a `sip:` URI is a number even without `user=phone`.
     pub sip_user_is_number: bool,
 }
 
 impl Plan {
+    /// Puts the country code before a national significant number. Returns `None` if the number is not valid.
     fn national(&self, significant: &str) -> Option<Msisdn> {
         // Only a country with no trunk prefix, such as Italy, has numbers that start with 0.
         let is_valid =
@@ -66,15 +74,16 @@ impl Plan {
         Msisdn::from_digits(&[&self.country_code, significant].concat()).filter(|_| is_valid)
     }
 
+    /// Converts digits to an MSISDN, by their prefix if they have a prefix and otherwise by `nature`.
     fn read(&self, digits: &str, nature: Nature) -> Option<Msisdn> {
-        // Senders mislabel numbers, and a leading 0 shows a prefix whatever the label says.
+        // Senders mislabel numbers, so a leading 0 is taken as the start of a prefix whatever `nature` says.
         let may_have_prefix = nature == Nature::Unknown || digits.starts_with('0');
-        let after =
+        let strip =
             |prefix: &str| digits.strip_prefix(prefix).filter(|_| may_have_prefix && !prefix.is_empty());
-        if let Some(international) = after(&self.international_prefix) {
+        if let Some(international) = strip(&self.international_prefix) {
             return Msisdn::from_digits(international);
         }
-        if let Some(significant) = after(&self.trunk_prefix) {
+        if let Some(significant) = strip(&self.trunk_prefix) {
             return self.national(significant);
         }
         match nature {
@@ -85,14 +94,16 @@ impl Plan {
     }
 }
 
-/// How numbers without a `+` are read. With no plan, digits of unknown nature are taken as
-/// international, and a national number names nobody.
+/// The rules for reading numbers that have no `+`. If there is no plan, digits of unknown nature are taken as
+/// international, and a national number cannot be read.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Numbering(pub Option<Plan>);
 
 impl Numbering {
+    /// The rules that apply when no plan is configured.
     pub const NONE: &Self = &Self(None);
 
+    /// Converts digits of the given nature to an MSISDN. Returns `None` if they are not a valid number.
     pub fn read(&self, digits: &str, nature: Nature) -> Option<Msisdn> {
         match &self.0 {
             Some(plan) => plan.read(digits, nature),
@@ -100,7 +111,7 @@ impl Numbering {
         }
     }
 
-    /// The subscriber that a number names, who has no MSISDN if the number cannot be read.
+    /// Returns the subscriber that a number names. The subscriber has no MSISDN if the number cannot be read.
     pub fn subscriber(&self, number: Number) -> Subscriber {
         Subscriber {
             msisdn: self.read(number.digits(), number.nature),
@@ -109,8 +120,9 @@ impl Numbering {
         }
     }
 
-    /// Reads a local number with its `phone-context` (RFC 3966 5.1.5). The context must be our own
-    /// domain or country, because another network or an area has rules that we do not know.
+    /// Reads a local number with its `phone-context` (RFC 3966 5.1.5). The context must be the home domain or
+    /// the home country code, because ussid does not know the dialling rules of another network or of a local
+    /// area.
     pub fn read_in_context(&self, digits: &str, context: &str) -> Option<Msisdn> {
         let plan = self.0.as_ref()?;
         let is_ours = context.strip_prefix('+') == Some(&plan.country_code)
@@ -118,15 +130,18 @@ impl Numbering {
         self.read_within_country(digits).filter(|_| is_ours)
     }
 
-    /// Reads digits that are said to be of our country, but may have its code in front all the same.
+    /// Reads digits that are labelled as a number of the home country, but may nevertheless start with its
+    /// country code. Returns `None` if there is no plan.
     pub fn read_within_country(&self, digits: &str) -> Option<Msisdn> {
         let plan = self.0.as_ref()?;
         let is_ours = |msisdn: &Msisdn| msisdn.digits().starts_with(&plan.country_code);
         plan.read(digits, Nature::Unknown).filter(is_ours).or_else(|| plan.read(digits, Nature::National))
     }
 
-    /// The subscriber that an application's address names. Applications label numbers carelessly:
-    /// Kannel calls every one without `+` national. With no plan the label is therefore ignored.
+    /// Returns the subscriber that an application's address names.
+    ///
+    /// Applications label numbers carelessly. For example, Kannel labels every number without a `+` as
+    /// national. That label is therefore ignored if there is no plan.
     pub fn addressee(&self, address: &str, nature: Nature) -> Option<Subscriber> {
         let digits = address.trim_start_matches('+');
         let nature = if digits.len() < address.len() { Nature::International } else { nature };
@@ -138,8 +153,10 @@ impl Numbering {
         Some(Subscriber { is_number_inferred: nature != Nature::International, ..msisdn?.into() })
     }
 
-    /// Whether `digits` are a number though their `sip:` URI does not say so. An IMSI has 15 digits
-    /// or, rarely, 14, and then it does not read as a number of our country.
+    /// Whether `digits`, the user part of a `sip:` URI without `user=phone`, are to be read as a number.
+    ///
+    /// The plan must allow it, and the digits must not be an IMSI. An IMSI has 15 digits or, rarely, 14. A
+    /// string of 14 digits therefore counts only if it reads as a number of the home country.
     pub fn sip_user_is_number(&self, digits: &str) -> bool {
         self.0.as_ref().is_some_and(|plan| {
             let is_ours = || {
@@ -150,7 +167,8 @@ impl Numbering {
         })
     }
 
-    /// Reads a number as people type it. The error completes a sentence that starts with its name.
+    /// Reads a number as people type it. The error completes a sentence that starts with the name of the
+    /// input.
     pub fn parse(&self, typed: &str) -> Result<Msisdn, &'static str> {
         let digits = typed_digits(typed)?;
         match &self.0 {

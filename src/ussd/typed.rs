@@ -1,19 +1,27 @@
-//! Hides what a subscriber has typed, wherever it turns up again.
+//! Masks what a subscriber has typed, because it may be a PIN.
+//!
+//! An application may repeat an input in a later screen, so the inputs are remembered and masked there too.
 
 use super::DialString;
 
+/// The text that is shown in place of an input.
 pub const MASK: &str = "xxxx";
-/// A shorter input is a menu choice, and masking it in screens would leave them unreadable.
-const MIN_ECHO: usize = 3;
-const MAX_ECHO: usize = 256;
+/// The fewest bytes in an input that is masked in screens. A shorter input is a menu choice, and masking it
+/// would leave the screens unreadable.
+const MIN_INPUT_LEN: usize = 3;
+/// The most bytes of one input that are remembered.
+const MAX_INPUT_LEN: usize = 256;
+/// The most inputs that are remembered. The oldest input is forgotten first.
 const MAX_INPUTS: usize = 32;
 
-/// The latest inputs, which are only ever in memory.
+/// A subscriber's latest inputs, oldest first. They are kept only in memory.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Typed(Vec<Box<str>>);
 
-/// Hides all that follows the code. `stems` are codes that routes name, without their last `#`. They
-/// may be shown whole, though a shared code such as `*384*70421#` looks as if it held input.
+/// Masks everything in a dial string that follows the service code.
+///
+/// `stems` are the codes that routes name, without their final `#`. Such a code is shown whole, even a shared
+/// code such as `*384*70421#` that looks as if it held input.
 pub fn masked_dial_string(text: &str, stems: &[impl AsRef<str>]) -> String {
     let matching = stems.iter().map(AsRef::as_ref).filter(|stem| DialString(text.trim()).is_under(stem));
     if let Some(stem) = matching.max_by_key(|stem| stem.len()) {
@@ -30,35 +38,38 @@ pub fn masked_dial_string(text: &str, stems: &[impl AsRef<str>]) -> String {
 }
 
 impl Typed {
-    /// Returns it masked.
+    /// Remembers the inputs in a dial string, and returns the dial string as [`masked_dial_string`] masks it.
+    #[deprecated = "dialled->record_dial_string"]
     pub fn dialled(&mut self, text: &str, stems: &[impl AsRef<str>]) -> String {
         let masked = masked_dial_string(text, stems);
         if let Some((shown, _)) = masked.split_once(MASK) {
-            text.trim()
-                .strip_prefix(shown)
-                .unwrap_or(text)
-                .split(['*', '#'])
-                .for_each(|input| self.answered(input));
+            for input in text.trim().strip_prefix(shown).unwrap_or(text).split(['*', '#']) {
+                self.answered(input);
+            }
         }
         masked
     }
 
+    /// Remembers one input, unless it is too short or is already known.
+    #[deprecated = "answered->record_input"]
     pub fn answered(&mut self, input: &str) {
         let input = input.trim();
-        if input.len() >= MIN_ECHO && !self.0.iter().any(|known| **known == *input) {
-            self.0.push(input[..input.floor_char_boundary(MAX_ECHO)].into());
+        if input.len() >= MIN_INPUT_LEN && !self.0.iter().any(|known| **known == *input) {
+            self.0.push(input[..input.floor_char_boundary(MAX_INPUT_LEN)].into());
             self.0.drain(..self.0.len().saturating_sub(MAX_INPUTS));
         }
     }
 
-    /// `is_fixed` keeps the length in bytes.
-    pub fn hide_in(&self, screen: &str, is_fixed: bool) -> String {
-        let mut echoes: Vec<&str> = self.0.iter().map(|echo| &**echo).collect();
-        echoes.sort_by_key(|echo| usize::MAX - echo.len());
-        let hide = |text: String, echo: &&str| {
-            text.replace(echo, &if is_fixed { "x".repeat(echo.len()) } else { MASK.to_owned() })
+    /// Returns `screen` with every remembered input masked, the longest input first. If `keep_length` is
+    /// true, each mask has as many bytes as the input that it replaces.
+    #[deprecated = "hide_in->mask_in"]
+    pub fn hide_in(&self, screen: &str, keep_length: bool) -> String {
+        let mut inputs: Vec<&str> = self.0.iter().map(|input| &**input).collect();
+        inputs.sort_by_key(|input| usize::MAX - input.len());
+        let hide = |text: String, input: &&str| {
+            text.replace(input, &if keep_length { "x".repeat(input.len()) } else { MASK.to_owned() })
         };
-        echoes.iter().fold(screen.to_owned(), hide)
+        inputs.iter().fold(screen.to_owned(), hide)
     }
 }
 
@@ -70,11 +81,11 @@ mod tests {
     #[test]
     fn the_latest_32_inputs_are_hidden_from_3_up_to_256_bytes() {
         within_mib(1, || {
-            let (mut typed, long) = (Typed::default(), "y".repeat(300));
-            (100..200)
-                .map(|n| n.to_string())
-                .chain(["12".to_owned(), long.clone()])
-                .for_each(|input| typed.answered(&input));
+            let mut typed = Typed::default();
+            let long = "y".repeat(300);
+            for input in (100..200).map(|n| n.to_string()).chain(["12".to_owned(), long.clone()]) {
+                typed.answered(&input);
+            }
             assert_eq!(typed.hide_in("168 169 12", false), "168 xxxx 12");
             assert_eq!(typed.hide_in(&long, false), [MASK, &long[256..]].concat());
         });

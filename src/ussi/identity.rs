@@ -1,4 +1,7 @@
-//! Who the subscriber is: whom the core asserts, never whom From claims.
+//! Works out who a subscriber is from SIP and tel URIs.
+//!
+//! The sender of a request is whoever the core asserts in P-Served-User and P-Asserted-Identity. From is
+//! never used, because a handset can put anything there.
 
 use std::borrow::Cow;
 
@@ -7,19 +10,21 @@ use percent_encoding::percent_decode_str;
 use crate::sip::{Header, Message, Refusal, Uri};
 use crate::ussd::{Imsi, Msisdn, Nature, Numbering, Subscriber};
 
-const MAX_IDENTITY: usize = 256;
+/// The most bytes that the user part and the host of an identity may have together.
+const MAX_IDENTITY_LEN: usize = 256;
 
-/// What one public identity says of its owner. `None` if it names no user.
+/// Returns the subscriber that a public user identity names, with the number or the IMSI that the URI holds.
+/// Returns `None` if the URI has no user part or is too long.
 pub fn of_uri(uri: &Uri<'_>, numbering: &Numbering) -> Option<Subscriber> {
     let user = uri.bare_user();
-    if user.is_empty() || uri.user.len() + uri.host.len() > MAX_IDENTITY {
+    if user.is_empty() || uri.user.len() + uri.host.len() > MAX_IDENTITY_LEN {
         return None;
     }
     let host = uri.host.to_ascii_lowercase();
     let imsi = derived_imsi(&user, &host);
-    let msisdn = number(uri, &user, numbering).filter(|_| imsi.is_none());
+    let msisdn = msisdn_of(uri, &user, numbering).filter(|_| imsi.is_none());
     let is_number_inferred = msisdn.is_some() && !user.starts_with('+');
-    // A number without + keeps its own spelling, by which its registration can be found.
+    // A number without a `+` keeps its original spelling in the URI, so that its registration can be found.
     let canonical = match (uri.is_tel(), msisdn) {
         (true, Some(msisdn)) if !is_number_inferred => format!("tel:{msisdn}"),
         (true, _) => format!("tel:{}", uri.user),
@@ -28,28 +33,32 @@ pub fn of_uri(uri: &Uri<'_>, numbering: &Numbering) -> Option<Subscriber> {
     Some(Subscriber { uri: canonical, msisdn, is_number_inferred, imsi })
 }
 
-/// The MCC and MNC that `imsi` starts with, if `host` is the home domain made of them (TS 23.003 13.2).
+/// Returns the MCC and MNC at the start of `imsi`, if `host` is the home network domain that is derived from
+/// them (TS 23.003 13.2).
 pub fn network_code<'a>(imsi: &'a str, host: &str) -> Option<&'a str> {
     let (mnc, mcc) = host.strip_prefix("ims.mnc")?.strip_suffix(".3gppnetwork.org")?.split_once(".mcc")?;
     let after_country = imsi.strip_prefix(mcc)?;
-    // The domain pads an MNC of two digits with a 0.
+    // The domain pads a two-digit MNC with a leading 0.
     let mnc = mnc.strip_prefix('0').into_iter().chain([mnc]).find(|mnc| after_country.starts_with(mnc))?;
     imsi.get(..mcc.len() + mnc.len())
 }
 
-/// TS 23.003 13.4B: the IMSI at a domain made of its own MNC and MCC.
+/// Returns the IMSI in an identity that is derived from it (TS 23.003 13.4B). In such an identity the user
+/// part is the IMSI, and the host is the domain of that IMSI's MNC and MCC.
 pub fn derived_imsi(user: &str, host: &str) -> Option<Imsi> {
     Imsi::from_digits(user).filter(|_| user.len() >= 14 && network_code(user, host).is_some())
 }
 
-fn number(uri: &Uri<'_>, user: &str, numbering: &Numbering) -> Option<Msisdn> {
+/// Reads `user`, which is the user part of `uri`, as a telephone number.
+fn msisdn_of(uri: &Uri<'_>, user: &str, numbering: &Numbering) -> Option<Msisdn> {
     let is_plain = user.bytes().all(|byte| byte.is_ascii_digit() || byte == b'+');
     let digits: Cow<'_, str> =
         if is_plain { user.into() } else { user.replace(['-', '.', '(', ')'], "").into() };
     if let Some(global) = digits.strip_prefix('+') {
         return Msisdn::from_digits(global);
     }
-    // Digits alone are a number only where the URI or the plan says so, and never where they may be an IMSI.
+    // Digits without a `+` are a number only if the URI or the numbering plan says so. In a SIP URI they are
+    // never a number if they may be an IMSI.
     let may_be_imsi = digits.len() >= 14 && uri.host.to_ascii_lowercase().ends_with(".3gppnetwork.org");
     let is_number_by_plan = is_plain && numbering.sip_user_is_number(&digits);
     if !uri.is_tel() && (may_be_imsi || !(uri.params.is("user", "phone") || is_number_by_plan)) {
@@ -61,7 +70,8 @@ fn number(uri: &Uri<'_>, user: &str, numbering: &Numbering) -> Option<Msisdn> {
     }
 }
 
-/// A subscriber as an operator or an application writes one: a number, or a `sip:` or `tel:` URI.
+/// Parses a subscriber as an operator or an application writes them: a number, a `sip:` URI or a `tel:` URI.
+/// The error completes a sentence that starts with the name of the input.
 pub fn parse(typed: &str, numbering: &Numbering) -> Result<Subscriber, &'static str> {
     let typed = typed.trim().trim_start_matches('<').trim_end_matches('>');
     let as_uri = || of_uri(&Uri::parse(typed).filter(|_| typed.is_ascii())?, numbering);
@@ -77,7 +87,7 @@ pub fn parse(typed: &str, numbering: &Numbering) -> Result<Subscriber, &'static 
     Ok(msisdn.into())
 }
 
-/// Whether the two identities have one number, which one of them may spell without its country code.
+/// Whether two identities have the same number, even if one identity spells it without its country code.
 fn share_number(one: &Subscriber, other: &Subscriber) -> bool {
     let Some((a, b)) = one.msisdn.zip(other.msisdn) else { return false };
     match (one.is_number_inferred, other.is_number_inferred) {
@@ -87,20 +97,29 @@ fn share_number(one: &Subscriber, other: &Subscriber) -> bool {
     }
 }
 
-fn named_in(request: &Message, header: Header, numbering: &Numbering) -> impl Iterator<Item = Subscriber> {
+/// Returns the subscriber that each usable address in `header` names.
+fn identities_in(
+    request: &Message,
+    header: Header,
+    numbering: &Numbering,
+) -> impl Iterator<Item = Subscriber> {
     request.addresses(header).filter_map(|address| of_uri(&address.uri()?, numbering))
 }
 
-/// The P-Served-User, unless P-Asserted-Identity lists it too and so shows that it is the caller.
-pub fn served_apart(request: &Message, numbering: &Numbering) -> Option<Subscriber> {
-    let served = named_in(request, Header::PServedUser, numbering).next()?;
-    named_in(request, Header::PAssertedIdentity, numbering)
+/// Returns the user in P-Served-User, unless P-Asserted-Identity lists the same URI. If it does, both header
+/// fields describe the same person.
+pub fn served_user_if_not_asserted(request: &Message, numbering: &Numbering) -> Option<Subscriber> {
+    let served = identities_in(request, Header::PServedUser, numbering).next()?;
+    identities_in(request, Header::PAssertedIdentity, numbering)
         .all(|asserted| asserted.uri != served.uri)
         .then_some(served)
 }
 
-/// P-Served-User comes first (RFC 5502), and P-Asserted-Identity adds what that leaves unknown. A
-/// number with `+` goes before one without, wherever it stands.
+/// Returns the subscriber that the core asserts as the sender of a request.
+///
+/// P-Served-User takes precedence (RFC 5502). P-Asserted-Identity adds a missing number or IMSI, unless it
+/// names another user. A number with a `+` is preferred to a number without, whichever header field has it.
+/// The request is refused with 403 if it asserts nobody, or if the served user did not originate it.
 pub fn asserted(request: &Message, numbering: &Numbering) -> Result<Subscriber, Refusal> {
     let served = request.addresses(Header::PServedUser).next();
     if served.is_some_and(|served| served.params.is("sescase", "term") || served.params.has("orig-cdiv")) {
@@ -108,10 +127,10 @@ pub fn asserted(request: &Message, numbering: &Numbering) -> Result<Subscriber, 
         return Err(Refusal::new(403, "USSD is served only to the originating user"));
     }
     let mut identities: Vec<Subscriber> =
-        named_in(request, Header::PAssertedIdentity, numbering).take(4).collect();
-    if let Some(served) = named_in(request, Header::PServedUser, numbering).next() {
+        identities_in(request, Header::PAssertedIdentity, numbering).take(4).collect();
+    if let Some(served) = identities_in(request, Header::PServedUser, numbering).next() {
         let is_alias = |other: &Subscriber| other.uri == served.uri || share_number(other, &served);
-        let is_stranger = |other: &Subscriber| match (other.msisdn, served.msisdn) {
+        let is_other_user = |other: &Subscriber| match (other.msisdn, served.msisdn) {
             (Some(theirs), Some(ours)) => theirs != ours,
             _ => {
                 other.uri.starts_with("sip:")
@@ -119,7 +138,7 @@ pub fn asserted(request: &Message, numbering: &Numbering) -> Result<Subscriber, 
                     && other.imsi.or(served.imsi).is_none()
             }
         };
-        if !identities.iter().any(is_alias) && identities.iter().any(is_stranger) {
+        if !identities.iter().any(is_alias) && identities.iter().any(is_other_user) {
             identities.clear();
         }
         identities.insert(0, served);

@@ -19,7 +19,8 @@ use crate::util::table::earliest;
 
 /// What is shown in place of a blank screen, because handsets misbehave on an empty string in INFO.
 const EMPTY_PROMPT: &str = "?";
-/// A longer Call-ID is cut short in the record. Refused INVITEs leave records too, and no limit slows those.
+/// The most bytes of a Call-ID that a record keeps. Refused INVITEs leave records too, and their rate has no
+/// limit.
 const MAX_RECORDED_CALL_ID: usize = 256;
 
 /// An INVITE with a dial string, which waits for the bridge to accept or refuse it.
@@ -33,7 +34,8 @@ pub struct DialRequest {
 pub struct Ims {
     pub agent: Agent<Leg>,
     pub registrar: Registrar,
-    /// The language of a text whose application names none. TS 24.390 4.5.4.2 wants one with every string.
+    /// The language of a text whose application names none. TS 24.390 4.5.4.2 requires a language with every
+    /// string.
     default_language: Language,
 }
 
@@ -72,14 +74,14 @@ impl Ims {
             Event::Info(session, info) => return self.handle_info(now, session, &info),
             Event::Ended(session, end) => return self.handle_end(now, session, end),
             Event::Register(register) => {
-                return Some(AccessEvent::DataOff(registrar.register(now, agent, register)));
+                return Some(AccessEvent::DataOff(registrar.handle_register(now, agent, register)));
             }
             Event::Notified(id, notify) => {
-                return Some(AccessEvent::DataOff(registrar.notified(now, agent, id, &notify)));
+                return Some(AccessEvent::DataOff(registrar.handle_notify(now, agent, id, &notify)));
             }
             Event::Established(session) => self.handle_ack(now, session),
-            Event::SubscriptionDue(id) => registrar.subscription_due(now, agent, id),
-            Event::Unsubscribed(id, end) => registrar.unsubscribed(now, id, &end),
+            Event::SubscriptionDue(id) => registrar.handle_subscription_due(now, agent, id),
+            Event::Unsubscribed(id, end) => registrar.handle_subscription_end(now, id, &end),
             // Only the test handset sends a REGISTER.
             Event::Registered(_) => {}
         }
@@ -146,7 +148,7 @@ impl Ims {
         let untaken = leg.push.as_ref().filter(|_| !is_taken);
         let event = leg::event_of(end, untaken.is_some());
         if let (LegEvent::PushFailed(PushFailure::Refused(_, status)), Some(invite)) = (&event, untaken) {
-            self.registrar.push_refused(now, invite.sent_at, &invite.uri, status.code);
+            self.registrar.handle_push_refused(now, invite.sent_at, &invite.uri, status.code);
         }
         Some(AccessEvent::Leg(leg.dialogue, event))
     }
@@ -184,7 +186,7 @@ impl AccessNetwork for Ims {
     }
 
     fn subscriber_key(&self, now: Instant, subscriber: &Subscriber) -> String {
-        self.registrar.key(now, subscriber)
+        self.registrar.subscriber_key(now, subscriber)
     }
 
     fn note_inferred_number(&mut self) {

@@ -1,4 +1,7 @@
-//! USSD over IMS, TS 24.390: the subscriber's leg of a dialogue.
+//! USSD over IMS (USSI, TS 24.390), which is the subscriber's leg of a dialogue.
+//!
+//! [`Ims`] turns SIP sessions into legs for the bridge. [`xml`] reads and writes the USSD body, [`identity`]
+//! works out who the subscriber is, and [`registration`] tracks where a push can reach them.
 
 mod dial;
 pub mod identity;

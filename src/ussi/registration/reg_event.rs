@@ -1,4 +1,7 @@
-//! One subscription to the reg event (RFC 3680) for each registered identity.
+//! Keeps one subscription to the reg event package (RFC 3680) for each registered identity.
+//!
+//! The notifications report changes for which the core sends no third-party REGISTER, such as a contact that
+//! the core itself removes.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -9,55 +12,69 @@ use super::update::Update;
 use super::{Binding, Policy, Registry, reginfo};
 use crate::sip::{Agent, Message, Package, Parties, SubscriptionEnd, SubscriptionId};
 use crate::util::index::Index;
+use crate::util::table::earliest;
 
 const PACKAGE: Package = Package { event: "reg", accept: "application/reginfo+xml" };
-/// A subscription is to outlast the registration (TS 24.229 5.7.1.1).
+/// How much longer than the registration a subscription is asked to last. TS 24.229 5.7.1.1 has the
+/// subscription outlast the registration.
 const MARGIN_SECONDS: i64 = 300;
-/// Stored registrations are subscribed to again at 200 a second, to spare the S-CSCF.
-const BACKLOG_STEP: (usize, Duration) = (20, Duration::from_millis(100));
-/// Before subscribing again where the S-CSCF refused or ended it.
+/// How many bindings from the store are subscribed to in each [`BACKLOG_INTERVAL`]. This makes 200 a second,
+/// so that a restart does not flood the S-CSCF.
+const BACKLOG_BATCH: usize = 20;
+const BACKLOG_INTERVAL: Duration = Duration::from_millis(100);
+/// How long to wait before subscribing again, after a subscription has failed or the S-CSCF has ended it.
 const RETRY_AFTER: Duration = Duration::from_secs(300);
+/// The shortest time between two warnings about failed subscriptions.
 const LOG_INTERVAL: Duration = Duration::from_secs(60);
 
-struct Watch {
+/// The state of one subscription.
+struct Subscription {
     identity: Arc<str>,
+    /// The version of the last document that was accepted.
     version: Option<u64>,
-    /// The last full state left `identity` out, as it does one that is barred.
+    /// True if the last full state left `identity` out, which the core does with a barred identity.
     is_unlisted: bool,
 }
 
-/// Its tables are bounded by the number of contacts that may be registered.
+/// All the reg event subscriptions. The limit on registered contacts bounds each of these tables.
 #[derive(Default)]
-pub struct Watches {
-    watches: Index<SubscriptionId, Watch>,
-    /// `None` while it waits in `retries`.
+pub struct Subscriptions {
+    by_id: Index<SubscriptionId, Subscription>,
+    /// The subscription for each identity. The value is `None` while the identity waits in `retries`.
     by_identity: Index<Arc<str>, Option<SubscriptionId>>,
+    /// The identities to subscribe to again, each with the time at which to do so, earliest first.
     retries: VecDeque<(Instant, Arc<str>)>,
+    /// The bindings that came from the store and still need a subscription.
     backlog: Vec<BindingKey>,
+    /// When the next batch of `backlog` is due.
     backlog_at: Option<Instant>,
+    /// How many subscriptions have failed since the server started.
     failures: u64,
     failure_logged_at: Option<Instant>,
 }
 
-/// What subscribing needs of the rest of the server.
+/// The parts of the server that [`Subscriptions`] borrows while it handles one input.
 pub struct Context<'a, T> {
     pub agent: &'a mut Agent<T>,
     pub policy: &'a Policy,
     pub registry: &'a Registry,
     pub now: Instant,
-    pub micros: i64,
+    /// The same time as `now`, in microseconds since 1970.
+    pub now_micros: i64,
 }
 
-/// The default identity, because the one in To may be barred.
-pub fn watched_identity(binding: &Binding) -> &str {
+/// Returns the user's default public identity, or else the identity that was registered. ussid subscribes to
+/// the default identity because the identity in the REGISTER's To may be barred.
+pub fn default_identity(binding: &Binding) -> &str {
     binding.sip_names().next().unwrap_or(&binding.identity)
 }
 
-impl Watches {
-    /// Subscribes or unsubscribes, by whether `identity` is registered.
+impl Subscriptions {
+    /// Subscribes to `identity` if it is registered and has no subscription. Unsubscribes if it has a
+    /// subscription and is no longer registered.
     pub fn reconcile<T>(&mut self, context: &mut Context<'_, T>, identity: &str) {
         let latest =
-            context.registry.named(context.micros, identity).max_by_key(|binding| binding.expires_at);
+            context.registry.live(context.now_micros, identity).max_by_key(|binding| binding.expires_at);
         match (latest, self.by_identity.get(identity).copied().flatten()) {
             (Some(binding), None)
                 if self.by_identity.len() < context.policy.max_contacts
@@ -68,56 +85,62 @@ impl Watches {
                     .or(context.policy.scscf.as_deref());
                 let Some(proxy) = proxy else { return };
                 let parties = Parties { from: &context.policy.identity, to: identity, proxy: Some(proxy) };
-                let seconds = ((binding.expires_at - context.micros) / SECOND + MARGIN_SECONDS)
+                let seconds = ((binding.expires_at - context.now_micros) / SECOND + MARGIN_SECONDS)
                     .try_into()
                     .unwrap_or(u32::MAX);
-                let (id, identity) = (
-                    context.agent.subscribe(context.now, parties, PACKAGE, seconds),
-                    Arc::<str>::from(identity),
-                );
+                let id = context.agent.subscribe(context.now, parties, PACKAGE, seconds);
+                let identity = Arc::<str>::from(identity);
                 self.by_identity.insert(identity.clone(), Some(id));
-                self.watches.insert(id, Watch { identity, version: None, is_unlisted: false });
+                self.by_id.insert(id, Subscription { identity, version: None, is_unlisted: false });
             }
             (None, Some(id)) => {
                 context.agent.unsubscribe(context.now, id);
                 self.by_identity.remove(identity);
-                self.watches.remove(&id);
+                self.by_id.remove(&id);
             }
             _ => {}
         }
     }
 
-    /// RFC 3680 5.2: an old document is dropped, and a gap calls for the full state.
-    pub fn notified<T>(
+    /// Reads a NOTIFY, and returns the update in it. Returns `None` if the body is empty, unreadable or out
+    /// of date.
+    ///
+    /// If a partial document shows a gap in the versions, the subscription is refreshed to get the full state
+    /// (RFC 3680 5.2).
+    pub fn handle_notify<T>(
         &mut self,
         context: &mut Context<'_, T>,
         id: SubscriptionId,
         notify: &Message,
     ) -> Option<Update> {
-        let watch = self.watches.get_mut(&id).filter(|_| !notify.body().is_empty())?;
+        let subscription = self.by_id.get_mut(&id).filter(|_| !notify.body().is_empty())?;
         let Some(info) = reginfo::read(&String::from_utf8_lossy(notify.body()), &context.policy.numbering)
         else {
             tracing::warn!(call_id = notify.call_id(), "a reg-event NOTIFY cannot be read");
             return None;
         };
-        let is_unlisted = !info.lists(&watch.identity) && (info.is_full || watch.is_unlisted);
-        let bindings = context.registry.named(context.micros, &watch.identity);
-        let update = info.update(&watch.identity, &bindings.filter(|_| is_unlisted).collect::<Vec<_>>());
-        if watch
+        let is_unlisted = !info.lists(&subscription.identity) && (info.is_full || subscription.is_unlisted);
+        let bindings = context.registry.live(context.now_micros, &subscription.identity);
+        let update =
+            info.update(&subscription.identity, &bindings.filter(|_| is_unlisted).collect::<Vec<_>>());
+        if subscription
             .version
             .is_some_and(|last| info.version < last || (info.version == last && !update.is_complete))
         {
             return None;
         }
-        if !update.is_complete && watch.version.and_then(|last| last.checked_add(1)) != Some(info.version) {
+        if !update.is_complete
+            && subscription.version.and_then(|last| last.checked_add(1)) != Some(info.version)
+        {
             context.agent.refresh_subscription(context.now, id);
         }
-        watch.version = Some(info.version);
-        watch.is_unlisted = is_unlisted;
+        subscription.version = Some(info.version);
+        subscription.is_unlisted = is_unlisted;
         Some(update)
     }
 
-    /// A core that refuses one subscription refuses them all, so failures are logged once a minute.
+    /// Counts a failed subscription, and logs at most one warning a minute. A core that refuses one
+    /// subscription usually refuses them all.
     fn log_failure(&mut self, now: Instant, cause: &str) {
         self.failures += 1;
         if self.failure_logged_at.is_none_or(|at| now >= at + LOG_INTERVAL) {
@@ -130,9 +153,16 @@ impl Watches {
         }
     }
 
-    /// Past `max_retries`, only the identity's next REGISTER subscribes again.
-    pub fn ended(&mut self, now: Instant, id: SubscriptionId, end: &SubscriptionEnd, max_retries: usize) {
-        let Some(Watch { identity, .. }) = self.watches.remove(&id) else { return };
+    /// Forgets a subscription that has ended, and schedules a retry. If `max_retries` identities are already
+    /// waiting, there is no retry, and only the identity's next REGISTER subscribes again.
+    pub fn handle_end(
+        &mut self,
+        now: Instant,
+        id: SubscriptionId,
+        end: &SubscriptionEnd,
+        max_retries: usize,
+    ) {
+        let Some(Subscription { identity, .. }) = self.by_id.remove(&id) else { return };
         match end {
             SubscriptionEnd::Terminated => {}
             SubscriptionEnd::Refused(status) => {
@@ -148,11 +178,14 @@ impl Watches {
         }
     }
 
-    pub fn add_stored(&mut self, now: Instant, key: BindingKey, registry: &Registry) {
-        if registry.get(key).is_some_and(|binding| self.by_identity.contains_key(watched_identity(binding))) {
+    /// Queues a binding from the store for a subscription, unless its identity has a subscription or awaits a
+    /// retry.
+    pub fn queue_restored(&mut self, now: Instant, key: BindingKey, registry: &Registry) {
+        if registry.get(key).is_some_and(|binding| self.by_identity.contains_key(default_identity(binding))) {
             return;
         }
-        // Each refresh at another server gives a binding a new key.
+        // Each re-registration at a peer gives the binding a new key, so the stale keys must be dropped to
+        // bound the backlog.
         if self.backlog.len() > 2 * registry.len() {
             self.backlog.retain(|key| registry.get(*key).is_some());
         }
@@ -160,6 +193,7 @@ impl Watches {
         self.backlog_at.get_or_insert(now);
     }
 
+    /// Subscribes for the retries that are due, and for the next batch of the backlog if that is due.
     pub fn handle_timeout<T>(&mut self, context: &mut Context<'_, T>) {
         while let Some((_, identity)) = self.retries.pop_front_if(|(at, _)| *at <= context.now) {
             if self.by_identity.get(&identity) == Some(&None) {
@@ -169,22 +203,21 @@ impl Watches {
         }
         if self.backlog_at.take_if(|at| *at <= context.now).is_some() {
             let registry = context.registry;
-            for key in self.backlog.split_off(self.backlog.len().saturating_sub(BACKLOG_STEP.0)) {
-                registry
-                    .get(key)
-                    .into_iter()
-                    .for_each(|binding| self.reconcile(context, watched_identity(binding)));
+            for key in self.backlog.split_off(self.backlog.len().saturating_sub(BACKLOG_BATCH)) {
+                if let Some(binding) = registry.get(key) {
+                    self.reconcile(context, default_identity(binding));
+                }
             }
-            self.backlog_at = (!self.backlog.is_empty()).then_some(context.now + BACKLOG_STEP.1);
+            self.backlog_at = (!self.backlog.is_empty()).then_some(context.now + BACKLOG_INTERVAL);
         }
     }
 
-    /// The identity of a subscription that is due for its refresh.
+    /// Returns the identity that a subscription is for, or `None` if the subscription is not known.
     pub fn identity(&self, id: SubscriptionId) -> Option<Arc<str>> {
-        self.watches.get(&id).map(|watch| watch.identity.clone())
+        self.by_id.get(&id).map(|subscription| subscription.identity.clone())
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
-        crate::util::table::earliest([self.retries.front().map(|(at, _)| *at), self.backlog_at])
+        earliest([self.retries.front().map(|(at, _)| *at), self.backlog_at])
     }
 }

@@ -1,4 +1,5 @@
-//! Reads `application/reginfo+xml` (RFC 3680 clause 5, RFC 5628).
+//! Reads `application/reginfo+xml`, the body of a reg event NOTIFY (RFC 3680 clause 5), with its extension
+//! for GRUUs (RFC 5628).
 
 use quick_xml::Reader;
 use quick_xml::escape::unescape;
@@ -12,37 +13,44 @@ use crate::sip::syntax::{is_token, number};
 use crate::ussd::{Numbering, Subscriber};
 use crate::ussi::identity;
 
+/// The deepest nesting of elements that is accepted.
 const MAX_DEPTH: usize = 32;
 
-/// One document. The size of a SIP message bounds its lists.
+/// One registration information document. Its lists need no limit, because a SIP message has a limited size.
 pub struct RegInfo {
+    /// The document's sequence number, which grows by one with each document of a subscription.
     pub version: u64,
-    /// Whether it has the full state, and not only what has changed.
+    /// True if the document has the full state, and false if it has only what has changed.
     pub is_full: bool,
     registrations: Vec<Registration>,
 }
 
-/// The state of one public identity.
+/// A `<registration>` element, which has the state of one public user identity.
 struct Registration {
+    /// The address of record. It is empty if the `aor` attribute names no user.
     identity: Subscriber,
     is_terminated: bool,
     contacts: Vec<Contact>,
 }
 
+/// A `<contact>` element.
 #[derive(Default)]
 struct Contact {
     is_active: bool,
+    /// The `expires` attribute.
     seconds: Option<u32>,
     uri: String,
+    /// The name and value of each `<unknown-param>` element. These elements carry the feature tags.
     params: Vec<(String, String)>,
     gruu: Option<String>,
 }
 
+/// Returns the unescaped value of an attribute, or `None` if the attribute is missing or malformed.
 fn attribute(element: &BytesStart<'_>, name: &str) -> Option<String> {
     Some(unescape(&element.try_get_attribute(name).ok()??.value).ok()?.into_owned())
 }
 
-/// `None` if it is not such a document.
+/// Parses a document. Returns `None` if it is malformed, has a DTD, nests too deeply or is not a `<reginfo>`.
 pub fn read(xml: &str, numbering: &Numbering) -> Option<RegInfo> {
     let mut reader = Reader::from_str(xml);
     reader.config_mut().expand_empty_elements = true;
@@ -78,10 +86,10 @@ pub fn read(xml: &str, numbering: &Numbering) -> Option<RegInfo> {
                     (4, name @ ("uri" | "unknown-param")) => {
                         let text = unescape(&reader.read_text(element.name()).ok()?).ok()?.trim().to_owned();
                         depth -= 1;
-                        match attribute(&element, "name").filter(|name| is_token(name)) {
-                            _ if name == "uri" => contact.uri = text,
-                            Some(name) => contact.params.push((name, text)),
-                            None => {}
+                        if name == "uri" {
+                            contact.uri = text;
+                        } else if let Some(name) = attribute(&element, "name").filter(|name| is_token(name)) {
+                            contact.params.push((name, text));
                         }
                     }
                     (1, _) => return None,
@@ -104,55 +112,63 @@ pub fn read(xml: &str, numbering: &Numbering) -> Option<RegInfo> {
 }
 
 impl Registration {
-    fn is(&self, name: &str) -> bool {
+    /// Whether `name` is one of the names of this address of record.
+    fn is_for(&self, name: &str) -> bool {
         names_of(&self.identity).any(|own| own == name)
     }
 
+    /// Whether the registration has an active contact with this URI.
     fn lists_active(&self, uri: &str) -> bool {
         self.contacts.iter().any(|contact| contact.is_active && contact.uri == uri)
     }
 }
 
 impl RegInfo {
+    /// Whether the document has a `<registration>` for `identity`.
     pub fn lists(&self, identity: &str) -> bool {
-        self.registrations.iter().any(|registration| registration.is(identity))
+        self.registrations.iter().any(|registration| registration.is_for(identity))
     }
 
-    /// What the document says of `identity`, the one that was subscribed to.
+    /// Returns what the document says about `identity`, which is the identity that ussid subscribed to.
     ///
-    /// A barred identity is never listed (TS 24.229 5.4.2.1.2). For one that is not, the caller gives
-    /// its bindings as `unlisted`, and their contacts are followed under the user's other identities.
+    /// The core never lists a barred identity (TS 24.229 5.4.2.1.2). If `identity` is not listed, the caller
+    /// passes its bindings as `unlisted`, and their contacts are looked for under the user's other
+    /// identities.
     pub fn update(&self, identity: &str, unlisted: &[&Binding]) -> Update {
         let mut update =
             Update { identity: identity.to_owned(), is_complete: self.is_full, ..Update::default() };
-        // Any other contact of another identity may be a device that ours does not reach.
+        // Only known contacts are taken from other identities. Any other contact there may be a device that a
+        // request to `identity` does not reach.
         let is_known = |contact: &&Contact| {
             unlisted.iter().any(|binding| binding.contact.is_empty() || *binding.contact == *contact.uri)
         };
         let mut contacts: Vec<&Contact> = Vec::new();
         for registration in &self.registrations {
-            let is_ours = registration.is(identity);
+            let is_ours = registration.is_for(identity);
             contacts.extend(registration.contacts.iter().filter(|contact| is_ours || is_known(contact)));
         }
-        // A contact that any of these identities still has is still registered.
+        // Active entries go first, because only the first entry for a URI counts. A contact thus stays
+        // registered while any of these identities has it.
         contacts.sort_by_key(|contact| !contact.is_active);
         for contact in contacts {
-            add(&mut update, contact);
+            add_contact(&mut update, contact);
         }
         let mut linked: Vec<&Registration> = Vec::new();
         for registration in &self.registrations {
-            // Another identity names our contacts only if it lists them all.
+            // Another identity becomes a name of these contacts only if it lists every contact that stays
+            // registered.
             let mut staying = update.contacts.iter().filter(|ours| ours.seconds != Some(0));
             let is_linked =
                 !update.contacts.is_empty() && staying.all(|ours| registration.lists_active(&ours.uri));
             if registration.is_terminated {
                 update.withdrawn.add_identity(&registration.identity);
-            } else if is_linked || registration.is(identity) {
+            } else if is_linked || registration.is_for(identity) {
                 linked.push(registration);
             }
         }
-        linked.sort_by_key(|registration| !registration.is(identity));
-        // Full state that has a number lists them all, and so takes the place of those that we knew.
+        linked.sort_by_key(|registration| !registration.is_for(identity));
+        // A full state that includes a number is taken to list all the user's identities, so it replaces the
+        // known names.
         let is_whole_set =
             self.is_full && linked.iter().any(|registration| registration.identity.msisdn.is_some());
         let names = if is_whole_set { &mut update.associated } else { &mut update.derived };
@@ -164,7 +180,8 @@ impl RegInfo {
     }
 }
 
-fn add(update: &mut Update, contact: &Contact) {
+/// Adds a contact to the update, unless its URI is invalid, too long or already listed, or the list is full.
+fn add_contact(update: &mut Update, contact: &Contact) {
     if Uri::parse(&contact.uri).is_none()
         || contact.uri.len() > MAX_VALUE
         || update.contacts.len() == MAX_CONTACTS

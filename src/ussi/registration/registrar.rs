@@ -1,44 +1,62 @@
-//! Keeps the registry in step with the core, and answers a REGISTER once it is stored.
+//! Applies the core's REGISTERs and NOTIFYs to the registry, and queues each change for the store.
+//!
+//! The 200 response to a REGISTER waits until its changes are stored, so that a restart does not lose a
+//! registration that ussid has confirmed. The server takes the changes with [`Registrar::poll_change`],
+//! writes them, and then reports how far it has got with [`Registrar::handle_stored`].
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use super::binding::number_name;
-use super::reg_event::{Context, Watches, watched_identity};
+use super::reg_event::{Context, Subscriptions, default_identity};
 use super::update::Update;
-use super::{Binding, Policy, Registry, Target, revision, third_party};
-use crate::access::Unreachable;
-use crate::sip::{Agent, Draft, Header, Message, Refusal, Request, SubscriptionEnd, SubscriptionId, Uri};
-use crate::ussd::{Subscriber, Whereabouts};
+use super::{Binding, Policy, Registry, merge, third_party};
+use crate::sip::{Agent, Draft, Header, Message, Request, SubscriptionEnd, SubscriptionId, Uri};
+use crate::ussd::Subscriber;
 use crate::ussi::identity;
 use crate::util::clock::Clock;
 use crate::util::table::earliest;
 
-/// Silence can deregister the user from voice too, so a stalled disk holds a 200 up no longer than this.
-const MAX_WAIT: Duration = Duration::from_secs(4);
-const MAX_WAITING: usize = crate::util::bound::scaled(16_384, 500);
-/// How long a subscriber gets no push after the core has called them temporarily unavailable.
-const ABSENCE: Duration = Duration::from_secs(300);
-/// A stored time can be anything, and sums are done with it.
-const LATEST: i64 = i64::MAX / 2;
+/// The longest that a 200 response waits for the store. If a stalled disk left the REGISTER unanswered, the
+/// core could deregister the user from voice too.
+const STORE_TIMEOUT: Duration = Duration::from_secs(4);
+/// The most REGISTERs that may wait for the store. Any further REGISTER is answered at once.
+const MAX_PENDING: usize = crate::util::bound::scaled(16_384, 500);
+/// How long a contact gets no push after the core has answered 480 Temporarily Unavailable.
+const ABSENCE_DURATION: Duration = Duration::from_secs(300);
+/// The latest time that is accepted from the store. A stored time can have any value, and adding to it must
+/// not overflow.
+const MAX_STORED_TIME: i64 = i64::MAX / 2;
 
+/// A REGISTER whose 200 response waits for the store.
+struct PendingRegister {
+    register: Request,
+    /// The revision that the store must reach before the 200 is sent.
+    revision: u64,
+    /// When the 200 is sent even if the store has not caught up.
+    deadline: Instant,
+}
+
+/// The receiver of third-party REGISTERs, which owns the registry and the reg event subscriptions.
 pub struct Registrar {
     pub policy: Policy,
     pub registry: Registry,
     pub clock: Clock,
-    /// Drained by the driver after each input, which is its bound.
+    /// The changed bindings that the server has not yet taken for the store. The queue needs no limit,
+    /// because the server drains it after each input.
     unstored: VecDeque<Binding>,
-    /// How many changes there have been.
+    /// How many changed bindings have been queued for the store since the server started.
     revision: u64,
-    /// Each REGISTER with the revision that it waits for, and its deadline.
-    waiting: VecDeque<(u64, Instant, Request)>,
-    watches: Watches,
+    /// The REGISTERs that wait for the store, oldest first.
+    pending: VecDeque<PendingRegister>,
+    subscriptions: Subscriptions,
     has_warned_of_numbering: bool,
 }
 
+/// Returns the subscriber to whom a binding belongs.
 fn owner(binding: &Binding) -> Subscriber {
     Subscriber {
-        uri: watched_identity(binding).to_owned(),
+        uri: default_identity(binding).to_owned(),
         msisdn: binding.msisdn(),
         ..Subscriber::default()
     }
@@ -52,37 +70,41 @@ impl Registrar {
             clock,
             unstored: VecDeque::new(),
             revision: 0,
-            waiting: VecDeque::new(),
-            watches: Watches::default(),
+            pending: VecDeque::new(),
+            subscriptions: Subscriptions::default(),
             has_warned_of_numbering: false,
         }
     }
 
-    /// Takes in what the store had. Returns the subscribers whose data is now off.
+    /// Adds bindings that were read from the store, at start-up or after a peer has changed them. Returns the
+    /// subscribers who have a contact among them that PS data off blocks.
     pub fn restore(&mut self, now: Instant, bindings: Vec<Binding>) -> Vec<Subscriber> {
-        let (micros, mut blocked) = (self.clock.micros_at(now), Vec::new());
+        let micros = self.clock.micros_at(now);
+        let mut blocked = Vec::new();
         for mut binding in bindings {
             for time in [&mut binding.expires_at, &mut binding.updated_at] {
-                *time = (*time).clamp(0, LATEST);
+                *time = (*time).clamp(0, MAX_STORED_TIME);
             }
             self.cap_lifetime(binding.updated_at, &mut binding);
             let owner = self.policy.data_off.blocks(&binding).then(|| owner(&binding));
             let Some(key) = self.registry.put(micros, binding) else { continue };
             blocked.extend(owner);
             if self.policy.reg_event {
-                self.watches.add_stored(now, key, &self.registry);
+                self.subscriptions.queue_restored(now, key, &self.registry);
             }
         }
         blocked
     }
 
-    fn cap_lifetime(&self, heard_at: i64, binding: &mut Binding) {
+    /// Shortens a binding so that it expires at most [`Policy::max_lifetime`] after `reported_at`.
+    fn cap_lifetime(&self, reported_at: i64, binding: &mut Binding) {
         if let Some(longest) = self.policy.max_lifetime {
-            binding.expires_at = binding.expires_at.min(heard_at + longest.as_micros() as i64);
+            binding.expires_at = binding.expires_at.min(reported_at + longest.as_micros() as i64);
         }
     }
 
-    /// Warns, the first time only, that a number without `+` is in use with no plan to read it by.
+    /// Warns that a number without a `+` is in use although no numbering plan is configured. It warns only
+    /// once.
     pub fn note_inferred_number(&mut self) {
         if self.policy.numbering.0.is_none() && !std::mem::replace(&mut self.has_warned_of_numbering, true) {
             tracing::warn!(
@@ -92,68 +114,9 @@ impl Registrar {
         }
     }
 
-    pub fn complete(&self, now: Instant, subscriber: &Subscriber) -> Subscriber {
-        self.registry.complete(self.clock.micros_at(now), subscriber)
-    }
-
-    pub fn key(&self, now: Instant, subscriber: &Subscriber) -> String {
-        self.registry.key(self.clock.micros_at(now), subscriber)
-    }
-
-    /// By the INVITE, and where that is silent by the latest registration.
-    pub fn whereabouts(&self, now: Instant, invite: &Message, subscriber: &Subscriber) -> Whereabouts {
-        let mut place = third_party::place(&[invite]);
-        if let Some(binding) =
-            self.contacts(now, subscriber).into_iter().max_by_key(|binding| binding.updated_at)
-        {
-            for (own, registered) in [
-                (&mut place.access, &binding.place.access),
-                (&mut place.visited_network, &binding.place.visited_network),
-            ] {
-                if own.is_empty() {
-                    own.clone_from(registered);
-                }
-            }
-        }
-        let home_network = self.home_network(now, invite, subscriber);
-        Whereabouts {
-            is_roaming: self.policy.data_off.is_roaming(&place),
-            access: place.access,
-            visited_network: place.visited_network,
-            home_network,
-        }
-    }
-
-    /// The MCC and MNC of the subscriber's IMSI. Any home domain that fits it shows the MNC's length.
-    fn home_network(&self, now: Instant, invite: &Message, subscriber: &Subscriber) -> Option<Box<str>> {
-        let imsi = subscriber.imsi?;
-        let asserted = [Header::PServedUser, Header::PAssertedIdentity]
-            .into_iter()
-            .flat_map(|header| invite.addresses(header))
-            .filter_map(|address| address.uri());
-        let registered = self.contacts(now, subscriber).into_iter().flat_map(Binding::sip_names);
-        let hosts = asserted.chain(registered.filter_map(Uri::parse)).map(|uri| uri.host);
-        let by_domain = hosts
-            .chain([&*self.policy.domain])
-            .find_map(|host| identity::network_code(imsi.digits(), &host.to_ascii_lowercase()));
-        Some(by_domain.unwrap_or(imsi.usual_network()).into())
-    }
-
-    /// Less those that the core has just failed to reach.
-    pub fn contacts(&self, now: Instant, subscriber: &Subscriber) -> Vec<&Binding> {
-        let micros = self.clock.micros_at(now);
-        let mut bindings = self.registry.find(micros, subscriber);
-        bindings.retain(|binding| binding.absent_until <= micros);
-        bindings
-    }
-
-    pub fn reach(&self, now: Instant, subscriber: &Subscriber) -> Result<Target, Unreachable> {
-        self.policy.reach(&self.registry, self.clock.micros_at(now), subscriber)
-    }
-
-    /// Learns from the status that refused a push to `called`, which was sent at `sent_at`. A contact
-    /// that has registered since then is not affected.
-    pub fn push_refused(&mut self, now: Instant, sent_at: Instant, called: &str, status: u16) {
+    /// Updates the bindings of `called` after a push to that URI was refused with `status`. A contact that
+    /// has registered since the push was sent, at `sent_at`, is not affected.
+    pub fn handle_push_refused(&mut self, now: Instant, sent_at: Instant, called: &str, status: u16) {
         let Some(uri) = Uri::parse(called) else { return };
         let Some(user) = identity::of_uri(&uri, &self.policy.numbering) else { return };
         let micros = self.clock.micros_at(now);
@@ -162,45 +125,24 @@ impl Registrar {
             binding.updated_at <= sent_at && (!uri.params.has("gr") || *binding.gruu == *called)
         };
         match status {
-            // The core does not know the user, so a deregistration has been missed.
+            // The core does not know the user, so ussid has missed a deregistration.
             404 | 410 | 604 => {
-                let stale = self.registry.named(micros, &user.uri).filter(|binding| was_called(binding));
+                let stale = self.registry.live(micros, &user.uri).filter(|binding| was_called(binding));
                 let ended = stale.map(|binding| Binding { expires_at: micros, ..binding.clone() }).collect();
                 self.commit(micros, ended);
             }
-            // A core says this both of a user who has left and of one who is out of coverage. The second
-            // comes back with no REGISTER, so the contact is only set aside.
-            480 => self.registry.set_absent(&user.uri, micros + ABSENCE.as_micros() as i64, was_called),
+            // A core sends 480 both for a user who has deregistered and for a user who is out of coverage. A
+            // user who regains coverage sends no REGISTER, so the contact is only marked absent for a while.
+            480 => {
+                self.registry.set_absent(&user.uri, micros + ABSENCE_DURATION.as_micros() as i64, was_called)
+            }
             _ => {}
         }
     }
 
-    /// Who has dialled: whom the core asserts, with what their registration adds.
-    pub fn caller(&mut self, now: Instant, invite: &Message) -> Result<Subscriber, Refusal> {
-        let asserted = identity::asserted(invite, &self.policy.numbering)?;
-        if self.registry.len() == 0 {
-            return Ok(asserted);
-        }
-        let micros = self.clock.micros_at(now);
-        let mut caller = self.registry.complete(micros, &asserted);
-        // The served user is registered with another number, so P-Asserted-Identity is someone else's.
-        if invite.header(Header::PServedUser).is_some()
-            && self.registry.disowns_number(micros, &caller)
-            && let Some(served) = identity::served_apart(invite, &self.policy.numbering)
-        {
-            caller = self.registry.complete(micros, &served);
-        }
-        // Whoever dials is no longer absent.
-        self.registry.set_absent(&caller.uri, 0, |_| true);
-        Ok(caller)
-    }
-
-    pub fn blocks_dialogue(&self, now: Instant, called: &str, contact: &str) -> bool {
-        self.policy.blocks_dialogue(&self.registry, self.clock.micros_at(now), called, contact)
-    }
-
-    /// Returns the subscribers whose data is now off.
-    pub(in crate::ussi) fn register<T>(
+    /// Applies a third-party REGISTER. The 200 response waits for the store if any binding has changed.
+    /// Returns the subscribers who have a changed contact that PS data off blocks.
+    pub(in crate::ussi) fn handle_register<T>(
         &mut self,
         now: Instant,
         agent: &mut Agent<T>,
@@ -218,46 +160,65 @@ impl Registrar {
         }
         let before = self.revision;
         let blocked = self.apply(now, &update);
-        if self.revision == before || self.waiting.len() == MAX_WAITING {
-            self.answer(now, agent, &register);
+        if self.revision == before || self.pending.len() == MAX_PENDING {
+            self.send_ok(now, agent, &register);
         } else {
-            self.waiting.push_back((self.revision, now + MAX_WAIT, register));
+            self.pending.push_back(PendingRegister {
+                register,
+                revision: self.revision,
+                deadline: now + STORE_TIMEOUT,
+            });
         }
         blocked
     }
 
-    pub(in crate::ussi) fn notified<T>(
+    /// Applies a reg event NOTIFY. Returns the subscribers who have a changed contact that PS data off
+    /// blocks.
+    pub(in crate::ussi) fn handle_notify<T>(
         &mut self,
         now: Instant,
         agent: &mut Agent<T>,
         id: SubscriptionId,
         notify: &Message,
     ) -> Vec<Subscriber> {
-        let update = self.with_watches(now, agent, |watches, context| watches.notified(context, id, notify));
+        let update = self.with_subscriptions(now, agent, |subscriptions, context| {
+            subscriptions.handle_notify(context, id, notify)
+        });
         update.map(|update| self.apply(now, &update)).unwrap_or_default()
     }
 
-    pub(in crate::ussi) fn unsubscribed(&mut self, now: Instant, id: SubscriptionId, end: &SubscriptionEnd) {
-        self.watches.ended(now, id, end, self.policy.max_contacts);
+    /// Schedules a retry for a reg event subscription that has failed, or that the S-CSCF has ended.
+    pub(in crate::ussi) fn handle_subscription_end(
+        &mut self,
+        now: Instant,
+        id: SubscriptionId,
+        end: &SubscriptionEnd,
+    ) {
+        self.subscriptions.handle_end(now, id, end, self.policy.max_contacts);
     }
 
-    /// Gives the subscription up if its registration has expired, and else refreshes it.
-    pub(in crate::ussi) fn subscription_due<T>(
+    /// Refreshes a subscription that is about to expire, or unsubscribes if its identity is no longer
+    /// registered.
+    pub(in crate::ussi) fn handle_subscription_due<T>(
         &mut self,
         now: Instant,
         agent: &mut Agent<T>,
         id: SubscriptionId,
     ) {
-        let Some(identity) = self.watches.identity(id) else { return agent.unsubscribe(now, id) };
-        self.with_watches(now, agent, |watches, context| watches.reconcile(context, &identity));
-        if self.watches.identity(id).is_some() {
+        let Some(identity) = self.subscriptions.identity(id) else { return agent.unsubscribe(now, id) };
+        self.with_subscriptions(now, agent, |subscriptions, context| {
+            subscriptions.reconcile(context, &identity)
+        });
+        if self.subscriptions.identity(id).is_some() {
             agent.refresh_subscription(now, id);
         }
     }
 
+    /// Merges an update into the registry. Returns the subscribers who have a changed contact that PS data
+    /// off blocks.
     fn apply(&mut self, now: Instant, update: &Update) -> Vec<Subscriber> {
         let micros = self.clock.micros_at(now);
-        let mut changed = revision::changes(&self.registry, micros, update);
+        let mut changed = merge::changes(&self.registry, micros, update);
         for binding in &mut changed {
             self.cap_lifetime(micros, binding);
         }
@@ -273,11 +234,12 @@ impl Registrar {
     /// Puts changed bindings in the registry, and queues them for the store.
     fn commit(&mut self, micros: i64, changed: Vec<Binding>) {
         self.revision += changed.len() as u64;
-        self.unstored.extend(self.registry.revise(micros, changed));
+        self.unstored.extend(self.registry.commit(micros, changed));
     }
 
-    fn answer<T>(&mut self, now: Instant, agent: &mut Agent<T>, register: &Request) {
-        let seconds = third_party::seconds(register);
+    /// Answers a REGISTER with 200, and then starts or ends the user's reg event subscription as needed.
+    fn send_ok<T>(&mut self, now: Instant, agent: &mut Agent<T>, register: &Request) {
+        let seconds = third_party::granted_seconds(register);
         let mut draft = Draft::default().with(Header::Expires, seconds);
         if let Some(contact) =
             register.addresses(Header::Contact).find(|contact| seconds > 0 && contact.uri().is_some())
@@ -288,55 +250,63 @@ impl Registrar {
         if !self.policy.reg_event {
             return;
         }
-        // The subscription follows the 200 (TS 24.229 5.7.1.1).
-        let Some(user) = third_party::user(register, &self.policy.numbering) else { return };
+        // The SUBSCRIBE is sent only after the 200 (TS 24.229 5.7.1.1).
+        let Some(user) = third_party::registered_user(register, &self.policy.numbering) else { return };
         let latest = self
             .registry
             .entries(&user.uri)
             .map(|(_, binding)| binding)
             .max_by_key(|binding| binding.updated_at);
-        if let Some(identity) = latest.map(|binding| watched_identity(binding).to_owned()) {
-            self.with_watches(now, agent, |watches, context| watches.reconcile(context, &identity));
+        if let Some(identity) = latest.map(|binding| default_identity(binding).to_owned()) {
+            self.with_subscriptions(now, agent, |subscriptions, context| {
+                subscriptions.reconcile(context, &identity)
+            });
         }
     }
 
-    fn with_watches<T, R>(
+    /// Calls `act` with the subscriptions and the context that they need.
+    fn with_subscriptions<T, R>(
         &mut self,
         now: Instant,
         agent: &mut Agent<T>,
-        act: impl FnOnce(&mut Watches, &mut Context<'_, T>) -> R,
+        act: impl FnOnce(&mut Subscriptions, &mut Context<'_, T>) -> R,
     ) -> R {
         let micros = self.clock.micros_at(now);
         act(
-            &mut self.watches,
-            &mut Context { agent, policy: &self.policy, registry: &self.registry, now, micros },
+            &mut self.subscriptions,
+            &mut Context { agent, policy: &self.policy, registry: &self.registry, now, now_micros: micros },
         )
     }
 
-    /// The changes to store. Once they are, [`Self::handle_stored`] is due with [`Self::revision`].
+    /// Returns the next changed binding to store. Once the changes are stored, the caller must pass
+    /// [`Self::revision`], as it was when they were taken, to [`Self::handle_stored`].
     pub fn poll_change(&mut self) -> Option<Binding> {
         self.unstored.pop_front()
     }
 
+    /// The number of changes so far, which marks a position in the stream of [`Self::poll_change`].
     pub fn revision(&self) -> u64 {
         self.revision
     }
 
+    /// Answers each waiting REGISTER whose changes are within `revision`, or whose deadline has passed.
     pub fn handle_stored<T>(&mut self, now: Instant, agent: &mut Agent<T>, revision: u64) {
-        while let Some((.., register)) =
-            self.waiting.pop_front_if(|(awaited, deadline, _)| *awaited <= revision || *deadline <= now)
+        while let Some(pending) =
+            self.pending.pop_front_if(|pending| pending.revision <= revision || pending.deadline <= now)
         {
-            self.answer(now, agent, &register);
+            self.send_ok(now, agent, &pending.register);
         }
     }
 
+    /// Answers the REGISTERs that have waited too long, removes old bindings and sends the SUBSCRIBEs that
+    /// are due.
     pub fn handle_timeout<T>(&mut self, now: Instant, agent: &mut Agent<T>) {
         self.handle_stored(now, agent, 0);
         self.registry.sweep(self.clock.micros_at(now));
-        self.with_watches(now, agent, Watches::handle_timeout);
+        self.with_subscriptions(now, agent, Subscriptions::handle_timeout);
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
-        earliest([self.waiting.front().map(|(_, deadline, _)| *deadline), self.watches.next_deadline()])
+        earliest([self.pending.front().map(|pending| pending.deadline), self.subscriptions.next_deadline()])
     }
 }

@@ -1,7 +1,11 @@
-//! What an update makes of the bindings that it touches.
+//! Merges an [`Update`] with the bindings that are already known, and works out which bindings change.
+//!
+//! A core rarely reports everything in one message. A REGISTER may lack the handset's contact, and a NOTIFY
+//! lacks the access network, so each new binding keeps whatever the message does not replace. If a REGISTER
+//! names no contact at all, a placeholder binding with an empty contact records the registration until a real
+//! contact is reported.
 
-use super::binding::number_in;
-use super::reach::is_cellular;
+use super::binding::{is_cellular, number_in};
 use super::registry::SECOND;
 use super::update::{self, ContactUpdate, MAX_CONTACTS, MAX_VALUE, Names, Update};
 use super::{Binding, Place, Registry};
@@ -9,63 +13,75 @@ use crate::sip::Uri;
 use crate::sip::syntax::Params;
 use crate::ussd::Msisdn;
 
-/// For a contact that we hear of without its expiry (RFC 3261 10.2.1.1).
-const DEFAULT_LIFE: i64 = 3600 * SECOND;
+/// How long a contact stays registered if its expiry is not known (RFC 3261 10.2.1.1).
+const DEFAULT_LIFETIME: i64 = 3600 * SECOND;
 
+/// Returns the new version of every binding that `update` adds, changes or ends. A binding is ended by
+/// setting its expiry to `now`. The registry itself is not modified.
 pub fn changes(registry: &Registry, now: i64, update: &Update) -> Vec<Binding> {
     let ended = |binding: &Binding| Binding { expires_at: now, ..binding.clone() };
     let is_live = |binding: &&Binding| binding.expires_at > now;
-    let mut untouched: Vec<&Binding> = registry.named(now, &update.identity).collect();
+    // These are the live bindings that the update covers. The first loop takes out each binding whose contact
+    // the update lists, and the second loop decides what happens to the rest.
+    let mut unlisted: Vec<&Binding> = registry.live(now, &update.identity).collect();
     let shared = update.associated.iter().filter(|name| update.is_exclusive && name.starts_with("sip:"));
-    for other in shared.flat_map(|name| registry.named(now, name)) {
-        if !untouched.iter().any(|known| std::ptr::eq(*known, other)) {
-            untouched.push(other);
+    for other in shared.flat_map(|name| registry.live(now, name)) {
+        if !unlisted.iter().any(|known| std::ptr::eq(*known, other)) {
+            unlisted.push(other);
         }
     }
-    let (mut changed, is_only) = (Vec::new(), update.contacts.len() == 1 && untouched.len() <= 1);
+    let mut changed = Vec::new();
+    let is_only_contact = update.contacts.len() == 1 && unlisted.len() <= 1;
     for contact in &update.contacts {
-        // The core may register one contact under each of the user's identities in turn.
+        // The core may register one contact under each of the user's identities in turn, so an earlier
+        // version of the binding may be under any of them.
         let linked = [&*update.identity]
             .into_iter()
             .chain(update.associated.iter())
             .flat_map(|name| registry.entries(name));
         let mut earlier: Vec<&Binding> =
             linked.map(|(_, known)| known).filter(|known| is_same_contact(known, contact)).collect();
+        // The best earlier version comes first: live before expired, then the newest. Sorting by address last
+        // puts duplicates side by side.
         earlier.sort_by_key(|known| (!is_live(known), -known.updated_at, std::ptr::from_ref(*known)));
         earlier.dedup_by_key(|known| std::ptr::from_ref(*known));
-        untouched.retain(|known| !is_same_contact(known, contact));
+        unlisted.retain(|known| !is_same_contact(known, contact));
         let sibling =
             registry.entries(&update.identity).map(|(_, known)| known).max_by_key(|known| known.updated_at);
-        let binding = revised(now, update, contact, earlier.first().copied(), sibling, is_only);
-        let is_left_behind = |known: &mut &Binding| has_moved(known, &binding);
-        changed.extend(untouched.extract_if(.., is_left_behind).map(ended));
+        let binding =
+            merged_binding(now, update, contact, earlier.first().copied(), sibling, is_only_contact);
+        let is_old_address = |known: &mut &Binding| has_moved(known, &binding);
+        changed.extend(unlisted.extract_if(.., is_old_address).map(ended));
         let is_replaced =
             |known: &&Binding| (&known.identity, &known.contact) != (&binding.identity, &binding.contact);
         changed.extend(earlier.into_iter().filter(is_live).filter(is_replaced).map(ended));
         changed.push(binding);
     }
-    if untouched.is_empty() && update.seconds.is_some_and(|seconds| seconds > 0) {
-        let unknown = ContactUpdate {
+    if unlisted.is_empty() && update.seconds.is_some_and(|seconds| seconds > 0) {
+        let placeholder = ContactUpdate {
             uri: String::new(),
             seconds: update.seconds,
             features: String::new(),
             is_first_hand: true,
             gruu: None,
         };
-        changed.push(revised(now, update, &unknown, None, None, true));
+        changed.push(merged_binding(now, update, &placeholder, None, None, true));
     }
-    untouched.sort_by_key(|known| -known.updated_at);
-    let is_alone = untouched.len() == 1;
-    for (place, known) in untouched.into_iter().enumerate() {
+    unlisted.sort_by_key(|known| -known.updated_at);
+    let is_alone = unlisted.len() == 1;
+    for (rank, known) in unlisted.into_iter().enumerate() {
+        // A listed contact displaces a placeholder, and also the oldest bindings beyond the limit on
+        // contacts.
         let is_displaced = !update.contacts.is_empty()
-            && (known.contact.is_empty() || place + update.contacts.len() >= MAX_CONTACTS);
-        let names = names(update, Some(known));
+            && (known.contact.is_empty() || rank + update.contacts.len() >= MAX_CONTACTS);
+        let names = merged_names(update, Some(known));
         match update.seconds {
             _ if update.is_complete || is_displaced => changed.push(ended(known)),
-            // An S-CSCF that the user has left may say so after the new one has registered them.
+            // The user's previous S-CSCF may deregister them after the new S-CSCF has registered them.
             Some(0) if update.scscf.as_deref().is_some_and(|from| is_other_host(from, &known.scscf)) => {}
             Some(0) => changed.push(ended(known)),
-            // With several contacts there is no telling which one this REGISTER was for.
+            // The REGISTER names no contact. If there are several bindings it could be for any of them, so no
+            // expiry is shortened and no access network is replaced.
             Some(seconds) => changed.push(Binding {
                 names,
                 expires_at: (now + i64::from(seconds) * SECOND).max(if is_alone {
@@ -84,7 +100,8 @@ pub fn changes(registry: &Registry, now: i64, update: &Update) -> Vec<Binding> {
             None if update.contacts.is_empty() && names != known.names => {
                 changed.push(Binding { names, ..known.clone() })
             }
-            // Contacts that register one identity have the same numbers, so the latest list holds for all.
+            // All the contacts of one identity have the same numbers, so the latest list applies to this
+            // contact too. The contact keeps its own IMSI.
             None if *known.identity == *update.identity
                 && !numbers_in(&names).eq(numbers_in(&known.names)) =>
             {
@@ -99,21 +116,30 @@ pub fn changes(registry: &Registry, now: i64, update: &Update) -> Vec<Binding> {
             None => {}
         }
     }
-    changed.extend(former_holders(registry, now, update, &changed));
+    changed.extend(take_numbers_from_former_holders(registry, now, update, &changed));
     changed
 }
 
+/// Returns the numbers in a list of names that are separated by spaces.
 fn numbers_in(names: &str) -> impl Iterator<Item = Msisdn> {
     names.split(' ').filter_map(number_in)
 }
 
-/// A number that the core now gives to this user is taken from anyone else who still has it: a payment
-/// must not be put to its last owner. Of devices that share only a number, the latest to register has it.
-fn former_holders(registry: &Registry, now: i64, update: &Update, changed: &[Binding]) -> Vec<Binding> {
+/// Returns the bindings of other users who still have a number that the core now gives to this user, with
+/// that number removed.
+///
+/// A payment must not be charged to the number's previous owner. If devices share only a number, the device
+/// that registered last gets the number.
+fn take_numbers_from_former_holders(
+    registry: &Registry,
+    now: i64,
+    update: &Update,
+    changed: &[Binding],
+) -> Vec<Binding> {
     let Some(holder) = changed.iter().rfind(|binding| binding.expires_at > now) else { return Vec::new() };
     let is_taken = |name: &&str| name.starts_with("tel:+") && update.associated.has(name);
     let mut former: Vec<&Binding> =
-        holder.names().filter(is_taken).flat_map(|name| registry.named(now, name)).collect();
+        holder.names().filter(is_taken).flat_map(|name| registry.live(now, name)).collect();
     former.retain(|other| {
         let is_changed =
             |binding: &Binding| (&binding.identity, &binding.contact) == (&other.identity, &other.contact);
@@ -128,14 +154,17 @@ fn former_holders(registry: &Registry, now: i64, update: &Update, changed: &[Bin
     former.into_iter().map(without_number).collect()
 }
 
+/// Whether both URIs can be parsed, and their hosts differ.
 fn is_other_host(one: &str, other: &str) -> bool {
     Uri::parse(one)
         .zip(Uri::parse(other))
         .is_some_and(|(one, other)| !one.host.eq_ignore_ascii_case(other.host))
 }
 
-/// A handset that switches data on again gets a new address, and its old contact would block it
-/// until it expired. One device can be on WLAN as well, so only a cellular contact replaces it.
+/// Whether `known` is a contact with data off that the same device has now replaced with `new`.
+///
+/// A handset gets a new address when it switches data on again, and its old contact would block pushes until
+/// it expired. A device can be registered over WLAN at the same time, so both contacts must be cellular.
 fn has_moved(known: &Binding, new: &Binding) -> bool {
     let is_same_device =
         known.feature("+sip.instance").is_some_and(|id| new.feature("+sip.instance") == Some(id));
@@ -144,15 +173,19 @@ fn has_moved(known: &Binding, new: &Binding) -> bool {
         && [known, new].iter().all(|binding| is_cellular(&binding.place.access))
 }
 
-/// The same URI, or the same flow of the same device under a new one (RFC 5626 clause 6).
+/// Whether `contact` is the contact of `known`. It is if the URI is the same, or if `+sip.instance` and
+/// `reg-id` show the same flow of the same device under a new URI (RFC 5626 clause 6).
 fn is_same_contact(known: &Binding, contact: &ContactUpdate) -> bool {
     let flow = |features| Params(features).get("+sip.instance").zip(Params(features).get("reg-id"));
     *known.contact == *contact.uri
         || (flow(&contact.features).is_some() && flow(&contact.features) == flow(&known.features))
 }
 
-/// A list of associated identities replaces what was known, because a number can pass to someone else.
-fn names(update: &Update, earlier: Option<&Binding>) -> Box<str> {
+/// Returns the new value of [`Binding::names`], given the `earlier` version of the binding.
+///
+/// A list of associated identities replaces all the earlier names except the IMSI, because a number can pass
+/// to someone else. An IMSI in a REGISTER replaces the earlier IMSI.
+fn merged_names(update: &Update, earlier: Option<&Binding>) -> Box<str> {
     let is_listed = !update.associated.list.is_empty();
     let kept =
         earlier.into_iter().flat_map(Binding::names).filter(|name| !is_listed || name.starts_with("imsi:"));
@@ -160,15 +193,18 @@ fn names(update: &Update, earlier: Option<&Binding>) -> Box<str> {
     let kept = kept.filter(|name| !(has_imsi && name.starts_with("imsi:")));
     let mut names = Names::default();
     let all = update.associated.iter().chain(kept).chain(update.derived.iter());
-    all.filter(|name| !update.withdrawn.has(name)).for_each(|name| names.add(name));
-    // A number without + comes after those with one. Where it only spells one of them another way,
-    // reading it as a number of its own would give this user someone else's.
+    for name in all.filter(|name| !update.withdrawn.has(name)) {
+        names.add(name);
+    }
+    // Numbers that came without a `+` go last. Such a number is dropped if it is only a misreading of a
+    // number that came with a `+`, because the misread number may belong to someone else.
     let inferred: Vec<String> = names.list.extract_if(.., |name| update.infers(name)).collect();
     let stated: Vec<Msisdn> = names.iter().filter_map(number_in).collect();
-    let is_respelling =
+    let is_misreading =
         |name: &str| number_in(name).is_some_and(|own| stated.iter().any(|other| other.is_misread_as(own)));
-    names.list.extend(inferred.into_iter().filter(|name| !is_respelling(name)));
-    // A binding is always found under its own identity, whatever else had to be left out.
+    names.list.extend(inferred.into_iter().filter(|name| !is_misreading(name)));
+    // A binding must always be found under its own identity, even if that name was withdrawn or the list is
+    // full.
     for own in earlier.map(|known| &*known.identity).into_iter().chain([&*update.identity]) {
         if !names.has(own) {
             names.list.push(own.to_owned());
@@ -177,27 +213,32 @@ fn names(update: &Update, earlier: Option<&Binding>) -> Box<str> {
     names.list.join(" ").into()
 }
 
-/// `sibling` lends what a notification does not say about a contact that is new to us.
-fn revised(
+/// Returns the new binding for one contact of an update.
+///
+/// `earlier` is the previous version of the binding. `sibling` is the identity's most recently updated
+/// binding, which supplies what a NOTIFY does not say about a new contact. `is_only_contact` is true if the
+/// update lists one contact and covers at most one live binding.
+fn merged_binding(
     now: i64,
     update: &Update,
     contact: &ContactUpdate,
     earlier: Option<&Binding>,
     sibling: Option<&Binding>,
-    is_only: bool,
+    is_only_contact: bool,
 ) -> Binding {
-    let stand_in = sibling.filter(|sibling| sibling.contact.is_empty());
-    // With only the response to go by, the REGISTER was for a contact that is new, or the only one.
+    let placeholder = sibling.filter(|sibling| sibling.contact.is_empty());
+    // The update's access network applies only to the contact that sent this REGISTER. If the core passed on
+    // only the response, that contact is taken to be a new contact, or the only contact.
     let has_request = update.contacts.iter().any(|contact| contact.is_first_hand);
-    let is_this_register = contact.is_first_hand || (!has_request && (earlier.is_none() || is_only));
-    let known_place = earlier.or(stand_in).map(|known| known.place.clone());
+    let is_this_register = contact.is_first_hand || (!has_request && (earlier.is_none() || is_only_contact));
+    let known_place = earlier.or(placeholder).map(|known| known.place.clone());
     let kept_features = earlier.filter(|_| !contact.is_first_hand).map_or("", |known| &known.features);
     let kept_expiry = earlier.or(sibling).map(|known| known.expires_at).filter(|at| *at > now);
     let gruu = contact.gruu.as_deref().filter(|gruu| gruu.len() <= MAX_VALUE && Uri::parse(gruu).is_some());
     Binding {
         identity: earlier.map_or((*update.identity).into(), |known| known.identity.clone()),
         contact: (*contact.uri).into(),
-        names: names(update, earlier.or(stand_in).or(sibling.filter(|_| update.scscf.is_none()))),
+        names: merged_names(update, earlier.or(placeholder).or(sibling.filter(|_| update.scscf.is_none()))),
         features: update::features(Params(&contact.features).iter().chain(Params(kept_features).iter()))
             .into(),
         gruu: gruu.or(earlier.map(|known| &*known.gruu)).unwrap_or_default().into(),
@@ -212,7 +253,7 @@ fn revised(
             .seconds
             .map(|seconds| now + i64::from(seconds) * SECOND)
             .or(kept_expiry)
-            .unwrap_or(now + DEFAULT_LIFE),
+            .unwrap_or(now + DEFAULT_LIFETIME),
         updated_at: now,
         absent_until: 0,
     }
