@@ -55,12 +55,13 @@ impl AsyncBackends {
         self.started.clone_from(&settings.all);
     }
 
-    /// Spawns a leg's task. If too many are running, it returns the event that fails the leg instead.
-    pub fn spawn(&self, task: PendingTask) -> Result<(), TaskEvent> {
+    /// Spawns a leg's task. If too many tasks are running, it returns the event that fails the leg instead.
+    #[must_use]
+    pub fn spawn(&self, task: PendingTask) -> Option<TaskEvent> {
         let PendingTask { dialogue, dial, channel, serve } = task;
         let Ok(permit) = self.permits.clone().try_acquire_owned() else {
             let turn = FromApplication::Unavailable("there is no room for its leg".to_owned());
-            return Err(TaskEvent::Turn(dialogue, turn));
+            return Some(TaskEvent::Turn(dialogue, turn));
         };
         let channel = channel.connect(self.events.clone());
         // `serve` is called inside the task, so that none of a back end's code runs on the signalling thread.
@@ -68,7 +69,7 @@ impl AsyncBackends {
             serve(dial, channel).await;
             drop(permit);
         });
-        Ok(())
+        None
     }
 
     pub fn smpp_address(&self) -> Option<SocketAddr> {
@@ -97,6 +98,6 @@ mod tests {
         let (backends, _) = AsyncBackends::start(&Settings::default(), Handle::current()).unwrap();
         let _running = backends.permits.try_acquire_many(2_000_000).unwrap();
         let spawned = backends.spawn(rig.bridge.backends.poll_task().unwrap());
-        assert!(matches!(spawned, Err(TaskEvent::Turn(_, FromApplication::Unavailable(_)))));
+        assert!(matches!(spawned, Some(TaskEvent::Turn(_, FromApplication::Unavailable(_)))));
     }
 }

@@ -95,7 +95,7 @@ impl Server {
             }
         }
         while let Some(task) = self.bridge.backends.poll_task() {
-            if let Err(failure) = self.async_backends.spawn(task) {
+            if let Some(failure) = self.async_backends.spawn(task) {
                 self.bridge.backends.handle_task_event(failure);
                 self.bridge.settle(now);
             }
