@@ -1,5 +1,10 @@
-//! osmo-hlr, to which we are an MSC. Only dialled dialogues are offered, because 1.5 crashes on the
-//! answer to a pushed request.
+//! The `gsup` back end, which passes dialogues to osmo-hlr. ussid connects to the HLR as an MSC does.
+//!
+//! This file implements [`Backend`]. `settings` reads the configuration, `client` keeps the TCP connection,
+//! `leg` serves one dialogue, and `wire` encodes and decodes the messages.
+//!
+//! Only dialled dialogues are supported, because osmo-hlr 1.5 crashes when it receives the answer to a
+//! network-initiated request.
 
 mod client;
 #[cfg(any(test, fuzzing))]
@@ -16,10 +21,11 @@ use super::contract::MAX_TASK_DIALOGUES;
 use super::{Backend, BackendConfig, Connection, Handler};
 use crate::util::toml::SettingError;
 
-/// One `gsup` back end.
+/// One `gsup` back end, which is one osmo-hlr.
 pub struct Hlr {
     settings: Settings,
-    /// The connection, once the server has started the back end.
+    /// The connection to the HLR. [`Backend::start`] sets it, because reading the configuration must not
+    /// connect.
     client: OnceLock<Arc<Client>>,
 }
 
@@ -35,6 +41,7 @@ impl Backend for Hlr {
         Ok(Self { settings: settings::read(config.section)?, client: OnceLock::new() })
     }
 
+    /// Serves each dialogue in a task of its own. All the tasks share one connection.
     fn handler(self: Arc<Self>) -> Handler {
         Handler::task(move |dial, channel| leg::serve(self.client.get().cloned(), dial, channel))
     }
@@ -52,13 +59,16 @@ impl Backend for Hlr {
         false
     }
 
-    /// Connects to the HLR. After a reload, it takes over a connection that has the same settings.
+    /// Connects to the HLR. After a reload, it takes over the connection of a back end with the same
+    /// settings, so that the HLR sees no interruption.
     fn start(&self, previous: &[&Self]) {
-        let existing =
-            previous.iter().find(|hlr| hlr.settings == self.settings).and_then(|hlr| hlr.client.get());
+        let unchanged = previous.iter().find(|hlr| hlr.settings == self.settings);
+        let existing = unchanged.and_then(|hlr| hlr.client.get());
         self.client.get_or_init(|| existing.cloned().unwrap_or_else(|| Client::start(self.settings.clone())));
     }
 
+    /// Refuses two back ends that connect to the same HLR under the same name, because the HLR routes its
+    /// replies by name.
     fn conflict(&self, other: &Self) -> Option<&'static str> {
         (self.settings == other.settings).then_some("name")
     }

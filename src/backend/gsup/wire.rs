@@ -1,91 +1,139 @@
-//! GSUP's supplementary service messages, in IPA frames.
+//! Encodes and decodes GSUP's supplementary service messages, and the IPA frames that carry them over TCP.
+//!
+//! An IPA frame is a two-octet payload length, a protocol octet and the payload. A GSUP message is a type
+//! octet followed by information elements, each with a one-octet tag and a one-octet length.
 
 use sccp::bcd::encode_tbcd;
 
 use crate::ussd::Imsi;
 
-const CONTROL: u8 = 0xfe;
-const OSMOCOM: u8 = 0xee;
-const GSUP: u8 = 0x05;
-const REQUEST: u8 = 0x20;
-const ERROR: u8 = 0x21;
-const RESULT: u8 = 0x22;
-const IMSI: u8 = 0x01;
-const CAUSE: u8 = 0x02;
-const SESSION_ID: u8 = 0x30;
-const SESSION_STATE: u8 = 0x31;
-const COMPONENT: u8 = 0x35;
+/// The IPA protocol of CCM messages, which carry keep-alives and the identity exchange.
+const PROTOCOL_CCM: u8 = 0xfe;
+/// The IPA protocol of Osmocom's extensions. The first octet of the payload names the extension.
+const PROTOCOL_OSMO: u8 = 0xee;
+/// The Osmocom extension that is GSUP.
+const EXTENSION_GSUP: u8 = 0x05;
+const IPA_HEADER_LEN: usize = 3;
 
-pub const PING: [u8; 4] = [0, 1, CONTROL, 0];
-pub const PONG: [u8; 4] = [0, 1, CONTROL, 1];
+// The types of the CCM (connection management) messages.
+const CCM_PING: u8 = 0x00;
+const CCM_PONG: u8 = 0x01;
+const CCM_ID_GET: u8 = 0x04;
+const CCM_ID_RESP: u8 = 0x05;
 
+// The tags of the items in a CCM identity response.
+const ID_SERIAL_NUMBER: u8 = 0x00;
+const ID_UNIT_NAME: u8 = 0x01;
+const ID_UNIT_ID: u8 = 0x08;
+
+// The types of the GSUP messages that carry supplementary services, USSD among them.
+const PROC_SS_REQUEST: u8 = 0x20;
+const PROC_SS_ERROR: u8 = 0x21;
+const PROC_SS_RESULT: u8 = 0x22;
+
+// The tags of GSUP information elements.
+const IE_IMSI: u8 = 0x01;
+const IE_CAUSE: u8 = 0x02;
+const IE_SESSION_ID: u8 = 0x30;
+const IE_SESSION_STATE: u8 = 0x31;
+const IE_SS_INFO: u8 = 0x35;
+
+/// A complete IPA frame that asks the other side to show that it is alive.
+pub const PING: [u8; 4] = [0, 1, PROTOCOL_CCM, CCM_PING];
+/// A complete IPA frame that answers a ping.
+pub const PONG: [u8; 4] = [0, 1, PROTOCOL_CCM, CCM_PONG];
+
+/// The values of the Session State element, which play the roles of TCAP's Begin, Continue and End.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum State {
+pub enum SessionState {
     Begin = 1,
     Continue = 2,
     End = 3,
 }
 
-pub struct Message {
-    pub session: u32,
-    /// As it came, to be held against the session's.
+/// A supplementary service request, result or error from the HLR.
+pub struct SsMessage {
+    pub session_id: u32,
+    /// The IMSI, still in TBCD. The leg compares it with the IMSI of its session.
     pub imsi: Vec<u8>,
+    /// True if the session state is End.
     pub is_end: bool,
+    /// The value of the SS Info element, which is one BER-encoded component.
     pub component: Option<Vec<u8>>,
-    /// Set in an error message.
+    /// The cause of an error message, or 0 if the error gives no cause. It is `None` in a request or a
+    /// result.
     pub cause: Option<u8>,
 }
 
+/// A decoded IPA frame from the HLR.
 pub enum Frame {
     Ping,
-    AsksIdentity,
-    Message(Message),
+    /// The HLR asks who the client is, as it does at the start of each connection.
+    IdentityRequest,
+    Gsup(SsMessage),
+    /// A frame that is malformed, or that ussid has no use for.
     Other,
 }
 
-fn frame(protocol: u8, payload: &[u8]) -> Vec<u8> {
+/// Puts an IPA header in front of `payload`.
+fn encode_frame(protocol: u8, payload: &[u8]) -> Vec<u8> {
     [&(payload.len() as u16).to_be_bytes()[..], &[protocol], payload].concat()
 }
 
-/// osmo-hlr routes by the serial number, and closes the connection without it or the unit ID.
-pub fn identity(name: &str) -> Vec<u8> {
+/// Encodes the frame that answers the HLR's identity request.
+///
+/// osmo-hlr routes replies by the serial number. It closes the connection if the serial number or the unit ID
+/// is missing.
+pub fn encode_identity(name: &str) -> Vec<u8> {
     let item = |tag: u8, text: &str| {
         [&(text.len() as u16 + 2).to_be_bytes()[..], &[tag], text.as_bytes(), &[0]].concat()
     };
-    frame(CONTROL, &[vec![5], item(0, name), item(1, name), item(8, "0/0/0")].concat())
+    let payload = [
+        vec![CCM_ID_RESP],
+        item(ID_SERIAL_NUMBER, name),
+        item(ID_UNIT_NAME, name),
+        item(ID_UNIT_ID, "0/0/0"),
+    ];
+    encode_frame(PROTOCOL_CCM, &payload.concat())
 }
 
-pub fn packed(imsi: Imsi) -> Vec<u8> {
+/// Encodes an IMSI in TBCD, as the IMSI element holds it.
+pub fn encode_imsi(imsi: Imsi) -> Vec<u8> {
     encode_tbcd(imsi.digits()).unwrap_or_default()
 }
 
-/// `component` has 255 octets at most.
-pub fn request(imsi: Imsi, session: u32, state: State, component: Option<&[u8]>) -> Vec<u8> {
-    let (imsi, session, state, mut payload) =
-        (packed(imsi), session.to_be_bytes(), [state as u8], vec![GSUP, REQUEST]);
-    let elements = [(IMSI, &imsi[..]), (SESSION_ID, &session), (SESSION_STATE, &state)];
-    for (tag, value) in elements.into_iter().chain(component.map(|component| (COMPONENT, component))) {
+/// Encodes a frame with a supplementary service request. `component` must not exceed 255 octets, because an
+/// element's length is one octet.
+pub fn encode_request(imsi: Imsi, session_id: u32, state: SessionState, component: Option<&[u8]>) -> Vec<u8> {
+    let imsi = encode_imsi(imsi);
+    let session_id = session_id.to_be_bytes();
+    let state = [state as u8];
+    let mut payload = vec![EXTENSION_GSUP, PROC_SS_REQUEST];
+    let elements = [(IE_IMSI, &imsi[..]), (IE_SESSION_ID, &session_id), (IE_SESSION_STATE, &state)];
+    for (tag, value) in elements.into_iter().chain(component.map(|component| (IE_SS_INFO, component))) {
         payload.extend([&[tag, value.len() as u8], value].concat());
     }
-    frame(OSMOCOM, &payload)
+    encode_frame(PROTOCOL_OSMO, &payload)
 }
 
-/// Takes the first frame out of `unread`, if it is whole.
+/// Removes the first frame from `unread` and decodes it. Returns `None` if no complete frame has arrived.
 pub fn take_frame(unread: &mut Vec<u8>) -> Option<Frame> {
-    let end = 3 + usize::from(u16::from_be_bytes(*unread.first_chunk()?));
-    let frame = match unread.get(2..end)? {
-        [CONTROL, 0, ..] => Frame::Ping,
-        [CONTROL, 4, ..] => Frame::AsksIdentity,
-        [OSMOCOM, GSUP, kind @ REQUEST..=RESULT, elements @ ..] => {
-            message(*kind, elements).map_or(Frame::Other, Frame::Message)
+    let end = IPA_HEADER_LEN + usize::from(u16::from_be_bytes(*unread.first_chunk()?));
+    let decoded = match unread.get(2..end)? {
+        [PROTOCOL_CCM, CCM_PING, ..] => Frame::Ping,
+        [PROTOCOL_CCM, CCM_ID_GET, ..] => Frame::IdentityRequest,
+        [PROTOCOL_OSMO, EXTENSION_GSUP, message_type @ PROC_SS_REQUEST..=PROC_SS_RESULT, elements @ ..] => {
+            decode_message(*message_type, elements).map_or(Frame::Other, Frame::Gsup)
         }
         _ => Frame::Other,
     };
     unread.drain(..end);
-    Some(frame)
+    Some(decoded)
 }
 
-fn message(kind: u8, mut elements: &[u8]) -> Option<Message> {
+/// Decodes the information elements of a GSUP message. Returns `None` if an element's value is truncated, or
+/// if the message lacks an IMSI or a four-octet session ID.
+fn decode_message(message_type: u8, mut elements: &[u8]) -> Option<SsMessage> {
     let mut found = Vec::new();
     while let [tag, length, rest @ ..] = elements {
         let (value, rest) = rest.split_at_checked(usize::from(*length))?;
@@ -93,11 +141,12 @@ fn message(kind: u8, mut elements: &[u8]) -> Option<Message> {
         elements = rest;
     }
     let get = |wanted| found.iter().find(|(tag, _)| *tag == wanted).map(|(_, value)| *value);
-    Some(Message {
-        session: u32::from_be_bytes(get(SESSION_ID)?.try_into().ok()?),
-        imsi: get(IMSI)?.to_vec(),
-        is_end: get(SESSION_STATE) == Some(&[State::End as u8]),
-        component: get(COMPONENT).map(<[u8]>::to_vec),
-        cause: (kind == ERROR).then(|| get(CAUSE).and_then(<[u8]>::first).copied().unwrap_or(0)),
+    Some(SsMessage {
+        session_id: u32::from_be_bytes(get(IE_SESSION_ID)?.try_into().ok()?),
+        imsi: get(IE_IMSI)?.to_vec(),
+        is_end: get(IE_SESSION_STATE) == Some(&[SessionState::End as u8]),
+        component: get(IE_SS_INFO).map(<[u8]>::to_vec),
+        cause: (message_type == PROC_SS_ERROR)
+            .then(|| get(IE_CAUSE).and_then(<[u8]>::first).copied().unwrap_or(0)),
     })
 }

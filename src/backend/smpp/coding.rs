@@ -1,4 +1,5 @@
-//! Text in each data_coding (SMPP 3.4 5.2.19, and TS 23.038 clause 4 for the GSM groups).
+//! Encodes and decodes text according to data_coding (SMPP 3.4 5.2.19, and TS 23.038 clause 4 for the GSM
+//! coding groups).
 
 use encoding_rs::{
     EUC_JP, EUC_KR, Encoding, ISO_2022_JP, ISO_8859_5, ISO_8859_8, SHIFT_JIS, UTF_8, UTF_16BE, UTF_16LE,
@@ -6,17 +7,19 @@ use encoding_rs::{
 
 use crate::ussd::gsm7;
 
+// The values of data_coding that ussid sends.
 const DEFAULT: u8 = 0;
 const LATIN1: u8 = 3;
 const UCS2: u8 = 8;
+/// The octet that begins an ISO-2022-JP escape sequence.
 const ESCAPE: u8 = 0x1b;
 /// In EUC-JP, this octet comes before each character of JIS X 0212.
 const SINGLE_SHIFT_3: u8 = 0x8f;
 
-/// What data_coding 0, the "SMSC default alphabet", stands for.
+/// The alphabet that data_coding 0, the "SMSC default alphabet", stands for in one ESME's account.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Alphabet {
-    /// One septet in each octet.
+    /// The GSM 7-bit default alphabet, unpacked, with one septet in each octet.
     Gsm,
     Latin1,
     Ascii,
@@ -24,7 +27,8 @@ pub enum Alphabet {
 }
 
 impl Alphabet {
-    /// The data_coding and the octets. Text that does not fit the alphabet goes as UCS2.
+    /// Encodes a text, and returns the data_coding with the octets. A text that the alphabet cannot represent
+    /// is encoded as UCS2.
     pub(super) fn encode(self, text: &str) -> (u8, Vec<u8>) {
         let octets = match self {
             Self::Gsm => gsm7::to_septets(text),
@@ -53,14 +57,16 @@ pub enum Charset {
     JisX0212,
     Iso2022Jp,
     KsC5601,
-    /// Binary data, pictograms and reserved values.
+    /// The data_coding names binary data or pictograms, or is a reserved value.
     NotText,
 }
 
 impl Charset {
-    pub fn of(data_coding: u8, alphabet: Alphabet) -> Self {
+    /// Returns the character set that `data_coding` names. `alphabet` is the account's default alphabet.
+    pub fn from_data_coding(data_coding: u8, alphabet: Alphabet) -> Self {
         match data_coding {
-            // 0F and 48 are the values that MAP uses, and some applications give them here too.
+            // 0x0F and 0x48 (below) are the data coding schemes that MAP uses. Some ESMEs use them in SMPP
+            // too.
             DEFAULT | 0x0f | 0x10..=0x13 | 0xc0..=0xdf | 0xf0..=0xf3 => match alphabet {
                 Alphabet::Gsm => Self::Gsm,
                 Alphabet::Latin1 | Alphabet::Ascii => Self::Latin1,
@@ -78,53 +84,67 @@ impl Charset {
         }
     }
 
-    /// `None` if the octets are not text in this character set. Terminating NULs are dropped.
+    /// Decodes `octets`, and drops any terminating NULs. Returns `None` if the octets are not valid text in
+    /// this character set.
     pub fn decode(self, octets: &[u8]) -> Option<String> {
-        let trimmed = without_nuls(octets);
+        let trimmed = trim_nuls(octets);
         match self {
-            // Here 00 is the character @.
+            // In the GSM alphabet 0x00 is the character @, so trailing zeros are kept.
             Self::Gsm if octets.is_ascii() => Some(gsm7::from_septets(octets)),
             Self::Gsm | Self::Latin1 => Some(trimmed.iter().copied().map(char::from).collect()),
-            Self::Utf8 => strictly(UTF_8, trimmed),
-            // The last character may itself end in 00.
+            Self::Utf8 => decode_strictly(UTF_8, trimmed),
+            // The last UCS2 character may itself end in 0x00, so the trimmed length is rounded up to an even
+            // number.
             Self::Ucs2 => match octets.get(..trimmed.len().next_multiple_of(2))? {
-                [0xff, 0xfe, rest @ ..] => strictly(UTF_16LE, rest),
-                [0xfe, 0xff, rest @ ..] | rest => strictly(UTF_16BE, rest),
+                [0xff, 0xfe, rest @ ..] => decode_strictly(UTF_16LE, rest),
+                [0xfe, 0xff, rest @ ..] | rest => decode_strictly(UTF_16BE, rest),
             },
-            Self::Cyrillic => strictly(ISO_8859_5, trimmed),
-            Self::Hebrew => strictly(ISO_8859_8, trimmed),
-            Self::Iso2022Jp => strictly(ISO_2022_JP, trimmed),
-            Self::JisX0208 => bare_pairs(EUC_JP, None, trimmed).or_else(|| japanese(trimmed)),
-            Self::JisX0212 => bare_pairs(EUC_JP, Some(SINGLE_SHIFT_3), trimmed).or_else(|| japanese(trimmed)),
-            Self::KsC5601 => bare_pairs(EUC_KR, None, trimmed).or_else(|| strictly(EUC_KR, trimmed)),
+            Self::Cyrillic => decode_strictly(ISO_8859_5, trimmed),
+            Self::Hebrew => decode_strictly(ISO_8859_8, trimmed),
+            Self::Iso2022Jp => decode_strictly(ISO_2022_JP, trimmed),
+            Self::JisX0208 => decode_bare_pairs(EUC_JP, None, trimmed).or_else(|| decode_japanese(trimmed)),
+            Self::JisX0212 => {
+                decode_bare_pairs(EUC_JP, Some(SINGLE_SHIFT_3), trimmed).or_else(|| decode_japanese(trimmed))
+            }
+            Self::KsC5601 => {
+                decode_bare_pairs(EUC_KR, None, trimmed).or_else(|| decode_strictly(EUC_KR, trimmed))
+            }
             Self::NotText => octets.is_empty().then(String::new),
         }
     }
 }
 
-pub fn without_nuls(mut octets: &[u8]) -> &[u8] {
+/// Returns `octets` without its trailing NULs.
+pub fn trim_nuls(mut octets: &[u8]) -> &[u8] {
     while let [rest @ .., 0] = octets {
         octets = rest;
     }
     octets
 }
 
-fn strictly(encoding: &'static Encoding, octets: &[u8]) -> Option<String> {
+/// Decodes `octets`. Returns `None` if they are malformed, and never substitutes a replacement character.
+fn decode_strictly(encoding: &'static Encoding, octets: &[u8]) -> Option<String> {
     encoding.decode_without_bom_handling_and_without_replacement(octets).map(Into::into)
 }
 
-/// SMPP names the Japanese character sets but not their encoding, so each usual one is tried.
-/// EUC-JP comes first, because most of it is also valid Shift_JIS and the reverse is rare.
-fn japanese(octets: &[u8]) -> Option<String> {
+/// Decodes Japanese text by trying each usual encoding, because SMPP names the character sets but not their
+/// encoding.
+///
+/// EUC-JP is tried before Shift_JIS, because most EUC-JP text is also valid Shift_JIS, and the reverse is
+/// rare.
+fn decode_japanese(octets: &[u8]) -> Option<String> {
     if octets.contains(&ESCAPE) {
-        return strictly(ISO_2022_JP, octets);
+        return decode_strictly(ISO_2022_JP, octets);
     }
-    strictly(EUC_JP, octets).or_else(|| strictly(SHIFT_JIS, octets))
+    decode_strictly(EUC_JP, octets).or_else(|| decode_strictly(SHIFT_JIS, octets))
 }
 
-/// Reads the 7-bit pairs by which a two-octet character set is defined, by turning them into EUC.
-/// A word such as "Done" would also pass for pairs, and is left to be read as ASCII.
-fn bare_pairs(euc: &'static Encoding, prefix: Option<u8>, octets: &[u8]) -> Option<String> {
+/// Decodes a two-octet character set that is sent as the bare 7-bit pairs of its code table. It converts the
+/// pairs to the encoding `euc`, by setting their high bits and putting `prefix` before each pair.
+///
+/// Returns `None` if the octets are not such pairs. It also returns `None` for an ASCII word such as "Done",
+/// which could be mistaken for pairs, so that the caller decodes the word as ASCII.
+fn decode_bare_pairs(euc: &'static Encoding, prefix: Option<u8>, octets: &[u8]) -> Option<String> {
     let is_word =
         octets.iter().all(|octet| octet.is_ascii_alphanumeric() || b".,:!?-%*#+/()".contains(octet));
     if is_word || !octets.len().is_multiple_of(2) || !octets.iter().all(u8::is_ascii_graphic) {
@@ -135,7 +155,7 @@ fn bare_pairs(euc: &'static Encoding, prefix: Option<u8>, octets: &[u8]) -> Opti
         shifted.extend(prefix);
         shifted.extend(pair.iter().map(|octet| octet | 0x80));
     }
-    strictly(euc, &shifted)
+    decode_strictly(euc, &shifted)
 }
 
 #[cfg(test)]
@@ -143,7 +163,7 @@ mod tests {
     use super::*;
 
     fn decode(data_coding: u8, octets: &[u8]) -> Option<String> {
-        Charset::of(data_coding, Alphabet::Gsm).decode(octets)
+        Charset::from_data_coding(data_coding, Alphabet::Gsm).decode(octets)
     }
 
     #[test]
@@ -179,7 +199,8 @@ mod tests {
     #[test]
     fn the_default_alphabet_and_the_gsm_groups_follow_the_setting() {
         for data_coding in [0, 0x0f, 0x10, 0xc0, 0xd8, 0xf0, 0xf3] {
-            let read = |alphabet, octets| Charset::of(data_coding, alphabet).decode(octets).unwrap();
+            let read =
+                |alphabet, octets| Charset::from_data_coding(data_coding, alphabet).decode(octets).unwrap();
             assert_eq!(read(Alphabet::Gsm, b"$\x1b\x65\0"), "¤€@");
             assert_eq!(read(Alphabet::Ascii, b"$_@\0"), "$_@");
             assert_eq!(read(Alphabet::Latin1, b"\xe9\0"), "é");

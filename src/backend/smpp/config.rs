@@ -1,16 +1,17 @@
-//! Reads `[smpp]`, and the keys of an `smpp` back end.
+//! Reads the `[smpp]` section, and the section of an `smpp` back end.
 
 use std::path::Path;
 use std::time::Duration;
 
 use super::account::Account;
 use super::coding::Alphabet;
-use super::hub::Listener;
-use super::session::SessionInfo;
+use super::session::SessionInfoMode;
+use super::smsc::Listener;
 use crate::backend::{BackendConfig, ConfigContext};
 use crate::util::secret::Secret;
 use crate::util::toml::{Section, SettingError, Value};
 
+/// The keys that the section of an `smpp` back end may have.
 pub const KEYS: &[&str] = &[
     "system_id",
     "password",
@@ -23,13 +24,10 @@ pub const KEYS: &[&str] = &[
     "end_ops",
 ];
 
-pub fn account(config: &BackendConfig<'_>) -> Result<Account, SettingError> {
+/// Reads the section of an `smpp` back end.
+pub fn read_account(config: &BackendConfig<'_>) -> Result<Account, SettingError> {
     let section = config.section;
     let ConfigContext { folder, numbering, .. } = config.context;
-    let within = |value: &Value<'_>, text: String, most: usize| match text.len() <= most && text.is_ascii() {
-        true => Ok(text),
-        false => Err(value.fault(format_args!("SMPP allows {most} ASCII characters at most"))),
-    };
     let system_id = section.required("system_id", "\"bank\"")?;
     let password = section.required("password", "\"env:BANK_PASSWORD\"")?;
     let alphabets = [
@@ -38,15 +36,15 @@ pub fn account(config: &BackendConfig<'_>) -> Result<Account, SettingError> {
         ("ascii", Alphabet::Ascii),
         ("utf8", Alphabet::Utf8),
     ];
-    let session_infos = [("counting", SessionInfo::Counting), ("constant", SessionInfo::Constant)];
+    let session_infos = [("counting", SessionInfoMode::Counting), ("constant", SessionInfoMode::Constant)];
     let end_op = |value: &Value<'_>| match value.number(0..=255)? {
         2 => Err(value.fault("2 is the prompt, so it cannot end a dialogue")),
         op => Ok(op),
     };
     Ok(Account {
         numbering: numbering.clone(),
-        system_id: within(&system_id, system_id.parse()?, 15)?,
-        password: Secret::new(&within(&password, password.secret(folder)?, 8)?),
+        system_id: check_ascii(&system_id, system_id.parse()?, 15)?,
+        password: Secret::new(&check_ascii(&password, password.secret(folder)?, 8)?),
         allow: section
             .optional("allow", |value| value.each(crate::net::config::network))?
             .unwrap_or(crate::sip::Settings::default().trusted_peers),
@@ -57,10 +55,20 @@ pub fn account(config: &BackendConfig<'_>) -> Result<Account, SettingError> {
         alphabet: section.optional("alphabet", |value| value.choice(&alphabets))?.unwrap_or(Alphabet::Gsm),
         session_info: section
             .optional("session_info", |value| value.choice(&session_infos))?
-            .unwrap_or(SessionInfo::Counting),
+            .unwrap_or(SessionInfoMode::Counting),
     })
 }
 
+/// Returns `text` if it is ASCII and has at most `max_len` characters. Otherwise the error points at `value`.
+fn check_ascii(value: &Value<'_>, text: String, max_len: usize) -> Result<String, SettingError> {
+    if text.len() <= max_len && text.is_ascii() {
+        Ok(text)
+    } else {
+        Err(value.fault(format_args!("SMPP allows {max_len} ASCII characters at most")))
+    }
+}
+
+/// Reads the `[smpp]` section. Returns `None` if the configuration has no such section.
 pub fn listener(root: &Section<'_>, folder: &Path) -> Result<Option<Listener>, SettingError> {
     let Some(section) = root.optional("smpp", |value| value.section(&["listen", "enquire_link", "tls"]))?
     else {

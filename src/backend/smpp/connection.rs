@@ -1,4 +1,7 @@
-//! One SMPP session: its bind, its window and its keep-alive.
+//! Accepts connections from ESMEs, and serves each in its own task.
+//!
+//! The task frames, reads and writes PDUs, answers bind, unbind and enquire_link, and matches each deliver_sm
+//! with its response. It passes submit_sm and data_sm to the connection's [`Bind`].
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -10,102 +13,86 @@ use std::time::Duration;
 use bytes::{Buf, BytesMut};
 use rusmpp::decode::DecodeWithLength;
 use rusmpp::encode::{Encode, Length};
-use rusmpp::pdus::{BindReceiverResp, BindTransceiverResp, BindTransmitterResp, DataSmResp, SubmitSmResp};
+use rusmpp::pdus::{DataSmResp, SubmitSmResp};
 use rusmpp::types::COctetString;
-use rusmpp::values::InterfaceVersion;
 use rusmpp::{Command, CommandStatus, Pdu};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpListener;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::account::Account;
-use super::dialogue::Push;
-use super::hub::{Counted, Hub, Outgoing, Receiver, Request};
-use super::message::{Message, Refusal};
-use super::router::Routed;
-use super::submit::{Destination, Operation, Submission};
+use super::bind::{Bind, BindKind, BindRequest, Respond};
+use super::smsc::{Hub, Outgoing, SubmitRequest};
+use super::submit::SubmitCommand;
 use crate::net::limiter::{ConnectionLimiter, Permit};
-use crate::ussd::Subscriber;
 
+/// How many connections the listener serves at once. At the limit, a new connection displaces a connection
+/// that has not bound.
 const MAX_CONNECTIONS: usize = 1024;
-const HEADER: usize = 16;
-const MAX_PDU: usize = 70_000;
-const QUEUE: usize = 1024;
-/// For a bind, a TLS handshake, a write, and a deliver_sm's response.
-const PATIENCE: Duration = Duration::from_secs(10);
-/// Slows the guessing of passwords.
+/// The length of a PDU's header: command_length, command_id, command_status and sequence_number.
+const HEADER_LEN: usize = 16;
+/// The greatest command_length that ussid accepts. It leaves room for a message_payload of 64 KiB.
+const MAX_PDU_LEN: usize = 70_000;
+/// How many PDUs from dialogues can wait to be written on one connection.
+const SEND_QUEUE: usize = 1024;
+/// How long ussid waits for each of these: a TLS handshake, a bind, a write, and the response to a
+/// deliver_sm.
+const IO_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long ussid waits before it refuses a bind, which slows the guessing of passwords. It is also the pause
+/// after the listener fails to accept a connection.
 const REFUSAL_DELAY: Duration = Duration::from_millis(500);
-const RESPONSE: u32 = 1 << 31;
+/// The bit of command_id that marks a response.
+const RESPONSE_BIT: u32 = 1 << 31;
 
-/// When an accepted submit_sm or data_sm gets its response.
-#[derive(Debug, PartialEq, Eq)]
-enum Respond {
-    Now,
-    /// Its push responds, once it knows whether the subscriber can be reached.
-    Later,
+/// A deliver_sm that awaits its response.
+struct PendingDeliver {
+    /// When ussid stops waiting for the response.
+    deadline: Instant,
+    /// The PDU's slot in the window, which is freed when this struct is dropped.
+    _slot: OwnedSemaphorePermit,
+    /// Where to report the command_status if the ESME responds with an error.
+    error_statuses: mpsc::Sender<CommandStatus>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum BindKind {
-    Transmitter,
-    Receiver,
-    Transceiver,
-}
-
-impl BindKind {
-    fn response(self) -> Pdu {
-        let system_id = "ussid".parse().unwrap_or(COctetString::empty());
-        let version = Some(InterfaceVersion::Smpp3_4);
-        match self {
-            Self::Transmitter => BindTransmitterResp::new(system_id, version).into(),
-            Self::Receiver => BindReceiverResp::new(system_id, version).into(),
-            Self::Transceiver => BindTransceiverResp::new(system_id, version).into(),
-        }
-    }
-}
-
-struct Bound {
-    name: Arc<str>,
-    account: Arc<Account>,
-    may_submit: bool,
-    receiver: Option<Receiver>,
-    /// Keeps the back end up while this bind takes deliver_sm.
-    _counted: Option<Counted>,
-}
-
+/// One connection from an ESME, over TCP or TLS.
 struct Connection<S> {
-    hub: Arc<Hub>,
+    smsc: Arc<Hub>,
     stream: S,
     peer: SocketAddr,
-    bound: Option<Bound>,
+    /// The connection's bind, or `None` until the ESME has bound.
+    bind: Option<Bind>,
+    /// The sending end of this connection's queue of PDUs to write, which its bind hands to dialogues.
     queue: mpsc::Sender<Outgoing>,
+    /// The sequence_number of the last request that ussid sent.
     sequence: u32,
-    unanswered: BTreeMap<u32, (Instant, OwnedSemaphorePermit, mpsc::Sender<CommandStatus>)>,
+    /// The deliver_sm PDUs that await their responses, by sequence_number.
+    pending: BTreeMap<u32, PendingDeliver>,
 }
 
-pub async fn accept(hub: Arc<Hub>, listener: TcpListener) {
+/// Accepts connections for ever, and spawns a task for each. A connection from an address that no account
+/// allows is closed at once.
+pub async fn accept(smsc: Arc<Hub>, listener: TcpListener) {
     let mut limiter = ConnectionLimiter::new(MAX_CONNECTIONS);
     loop {
         let Ok((stream, peer)) = listener.accept().await else {
             tokio::time::sleep(REFUSAL_DELAY).await;
             continue;
         };
-        if hub.account(|_, account| account.allows(peer.ip())).is_none() {
+        if smsc.find_account(|_, account| account.allows(peer.ip())).is_none() {
             tracing::debug!(%peer, "an SMPP connection from outside every allow-list was closed");
             continue;
         }
-        let hub = hub.clone();
+        let smsc = smsc.clone();
         let permit = limiter.queue().await;
         tokio::spawn(async move {
             let served = async {
                 stream.set_nodelay(true)?;
-                let tls = hub.state().listener.tls.clone();
+                let tls = smsc.state().listener.tls.clone();
                 match tls {
                     Some(tls) => {
-                        serve(hub, timeout(PATIENCE, tls.accept(stream)).await??, peer, &permit).await
+                        serve(smsc, timeout(IO_TIMEOUT, tls.accept(stream)).await??, peer, &permit).await
                     }
-                    None => serve(hub, stream, peer, &permit).await,
+                    None => serve(smsc, stream, peer, &permit).await,
                 }
             };
             tokio::select! {
@@ -116,44 +103,48 @@ pub async fn accept(hub: Arc<Hub>, listener: TcpListener) {
     }
 }
 
+/// Serves one connection until it ends. It always returns an error, which says why the connection ended.
 async fn serve(
-    hub: Arc<Hub>,
+    smsc: Arc<Hub>,
     stream: impl AsyncRead + AsyncWrite + Unpin,
     peer: SocketAddr,
     permit: &Permit,
 ) -> io::Result<Infallible> {
-    let (queue, mut to_send) = mpsc::channel(QUEUE);
-    let interval = hub.state().listener.enquire_link;
+    let (queue, mut to_send) = mpsc::channel(SEND_QUEUE);
+    let interval = smsc.state().listener.enquire_link;
     let mut unread = BytesMut::new();
     let mut connection =
-        Connection { hub, stream, peer, bound: None, queue, sequence: 0, unanswered: BTreeMap::new() };
-    let mut quiet_at = Instant::now() + PATIENCE;
+        Connection { smsc, stream, peer, bind: None, queue, sequence: 0, pending: BTreeMap::new() };
+    let mut idle_deadline = Instant::now() + IO_TIMEOUT;
     let mut has_enquired = false;
     loop {
-        let lapse_at = connection.unanswered.first_key_value().map(|(_, (at, ..))| *at);
+        let response_due = connection.pending.first_key_value().map(|(_, pending)| pending.deadline);
         tokio::select! {
             read = connection.stream.read_buf(&mut unread) => {
                 if read? == 0 {
                     return Err(io::Error::other("the application closed it"));
                 }
                 while let Some(frame) = connection.next_frame(&mut unread).await? {
-                    connection.handle(frame).await?;
-                    if connection.bound.is_some() {
+                    connection.handle_pdu(frame).await?;
+                    if connection.bind.is_some() {
                         permit.keep();
-                        quiet_at = Instant::now() + interval;
+                        idle_deadline = Instant::now() + interval;
                         has_enquired = false;
                     }
                 }
             }
-            Some(outgoing) = to_send.recv() => connection.send(outgoing).await?,
-            // Some applications never respond, and must not lose their window for good.
-            () = sleep_until(lapse_at.unwrap_or(quiet_at)), if lapse_at.is_some() => drop(connection.unanswered.pop_first()),
-            () = sleep_until(quiet_at) => {
-                if has_enquired || connection.bound.is_none() {
+            Some(outgoing) = to_send.recv() => connection.handle_outgoing(outgoing).await?,
+            // Some ESMEs never respond to deliver_sm. Their window slots are freed after a timeout, or the
+            // window would stay full for ever.
+            () = sleep_until(response_due.unwrap_or(idle_deadline)), if response_due.is_some() => {
+                connection.pending.pop_first();
+            }
+            () = sleep_until(idle_deadline) => {
+                if has_enquired || connection.bind.is_none() {
                     return Err(io::Error::other("the application is silent"));
                 }
-                connection.request(Pdu::EnquireLink).await?;
-                quiet_at = Instant::now() + interval;
+                connection.send_request(Pdu::EnquireLink).await?;
+                idle_deadline = Instant::now() + interval;
                 has_enquired = true;
             }
         }
@@ -161,32 +152,40 @@ async fn serve(
 }
 
 impl<S: AsyncWrite + Unpin> Connection<S> {
-    /// Without its length.
+    /// Removes the next PDU from `unread`, and returns it without its command_length. Returns `None` if no
+    /// complete PDU has arrived. An impossible command_length gets generic_nack and ends the connection.
     async fn next_frame(&mut self, unread: &mut BytesMut) -> io::Result<Option<BytesMut>> {
         let Some(length) = unread.first_chunk().map(|length| u32::from_be_bytes(*length) as usize) else {
             return Ok(None);
         };
-        if !(HEADER..=MAX_PDU).contains(&length) {
+        if !(HEADER_LEN..=MAX_PDU_LEN).contains(&length) {
             self.write(CommandStatus::EsmeRinvcmdlen, 0, Pdu::GenericNack).await?;
             return Err(io::Error::other("SMPP framing is lost"));
         }
         Ok((unread.len() >= length).then(|| unread.split_to(length).split_off(4)))
     }
 
-    async fn handle(&mut self, mut frame: BytesMut) -> io::Result<()> {
+    /// Handles one PDU from the ESME, given without its command_length. An error ends the connection.
+    async fn handle_pdu(&mut self, mut frame: BytesMut) -> io::Result<()> {
         let length = frame.len();
         let mut unread = &frame[..];
         let id = unread.get_u32();
         let status = unread.get_u32();
         let sequence = unread.get_u32();
-        if id & RESPONSE != 0 {
-            let waiting = self.unanswered.remove(&sequence).filter(|_| status != 0);
-            waiting.map(|(.., refusals)| refusals.try_send(status.into()));
+        if id & RESPONSE_BIT != 0 {
+            if let Some(pending) = self.pending.remove(&sequence)
+                && status != 0
+            {
+                let _ = pending.error_statuses.try_send(status.into());
+            }
             return Ok(());
         }
-        if let Some(operation) = Operation::from_command_id(id) {
-            let request = Request { operation, sequence };
-            return match self.submit(request, unread) {
+        if let Some(command) = SubmitCommand::from_command_id(id) {
+            let request = SubmitRequest { command, sequence };
+            let Some(bind) = &self.bind else {
+                return self.respond(request, CommandStatus::EsmeRinvbndsts).await;
+            };
+            return match bind.handle_submit(request, unread) {
                 Ok(Respond::Now) => self.respond(request, CommandStatus::EsmeRok).await,
                 Ok(Respond::Later) => Ok(()),
                 Err(status) => self.respond(request, status).await,
@@ -216,6 +215,8 @@ impl<S: AsyncWrite + Unpin> Connection<S> {
         }
     }
 
+    /// Answers a bind request. A refused bind ends the connection, unless it was refused because the
+    /// connection is already bound.
     async fn handle_bind(
         &mut self,
         kind: BindKind,
@@ -224,11 +225,12 @@ impl<S: AsyncWrite + Unpin> Connection<S> {
         sequence: u32,
     ) -> io::Result<()> {
         let response = kind.response();
-        if self.bound.is_some() {
+        if self.bind.is_some() {
             return self.write(CommandStatus::EsmeRalybnd, sequence, response).await;
         }
-        self.bound = self.bind(kind, system_id.as_str(), password.as_str());
-        if self.bound.is_some() {
+        let request = BindRequest { kind, system_id: system_id.as_str(), password: password.as_str() };
+        self.bind = Bind::new(&self.smsc, self.peer, &self.queue, request);
+        if self.bind.is_some() {
             return self.write(CommandStatus::EsmeRok, sequence, response).await;
         }
         tracing::warn!(peer = %self.peer, "an SMPP bind was refused: check its system_id, password and allow, and the number of binds");
@@ -237,142 +239,50 @@ impl<S: AsyncWrite + Unpin> Connection<S> {
         Err(io::Error::other("its bind was refused"))
     }
 
-    fn bind(&self, kind: BindKind, system_id: &str, password: &str) -> Option<Bound> {
-        let may_submit = kind != BindKind::Receiver;
-        let may_receive = kind != BindKind::Transmitter;
-        let is_it = |_: &str, account: &Account| {
-            account.system_id == system_id && account.allows(self.peer.ip()) && account.password.is(password)
-        };
-        let (name, account) = self.hub.account(is_it)?;
-        let receiver = may_receive
-            .then(|| Receiver { queue: self.queue.clone(), window: Semaphore::new(account.window).into() });
-        if !self.hub.add_bind(&name, &self.queue, receiver.clone()) {
-            return None;
-        }
-        tracing::info!(backend = &*name, peer = %self.peer, may_submit, may_receive, "an SMPP application has bound");
-        let _counted = may_receive.then(|| self.hub.receiver_count(&name).add_one());
-        Some(Bound { name, account, may_submit, receiver, _counted })
-    }
-
-    fn submit(&self, request: Request, body: &[u8]) -> Result<Respond, CommandStatus> {
-        let bound = self.bound.as_ref().ok_or(CommandStatus::EsmeRinvbndsts)?;
-        // A bind outlives a reload, and its messages must be read as new dialogues write theirs.
-        let current = self.hub.account(|name, _| *name == *bound.name);
-        let account = current.as_ref().map_or(&bound.account, |(_, account)| account);
-        let mut submission =
-            Submission::read(request.operation, body, account).ok_or(CommandStatus::EsmeRinvdstadr)?;
-        if !bound.may_submit {
-            submission.data = Err(Refusal::WrongBind);
-        }
-        let now = Instant::now().into_std();
-        let key = self.hub.state().router.key(now, &bound.name, submission.destination);
-        let destination = submission.destination;
-        let routed = self.hub.state().router.handle_submission(now, &key, account, submission);
-        let outcome = routed.and_then(|routed| match routed {
-            Routed::Accepted => Ok(Respond::Now),
-            Routed::Push(first) => self.push(bound, destination, first, request).map(|()| Respond::Later),
-        });
-        if outcome.is_err() {
-            self.hub.state().router.expect_new_text(now, &key);
-        }
-        outcome
-    }
-
-    fn push(
-        &self,
-        bound: &Bound,
-        destination: Destination,
-        first: Message,
-        request: Request,
-    ) -> Result<(), CommandStatus> {
-        // The account as it is configured now, which may have lost the right since it bound.
-        let is_allowed = |name: &str, account: &Account| {
-            *name == *bound.name && account.may_push && account.password == bound.account.password
-        };
-        let (_, account) = self.hub.account(is_allowed).ok_or(CommandStatus::EsmeRsubmitfail)?;
-        let receiver = bound
-            .receiver
-            .clone()
-            .or_else(|| self.hub.next_receiver(&bound.name))
-            .ok_or(CommandStatus::EsmeRinvbndsts)?;
-        let room = self.hub.pushes.clone().try_acquire_owned().map_err(|_| CommandStatus::EsmeRthrottled)?;
-        // A push is no echo, so only the numbering plan says whom it is for.
-        let key = (bound.name.clone(), destination.msisdn);
-        let to = Subscriber { is_number_inferred: destination.is_inferred, ..destination.msisdn.into() };
-        let push = Push::new(self.hub.clone(), key, account, receiver, first)
-            .ok_or(CommandStatus::EsmeRsubmitfail)?;
-        let running = push.run(to, self.queue.clone(), request);
-        tokio::spawn(async move { (running.await, drop(room)) });
-        Ok(())
-    }
-
-    async fn send(&mut self, outgoing: Outgoing) -> io::Result<()> {
+    /// Writes a PDU that a dialogue has queued.
+    async fn handle_outgoing(&mut self, outgoing: Outgoing) -> io::Result<()> {
         match outgoing {
-            Outgoing::Deliver(message, slot, refusals) => {
-                self.request(*message).await?;
-                self.unanswered.insert(self.sequence, (Instant::now() + PATIENCE, slot, refusals));
+            Outgoing::Deliver { pdu, slot, error_statuses } => {
+                self.send_request(*pdu).await?;
+                let pending =
+                    PendingDeliver { deadline: Instant::now() + IO_TIMEOUT, _slot: slot, error_statuses };
+                self.pending.insert(self.sequence, pending);
                 Ok(())
             }
             Outgoing::Response(request, status) => self.respond(request, status).await,
         }
     }
 
-    async fn respond(&mut self, request: Request, status: CommandStatus) -> io::Result<()> {
+    /// Writes the response to a submit_sm or data_sm. A successful response has a random message_id.
+    async fn respond(&mut self, request: SubmitRequest, status: CommandStatus) -> io::Result<()> {
         let id = (status == CommandStatus::EsmeRok).then(|| format!("{:016x}", rand::random::<u64>()));
         let id = id.and_then(|id| id.parse().ok()).unwrap_or(COctetString::empty());
-        let response: Pdu = match request.operation {
-            Operation::SubmitSm => SubmitSmResp::new(id, Vec::new()).into(),
-            Operation::DataSm => DataSmResp::new(id, Vec::new()).into(),
+        let response: Pdu = match request.command {
+            SubmitCommand::SubmitSm => SubmitSmResp::new(id, Vec::new()).into(),
+            SubmitCommand::DataSm => DataSmResp::new(id, Vec::new()).into(),
         };
         self.write(status, request.sequence, response).await
     }
 
-    async fn request(&mut self, pdu: impl Into<Pdu>) -> io::Result<()> {
+    /// Writes a request with the next sequence_number, which runs from 1 to 0x7FFFFFFF.
+    async fn send_request(&mut self, pdu: impl Into<Pdu>) -> io::Result<()> {
         self.sequence = self.sequence % 0x7fff_ffff + 1;
         self.write(CommandStatus::EsmeRok, self.sequence, pdu).await
     }
 
+    /// Encodes one PDU and writes it to the stream.
     async fn write(&mut self, status: CommandStatus, sequence: u32, pdu: impl Into<Pdu>) -> io::Result<()> {
         let command = Command::new(status, sequence, pdu);
         let mut frame = vec![0; 4 + command.length()];
         command.encode(&mut frame[4..]);
-        // A refusal has no body (SMPP 3.4 4.1.2 and 4.4.2), but data_sm_resp always has one (4.7.2).
+        // A response with an error status has no body (SMPP 3.4 4.1.2 and 4.4.2), except for data_sm_resp,
+        // which always has a body (4.7.2).
         if status != CommandStatus::EsmeRok && !matches!(command.pdu(), Some(Pdu::DataSmResp(_))) {
-            frame.truncate(HEADER);
+            frame.truncate(HEADER_LEN);
         }
         let length = frame.len() as u32;
         frame[..4].copy_from_slice(&length.to_be_bytes());
-        timeout(PATIENCE, async { self.stream.write_all(&frame).await.and(self.stream.flush().await) })
+        timeout(IO_TIMEOUT, async { self.stream.write_all(&frame).await.and(self.stream.flush().await) })
             .await?
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[tokio::test]
-    async fn past_the_pushes_that_may_run_a_submit_sm_is_throttled() {
-        let text = "smpp.listen = '127.0.0.1:0'\nbackend.a = { kind = 'smpp', system_id = 'a', password = 'b', push = true }";
-        let settings = crate::sim::rig::config(text).backends;
-        let listener = settings.smpp.unwrap();
-        let peer = listener.address;
-        let (queue, _unread) = mpsc::channel(1);
-        let hub = crate::backend::smpp::listen(listener.clone(), mpsc::channel(1).0).unwrap();
-        crate::backend::smpp::attach(&hub, listener, &settings.all);
-        let _running = hub.pushes.clone().try_acquire_many_owned(100_000).unwrap();
-        let mut connection = Connection {
-            hub,
-            stream: tokio::io::sink(),
-            peer,
-            bound: None,
-            queue,
-            sequence: 0,
-            unanswered: BTreeMap::new(),
-        };
-        connection.bound = connection.bind(BindKind::Transceiver, "a", "b");
-        let request = Request { operation: Operation::DataSm, sequence: 1 };
-        let body = b"\0\0\0\0\0\x0015550100001\0\0\0\0";
-        assert_eq!(connection.submit(request, body), Err(CommandStatus::EsmeRthrottled));
     }
 }

@@ -1,4 +1,8 @@
-//! One dialogue, which stays on the bind that it began on.
+//! The task that serves one dialogue with an ESME, whether the subscriber dialled it or the ESME pushed it.
+//!
+//! All of a dialogue's deliver_sm PDUs go out on the bind that it began on, and the dialogue fails if that
+//! bind is lost. The ESME's messages may arrive on any of its binds, and reach the dialogue through the
+//! router.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -6,40 +10,57 @@ use std::time::{Duration, Instant};
 use rusmpp::CommandStatus;
 use tokio::sync::mpsc;
 
-use super::account::{Account, Key};
-use super::deliver::{ACKNOWLEDGED, ANSWER, DIAL, Delivery};
-use super::hub::{Hub, Outgoing, Receiver, Request};
-use super::message::Message;
-use super::router::{Closing, Event};
-use super::session::Session;
+use super::account::Account;
+use super::deliver::{Delivery, PSSR_INDICATION, USSN_CONFIRM, USSR_CONFIRM};
+use super::message::{EsmeMessage, PushOpening};
+use super::router::{Closing, DialogueEvent};
+use super::session::{DialogueKey, SessionId};
+use super::smsc::{Hub, Outgoing, ReceiverBind, SubmitRequest};
 use crate::backend::{Dial, LegChannel};
-use crate::ussd::{DialString, FromApplication, FromSubscriber, Screen, Subscriber};
+use crate::ussd::{DialString, FromApplication, FromSubscriber, Subscriber};
 
+/// How long a deliver_sm waits for a slot in a full window before its dialogue fails.
 const WINDOW_TIMEOUT: Duration = Duration::from_secs(3);
 
+/// The state of one dialogue's task.
 struct Dialogue {
-    hub: Arc<Hub>,
-    key: Key,
+    smsc: Arc<Hub>,
+    key: DialogueKey,
     account: Arc<Account>,
-    receiver: Receiver,
+    /// The bind on which the dialogue sends its deliver_sm PDUs.
+    receiver: ReceiverBind,
+    /// The service code, which is the destination_addr of each deliver_sm.
     code: String,
-    session: Session,
+    session: SessionId,
+    /// The sequence number for the its_session_info of the next deliver_sm. It has seven bits.
     sequence: u8,
-    events: mpsc::Receiver<Event>,
-    /// The statuses with which the application refuses our deliver_sm.
-    refusals: (mpsc::Sender<CommandStatus>, mpsc::Receiver<CommandStatus>),
+    /// The ESME's turns, from the router. The queue closes if a newer dialogue with the same key replaces
+    /// this dialogue.
+    events: mpsc::Receiver<DialogueEvent>,
+    /// The error statuses in the ESME's responses to this dialogue's deliver_sm PDUs.
+    error_statuses: mpsc::Receiver<CommandStatus>,
+    /// The sending end of `error_statuses`. Each deliver_sm takes a clone to its connection.
+    error_sender: mpsc::Sender<CommandStatus>,
 }
 
-pub async fn dial(hub: Arc<Hub>, name: Arc<str>, account: Arc<Account>, dial: Dial, mut channel: LegChannel) {
+/// Serves a dialogue that the subscriber dialled, for the back end `name`.
+pub async fn serve_dial(
+    smsc: Arc<Hub>,
+    name: Arc<str>,
+    account: Arc<Account>,
+    dial: Dial,
+    mut channel: LegChannel,
+) {
     let Some(msisdn) = dial.subscriber.msisdn else {
         return channel.send(FromApplication::no_msisdn()).await;
     };
-    let Some(receiver) = hub.next_receiver(&name) else {
+    let Some(receiver) = smsc.next_receiver(&name) else {
         return channel.send(FromApplication::Unavailable("the application is not bound".to_owned())).await;
     };
     let code = DialString(&dial.stem).closed();
-    let mut dialogue = Dialogue::open(hub, (name, msisdn), account, receiver, code, None);
-    match dialogue.deliver(DIAL, &dial.text.string, &mut channel).await {
+    let mut dialogue =
+        Dialogue::open(smsc, DialogueKey { backend: name, msisdn }, account, receiver, code, None);
+    match dialogue.deliver(PSSR_INDICATION, &dial.text.string, &mut channel).await {
         Ok(()) => dialogue.run(channel, true).await,
         Err(turn) => {
             dialogue.close(Closing::Settled);
@@ -48,29 +69,37 @@ pub async fn dial(hub: Arc<Hub>, name: Arc<str>, account: Arc<Account>, dial: Di
     }
 }
 
-/// A dialogue that the application begins. It has its place from the start, so that what follows
-/// the first submit_sm finds it.
-pub struct Push(Dialogue, Screen, bool);
+/// A dialogue that the ESME begins. It is opened in the router before its task runs, so that the ESME's next
+/// submit_sm finds it.
+pub struct Push {
+    dialogue: Dialogue,
+    opening: PushOpening,
+}
 
 impl Push {
-    /// `None` unless `first` is a request or a notification.
+    /// Opens the dialogue in the router. Returns `None` unless `first` is a prompt or a notification with a
+    /// text.
     pub(super) fn new(
-        hub: Arc<Hub>,
-        key: Key,
+        smsc: Arc<Hub>,
+        key: DialogueKey,
         account: Arc<Account>,
-        receiver: Receiver,
-        first: Message,
+        receiver: ReceiverBind,
+        first: EsmeMessage,
     ) -> Option<Self> {
-        let (screen, is_last) = first.opening()?;
-        let session = first.envelope.session.own_session();
-        let dialogue = Dialogue::open(hub, key, account, receiver, first.envelope.source, session);
-        Some(Self(dialogue, screen, is_last))
+        let opening = first.push_opening()?;
+        let session = first.envelope.session.to_esme_session();
+        let dialogue = Dialogue::open(smsc, key, account, receiver, first.envelope.source, session);
+        Some(Self { dialogue, opening })
     }
 
-    /// The response to `request` goes to `submitter`, and says whether the subscriber can be reached.
-    pub async fn run(self, to: Subscriber, submitter: mpsc::Sender<Outgoing>, request: Request) {
-        let Self(dialogue, screen, is_last) = self;
-        let channel = LegChannel::push(dialogue.hub.events.clone(), dialogue.key.0.clone(), to, screen).await;
+    /// Asks the bridge to start the push, and then serves the dialogue.
+    ///
+    /// The response to `request` tells the ESME whether the bridge accepted the push. It goes to `submitter`,
+    /// the queue of the connection on which the request arrived.
+    pub async fn run(self, to: Subscriber, submitter: mpsc::Sender<Outgoing>, request: SubmitRequest) {
+        let Self { dialogue, opening: PushOpening { screen, is_last } } = self;
+        let channel =
+            LegChannel::push(dialogue.smsc.events.clone(), dialogue.key.backend.clone(), to, screen).await;
         if channel.is_none() {
             dialogue.expect_new_text();
         }
@@ -88,55 +117,76 @@ impl Push {
 }
 
 impl Dialogue {
+    /// Opens a dialogue in the router. `esme_session` holds the session TLVs that the ESME chose in a push.
     fn open(
-        hub: Arc<Hub>,
-        key: Key,
+        smsc: Arc<Hub>,
+        key: DialogueKey,
         account: Arc<Account>,
-        receiver: Receiver,
+        receiver: ReceiverBind,
         code: String,
-        own: Option<Session>,
+        esme_session: Option<SessionId>,
     ) -> Self {
-        let (session, events) = hub.state().router.open(Instant::now(), &key, own);
-        Self { hub, key, account, receiver, code, session, sequence: 0, events, refusals: mpsc::channel(1) }
+        let (session, events) = smsc.state().router.open(Instant::now(), &key, esme_session);
+        let (error_sender, error_statuses) = mpsc::channel(1);
+        Self {
+            smsc,
+            key,
+            account,
+            receiver,
+            code,
+            session,
+            sequence: 0,
+            events,
+            error_statuses,
+            error_sender,
+        }
     }
 
     fn close(&self, closing: Closing) {
-        self.hub.state().router.close(Instant::now(), &self.key, self.session, closing);
+        self.smsc.state().router.close(Instant::now(), &self.key, self.session, closing);
     }
 
     fn expect_new_text(&self) {
-        self.hub.state().router.expect_new_text(Instant::now(), &self.key);
+        self.smsc.state().router.expect_new_text(Instant::now(), &self.key);
     }
 
-    /// On an error nothing has been sent.
+    /// Sends one deliver_sm, after waiting for a slot in the bind's window. On an error nothing has been
+    /// sent, and the error is the turn that ends the dialogue.
     async fn deliver(&mut self, op: u8, text: &str, channel: &mut LegChannel) -> Result<(), FromApplication> {
         let delivery = Delivery {
-            msisdn: self.key.1,
+            msisdn: self.key.msisdn,
             code: &self.code,
             session: self.session,
             sequence: self.sequence,
             op,
             text,
         };
-        let message = delivery.encode(&self.account).ok_or(FromApplication::InputTooLong)?;
+        let pdu = delivery.encode(&self.account).ok_or(FromApplication::InputTooLong)?;
         self.sequence = (self.sequence + 1) % 128;
-        let unsent = |reason: &str| match op {
-            DIAL => FromApplication::Unavailable(reason.to_owned()),
+        // If the dial string was never sent, the bridge may still try the route's next back end.
+        let not_sent = |reason: &str| match op {
+            PSSR_INDICATION => FromApplication::Unavailable(reason.to_owned()),
             _ => FromApplication::failed(reason),
         };
         let slot = tokio::time::timeout(WINDOW_TIMEOUT, self.receiver.window.clone().acquire_owned()).await;
-        let slot = slot.ok().and_then(Result::ok).ok_or_else(|| unsent("the bind's window stays full"))?;
-        // A payment must not go out after its subscriber has been told that it failed.
+        let slot = slot.ok().and_then(Result::ok).ok_or_else(|| not_sent("the bind's window stays full"))?;
+        // The dialogue may have ended during the wait. An answer that confirms a payment must not go out
+        // after the subscriber has been told that the dialogue failed.
         if op != self.account.release_op && channel.take_end().is_some() {
             return Err(FromApplication::Released);
         }
-        if matches!(op, DIAL | ANSWER) {
+        if matches!(op, PSSR_INDICATION | USSR_CONFIRM) {
             self.expect_new_text();
         }
-        let outgoing = Outgoing::Deliver(Box::new(message), slot, self.refusals.0.clone());
-        self.receiver.queue.send(outgoing).await.map_err(|_| unsent("the bind was lost"))
+        let outgoing =
+            Outgoing::Deliver { pdu: Box::new(pdu), slot, error_statuses: self.error_sender.clone() };
+        self.receiver.queue.send(outgoing).await.map_err(|_| not_sent("the bind was lost"))
     }
 
+    /// Relays turns in both directions until the dialogue ends. It then sends the ESME a release, unless the
+    /// ESME ended the dialogue itself or a newer dialogue has replaced it.
+    ///
+    /// `owes_reply` is true while ussid awaits the ESME's reply to a deliver_sm.
     async fn run(mut self, mut channel: LegChannel, mut owes_reply: bool) {
         let mut is_superseded = false;
         let mut last_screen_at = None;
@@ -144,21 +194,22 @@ impl Dialogue {
             tokio::select! {
                 biased;
                 event = self.events.recv(), if !is_superseded => match event {
-                    Some(Event::Turn(turn @ FromApplication::Show(_))) => {
+                    Some(DialogueEvent::Turn(turn @ FromApplication::Show(_))) => {
                         owes_reply = false;
                         last_screen_at = Some(Instant::now());
                         channel.send(turn).await;
                     }
-                    Some(Event::Turn(turn @ FromApplication::Failed { .. })) => {
+                    Some(DialogueEvent::Turn(turn @ FromApplication::Failed { .. })) => {
                         owes_reply = false;
                         break Some(turn);
                     }
-                    Some(Event::Turn(turn)) => {
+                    Some(DialogueEvent::Turn(turn)) => {
                         self.close(Closing::Settled);
                         return channel.send(turn).await;
                     }
-                    // A stray part must not end a dialogue that has gone on without it.
-                    Some(Event::PartsMissing(began)) => {
+                    // Missing parts fail the dialogue only if it is waiting for that text. A stray part must
+                    // not end a dialogue that has continued without it.
+                    Some(DialogueEvent::PartsMissing(began)) => {
                         if owes_reply && last_screen_at.is_none_or(|shown| shown < began) {
                             owes_reply = false;
                             break Some(FromApplication::failed("some parts of the application's text did not come"));
@@ -166,10 +217,12 @@ impl Dialogue {
                     }
                     None => is_superseded = true,
                 },
-                heard = channel.recv() => {
-                    let delivered = match heard {
-                        Ok(FromSubscriber::Answer(text)) => self.deliver(ANSWER, &text.string, &mut channel).await,
-                        Ok(_) => self.deliver(ACKNOWLEDGED, "", &mut channel).await,
+                received = channel.recv() => {
+                    let delivered = match received {
+                        Ok(FromSubscriber::Answer(text)) => {
+                            self.deliver(USSR_CONFIRM, &text.string, &mut channel).await
+                        }
+                        Ok(_) => self.deliver(USSN_CONFIRM, "", &mut channel).await,
                         Err(_) => break None,
                     };
                     owes_reply = delivered.is_ok();
@@ -177,7 +230,7 @@ impl Dialogue {
                         break Some(turn);
                     }
                 }
-                Some(status) = self.refusals.1.recv() => {
+                Some(status) = self.error_statuses.recv() => {
                     owes_reply = false;
                     break Some(FromApplication::failed(format!("deliver_sm was refused with status {:#x}", u32::from(status))));
                 }
@@ -188,7 +241,8 @@ impl Dialogue {
         if let Some(turn) = last_turn {
             channel.send(turn).await;
         }
-        // An application that goes by the MSISDN alone would take it for the end of the new dialogue.
+        // A replaced dialogue sends no release. An ESME that identifies dialogues by MSISDN alone would take
+        // the release for the end of the new dialogue.
         if !is_superseded {
             let _ = self.deliver(self.account.release_op, "", &mut channel).await;
         }

@@ -1,3 +1,5 @@
+//! The fuzz target for what an ESME sends.
+
 use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
@@ -7,10 +9,11 @@ use rusmpp::{Command, Pdu};
 use super::account::Account;
 use super::coding::Alphabet;
 use super::router::{Closing, Routed, Router};
-use super::session::SessionInfo;
-use super::submit::{Operation, Submission};
+use super::session::{DialogueKey, SessionInfoMode};
+use super::submit::{Submission, SubmitCommand};
 
-/// The PDUs of one application, each without its length. They come a second apart.
+/// Decodes the PDUs of one ESME, and routes them under two different accounts. Each PDU is given without its
+/// command_length.
 pub fn smpp(pdus: &[&[u8]]) {
     for pdu in pdus {
         if let Ok((command, _)) = <Command as DecodeWithLength>::decode(&mut BytesMut::from(*pdu), pdu.len())
@@ -22,11 +25,12 @@ pub fn smpp(pdus: &[&[u8]]) {
     submit_all(pdus, &Account::example());
     submit_all(
         pdus,
-        &Account { alphabet: Alphabet::Utf8, session_info: SessionInfo::Constant, ..Account::example() },
+        &Account { alphabet: Alphabet::Utf8, session_info: SessionInfoMode::Constant, ..Account::example() },
     );
 }
 
-/// A push opens a dialogue, and a refusal releases it.
+/// Gives the PDUs to a new router, one second apart. A push opens a dialogue, and a refused PDU releases that
+/// dialogue.
 fn submit_all(pdus: &[&[u8]], account: &Account) {
     let mut router = Router::new();
     let mut now = Instant::now();
@@ -35,12 +39,12 @@ fn submit_all(pdus: &[&[u8]], account: &Account) {
         now += Duration::from_secs(1);
         router.handle_timeout(now);
         let Some(submission) = read(pdu, account) else { continue };
-        let key = ("bank".into(), submission.destination.msisdn);
+        let key = DialogueKey { backend: "bank".into(), msisdn: submission.destination.msisdn };
         match router.handle_submission(now, &key, account, submission) {
             Ok(Routed::Accepted) => {}
             Ok(Routed::Push(message)) => {
-                let _ = message.opening();
-                dialogue = Some(router.open(now, &key, message.envelope.session.own_session()));
+                let _ = message.push_opening();
+                dialogue = Some(router.open(now, &key, message.envelope.session.to_esme_session()));
             }
             Err(_) => {
                 if let Some((session, _)) = dialogue.take() {
@@ -51,7 +55,8 @@ fn submit_all(pdus: &[&[u8]], account: &Account) {
     }
 }
 
+/// Decodes a submit_sm or data_sm. Returns `None` for any other PDU, and for a PDU that names no subscriber.
 fn read(pdu: &[u8], account: &Account) -> Option<Submission> {
-    let operation = Operation::from_command_id(u32::from_be_bytes(*pdu.first_chunk()?))?;
-    Submission::read(operation, pdu.get(12..)?, account)
+    let command = SubmitCommand::from_command_id(u32::from_be_bytes(*pdu.first_chunk()?))?;
+    Submission::read(command, pdu.get(12..)?, account)
 }

@@ -1,17 +1,25 @@
-//! What an application's whole message means, with the vendors' variations, or why it is refused.
+//! Interprets a complete message from an ESME as a turn in a dialogue, and lists the reasons to refuse a
+//! message.
+//!
+//! Vendors mark a final text in different ways: by one of several values of ussd_service_op, or by the end
+//! bit of its_session_info. This file accepts all of them.
 
 use rusmpp::CommandStatus;
 
 use super::account::Account;
-use super::session::{Session, SessionTlvs};
+use super::session::{SessionId, SessionTlvs};
 use crate::ussd::{Failure, FromApplication, Screen, ScreenKind, Text};
 
-/// Values of ussd_service_op (SMPP 3.4 5.3.2.44).
-const PROMPT: u8 = 2;
-pub const NOTIFY: u8 = 3;
-const FINAL: [u8; 3] = [16, 17, 23];
+/// The ussd_service_op of a prompt, which the subscriber must answer (SMPP 3.4 5.3.2.44).
+const USSR_REQUEST: u8 = 2;
+/// The ussd_service_op of a notification.
+pub const USSN_REQUEST: u8 = 3;
+/// The values of ussd_service_op that always mark a final text: PSSD response (16), PSSR response (17), and
+/// 23, which SMPP 3.4 reserves.
+const FINAL_OPS: [u8; 3] = [16, 17, 23];
 
-/// Why a message cannot be shown. The application is told, and the dialogue ends.
+/// The reason why a message cannot be shown to the subscriber. The ESME gets an error status in the response,
+/// and the dialogue ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
     #[error("the application submitted on a bind that only receives")]
@@ -39,7 +47,8 @@ pub enum Refusal {
 }
 
 impl Refusal {
-    /// SMPP 3.4 has no status for a wrong data_coding, so that gets the general one.
+    /// Returns the command_status for the response. SMPP 3.4 has no status for a wrong data_coding, so that
+    /// case gets the general ESME_RSUBMITFAIL.
     pub fn status(self) -> CommandStatus {
         match self {
             Self::WrongBind => CommandStatus::EsmeRinvbndsts,
@@ -54,63 +63,76 @@ impl Refusal {
         }
     }
 
-    pub fn turn(self) -> FromApplication {
+    /// Converts the refusal into the turn that fails the dialogue.
+    pub fn into_turn(self) -> FromApplication {
         let failure = if self == Self::NotText { Failure::UnknownAlphabet } else { Failure::Unspecified };
         FromApplication::Failed { failure, reason: self.to_string() }
     }
 }
 
-/// What a message says beside its destination and its text.
+/// The fields of a message that ussid uses, apart from its destination and its text.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Envelope {
-    /// The service code, to which the answers to a push are addressed.
+    /// The source_addr, which is the service code. In a push, ussid addresses the subscriber's answers to it.
     pub source: String,
+    /// The ussd_service_op, if the message has that TLV.
     pub op: Option<u8>,
     pub session: SessionTlvs,
 }
 
 impl Envelope {
-    /// Joins the envelopes of two parts of one text. The later part has the last word on the operation.
-    pub fn followed_by(self, later: &Self) -> Self {
-        Self { op: later.op.or(self.op), session: self.session.followed_by(later.session), ..self }
+    /// Merges the envelopes of two parts of one text. If both parts have a ussd_service_op, the value in the
+    /// later part is used.
+    pub fn merge(self, later: &Self) -> Self {
+        Self { op: later.op.or(self.op), session: self.session.merge(later.session), ..self }
     }
 }
 
-pub struct Message {
+/// A complete message from an ESME, with its parts joined and its text decoded.
+pub struct EsmeMessage {
     pub envelope: Envelope,
     pub text: Text,
 }
 
-impl Message {
-    /// The application's turn in the dialogue that has this session.
-    pub fn into_turn(self, account: &Account, session: Session) -> Result<FromApplication, Refusal> {
+/// The first screen of a push.
+pub struct PushOpening {
+    pub screen: Screen,
+    /// True if the ESME set the end bit, so that the push consists of this screen alone.
+    pub is_last: bool,
+}
+
+impl EsmeMessage {
+    /// Interprets the message as the application's turn in the open dialogue whose session is `session`.
+    pub fn into_turn(self, account: &Account, session: SessionId) -> Result<FromApplication, Refusal> {
         let Self { envelope, text } = self;
-        let is_final = |op| op == account.release_op || FINAL.contains(&op) || account.end_ops.contains(&op);
+        let is_final =
+            |op| op == account.release_op || FINAL_OPS.contains(&op) || account.end_ops.contains(&op);
         let show = |kind, text| FromApplication::Show(Screen { kind, text, alerting_pattern: None });
         Ok(match envelope.op {
             Some(op) if op == account.release_op && text.string.is_empty() => FromApplication::Released,
             Some(op) if is_final(op) => FromApplication::Final(text),
-            Some(PROMPT | NOTIFY) | None if envelope.session.ends(Some(session)) => {
+            Some(USSR_REQUEST | USSN_REQUEST) | None if envelope.session.marks_end(Some(session)) => {
                 FromApplication::Final(text)
             }
-            Some(PROMPT) => show(ScreenKind::Request, text),
+            Some(USSR_REQUEST) => show(ScreenKind::Request, text),
             None if envelope.session.has_info() => show(ScreenKind::Request, text),
-            Some(NOTIFY) => show(ScreenKind::Notify, text),
+            Some(USSN_REQUEST) => show(ScreenKind::Notify, text),
             Some(op) => return Err(Refusal::UnknownOp(op)),
             None => return Err(Refusal::NoOp),
         })
     }
 
-    /// The first screen of a push, and whether it is also the last. `None` if this cannot begin one.
-    pub fn opening(&self) -> Option<(Screen, bool)> {
+    /// Interprets the message as the start of a push. Returns `None` unless it is a prompt or a notification,
+    /// and has a text. A prompt with the end bit set can get no answer, so it becomes a notification.
+    pub fn push_opening(&self) -> Option<PushOpening> {
         let tlvs = self.envelope.session;
-        let is_last = tlvs.ends(tlvs.own_session());
+        let is_last = tlvs.marks_end(tlvs.to_esme_session());
         let kind = match self.envelope.op? {
-            PROMPT if !is_last => ScreenKind::Request,
-            PROMPT | NOTIFY => ScreenKind::Notify,
+            USSR_REQUEST if !is_last => ScreenKind::Request,
+            USSR_REQUEST | USSN_REQUEST => ScreenKind::Notify,
             _ => return None,
         };
         let screen = Screen { kind, text: self.text.clone(), alerting_pattern: None };
-        (!self.text.string.is_empty()).then_some((screen, is_last))
+        (!self.text.string.is_empty()).then_some(PushOpening { screen, is_last })
     }
 }

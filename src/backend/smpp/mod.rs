@@ -1,6 +1,20 @@
-//! Applications that bind to us over SMPP 3.4. A dialogue is found by its application and MSISDN.
+//! The `smpp` back end, for applications that bind to ussid over SMPP 3.4.
+//!
+//! ussid has the role of the SMSC, and each application is an ESME. ussid sends the subscriber's turns as
+//! deliver_sm, and the application sends its turns as submit_sm or data_sm. The ussd_service_op TLV says what
+//! kind of turn a message is. SMPP has no dialogue identifier that every ESME uses, so ussid finds a dialogue
+//! by its back end and the subscriber's MSISDN.
+//!
+//! ```text
+//! submit_sm  ─► connection ► bind ► submit ► router (reassembly, message) ► dialogue ─► bridge
+//! deliver_sm ◄─ connection ◄──────────────── deliver ◄───────────────────── dialogue ◄─ bridge
+//! ```
+//!
+//! Each connection and each dialogue runs in its own task. The tasks share one `Smsc`, which holds the
+//! accounts, the binds and the router.
 
 mod account;
+mod bind;
 mod coding;
 pub mod config;
 mod connection;
@@ -8,11 +22,11 @@ mod deliver;
 mod dialogue;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
-mod hub;
 mod message;
 mod reassembly;
 mod router;
 mod session;
+mod smsc;
 mod submit;
 
 use std::io;
@@ -21,51 +35,56 @@ use std::sync::{Arc, OnceLock};
 use tokio::sync::mpsc;
 
 use self::account::Account;
-use self::hub::ReceiverCount;
-pub use self::hub::{Hub, Listener};
+use self::smsc::ReceiverCount;
+pub use self::smsc::{Hub, Listener};
 use super::contract::MAX_TASK_DIALOGUES;
 use super::{Backend, BackendConfig, ConfiguredBackend, Connection, Dial, Handler, LegChannel, TaskEvent};
 use crate::ussd::FromApplication;
 use crate::util::toml::SettingError;
 
-/// One `smpp` back end, which is an application with an account on the server's SMPP listener.
+/// One `smpp` back end, which is an ESME with an account on the server's SMPP listener.
 pub struct Application {
     name: Arc<str>,
     account: Arc<Account>,
-    /// Set by [`attach`] when the server starts or reloads.
+    /// The back end's link to the listener. [`attach`] sets it when the server starts or reloads.
     attachment: OnceLock<Attachment>,
 }
 
+/// What a back end needs from the running listener.
 struct Attachment {
-    hub: Arc<Hub>,
+    smsc: Arc<Hub>,
+    /// How many of this application's binds can receive deliver_sm.
     receivers: ReceiverCount,
 }
 
 /// Opens the listener of `[smpp]`, and spawns the tasks that serve it.
 pub(super) fn listen(listener: Listener, events: mpsc::Sender<TaskEvent>) -> io::Result<Arc<Hub>> {
     let socket = crate::net::listen::tcp(listener.address)?;
-    let hub = Arc::new(Hub::new(listener, socket.local_addr()?, events));
-    tokio::spawn(connection::accept(hub.clone(), socket));
-    tokio::spawn(hub.clone().sweep());
-    Ok(hub)
+    let smsc = Arc::new(Hub::new(listener, socket.local_addr()?, events));
+    tokio::spawn(connection::accept(smsc.clone(), socket));
+    tokio::spawn(smsc.clone().expire_texts());
+    Ok(smsc)
 }
 
-/// Gives the hub new settings, and lets the `smpp` back ends among `backends` use it.
-pub(super) fn attach(hub: &Arc<Hub>, listener: Listener, backends: &[Arc<ConfiguredBackend>]) {
+/// Applies a new configuration to the running SMSC: the listener's settings, and the accounts of the `smpp`
+/// back ends among `backends`. It also links each of those back ends to the SMSC.
+pub(super) fn attach(smsc: &Arc<Hub>, listener: Listener, backends: &[Arc<ConfiguredBackend>]) {
     let mut accounts = Vec::new();
     for application in backends.iter().filter_map(|backend| backend.of_kind::<Application>()) {
-        let receivers = hub.receiver_count(&application.name);
-        application.attachment.get_or_init(|| Attachment { hub: hub.clone(), receivers });
+        let receivers = smsc.receiver_count(&application.name);
+        application.attachment.get_or_init(|| Attachment { smsc: smsc.clone(), receivers });
         accounts.push((application.name.clone(), application.account.clone()));
     }
-    hub.configure(listener, accounts);
+    smsc.configure(listener, accounts);
 }
 
 impl Application {
+    /// Serves one dialled dialogue.
     async fn serve(self: Arc<Self>, dial: Dial, channel: LegChannel) {
         match self.attachment.get() {
-            Some(Attachment { hub, .. }) => {
-                dialogue::dial(hub.clone(), self.name.clone(), self.account.clone(), dial, channel).await
+            Some(Attachment { smsc, .. }) => {
+                dialogue::serve_dial(smsc.clone(), self.name.clone(), self.account.clone(), dial, channel)
+                    .await
             }
             None => {
                 channel
@@ -85,7 +104,7 @@ impl Backend for Application {
     }
 
     fn from_config(config: &BackendConfig<'_>) -> Result<Self, SettingError> {
-        let account = Arc::new(config::account(config)?);
+        let account = Arc::new(config::read_account(config)?);
         config.require_section("smpp", "this kind needs an [smpp] section")?;
         Ok(Self { name: config.name.clone(), account, attachment: OnceLock::new() })
     }
@@ -99,7 +118,8 @@ impl Backend for Application {
         if is_bound { Connection::Up } else { Connection::Listening }
     }
 
-    /// A replay moves the listener to a new port on loopback, to which no application binds.
+    /// Always false, because a replay moves the listener to a new loopback port, to which no application
+    /// binds.
     fn is_remote(&self) -> bool {
         false
     }

@@ -1,110 +1,132 @@
-//! Joins a text that an application sends in parts.
+//! Joins the parts of a concatenated text, which an ESME marks with a UDH or with the SAR TLVs.
 //!
-//! Parts may come in any order, more than once and on different binds. They are joined as octets and
-//! then decoded, because a sender may cut in the middle of a character.
+//! Parts may arrive in any order, more than once and on different binds. They are joined as octets and only
+//! then decoded, because an ESME may split a text in the middle of a character.
 
 use std::collections::{BTreeMap, HashMap};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::account::Key;
-use super::message::{Envelope, Message, Refusal};
-use super::session::Session;
+use super::message::{Envelope, EsmeMessage, Refusal};
+use super::session::{DialogueKey, SessionId};
 use super::submit::{Part, UserData};
 use crate::ussd::Text;
 use crate::util::cache::Cache;
 
-/// How long a text may take from its first part, and how long its parts are then known as duplicates.
+/// How long the rest of a text may take to arrive after its first part. It is also how long the parts of a
+/// completed text are remembered, to recognise duplicates.
 const TIMEOUT: Duration = Duration::from_secs(5);
+/// How many octets the parts of one text may have in total.
 const MAX_OCTETS: usize = 8192;
 /// How many incomplete texts one application may have.
 const MAX_TEXTS: usize = 1024;
 
+/// Identifies the concatenated text to which a part belongs.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct TextId {
-    pub key: Key,
-    /// The dialogue that was open when the part came. Parts from two dialogues are never joined.
-    pub dialogue: Option<Session>,
+    pub key: DialogueKey,
+    /// The session of the dialogue that was open when the part arrived. Parts from two dialogues are never
+    /// joined.
+    pub dialogue: Option<SessionId>,
+    /// The reference number from the UDH or from sar_msg_ref_num.
     pub part_reference: u16,
 }
 
 /// A text whose parts did not all come in time.
-pub struct Expired {
+pub struct ExpiredText {
     pub id: TextId,
+    /// When the first part arrived.
     pub began: Instant,
 }
 
-struct Incomplete {
+/// A text of which some parts are still missing.
+struct IncompleteText {
+    /// When the first part arrived.
     began: Instant,
     total: u8,
+    /// The parts that have arrived, by part number.
     parts: BTreeMap<u8, (Envelope, UserData)>,
 }
 
-/// A subscriber's last complete text.
+/// The last concatenated text that was completed for a subscriber. It is kept to recognise duplicate parts.
 #[derive(Clone, Default)]
-struct Joined {
-    /// One for each part.
+struct CompletedText {
+    /// The hash of each part.
     hashes: Arc<[u64]>,
-    /// False once the application may send a new text, which can have some of the same parts.
+    /// True while a repeated part must be a duplicate. It becomes false once the ESME may send a new text,
+    /// because the new text can have some of the same parts.
     is_current: bool,
 }
 
+/// The concatenated texts that all ESMEs are sending, or have just sent.
 pub struct Reassembly {
-    /// By application, so that one cannot take another's room.
-    incomplete: HashMap<Arc<str>, HashMap<TextId, Incomplete>>,
-    joined: Cache<Key, Joined>,
+    /// The incomplete texts, grouped by back end so that [`MAX_TEXTS`] applies to each ESME separately.
+    incomplete: HashMap<Arc<str>, HashMap<TextId, IncompleteText>>,
+    completed: Cache<DialogueKey, CompletedText>,
     hasher: RandomState,
 }
 
 impl Reassembly {
     pub fn new() -> Self {
-        Self { incomplete: HashMap::new(), joined: Cache::new(TIMEOUT), hasher: RandomState::new() }
+        Self { incomplete: HashMap::new(), completed: Cache::new(TIMEOUT), hasher: RandomState::new() }
     }
 
-    /// Whether this is a part of the text that was just completed for the subscriber.
-    pub fn is_duplicate(&self, now: Instant, key: &Key, envelope: &Envelope, data: &UserData) -> bool {
-        let has_it =
-            |last: Joined| last.is_current && last.hashes.contains(&self.hasher.hash_one((envelope, data)));
-        data.part.is_some() && self.joined.get(now, key.clone()).is_some_and(has_it)
+    /// Whether `data` repeats a part of the text that was just completed for the subscriber.
+    pub fn is_duplicate(
+        &self,
+        now: Instant,
+        key: &DialogueKey,
+        envelope: &Envelope,
+        data: &UserData,
+    ) -> bool {
+        let is_in_text = |last: CompletedText| {
+            last.is_current && last.hashes.contains(&self.hasher.hash_one((envelope, data)))
+        };
+        data.part.is_some() && self.completed.get(now, key.clone()).is_some_and(is_in_text)
     }
 
-    /// Lets the last text be sent again. Some applications give every text the same reference.
-    pub fn expect_new_text(&mut self, now: Instant, key: &Key) {
-        if let Some(last) = self.joined.get(now, key.clone()).filter(|last| last.is_current) {
-            self.joined.insert(now, key.clone(), Joined { is_current: false, ..last });
+    /// Stops treating the parts of the subscriber's last text as duplicates, so that the same text can be
+    /// sent again. A new reference cannot be relied on, because some ESMEs give every text the same
+    /// reference.
+    pub fn expect_new_text(&mut self, now: Instant, key: &DialogueKey) {
+        if let Some(last) = self.completed.get(now, key.clone()).filter(|last| last.is_current) {
+            self.completed.insert(now, key.clone(), CompletedText { is_current: false, ..last });
         }
     }
 
-    /// Returns the whole message, or `None` while parts are missing.
-    pub fn handle(
+    /// Takes the text of one PDU, which may be a whole text or a part. Returns the complete message, or
+    /// `None` while parts are missing.
+    pub fn handle_user_data(
         &mut self,
         now: Instant,
-        key: &Key,
-        dialogue: Option<Session>,
+        key: &DialogueKey,
+        dialogue: Option<SessionId>,
         envelope: Envelope,
         data: UserData,
-    ) -> Result<Option<Message>, Refusal> {
+    ) -> Result<Option<EsmeMessage>, Refusal> {
         let Some(Part { reference, total, number }) = data.part else {
             return join(vec![(envelope, data)]).map(Some);
         };
         let id = TextId { key: key.clone(), dialogue, part_reference: reference };
-        let texts = self.incomplete.entry(key.0.clone()).or_default();
-        // A part that contradicts those before it belongs to a new text with the same reference.
-        let fits = |text: &Incomplete| {
+        let texts = self.incomplete.entry(key.backend.clone()).or_default();
+        // A part that contradicts the stored parts begins a new text with the same reference, and the stored
+        // parts are dropped.
+        let fits = |text: &IncompleteText| {
             text.total == total && text.parts.get(&number).is_none_or(|(_, held)| *held == data)
         };
         let earlier = texts.remove(&id).filter(fits);
         if texts.len() >= MAX_TEXTS {
             return Err(Refusal::TooManyTexts);
         }
-        let mut text = earlier.unwrap_or(Incomplete { began: now, total, parts: BTreeMap::new() });
+        let mut text = earlier.unwrap_or(IncompleteText { began: now, total, parts: BTreeMap::new() });
         let part = (envelope, data);
-        let last = self.joined.get(now, key.clone()).unwrap_or_default();
+        let last = self.completed.get(now, key.clone()).unwrap_or_default();
         let is_repeated = |part: &(Envelope, UserData)| last.hashes.contains(&self.hasher.hash_one(part));
         if !is_repeated(&part) {
-            // A part of the last text that came ahead of its turn is a late duplicate, and no part of this one.
-            text.parts.retain(|place, held| *place < number || !is_repeated(held));
+            // This part is new. A stored part with a higher number that repeats the previous text is
+            // therefore taken as a late duplicate, and dropped.
+            text.parts.retain(|held_number, held| *held_number < number || !is_repeated(held));
         }
         text.parts.insert(number, part);
         if text.parts.values().map(|(_, data)| data.octets.len()).sum::<usize>() > MAX_OCTETS {
@@ -115,31 +137,33 @@ impl Reassembly {
             return Ok(None);
         }
         let hashes = text.parts.values().map(|part| self.hasher.hash_one(part)).collect();
-        self.joined.insert(now, id.key, Joined { hashes, is_current: true });
+        self.completed.insert(now, id.key, CompletedText { hashes, is_current: true });
         join(text.parts.into_values().collect()).map(Some)
     }
 
-    /// Removes the texts that have had their time.
-    pub fn poll_expired(&mut self, now: Instant) -> Vec<Expired> {
+    /// Removes and returns the texts that are still incomplete after [`TIMEOUT`].
+    pub fn poll_expired(&mut self, now: Instant) -> Vec<ExpiredText> {
         let mut expired = Vec::new();
         for texts in self.incomplete.values_mut() {
             for (id, text) in texts.extract_if(|_, text| text.began + TIMEOUT <= now) {
-                expired.push(Expired { id, began: text.began });
+                expired.push(ExpiredText { id, began: text.began });
             }
         }
         expired
     }
 }
 
-/// Each part has a data_coding of its own, so each run of parts in one character set is decoded apart.
-fn join(parts: Vec<(Envelope, UserData)>) -> Result<Message, Refusal> {
+/// Joins and decodes the parts of a text, which must be in order. Each part has its own data_coding, so each
+/// run of parts in the same character set is decoded separately.
+fn join(parts: Vec<(Envelope, UserData)>) -> Result<EsmeMessage, Refusal> {
     let mut text = Text::default();
-    for run in parts.chunk_by(|(_, one), (_, next)| one.charset == next.charset) {
-        // Some applications end every part with a NUL, and so split no character between parts.
-        let apart = |(_, data): &(Envelope, UserData)| {
+    for run in parts.chunk_by(|(_, part), (_, next)| part.charset == next.charset) {
+        // Some ESMEs end every part with a NUL. They split no character between parts, so each part is
+        // decoded alone, which drops its NUL.
+        let decode_alone = |(_, data): &(Envelope, UserData)| {
             data.charset.decode(&data.octets).filter(|_| data.octets.ends_with(&[0]))
         };
-        if let Some(decoded) = run.iter().map(apart).collect::<Option<String>>() {
+        if let Some(decoded) = run.iter().map(decode_alone).collect::<Option<String>>() {
             text.string += &decoded;
             continue;
         }
@@ -148,8 +172,8 @@ fn join(parts: Vec<(Envelope, UserData)>) -> Result<Message, Refusal> {
         text.string += &decoded.ok_or(Refusal::NotText)?;
     }
     let envelopes = parts.into_iter().map(|(envelope, _)| envelope);
-    let envelope = envelopes.reduce(|earlier, later| earlier.followed_by(&later)).unwrap_or_default();
-    Ok(Message { envelope, text })
+    let envelope = envelopes.reduce(|earlier, later| earlier.merge(&later)).unwrap_or_default();
+    Ok(EsmeMessage { envelope, text })
 }
 
 #[cfg(test)]
@@ -170,11 +194,12 @@ mod tests {
         }
     }
 
+    /// An ESME that sends parts. Tests change its fields between parts.
     struct Sender {
         reassembly: Reassembly,
         now: Instant,
-        key: Key,
-        dialogue: Option<Session>,
+        key: DialogueKey,
+        dialogue: Option<SessionId>,
         charset: Charset,
         reference: u16,
     }
@@ -184,7 +209,7 @@ mod tests {
             Self {
                 reassembly: Reassembly::new(),
                 now: Instant::now(),
-                key: ("bank".into(), "+15550100001".parse().unwrap()),
+                key: DialogueKey { backend: "bank".into(), msisdn: "+15550100001".parse().unwrap() },
                 dialogue: None,
                 charset: Charset::Utf8,
                 reference: 0,
@@ -194,8 +219,13 @@ mod tests {
         fn send(&mut self, number: u8, total: u8, octets: &[u8]) -> Result<Option<String>, Refusal> {
             let part = Some(Part { reference: self.reference, total, number });
             let data = UserData { charset: self.charset, octets: octets.to_vec(), part };
-            let whole =
-                self.reassembly.handle(self.now, &self.key, self.dialogue, Envelope::default(), data)?;
+            let whole = self.reassembly.handle_user_data(
+                self.now,
+                &self.key,
+                self.dialogue,
+                Envelope::default(),
+                data,
+            )?;
             Ok(whole.map(|message| message.text.string))
         }
     }
@@ -222,9 +252,9 @@ mod tests {
     fn parts_of_different_texts_are_not_joined() {
         let changes: [fn(&mut Sender); 4] = [
             |sender| sender.reference = 1,
-            |sender| sender.key.0 = "shop".into(),
-            |sender| sender.key.1 = "+15550100002".parse().unwrap(),
-            |sender| sender.dialogue = Some(Session::after(None, 0)),
+            |sender| sender.key.backend = "shop".into(),
+            |sender| sender.key.msisdn = "+15550100002".parse().unwrap(),
+            |sender| sender.dialogue = Some(SessionId::next_after(None, 0)),
         ];
         for change in changes {
             let mut sender = Sender::new();
@@ -274,9 +304,9 @@ mod tests {
                 let refusal = (reference >= 1024).then_some(Refusal::TooManyTexts);
                 assert_eq!(sender.send(1, 2, &[b'a'; 8000]).err(), refusal);
             }
-            sender.key.0 = "shop".into();
+            sender.key.backend = "shop".into();
             assert_eq!(sender.send(1, 2, b"a"), Ok(None));
-            sender.key.0 = "bank".into();
+            sender.key.backend = "bank".into();
             sender.reference = 0;
             assert!(sender.send(2, 2, b"b").unwrap().is_some(), "a text that has begun can still end");
         });

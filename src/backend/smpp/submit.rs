@@ -1,24 +1,28 @@
-//! Reads submit_sm and data_sm (SMPP 3.4 4.4.1 and 4.7.1).
+//! Decodes submit_sm and data_sm (SMPP 3.4 4.4.1 and 4.7.1).
 //!
-//! rusmpp rejects a whole PDU for one bad field. This reader takes every value that is clear, and
-//! keeps the destination of a PDU that it must refuse, so that the subscriber's dialogue can be ended.
+//! rusmpp is not used here, because it rejects a whole PDU for one bad field. This decoder accepts every
+//! value that is unambiguous. When it must refuse a PDU, it still returns the destination, so that the
+//! subscriber's dialogue can be ended.
 
 use rusmpp::values::Ton;
 
 use super::account::Account;
-use super::coding::{Charset, without_nuls};
+use super::coding::{Charset, trim_nuls};
 use super::message::{Envelope, Refusal};
 use crate::ussd::{Msisdn, Nature, Numbering};
 
-/// The bit of esm_class that says that the message begins with a user data header.
+/// The bit of esm_class which indicates that the message begins with a user data header (UDH).
 const UDHI: u8 = 0x40;
-/// Information elements of that header (TS 23.040 9.2.3.24.1 and 9.2.3.24.8).
+/// The UDH element for concatenation with an 8-bit reference (TS 23.040 9.2.3.24.1).
 const CONCATENATION_8_BIT: u8 = 0;
+/// The UDH element for concatenation with a 16-bit reference (TS 23.040 9.2.3.24.8).
 const CONCATENATION_16_BIT: u8 = 8;
-/// These select a national language's table, which we lack, so the text would show the wrong letters.
+/// This UDH element and the next select a national language table. ussid has no such tables and would show
+/// the wrong letters, so it refuses the message.
 const NATIONAL_SINGLE_SHIFT: u8 = 0x24;
 const NATIONAL_LOCKING_SHIFT: u8 = 0x25;
 
+// The tags of the TLVs that ussid uses (SMPP 3.4 5.3.2).
 const USER_MESSAGE_REFERENCE: u16 = 0x0204;
 const SAR_MSG_REF_NUM: u16 = 0x020c;
 const SAR_TOTAL_SEGMENTS: u16 = 0x020e;
@@ -27,17 +31,19 @@ const MESSAGE_PAYLOAD: u16 = 0x0424;
 const USSD_SERVICE_OP: u16 = 0x0501;
 const ITS_SESSION_INFO: u16 = 0x1383;
 
-/// The longest address that a deliver_sm can be sent back to.
-const MAX_SOURCE: usize = 20;
+/// The longest source_addr that ussid keeps. A longer address would not fit in the destination_addr of a
+/// deliver_sm.
+const MAX_SOURCE_LEN: usize = 20;
 
-/// The two PDUs in which an application can send a message.
+/// The two commands with which an ESME can send a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Operation {
+pub enum SubmitCommand {
     SubmitSm,
     DataSm,
 }
 
-impl Operation {
+impl SubmitCommand {
+    /// Returns the command with this command_id, or `None` if it is neither submit_sm nor data_sm.
     pub fn from_command_id(id: u32) -> Option<Self> {
         match id {
             0x0004 => Some(Self::SubmitSm),
@@ -47,40 +53,50 @@ impl Operation {
     }
 }
 
-/// A part's place in its text. `number` is from 1 to `total`, which is at least 2.
+/// The position of one part in a concatenated text, as given by the UDH or the SAR TLVs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Part {
+    /// The reference number that all parts of the text share.
     pub reference: u16,
+    /// How many parts the text has. In a [`UserData`] it is at least 2.
     pub total: u8,
+    /// The number of this part. In a [`UserData`] it is from 1 to `total`.
     pub number: u8,
 }
 
-/// A text or a part of one, without its header. It has no `Debug`, so that it cannot be logged.
+/// The undecoded text of one PDU, without its UDH. The type has no `Debug`, so that the text cannot be
+/// logged.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct UserData {
     pub charset: Charset,
     pub octets: Vec<u8>,
+    /// The PDU's position in a concatenated text, or `None` if the PDU holds a whole text.
     pub part: Option<Part>,
 }
 
+/// A decoded submit_sm or data_sm.
 pub struct Submission {
     pub destination: Destination,
-    /// As much of it as could be read.
+    /// The envelope. In a malformed PDU, it holds the fields that could be decoded.
     pub envelope: Envelope,
+    /// The text, or the reason why the PDU must be refused.
     pub data: Result<UserData, Refusal>,
 }
 
-/// What destination_addr says of the subscriber.
+/// The subscriber that destination_addr names, in two interpretations between which the router chooses.
 #[derive(Clone, Copy)]
 pub struct Destination {
-    /// The number as the numbering plan reads it.
+    /// The number as the numbering plan interprets it, or `as_echo` if the plan gives no number.
     pub msisdn: Msisdn,
-    /// The digits taken as international, which they are if they repeat our source_addr.
+    /// The digits taken as an international number. This interpretation is right if the ESME echoes the
+    /// source_addr of our deliver_sm.
     pub as_echo: Option<Msisdn>,
+    /// True if the numbering plan inferred `msisdn` from a number that came without a `+`.
     pub is_inferred: bool,
 }
 
 impl Destination {
+    /// Interprets destination_addr and its type of number. Returns `None` if the address is not an MSISDN.
     pub fn read(ton: Ton, address: &str, numbering: &Numbering) -> Option<Self> {
         let nature = match ton {
             Ton::International => Nature::International,
@@ -88,34 +104,39 @@ impl Destination {
             _ => Nature::Unknown,
         };
         let as_echo = Msisdn::from_digits(address);
-        let named = numbering.addressee(address, nature).unwrap_or_default();
-        Some(Self { msisdn: named.msisdn.or(as_echo)?, as_echo, is_inferred: named.is_number_inferred })
+        let addressee = numbering.addressee(address, nature).unwrap_or_default();
+        Some(Self {
+            msisdn: addressee.msisdn.or(as_echo)?,
+            as_echo,
+            is_inferred: addressee.is_number_inferred,
+        })
     }
 }
 
 impl Submission {
-    /// Reads a PDU's body. `None` if it names no subscriber.
-    pub fn read(operation: Operation, body: &[u8], account: &Account) -> Option<Self> {
+    /// Decodes the body of a PDU. Returns `None` if the body names no subscriber.
+    pub fn read(command: SubmitCommand, body: &[u8], account: &Account) -> Option<Self> {
         let mut reader = Reader(body);
         let _service_type = reader.c_string()?;
         let (_, source) = reader.address()?;
         let (ton, address) = reader.address()?;
         let destination = Destination::read(ton, str::from_utf8(address).ok()?, &account.numbering)?;
-        let source = str::from_utf8(source).ok().filter(|source| source.len() <= MAX_SOURCE);
+        let source = str::from_utf8(source).ok().filter(|source| source.len() <= MAX_SOURCE_LEN);
         let mut envelope = Envelope { source: source.unwrap_or_default().to_owned(), ..Envelope::default() };
-        let data = Fields::read(operation, &mut reader)
+        let data = Fields::read(command, &mut reader)
             .ok_or(Refusal::Truncated)
-            .and_then(|fields| fields.with_tlvs(reader, account, &mut envelope))
+            .and_then(|fields| fields.read_tlvs(reader, account, &mut envelope))
             .and_then(|fields| fields.into_user_data(account));
         Some(Self { destination, envelope, data })
     }
 }
 
-/// The fields that make up the user data.
+/// The fields and TLVs of a PDU from which its [`UserData`] is made.
 #[derive(Default)]
 struct Fields<'a> {
     esm_class: u8,
     data_coding: u8,
+    /// The short_message, or the message_payload TLV if the PDU has that TLV.
     message: &'a [u8],
     sar_reference: Option<u16>,
     sar_total: Option<u8>,
@@ -123,20 +144,20 @@ struct Fields<'a> {
 }
 
 impl<'a> Fields<'a> {
-    /// Reads the mandatory fields after destination_addr.
-    fn read(operation: Operation, reader: &mut Reader<'a>) -> Option<Self> {
+    /// Reads the mandatory fields that follow destination_addr. Returns `None` if the PDU is truncated.
+    fn read(command: SubmitCommand, reader: &mut Reader<'a>) -> Option<Self> {
         let mut fields = Self { esm_class: reader.octet()?, ..Self::default() };
-        match operation {
-            Operation::SubmitSm => {
+        match command {
+            SubmitCommand::SubmitSm => {
                 let _protocol_and_priority = reader.take(2)?;
                 let _schedule_delivery_time = reader.c_string()?;
                 let _validity_period = reader.c_string()?;
                 let _registered_and_replace = reader.take(2)?;
                 fields.data_coding = reader.octet()?;
                 let _sm_default_msg_id = reader.octet()?;
-                fields.message = reader.counted()?;
+                fields.message = reader.length_prefixed()?;
             }
-            Operation::DataSm => {
+            SubmitCommand::DataSm => {
                 let _registered_delivery = reader.octet()?;
                 fields.data_coding = reader.octet()?;
             }
@@ -144,62 +165,76 @@ impl<'a> Fields<'a> {
         Some(fields)
     }
 
-    /// Reads on past an unclear value, because a later TLV may show that the PDU is for another dialogue.
-    fn with_tlvs(
+    /// Reads the TLVs into these fields and into `envelope`.
+    ///
+    /// An ambiguous value is an error, but the remaining TLVs are still read. They may show that the PDU
+    /// belongs to another dialogue, in which case the open dialogue must not fail.
+    fn read_tlvs(
         mut self,
         mut reader: Reader<'a>,
         account: &Account,
         envelope: &mut Envelope,
     ) -> Result<Self, Refusal> {
-        let mut unclear = None;
-        // Zeros after the last TLV are padding, or a terminator that sm_length did not count.
+        let mut ambiguous = None;
+        // Zeros after the last TLV are ignored. They are padding, or a terminating NUL that sm_length did not
+        // count.
         while reader.0.iter().any(|octet| *octet != 0) {
             let (tag, value) = reader.tlv().ok_or(Refusal::TruncatedTlv)?;
-            if !value.is_empty() && self.set(tag, value, account, envelope).is_none() {
-                unclear = Some(Refusal::TlvLength(tag));
+            if !value.is_empty() && self.set_tlv(tag, value, account, envelope).is_none() {
+                ambiguous = Some(Refusal::TlvLength(tag));
             }
         }
-        unclear.map_or(Ok(self), Err)
+        ambiguous.map_or(Ok(self), Err)
     }
 
-    /// `None` if we use this TLV and its value is unclear.
-    fn set(&mut self, tag: u16, value: &'a [u8], account: &Account, envelope: &mut Envelope) -> Option<()> {
+    /// Stores the value of one TLV, or ignores a TLV that ussid does not use. Returns `None` if the value is
+    /// ambiguous.
+    fn set_tlv(
+        &mut self,
+        tag: u16,
+        value: &'a [u8],
+        account: &Account,
+        envelope: &mut Envelope,
+    ) -> Option<()> {
         match tag {
-            USSD_SERVICE_OP => envelope.op = Some(one_octet(value)?),
+            USSD_SERVICE_OP => envelope.op = Some(decode_u8(value)?),
             ITS_SESSION_INFO => {
                 let info = match value {
                     [number] => u16::from_be_bytes([*number, 0]),
-                    _ => two_octets(value)?,
+                    _ => decode_u16(value)?,
                 };
                 envelope.session.set_info(info, account.session_info);
             }
-            USER_MESSAGE_REFERENCE => envelope.session.reference = Some(two_octets(value)?),
-            SAR_MSG_REF_NUM => self.sar_reference = Some(two_octets(value)?),
-            SAR_TOTAL_SEGMENTS => self.sar_total = Some(one_octet(value)?),
-            SAR_SEGMENT_SEQNUM => self.sar_number = Some(one_octet(value)?),
+            USER_MESSAGE_REFERENCE => envelope.session.reference = Some(decode_u16(value)?),
+            SAR_MSG_REF_NUM => self.sar_reference = Some(decode_u16(value)?),
+            SAR_TOTAL_SEGMENTS => self.sar_total = Some(decode_u8(value)?),
+            SAR_SEGMENT_SEQNUM => self.sar_number = Some(decode_u8(value)?),
             MESSAGE_PAYLOAD => self.message = value,
             _ => {}
         }
         Some(())
     }
 
-    /// The sar TLVs count only when all three are there (SMPP 3.4 5.3.2.22).
+    /// Returns the position that the SAR TLVs give. They count only if all three are present (SMPP 3.4
+    /// 5.3.2.22).
     fn sar(&self) -> Option<Part> {
         Some(Part { reference: self.sar_reference?, total: self.sar_total?, number: self.sar_number? })
     }
 
+    /// Separates the UDH from the text, and checks the part number and data_coding. A concatenation element
+    /// in the UDH takes precedence over the SAR TLVs.
     fn into_user_data(self, account: &Account) -> Result<UserData, Refusal> {
         let mut reader = Reader(self.message);
         let mut part = self.sar();
         if self.esm_class & UDHI != 0 && !self.message.is_empty() {
-            let header = reader.counted().ok_or(Refusal::BadHeader)?;
-            part = concatenation(Reader(header))?.or(part);
+            let header = reader.length_prefixed().ok_or(Refusal::BadHeader)?;
+            part = read_udh(Reader(header))?.or(part);
         }
         let part = part.filter(|part| part.total > 1);
         if part.is_some_and(|part| !(1..=part.total).contains(&part.number)) {
             return Err(Refusal::BadPartNumber);
         }
-        let charset = Charset::of(self.data_coding, account.alphabet);
+        let charset = Charset::from_data_coding(self.data_coding, account.alphabet);
         if charset == Charset::NotText && !reader.0.is_empty() {
             return Err(Refusal::NotText);
         }
@@ -207,11 +242,12 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// Finds a part's place in a user data header, and skips the other elements.
-fn concatenation(mut header: Reader<'_>) -> Result<Option<Part>, Refusal> {
+/// Returns the position that a UDH's concatenation element gives, if the UDH has that element. Other elements
+/// are skipped, except that selecting a national language table is an error.
+fn read_udh(mut header: Reader<'_>) -> Result<Option<Part>, Refusal> {
     let mut part = None;
     while let Some(identifier) = header.octet() {
-        match (identifier, header.counted().ok_or(Refusal::BadHeader)?) {
+        match (identifier, header.length_prefixed().ok_or(Refusal::BadHeader)?) {
             (CONCATENATION_8_BIT, &[reference, total, number]) => {
                 part = Some(Part { reference: reference.into(), total, number });
             }
@@ -226,9 +262,10 @@ fn concatenation(mut header: Reader<'_>) -> Result<Option<Part>, Refusal> {
     Ok(part)
 }
 
-/// A one-octet integer, which may be padded with zeros on either side or written in decimal digits.
-fn one_octet(value: &[u8]) -> Option<u8> {
-    let digits = without_nuls(value);
+/// Decodes a one-octet integer, which an ESME may pad with zeros on either side or write in decimal digits.
+/// Returns `None` if the value is ambiguous.
+fn decode_u8(value: &[u8]) -> Option<u8> {
+    let digits = trim_nuls(value);
     if value.len() > 1 && !digits.is_empty() && digits.iter().all(u8::is_ascii_digit) {
         return str::from_utf8(digits).ok()?.parse().ok();
     }
@@ -237,9 +274,10 @@ fn one_octet(value: &[u8]) -> Option<u8> {
     significant.next().is_none().then_some(octet)
 }
 
-/// A two-octet integer, which may lack a leading zero or be padded with zeros on either side.
-fn two_octets(value: &[u8]) -> Option<u16> {
-    let is_padding = |octets: &[u8]| without_nuls(octets).is_empty();
+/// Decodes a two-octet integer, which an ESME may send without its leading zero or pad with zeros on either
+/// side. Returns `None` if the value is ambiguous.
+fn decode_u16(value: &[u8]) -> Option<u16> {
+    let is_padding = |octets: &[u8]| trim_nuls(octets).is_empty();
     match value {
         [low] => Some(u16::from(*low)),
         [padding @ .., high, low] if is_padding(padding) => Some(u16::from_be_bytes([*high, *low])),
@@ -248,7 +286,7 @@ fn two_octets(value: &[u8]) -> Option<u16> {
     }
 }
 
-/// The octets that are yet to be read. Each method gives `None` if they run out.
+/// A cursor over the octets that have not been read yet. Each method returns `None` if too few octets remain.
 struct Reader<'a>(&'a [u8]);
 
 impl<'a> Reader<'a> {
@@ -260,27 +298,31 @@ impl<'a> Reader<'a> {
         self.0.split_off_first().copied()
     }
 
+    /// Reads a big-endian integer of two octets.
     fn integer(&mut self) -> Option<u16> {
         Some(u16::from_be_bytes([self.octet()?, self.octet()?]))
     }
 
-    /// A length of one octet, and then that many.
-    fn counted(&mut self) -> Option<&'a [u8]> {
+    /// Reads a one-octet length, and returns that many of the following octets.
+    fn length_prefixed(&mut self) -> Option<&'a [u8]> {
         let length = self.octet()?;
         self.take(length.into())
     }
 
+    /// Reads a C-Octet String, and returns it without its terminating NUL.
     fn c_string(&mut self) -> Option<&'a [u8]> {
         let string = self.take(memchr::memchr(0, self.0)?)?;
         self.octet().map(|_nul| string)
     }
 
+    /// Reads a TON, an NPI and an address, and returns the TON and the address.
     fn address(&mut self) -> Option<(Ton, &'a [u8])> {
         let ton = self.octet()?.into();
         let _npi = self.octet()?;
         Some((ton, self.c_string()?))
     }
 
+    /// Reads a TLV, and returns its tag and its value.
     fn tlv(&mut self) -> Option<(u16, &'a [u8])> {
         let tag = self.integer()?;
         let length = self.integer()?;
@@ -289,89 +331,4 @@ impl<'a> Reader<'a> {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// A submit_sm's body up to and with destination_addr.
-    const ADDRESSES: &[u8] = b"USSD\0\0\0*135#\0\x01\x0115550100001\0";
-
-    fn submit_sm(esm_class: u8, message: &[u8], tlvs: &[u8]) -> Submission {
-        let fields = [esm_class, 0, 0, 0, 0, 0, 0, 0, 0, message.len() as u8];
-        let body = [ADDRESSES, &fields, message, tlvs].concat();
-        Submission::read(Operation::SubmitSm, &body, &Account::example()).unwrap()
-    }
-
-    fn tlv(tag: u16, value: &[u8]) -> Vec<u8> {
-        [&tag.to_be_bytes(), &(value.len() as u16).to_be_bytes(), value].concat()
-    }
-
-    #[test]
-    fn a_tlv_of_an_unusual_length_is_taken_if_its_value_is_clear() {
-        let envelope = |tag, value: &[u8]| {
-            let submission = submit_sm(0, b"Hi", &tlv(tag, value));
-            submission.data.map(|_| submission.envelope)
-        };
-        for value in [&[17][..], &[0, 17], &[0, 0, 0, 17], &[17, 0], b"17", b"17\0"] {
-            assert_eq!(envelope(0x0501, value).unwrap().op, Some(17), "{value:?}");
-        }
-        for value in [&[0x42][..], &[0, 0, 0x42, 0], &[0x42, 0, 0]] {
-            assert_eq!(envelope(0x1383, value), envelope(0x1383, &[0x42, 0]), "{value:?}");
-        }
-        for value in [&[7][..], &[0, 7], &[0, 0, 0, 7]] {
-            assert_eq!(envelope(0x0204, value).unwrap().session.reference, Some(7), "{value:?}");
-        }
-        assert_eq!(envelope(0x0501, &[]).unwrap().op, None);
-        assert!(envelope(0x0426, &[1, 2, 3]).is_ok(), "we do not use more_messages_to_send");
-        for tag in [0x0501, 0x1383, 0x0204, 0x020c, 0x020e, 0x020f] {
-            assert_eq!(envelope(tag, &[1, 2, 3]), Err(Refusal::TlvLength(tag)));
-        }
-    }
-
-    #[test]
-    fn a_pdu_that_is_cut_short_still_names_its_subscriber() {
-        let body = [ADDRESSES, &[0; 9], b"\x02Hi", &tlv(0x0501, &[2])].concat();
-        let read = |length| Submission::read(Operation::SubmitSm, &body[..length], &Account::example());
-        let tlvs_at = body.len() - 5;
-        for length in 0..ADDRESSES.len() {
-            assert!(read(length).is_none());
-        }
-        for length in ADDRESSES.len()..tlvs_at {
-            assert_eq!(read(length).unwrap().data.err(), Some(Refusal::Truncated));
-        }
-        for length in tlvs_at + 1..body.len() {
-            assert_eq!(read(length).unwrap().data.err(), Some(Refusal::TruncatedTlv));
-        }
-        assert!(submit_sm(0, b"Hi", b"\x05\x01\0\x01\x02\0").data.is_ok(), "a last zero is padding");
-    }
-
-    #[test]
-    fn a_user_data_header_gives_a_parts_place_or_is_skipped() {
-        let read = |header: &[u8]| {
-            let data = submit_sm(0x43, &[header, b"Hi"].concat(), &[]).data?;
-            assert_eq!(data.octets, b"Hi");
-            Ok(data.part)
-        };
-        let second = |reference| Ok(Some(Part { reference, total: 3, number: 2 }));
-        assert_eq!(read(&[5, 0, 3, 9, 3, 2]), second(9));
-        assert_eq!(read(&[6, 8, 4, 1, 9, 3, 2]), second(0x109));
-        assert_eq!(read(&[9, 4, 2, 1, 1, 0, 3, 9, 3, 2]), second(9));
-        assert_eq!(read(&[6, 5, 4, 0, 1, 0, 1]), Ok(None));
-        assert_eq!(read(&[5, 0, 3, 9, 1, 1]), Ok(None));
-        assert_eq!(read(&[0]), Ok(None));
-        assert_eq!(read(&[3, 0x24, 1, 1]), Err(Refusal::NotText));
-        for header in [&[9, 0, 3][..], &[3, 0, 3, 9], &[4, 0, 2, 9, 3]] {
-            assert_eq!(read(header), Err(Refusal::BadHeader));
-        }
-        for number in [0, 4] {
-            assert_eq!(read(&[5, 0, 3, 9, 3, number]), Err(Refusal::BadPartNumber));
-        }
-    }
-
-    #[test]
-    fn the_sar_tlvs_count_only_together() {
-        let all = [tlv(0x020c, &[1, 9]), tlv(0x020e, &[3]), tlv(0x020f, &[2])];
-        let part = |tlvs: &[Vec<u8>]| submit_sm(0, b"Hi", &tlvs.concat()).data.unwrap().part;
-        assert_eq!(part(&all), Some(Part { reference: 0x109, total: 3, number: 2 }));
-        assert_eq!(part(&all[1..]), None);
-    }
-}
+mod tests;
