@@ -1,4 +1,7 @@
-//! `/v1/dialogues`.
+//! `/v1/dialogues`: starts and continues pushes, and lists, shows and releases open dialogues.
+//!
+//! A POST sends one screen, and its response is the handset's reply. The HTTP request therefore stays open
+//! while the subscriber reads and types.
 
 use axum::Json;
 use axum::body::Body;
@@ -9,13 +12,17 @@ use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::input::{self, Parameters};
-use super::{Api, Problem, Remote};
-use crate::bridge::{Failed, Message, Party, PendingReply, Record, Reply};
+use super::problem::Problem;
+use super::reply_guard::ReplyGuard;
+use super::state::Api;
+use crate::bridge::{Failed, Message, Party, Record, Reply};
 use crate::ussd::{AlertingPattern, Language, Screen, ScreenKind, Text};
 use crate::util::clock::rfc3339;
 
+/// The size of the longest text that may be pushed, in bytes of UTF-8.
 const MAX_TEXT: usize = 8192;
 
+/// Whether the subscriber is to answer the text (`request`), or the handset only acknowledges it (`notify`).
 #[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 enum Kind {
@@ -23,26 +30,30 @@ enum Kind {
     Notify,
 }
 
-/// A screen for a handset.
+/// A screen to push to a handset.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Push {
-    /// An E.164 number, or a sip: or tel: URI. Required to start a dialogue, and not allowed after that.
+    /// The subscriber, as an E.164 number or a sip: or tel: URI. It is required to start a dialogue, and is
+    /// not allowed in later messages.
     #[schema(example = "+15550100001")]
     to: Option<String>,
     kind: Kind,
-    /// At most 8192 bytes of UTF-8.
+    /// The text to show, which may have at most 8192 bytes of UTF-8.
     #[schema(example = "Pay 5.00? 1 Yes 2 No", min_length = 1)]
     text: String,
+    /// The language of the text.
     #[schema(example = "en")]
     language: Option<String>,
-    /// 0, 1, 2 or 4 to 8.
+    /// How the handset alerts the subscriber. The value is 0, 1, 2 or from 4 to 8.
     alerting_pattern: Option<u8>,
-    /// Keep the dialogue open after the reply, for as long as the back-end timer.
+    /// Whether the dialogue stays open after the reply. It is released if no further message comes before the
+    /// back-end timer expires.
     keep_open: Option<bool>,
 }
 
 impl Push {
+    /// Validates the fields, and converts them into a message for the bridge.
     fn into_message(self) -> Result<Message, Problem> {
         if self.text.trim().is_empty() || self.text.len() > MAX_TEXT {
             return Err(Problem::invalid("text", "must have from 1 to 8192 bytes, and not be blank"));
@@ -70,53 +81,29 @@ impl Push {
 /// The handset's reply.
 #[derive(Serialize, ToSchema)]
 pub struct Replied {
+    /// The identifier of the dialogue.
     id: String,
-    /// `answered` for a request, `acknowledged` for a notification.
+    /// The kind of reply: `answered` for a request, or `acknowledged` for a notification.
     outcome: &'static str,
+    /// The subscriber's answer to a request.
     #[serde(skip_serializing_if = "Option::is_none")]
     text: Option<String>,
+    /// Whether the dialogue is still open for a further message.
     open: bool,
 }
 
-/// Releases its dialogue if it is dropped before the reply, which is what a client's leaving does.
-pub struct Waiting {
-    id: Uuid,
-    outcome: PendingReply,
-    unanswered: Option<(Remote, tokio::runtime::Handle)>,
-}
-
-impl Waiting {
-    /// To be called with the identifier and outcome on the signalling thread, so that no moment is unguarded.
-    pub fn guard(api: &Api) -> impl FnOnce(Uuid, PendingReply) -> Self + Send + use<> {
-        let unanswered = Some((api.bridge.clone(), tokio::runtime::Handle::current()));
-        |id, outcome| Self { id, outcome, unanswered }
-    }
-
-    pub async fn reply(mut self) -> Result<Reply, Failed> {
-        let outcome = (&mut self.outcome).await;
-        self.unanswered = None;
-        outcome.unwrap_or(Err(Failed::Unknown))
-    }
-}
-
-impl Drop for Waiting {
-    fn drop(&mut self) {
-        if let (id, Some((bridge, runtime))) = (self.id, self.unanswered.take()) {
-            runtime.spawn(async move { bridge.ask(move |bridge, now| bridge.release(now, id)).await });
-        }
-    }
-}
-
-fn replied(Reply { id, answer, is_open }: Reply) -> Json<Replied> {
+/// Converts the handset's reply into the body of the response.
+fn reply_body(Reply { id, answer, is_open }: Reply) -> Json<Replied> {
     let outcome = if answer.is_some() { "answered" } else { "acknowledged" };
     Json(Replied { id: id.to_string(), outcome, text: answer.map(|text| text.string), open: is_open })
 }
 
+/// Reads the dialogue's identifier from a path that starts with `/v1/dialogues/{id}`.
 pub fn id_in(uri: &Uri) -> Result<Uuid, Failed> {
     uri.path().split('/').nth(3).and_then(|id| id.parse().ok()).ok_or(Failed::Unknown)
 }
 
-/// Starts a network-initiated dialogue, and answers when the handset has.
+/// Starts a network-initiated dialogue, and responds when the handset has replied.
 #[utoipa::path(post, path = "/v1/dialogues", operation_id = "startDialogue", request_body = Push, responses(
     (status = 200, description = "The handset replied", body = Replied),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
@@ -124,13 +111,14 @@ pub fn id_in(uri: &Uri) -> Result<Uuid, Failed> {
 pub async fn start(State(api): State<Api>, body: Body) -> Result<Json<Replied>, Problem> {
     let mut push: Push = input::json(body).await?;
     let to = push.to.take().ok_or(Problem::invalid("to", "is required"))?;
-    let to = api.subscriber(&to).map_err(|remedy| Problem::invalid("to", remedy))?;
-    let (message, guard) = (push.into_message()?, Waiting::guard(&api));
-    let waiting = api.bridge.ask(move |bridge, now| {
-        let (id, outcome) = bridge.call(now, &to, message);
-        guard(id, outcome)
+    let to = api.parse_subscriber(&to).map_err(|remedy| Problem::invalid("to", remedy))?;
+    let message = push.into_message()?;
+    let make_guard = ReplyGuard::prepare(&api.bridge);
+    let guard = api.bridge.ask(move |bridge, now| {
+        let (id, pending) = bridge.call(now, &to, message);
+        make_guard(id, pending)
     });
-    Ok(replied(waiting.await?.reply().await?))
+    Ok(reply_body(guard.await?.reply().await?))
 }
 
 /// Sends the next request or notification in a dialogue that was kept open.
@@ -138,19 +126,21 @@ pub async fn start(State(api): State<Api>, body: Body) -> Result<Json<Replied>, 
     (status = 200, description = "The handset replied", body = Replied),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
 ))]
-pub async fn next(State(api): State<Api>, uri: Uri, body: Body) -> Result<Json<Replied>, Problem> {
-    let (id, push) = (id_in(&uri)?, input::json::<Push>(body).await?);
+pub async fn send_message(State(api): State<Api>, uri: Uri, body: Body) -> Result<Json<Replied>, Problem> {
+    let id = id_in(&uri)?;
+    let push: Push = input::json(body).await?;
     if push.to.is_some() {
         return Err(Problem::invalid("to", "cannot be given in an open dialogue"));
     }
-    let (message, guard) = (push.into_message()?, Waiting::guard(&api));
-    let waiting = api
+    let message = push.into_message()?;
+    let make_guard = ReplyGuard::prepare(&api.bridge);
+    let guard = api
         .bridge
-        .ask(move |bridge, now| bridge.call_again(now, id, message).map(|outcome| guard(id, outcome)));
-    Ok(replied(waiting.await??.reply().await?))
+        .ask(move |bridge, now| bridge.call_again(now, id, message).map(|pending| make_guard(id, pending)));
+    Ok(reply_body(guard.await??.reply().await?))
 }
 
-/// A dialogue that is open, whoever began it.
+/// An open dialogue, which may be user-initiated or network-initiated.
 #[derive(Serialize, ToSchema)]
 pub struct OpenDialogue {
     id: String,
@@ -160,12 +150,14 @@ pub struct OpenDialogue {
     backend: Option<String>,
     started_at: String,
     steps: u32,
-    /// `subscriber` or `application`.
+    /// Whose turn it is: `subscriber` or `application`.
     awaiting: &'static str,
     call_id: String,
+    /// The IMS charging identifier.
     icid: String,
 }
 
+/// Converts an open dialogue, as the bridge lists it, into its JSON form.
 fn view((record, awaiting): (&Record, Party)) -> OpenDialogue {
     OpenDialogue {
         id: record.id.to_string(),
@@ -181,10 +173,11 @@ fn view((record, awaiting): (&Record, Party)) -> OpenDialogue {
     }
 }
 
+/// A listing of open dialogues.
 #[derive(Serialize, ToSchema)]
 pub struct OpenDialogues {
     dialogues: Vec<OpenDialogue>,
-    /// How many are open, listed or not.
+    /// The number of open dialogues, including any that `limit` left out of the list.
     total: usize,
 }
 
@@ -214,7 +207,9 @@ pub async fn show(State(api): State<Api>, uri: Uri) -> Result<Json<OpenDialogue>
     ))
 }
 
-/// Shows the steps of a dialogue, open or ended, while they are in memory. Typed input is masked.
+/// Shows the steps of an open or ended dialogue, for as long as the server has them in memory.
+///
+/// Typed input is masked.
 #[utoipa::path(get, path = "/v1/dialogues/{id}/steps", operation_id = "showSteps", params(("id" = String, Path)), responses((status = 200, description = "`steps`, oldest first")))]
 pub async fn steps(State(api): State<Api>, uri: Uri) -> Result<Json<serde_json::Value>, Problem> {
     let id = id_in(&uri)?;

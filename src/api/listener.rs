@@ -1,4 +1,4 @@
-//! Accepts HTTP connections, within bounds.
+//! Accepts HTTP/1 connections, and limits their number, the size of a header and the time to send a header.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -20,15 +20,19 @@ use tokio::net::{TcpListener, TcpStream};
 
 use crate::net::limiter::{ConnectionLimiter, Permit};
 
-/// Each push that waits for its subscriber holds one.
+/// The most connections that may be open at once. The limit is high because each push holds a connection
+/// while it waits for the subscriber.
 const MAX_CONNECTIONS: usize = 16_384;
-/// For a request's header to arrive, which also closes an idle connection.
+/// How long a client has to send a request's header. This timeout also closes idle connections.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
+/// The size of the largest request header, in bytes.
 const MAX_HEADER: usize = 16 * 1024;
 
+/// Serves `router` on `listener`, with a task for each connection. This function never returns.
 pub async fn serve(listener: TcpListener, router: Router) {
     let open_files = rlimit::increase_nofile_limit(u64::MAX).unwrap_or(1024);
-    // Each takes two descriptors, and half of all are kept for signalling and the spool.
+    // Each connection takes two file descriptors, and half of the process's descriptors are reserved for
+    // signalling and the spool.
     let mut limiter =
         ConnectionLimiter::new(MAX_CONNECTIONS.min((open_files / 4).try_into().unwrap_or(usize::MAX)));
     loop {
@@ -40,12 +44,13 @@ pub async fn serve(listener: TcpListener, router: Router) {
                 continue;
             }
         };
-        let (permit, routes) = (limiter.queue().await, TowerToHyperService::new(router.clone()));
+        let permit = limiter.queue().await;
+        let routes = TowerToHyperService::new(router.clone());
         tokio::spawn(async move {
             let _ = stream.set_nodelay(true);
             let service = service_fn(|request: Request<Incoming>| {
-                let (response, permit) =
-                    (routes.call(request.map(|body| kept_once_read(body, &permit))), permit.clone());
+                let response = routes.call(request.map(|body| keep_permit_after_body(body, &permit)));
+                let permit = permit.clone();
                 async move {
                     let response = response.await;
                     permit.refresh();
@@ -54,21 +59,22 @@ pub async fn serve(listener: TcpListener, router: Router) {
             });
             let mut http = http1::Builder::new();
             http.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT).max_buf_size(MAX_HEADER);
-            let watched =
+            let duplicate =
                 stream.as_fd().try_clone_to_owned().and_then(|copy| TcpStream::from_std(copy.into()));
             tokio::select! {
-                // A connection that has lost its place must not start a push first.
+                // Displacement is checked first, so that a connection that is to be closed cannot start a push.
                 biased;
                 () = permit.displaced() => {}
                 _ = http.serve_connection(TokioIo::new(stream), service) => {}
-                true = hung_up(watched) => {}
+                true = closed_by_client(duplicate) => {}
             }
         });
     }
 }
 
-/// A connection keeps its place only while it waits for us, and not while we wait for it.
-fn kept_once_read(body: Incoming, permit: &Arc<Permit>) -> Body {
+/// Wraps a request's body so that, once the body has been read, a new connection cannot displace this
+/// connection. A client is thus protected while it waits for the response, but not while it is slow to send.
+fn keep_permit_after_body(body: Incoming, permit: &Arc<Permit>) -> Body {
     if body.is_end_stream() {
         permit.keep();
         return Body::empty();
@@ -81,14 +87,19 @@ fn kept_once_read(body: Incoming, permit: &Arc<Permit>) -> Body {
     Body::from_stream(Body::new(body).into_data_stream().chain(end))
 }
 
-/// hyper stops reading once it holds bytes of a further request, and so would miss the client's leaving.
-async fn hung_up(stream: io::Result<TcpStream>) -> bool {
+/// Waits until the client closes the connection, and then returns true. `stream` is a duplicate of the
+/// connection's socket. Returns false at once if the socket could not be duplicated.
+///
+/// hyper stops reading once it has buffered bytes of a pipelined request, so hyper alone would miss the
+/// close.
+async fn closed_by_client(stream: io::Result<TcpStream>) -> bool {
     let Ok(stream) = stream else { return false };
     while let Ok(ready) = stream.ready(Interest::READABLE).await {
         if ready.is_read_closed() {
             break;
         }
-        // The bytes are hyper's to read. This only waits for the next event.
+        // Only hyper may read the bytes. Reporting `WouldBlock` clears the readiness flag without reading, so
+        // that the loop waits for the socket's next event.
         let _ = stream.try_io(Interest::READABLE, || Err::<(), _>(io::ErrorKind::WouldBlock.into()));
     }
     true

@@ -1,35 +1,40 @@
-//! `/metrics`.
+//! `/metrics`: writes the server's counters, gauges and histograms for Prometheus.
 
 use std::fmt::{Display, Write};
-use std::sync::Arc;
 
 use axum::extract::State;
 use axum::http::header;
 use axum::response::IntoResponse;
 
-use super::status::{Snapshot, take};
-use super::{Api, Problem};
+use super::problem::Problem;
+use super::snapshot::Snapshot;
+use super::state::Api;
 use crate::backend;
 use crate::bridge::{BUCKETS, Histogram};
 use crate::ussd::Outcome;
 
+/// The labels of a sample, as names and values.
 type Labels<'a> = &'a [(&'a str, &'a str)];
 
-/// Prometheus's text format, version 0.0.4.
+/// A writer of Prometheus's text exposition format, version 0.0.4.
 #[derive(Default)]
 struct Exposition {
     text: String,
+    /// The name of the metric family that is being written, without the `ussid_` prefix.
     family: &'static str,
 }
 
 impl Exposition {
+    /// Starts a metric family by writing its HELP and TYPE lines. The samples that follow belong to this
+    /// family.
     fn family(&mut self, name: &'static str, kind: &str, help: &str) -> &mut Self {
         let _ = writeln!(self.text, "# HELP ussid_{name} {help}\n# TYPE ussid_{name} {kind}");
         self.family = name;
         self
     }
 
-    fn part(&mut self, suffix: &str, labels: Labels<'_>, value: impl Display) {
+    /// Writes one sample whose name is the family's name followed by `suffix`, such as `_bucket`.
+    fn suffixed_sample(&mut self, suffix: &str, labels: Labels<'_>, value: impl Display) {
         let label = |(name, value): &(&str, &str)| {
             format!("{name}=\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"))
         };
@@ -38,10 +43,12 @@ impl Exposition {
         let _ = writeln!(self.text, "ussid_{}{suffix}{open}{labels}{close} {value}", self.family);
     }
 
+    /// Writes one sample of the current counter or gauge.
     fn sample(&mut self, labels: Labels<'_>, value: impl Display) {
-        self.part("", labels, value);
+        self.suffixed_sample("", labels, value);
     }
 
+    /// Writes a histogram's cumulative buckets, its sum and its count.
     fn histogram(&mut self, labels: Labels<'_>, histogram: &Histogram) {
         let mut total = 0;
         for (bound, count) in BUCKETS
@@ -51,18 +58,19 @@ impl Exposition {
             .zip(histogram.counts)
         {
             total += count;
-            self.part("_bucket", &[labels, &[("le", &bound)]].concat(), total);
+            self.suffixed_sample("_bucket", &[labels, &[("le", &bound)]].concat(), total);
         }
-        self.part("_sum", labels, histogram.seconds);
-        self.part("_count", labels, total);
+        self.suffixed_sample("_sum", labels, histogram.seconds);
+        self.suffixed_sample("_count", labels, total);
     }
 }
 
-/// For Prometheus.
+/// Returns the server's metrics in Prometheus's text format.
 #[utoipa::path(get, path = "/metrics", tag = "operations", responses((status = 200, description = "The text format", body = str)))]
 pub async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, Problem> {
-    let (Snapshot { statistics, open, contacts, links, backends, traffic, dropped, reasons }, mut out) =
-        (take(&api).await?, Exposition::default());
+    let Snapshot { statistics, open, contacts, links, backends, traffic, dropped, reasons } =
+        Snapshot::take(&api).await?;
+    let mut out = Exposition::default();
     out.family("dialogues_total", "counter", "Dialogues that have ended or were refused.");
     for ((direction, route, outcome), count) in &statistics.ended {
         out.sample(&[("direction", direction.name()), ("route", route), ("outcome", outcome.name())], count);
@@ -78,25 +86,26 @@ pub async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, Proble
     out.family("step_seconds", "histogram", "From a dial string or an answer to the next screen.")
         .histogram(&[], &statistics.steps);
     out.family("backend_seconds", "histogram", "From asking a back end to its reply.");
-    statistics
-        .backends
-        .iter()
-        .for_each(|(name, times): (&Arc<str>, _)| out.histogram(&[("backend", name)], times));
+    for (name, times) in &statistics.backends {
+        out.histogram(&[("backend", name)], times);
+    }
     out.family("backend_up", "gauge", "Whether a back end is neither down nor avoided.");
-    backends.iter().for_each(|backend| {
-        out.sample(&[("backend", &backend.name)], u8::from(backend.state == backend::State::Up))
-    });
+    for backend in &backends {
+        out.sample(&[("backend", &backend.name)], u8::from(backend.state == backend::State::Up));
+    }
     out.family("backend_dialogues_open", "gauge", "Open dialogues of a back end.");
-    backends.iter().for_each(|backend| out.sample(&[("backend", &backend.name)], backend.open));
+    for backend in &backends {
+        out.sample(&[("backend", &backend.name)], backend.open);
+    }
     out.family("link_up", "gauge", "Whether an M3UA link is active.");
     for (number, link) in links.iter().enumerate() {
         out.sample(&[("link", &number.to_string()), ("address", &link.address)], u8::from(link.active));
     }
     out.family("sip_responses_total", "counter", "SIP responses, by their first digit.");
     for (direction, counts) in [("sent", traffic.responses_sent), ("received", traffic.responses_received)] {
-        (1..).zip(counts).for_each(|(class, count)| {
-            out.sample(&[("direction", direction), ("class", &format!("{class}xx"))], count)
-        });
+        for (class, count) in (1..).zip(counts) {
+            out.sample(&[("direction", direction), ("class", &format!("{class}xx"))], count);
+        }
     }
     out.family(
         "sip_retransmissions_total",

@@ -1,4 +1,4 @@
-//! RFC 9457.
+//! The API's error responses, which are problem details as in RFC 9457.
 
 use axum::Json;
 use axum::http::{HeaderValue, StatusCode, header};
@@ -9,23 +9,26 @@ use utoipa::ToSchema;
 use crate::bridge::{Cause, Failed};
 use crate::ussd::Outcome;
 
-/// Why a request failed.
+/// An error response, which says why a request failed (RFC 9457).
 #[derive(Debug, Serialize, ToSchema)]
 pub struct Problem {
+    /// The reason phrase of the HTTP status.
     title: &'static str,
     status: u16,
-    /// Stable, and meant for programs.
+    /// A stable name for the kind of failure, for programs to match on.
     code: &'static str,
+    /// An explanation for people to read.
     detail: Box<str>,
     /// The field or parameter that is wrong.
     #[serde(skip_serializing_if = "Option::is_none")]
     field: Option<Box<str>>,
-    /// The dialogue's, and so its record's.
+    /// The identifier of the dialogue that failed, which is also the identifier of its record.
     #[serde(skip_serializing_if = "Option::is_none")]
     id: Option<Box<str>>,
-    /// The handset's (TS 24.390 5.1.3.3).
+    /// The error code that the handset sent (TS 24.390 5.1.3.3).
     #[serde(skip_serializing_if = "Option::is_none")]
     error_code: Option<u8>,
+    /// The SIP status code that caused the failure.
     #[serde(skip_serializing_if = "Option::is_none")]
     sip_status: Option<u16>,
 }
@@ -48,6 +51,8 @@ impl Problem {
         }
     }
 
+    /// Makes a 400 response about one field. `remedy` follows the field's name to form a sentence, as in
+    /// "`to` is required".
     pub fn invalid(field: &str, remedy: impl std::fmt::Display) -> Self {
         Self { field: Some(field.into()), ..Self::new(400, "invalid", format!("`{field}` {remedy}")) }
     }
@@ -62,6 +67,7 @@ impl Problem {
 }
 
 impl From<&Cause> for Problem {
+    /// Explains why a push was refused, or why it ended before the handset replied.
     fn from(cause: &Cause) -> Self {
         let (status, code, detail) = match cause.outcome() {
             Outcome::NotRegistered => (404, "not-registered", "the subscriber is not registered in IMS"),

@@ -1,4 +1,4 @@
-//! `/v1/records`.
+//! `/v1/records`: searches the database for the records of ended dialogues, a page at a time.
 
 use std::time::Duration;
 
@@ -9,16 +9,18 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::input::Parameters;
-use super::{Api, Problem};
+use super::problem::Problem;
+use super::state::Api;
 use crate::store::export::RecordView;
 use crate::store::{Filter, parse_time};
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(20);
 
+/// One page of records.
 #[derive(Serialize, ToSchema)]
 pub struct Page {
     records: Vec<RecordView>,
-    /// The value of `after` for the next page. Null on the last.
+    /// The value to pass as `after` to get the next page. It is null on the last page.
     next: Option<String>,
 }
 
@@ -44,13 +46,14 @@ pub async fn list(State(api): State<Api>, uri: Uri) -> Result<Json<Page>, Proble
         after: parameters
             .get("after", |id| id.parse().map_err(|_| "must be the `next` of an earlier page"))?,
     };
-    // Form encoding writes a space as a plus, and only the first plus belongs to a number.
-    let subscriber = |typed: &str| {
-        api.subscriber(typed).or_else(|remedy| {
-            api.subscriber(&format!("+{}", typed.strip_prefix('+').ok_or(remedy)?.replace('+', "")))
+    // Form encoding turns each space in a number into a `+`. If the text does not parse as it is, try again
+    // with only its leading `+`.
+    let parse_subscriber = |typed: &str| {
+        api.parse_subscriber(typed).or_else(|remedy| {
+            api.parse_subscriber(&format!("+{}", typed.strip_prefix('+').ok_or(remedy)?.replace('+', "")))
         })
     };
-    if let Some(subscriber) = parameters.get("subscriber", subscriber)? {
+    if let Some(subscriber) = parameters.get("subscriber", parse_subscriber)? {
         filter.subscriber = Some(
             api.bridge
                 .ask(move |bridge, now| bridge.access.registrar.complete(now, &subscriber).name())
@@ -58,6 +61,7 @@ pub async fn list(State(api): State<Api>, uri: Uri) -> Result<Json<Page>, Proble
         );
     }
     let limit = parameters.limit()?;
+    // Asking for one extra record shows whether there is a further page.
     let Ok(Ok(mut records)) =
         tokio::time::timeout(QUERY_TIMEOUT, api.database.records(&filter, limit + 1)).await
     else {

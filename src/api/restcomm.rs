@@ -1,5 +1,7 @@
-//! `POST /restcomm` and `/mobicents`: the push endpoint of RestComm's USSD gateway. Its session cookie
-//! names the dialogue.
+//! `POST /restcomm` and `/mobicents`: an imitation of the push endpoint of RestComm's USSD gateway.
+//!
+//! An application posts an XML `<dialog>`, and the response is a `<dialog>` with the handset's reply. A
+//! session cookie holds the dialogue's identifier, so that the next post continues the same dialogue.
 
 use std::time::Duration;
 
@@ -11,44 +13,54 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use uuid::Uuid;
 
-use super::dialogues::Waiting;
-use super::{Api, Problem, Token, input};
+use super::input;
+use super::problem::Problem;
+use super::reply_guard::ReplyGuard;
+use super::state::Api;
+use super::token::Token;
 use crate::backend::http::restcomm::{self, Abnormal, Address, Dialog, Instruction, MessageType};
 use crate::bridge::{Bridge, Failed, Message, Reply};
 use crate::ussd::{Nature, Numbering, Screen, ScreenKind, Subscriber, typed_digits};
 use crate::ussi::Ims;
 
 pub const PATH: &str = "/restcomm";
-/// The path from when the gateway was called Mobicents. Its own push example still posts there.
-pub const FORMER_PATH: &str = "/mobicents";
+/// The path that the gateway had when it was called Mobicents. RestComm's own push example still posts there.
+pub const MOBICENTS_PATH: &str = "/mobicents";
 
+/// The name of the session cookie, which is the name that Java servlet containers use.
 const COOKIE: &str = "JSESSIONID";
 
-/// One posted document, and who posted it.
+/// The details of one POST that apply to all of its screens.
 #[derive(Clone)]
 struct Push {
+    /// The client's token, whose rate limits new dialogues. It is `None` if no tokens are configured.
     token: Option<Token>,
+    /// The identifier of the dialogue to continue, from the session cookie.
     session: Option<Uuid>,
+    /// The subscriber that the document's `<msisdn>` names.
     to: Option<Subscriber>,
+    /// How long the subscriber has to answer each screen, if the document overrides the user timer.
     timeout: Option<Duration>,
 }
 
-/// What came of a posted document.
-enum Outcome {
-    /// It had nothing to show, and only ended the dialog.
+/// The result of executing a posted document.
+enum PushResult {
+    /// The document had no screen to show, and only ended the dialogue.
     Closed,
+    /// The handset replied to the last screen.
     Replied(Reply),
+    /// The dialogue with this identifier ended before the handset replied.
     Ended(Uuid, Abnormal),
 }
 
-/// Whether the path is one of this endpoint's.
+/// Whether `path` is either of this endpoint's two paths.
 pub fn is_route(path: &str) -> bool {
-    [PATH, FORMER_PATH].contains(&path)
+    [PATH, MOBICENTS_PATH].contains(&path)
 }
 
-/// Offers Basic authentication to a push that was refused with 401. Java's clients send the password in
-/// their URL only when they are challenged. No GET is challenged, so that browsers do not ask for a token.
-pub async fn challenge(request: Request, next: Next) -> Response {
+/// Middleware that adds a Basic challenge to a push's 401 response. Java clients send the password from their
+/// URL only after a challenge. A GET is never challenged, so that browsers do not prompt for a password.
+pub async fn add_basic_challenge(request: Request, next: Next) -> Response {
     let is_push = request.method() == Method::POST && is_route(request.uri().path());
     let mut response = next.run(request).await;
     if is_push && response.status() == StatusCode::UNAUTHORIZED {
@@ -58,8 +70,8 @@ pub async fn challenge(request: Request, next: Next) -> Response {
     response
 }
 
-/// The dialogue that the request's cookie names.
-pub fn session(headers: &HeaderMap) -> Option<Uuid> {
+/// Returns the dialogue identifier in the request's session cookie.
+pub fn session_cookie(headers: &HeaderMap) -> Option<Uuid> {
     let mut cookies = headers
         .get_all(header::COOKIE)
         .iter()
@@ -68,7 +80,7 @@ pub fn session(headers: &HeaderMap) -> Option<Uuid> {
     cookies.find_map(|cookie| cookie.trim().strip_prefix(COOKIE)?.strip_prefix('=')?.parse().ok())
 }
 
-/// Pushes in the XML dialog of RestComm's USSD gateway. `/mobicents` is the same route.
+/// Takes a push in the XML format of RestComm's USSD gateway. `/mobicents` is an alias of this route.
 #[utoipa::path(post, path = "/restcomm", operation_id = "pushAsRestcomm", request_body(content = String, content_type = "text/xml"), responses(
     (status = 200, description = "The handset's reply, or how the dialog ended", body = String, content_type = "text/xml"),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
@@ -82,27 +94,32 @@ pub async fn push(
     let content_type =
         headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
     let decoded = restcomm::decode(content_type, &input::bytes(body).await?);
-    // Unlike a reply, a push can be mended and sent again.
+    // Badly encoded text is tolerated in an application's reply, but refused in a push, because the client can
+    // correct a push and send it again.
     if decoded.is_malformed {
-        return Err(unusable("it is not text in its charset"));
+        return Err(invalid_body("it is not text in its charset"));
     }
-    let incoming = restcomm::read(&decoded.text).map_err(unusable)?;
+    let incoming = restcomm::read(&decoded.text).map_err(invalid_body)?;
     let push = Push {
         token: token.map(|Extension(token)| token),
-        session: session(&headers),
-        to: incoming.msisdn.as_ref().map(|msisdn| recipient(msisdn, &api.current().numbering)).transpose()?,
+        session: session_cookie(&headers),
+        to: incoming
+            .msisdn
+            .as_ref()
+            .map(|msisdn| recipient(msisdn, &api.current_settings().numbering))
+            .transpose()?,
         timeout: incoming.attributes.invoke_timeout,
     };
-    let outcome = push.carry_out(&api, incoming.instruction().map_err(unusable)?).await?;
+    let result = push.execute(&api, incoming.instruction().map_err(invalid_body)?).await?;
     let dialog = Dialog { attributes: incoming.attributes, imsi: None };
-    Ok(respond(dialog, incoming.invoke_id.unwrap_or(1), &outcome))
+    Ok(respond(dialog, incoming.invoke_id.unwrap_or(1), &result))
 }
 
-fn unusable(cause: &str) -> Problem {
+fn invalid_body(cause: &str) -> Problem {
     Problem::new(400, "invalid", format!("the body cannot be used: {cause}"))
 }
 
-/// The subscriber that a pushed `<msisdn>` names.
+/// Converts a posted `<msisdn>` into a subscriber, according to its nature of address and the numbering plan.
 fn recipient(msisdn: &Address, numbering: &Numbering) -> Result<Subscriber, Problem> {
     let nature = match msisdn.nai.as_deref() {
         Some("international_number") => Nature::International,
@@ -114,15 +131,18 @@ fn recipient(msisdn: &Address, numbering: &Numbering) -> Result<Subscriber, Prob
     numbering.addressee(&digits, nature).ok_or(Problem::invalid("msisdn", remedy))
 }
 
-/// Writes the response. It repeats the posted attributes, because applications reuse it for their next post.
-fn respond(mut dialog: Dialog, invoke_id: i64, outcome: &Outcome) -> Response {
-    if let Outcome::Replied(Reply { id, .. }) | Outcome::Ended(id, _) = outcome {
+/// Builds the response, and sets the session cookie if the dialogue is still open or clears it otherwise.
+///
+/// The response repeats the posted attributes, because applications reuse the returned `<dialog>` for their
+/// next post.
+fn respond(mut dialog: Dialog, invoke_id: i64, result: &PushResult) -> Response {
+    if let PushResult::Replied(Reply { id, .. }) | PushResult::Ended(id, _) = result {
         dialog.attributes.local_id.get_or_insert((id.as_u128() as u32 >> 1).into());
     }
-    let document = match outcome {
-        Outcome::Closed => dialog.closed(),
-        Outcome::Ended(_, how) => dialog.ended(*how, invoke_id),
-        Outcome::Replied(reply) => {
+    let document = match result {
+        PushResult::Closed => dialog.closed(),
+        PushResult::Ended(_, how) => dialog.ended(*how, invoke_id),
+        PushResult::Replied(reply) => {
             let message = match &reply.answer {
                 Some(text) => restcomm::Message::Answer { invoke_id, text },
                 None => restcomm::Message::Acknowledgement { invoke_id },
@@ -130,7 +150,7 @@ fn respond(mut dialog: Dialog, invoke_id: i64, outcome: &Outcome) -> Response {
             dialog.with(if reply.is_open { MessageType::Continue } else { MessageType::End }, message)
         }
     };
-    let cookie = if let Outcome::Replied(Reply { id, is_open: true, .. }) = outcome {
+    let cookie = if let PushResult::Replied(Reply { id, is_open: true, .. }) = result {
         format!("{COOKIE}={id}; Path=/; HttpOnly; SameSite=Strict")
     } else {
         format!("{COOKIE}=; Path=/; Max-Age=0")
@@ -140,36 +160,39 @@ fn respond(mut dialog: Dialog, invoke_id: i64, outcome: &Outcome) -> Response {
 }
 
 impl Push {
-    /// Shows the screens one after another. The outcome is the last one's, or the first failure.
-    async fn carry_out(mut self, api: &Api, instruction: Instruction) -> Result<Outcome, Problem> {
+    /// Shows the document's screens one after another, or releases the dialogue if there are no screens.
+    /// Returns the reply to the last screen, or the first failure.
+    async fn execute(mut self, api: &Api, instruction: Instruction) -> Result<PushResult, Problem> {
         let stays_open = matches!(instruction, Instruction::Continue(_));
         let mut screens = screens_of(instruction);
         if screens.iter().any(|screen| screen.text.string.trim().is_empty()) {
-            return Err(unusable("a request or notification has a blank string"));
+            return Err(invalid_body("a request or notification has a blank string"));
         }
         let Some(last) = screens.pop() else { return self.release(api).await };
         for screen in screens {
             match self.clone().show(api, Message { screen, keep_open: true }).await? {
-                Outcome::Replied(reply) => {
+                PushResult::Replied(reply) => {
                     self.session = Some(reply.id);
-                    // Without a number, the next screen cannot start a second dialogue if this one ends.
+                    // Forget the recipient, so that the next screen cannot start a second dialogue if the first
+                    // dialogue has ended by then.
                     self.to = None;
                 }
-                ended @ (Outcome::Closed | Outcome::Ended(..)) => return Ok(ended),
+                ended @ (PushResult::Closed | PushResult::Ended(..)) => return Ok(ended),
             }
         }
         self.show(api, Message { screen: last, keep_open: stays_open }).await
     }
 
-    /// Shows one screen, in the cookie's dialogue or in a new one, and waits for the handset.
-    async fn show(self, api: &Api, message: Message) -> Result<Outcome, Problem> {
-        let guard = Waiting::guard(api);
-        let waiting = api.bridge.ask(move |bridge, now| {
-            let (id, outcome) = match (self.own_dialogue(bridge), &self.to) {
+    /// Shows one screen and waits for the handset. The screen continues the session's dialogue if that is
+    /// open, and otherwise starts a new dialogue.
+    async fn show(self, api: &Api, message: Message) -> Result<PushResult, Problem> {
+        let make_guard = ReplyGuard::prepare(&api.bridge);
+        let guard = api.bridge.ask(move |bridge, now| {
+            let (id, pending) = match (self.session_dialogue(bridge), &self.to) {
                 (Some(id), _) => (id, bridge.call_again(now, id, message)?),
                 (None, Some(to)) => {
                     if let Some(token) = &self.token {
-                        token.count_dialogue()?;
+                        token.admit_dialogue()?;
                     }
                     bridge.call(now, to, message)
                 }
@@ -179,34 +202,37 @@ impl Push {
             if let Some(timeout) = self.timeout {
                 bridge.set_user_timeout(now, id, timeout);
             }
-            Ok(guard(id, outcome))
+            Ok(make_guard(id, pending))
         });
-        match waiting.await??.reply().await {
-            Ok(reply) => Ok(Outcome::Replied(reply)),
+        match guard.await??.reply().await {
+            Ok(reply) => Ok(PushResult::Replied(reply)),
             Err(Failed::Ended(id, cause)) => {
-                Ok(Outcome::Ended(id, Abnormal::new(&cause.for_application(), cause.outcome())))
+                Ok(PushResult::Ended(id, Abnormal::new(&cause.for_application(), cause.outcome())))
             }
             Err(failed @ (Failed::Unknown | Failed::OutOfTurn)) => Err(failed.into()),
         }
     }
 
-    async fn release(self, api: &Api) -> Result<Outcome, Problem> {
+    /// Releases the session's dialogue, if it is open.
+    async fn release(self, api: &Api) -> Result<PushResult, Problem> {
         api.bridge
-            .ask(move |bridge, now| self.own_dialogue(bridge).map(|id| bridge.release(now, id)))
+            .ask(move |bridge, now| self.session_dialogue(bridge).map(|id| bridge.release(now, id)))
             .await?;
-        Ok(Outcome::Closed)
+        Ok(PushResult::Closed)
     }
 
-    /// The cookie's dialogue, if it is open and with this subscriber. A client that keeps its cookies may
-    /// still have that of another subscriber's dialogue.
-    fn own_dialogue(&self, bridge: &Bridge<Ims>) -> Option<Uuid> {
+    /// Returns the session's dialogue, if it is open and the document names no other subscriber. The
+    /// subscriber is checked because a client that keeps its cookies may still send the cookie of another
+    /// subscriber's dialogue.
+    fn session_dialogue(&self, bridge: &Bridge<Ims>) -> Option<Uuid> {
         let id = self.session?;
         let (record, _) = bridge.open_dialogue(id)?;
         self.to.as_ref().is_none_or(|to| *record.subscriber == to.name()).then_some(id)
     }
 }
 
-/// What the handset is to show. The end of a push has no text, so a final response becomes a notification.
+/// Returns the screens that an instruction asks the handset to show. A network-initiated dialogue cannot end
+/// with a text, so a final text becomes a notification.
 fn screens_of(instruction: Instruction) -> Vec<Screen> {
     match instruction {
         Instruction::Continue(screens) => screens,

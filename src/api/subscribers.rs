@@ -1,4 +1,4 @@
-//! `/v1/subscribers`.
+//! `/v1/subscribers`: shows a subscriber's IMS registration, and whether a push would reach the subscriber.
 
 use std::time::Instant;
 
@@ -8,7 +8,9 @@ use axum::http::Uri;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Api, Problem, input};
+use super::input;
+use super::problem::Problem;
+use super::state::Api;
 use crate::bridge::Bridge;
 use crate::sip::syntax::Params;
 use crate::ussd::Subscriber;
@@ -16,63 +18,74 @@ use crate::ussi::Ims;
 use crate::ussi::registration::{Binding, DataOff};
 use crate::util::clock::rfc3339;
 
+/// A subscriber who is registered in IMS.
 #[derive(Serialize, ToSchema)]
 pub struct Registered {
     subscriber: String,
     msisdn: Option<String>,
     imsi: Option<String>,
+    /// The identities under which the subscriber is registered, apart from the IMSI.
     identities: Vec<String>,
     contacts: Vec<Contact>,
     /// Whether a push would be sent now.
     reachable: bool,
-    /// The `code` that a push would fail with.
+    /// The error `code` that a push would fail with. It is null if the subscriber is reachable.
     reason: Option<&'static str>,
+    /// An explanation of `reason` for people to read.
     detail: Option<String>,
 }
 
+/// One registered contact of a subscriber.
 #[derive(Serialize, ToSchema)]
 pub struct Contact {
-    /// Null where the core did not pass the handset's REGISTER on.
+    /// The contact's URI. It is null if the core did not include the handset's REGISTER in its third-party
+    /// REGISTER.
     uri: Option<String>,
     feature_tags: Vec<String>,
-    /// It has the g.3gpp.nw-init-ussi tag.
+    /// Whether the contact has the g.3gpp.nw-init-ussi feature tag, and so takes network-initiated USSD.
     capable: bool,
+    /// Whether the handset has reported that 3GPP PS data off is active.
     data_off: bool,
-    /// Its data is off, it is on a cellular access, and no exemption applies.
+    /// Whether PS data off blocks pushes: data is off, the access is cellular, and no exemption applies.
     blocked: bool,
+    /// The access class or type in P-Access-Network-Info.
     access_network: Option<String>,
+    /// Whether `access_network` came from the network rather than from the handset.
     network_provided: bool,
     visited_network: Option<String>,
     roaming: bool,
+    /// The contact's public GRUU (RFC 5627).
     gruu: Option<String>,
     scscf: Option<String>,
     expires_at: String,
 }
 
+/// Converts a binding into its JSON form.
 fn contact(binding: &Binding, data_off: &DataOff) -> Contact {
-    let known = |text: &str| (!text.is_empty()).then(|| text.to_owned());
+    let non_empty = |text: &str| (!text.is_empty()).then(|| text.to_owned());
     let tag = |(name, value): (&str, &str)| {
         if value.is_empty() { name.to_owned() } else { format!("{name}={value}") }
     };
     Contact {
-        uri: known(&binding.contact),
+        uri: non_empty(&binding.contact),
         feature_tags: Params(&binding.features).iter().map(tag).collect(),
         capable: binding.is_capable(),
         data_off: binding.is_data_off(),
         blocked: data_off.blocks(binding),
-        access_network: known(&binding.place.access),
+        access_network: non_empty(&binding.place.access),
         network_provided: binding.place.network_provided,
-        visited_network: known(&binding.place.visited_network),
+        visited_network: non_empty(&binding.place.visited_network),
         roaming: data_off.is_roaming(&binding.place),
-        gruu: known(&binding.gruu),
-        scscf: known(&binding.scscf),
+        gruu: non_empty(&binding.gruu),
+        scscf: non_empty(&binding.scscf),
         expires_at: rfc3339(binding.expires_at),
     }
 }
 
-fn describe(bridge: &Bridge<Ims>, now: Instant, asked: &Subscriber) -> Option<Registered> {
+/// Describes a subscriber's registration. Returns `None` if the subscriber has no registered contact.
+fn describe(bridge: &Bridge<Ims>, now: Instant, requested: &Subscriber) -> Option<Registered> {
     let registrar = &bridge.access.registrar;
-    let bindings = Some(registrar.contacts(now, asked)).filter(|bindings| !bindings.is_empty())?;
+    let bindings = Some(registrar.contacts(now, requested)).filter(|bindings| !bindings.is_empty())?;
     let mut identities: Vec<String> = bindings
         .iter()
         .flat_map(|binding| binding.names())
@@ -81,17 +94,17 @@ fn describe(bridge: &Bridge<Ims>, now: Instant, asked: &Subscriber) -> Option<Re
         .collect();
     identities.sort();
     identities.dedup();
-    let (subscriber, obstacle) =
-        (registrar.complete(now, asked), bridge.reach(now, asked).err().as_ref().map(Problem::from));
+    let subscriber = registrar.complete(now, requested);
+    let refusal = bridge.reach(now, requested).err().as_ref().map(Problem::from);
     Some(Registered {
         subscriber: subscriber.name(),
         msisdn: subscriber.msisdn.map(|msisdn| msisdn.to_string()),
         imsi: subscriber.imsi.map(|imsi| imsi.digits().to_owned()),
         identities,
         contacts: bindings.iter().map(|binding| contact(binding, &registrar.policy.data_off)).collect(),
-        reachable: obstacle.is_none(),
-        reason: obstacle.as_ref().map(Problem::code),
-        detail: obstacle.as_ref().map(|problem| problem.detail().to_owned()),
+        reachable: refusal.is_none(),
+        reason: refusal.as_ref().map(Problem::code),
+        detail: refusal.as_ref().map(|problem| problem.detail().to_owned()),
     })
 }
 
@@ -101,9 +114,9 @@ fn describe(bridge: &Bridge<Ims>, now: Instant, asked: &Subscriber) -> Option<Re
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
 ))]
 pub async fn show(State(api): State<Api>, uri: Uri) -> Result<Json<Registered>, Problem> {
-    let asked = api
-        .subscriber(&input::path_from(&uri, 2))
+    let requested = api
+        .parse_subscriber(&input::path_from(&uri, 2))
         .map_err(|remedy| Problem::invalid("subscriber", remedy))?;
-    let registered = api.bridge.ask(move |bridge, now| describe(bridge, now, &asked)).await?;
+    let registered = api.bridge.ask(move |bridge, now| describe(bridge, now, &requested)).await?;
     registered.map(Json).ok_or(Problem::new(404, "not-registered", "the subscriber is not registered in IMS"))
 }

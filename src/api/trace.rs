@@ -1,4 +1,5 @@
-//! `/v1/trace`, and the recording of API calls.
+//! `/v1/trace`: shows and changes which dialogues are recorded in traces. This module also has the middleware
+//! that adds API calls to a trace.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::atomic::{AtomicU16, Ordering};
@@ -12,24 +13,28 @@ use axum::response::Response;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Api, Problem, input};
+use super::input;
+use super::problem::Problem;
+use super::state::Api;
 use crate::bridge::Pattern;
 use crate::net::tap::{Protocol, Way};
 use crate::trace::record::{MAX_CHOICES, Selection};
 
-/// What is recorded.
+/// The selection of dialogues that are recorded in traces.
 #[derive(Default, Deserialize, Serialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Recording {
+    /// Whether every dialogue is recorded.
     everything: bool,
-    /// E.164 numbers, or sip: or tel: URIs.
+    /// The subscribers to record, as E.164 numbers or sip: or tel: URIs.
     subscribers: Vec<String>,
-    /// Service codes, such as `*135#`.
+    /// The service codes to record, such as `*135#`.
     codes: Vec<String>,
-    /// Whether typed input is masked. True by default.
+    /// Whether the subscriber's input is masked in the trace. The default is true.
     mask: Option<bool>,
 }
 
+/// Converts a selection into its JSON form.
 fn view(selection: &Selection) -> Json<Recording> {
     Json(Recording {
         everything: selection.everything,
@@ -39,7 +44,8 @@ fn view(selection: &Selection) -> Json<Recording> {
     })
 }
 
-fn each<T>(
+/// Parses each entry of the list called `field`. Refuses a list of more than [`MAX_CHOICES`] entries.
+fn parse_list<T>(
     field: &str,
     texts: &[String],
     parse: impl Fn(&str) -> Result<T, &'static str>,
@@ -65,8 +71,8 @@ pub async fn set(State(api): State<Api>, body: Body) -> Result<Json<Recording>, 
     let wanted: Recording = input::json(body).await?;
     api.recording.set(Selection {
         everything: wanted.everything,
-        subscribers: each("subscribers", &wanted.subscribers, |typed| api.subscriber(typed))?,
-        stems: each("codes", &wanted.codes, Pattern::stem_of)?,
+        subscribers: parse_list("subscribers", &wanted.subscribers, |typed| api.parse_subscriber(typed))?,
+        stems: parse_list("codes", &wanted.codes, Pattern::stem_of)?,
         keeps_input: wanted.mask == Some(false),
     });
     Ok(view(&api.recording.get()))
@@ -79,17 +85,20 @@ pub async fn stop(State(api): State<Api>) -> StatusCode {
     StatusCode::NO_CONTENT
 }
 
-/// Shows the tap each call that acts on a dialogue, without its headers, as if from a port of its own.
-pub async fn observe(State(api): State<Api>, request: Request, next: Next) -> Result<Response, Problem> {
+/// Middleware that passes each call that acts on a dialogue, and its response, to the trace's tap.
+///
+/// Headers are left out, so a trace holds no token. Each call is given its own made-up client port, which
+/// pairs the response with its request.
+pub async fn record_call(State(api): State<Api>, request: Request, next: Next) -> Result<Response, Problem> {
     static CALLS: AtomicU16 = AtomicU16::new(0);
     let tap = &api.recording.tap;
     if !tap.is_on() || request.method() == Method::GET || !request.uri().path().starts_with("/v1/dialogues") {
         return Ok(next.run(request).await);
     }
-    let own = SocketAddr::from((Ipv4Addr::LOCALHOST, 80));
+    let server = SocketAddr::from((Ipv4Addr::LOCALHOST, 80));
     let client = SocketAddr::from((Ipv4Addr::LOCALHOST, CALLS.fetch_add(1, Ordering::Relaxed) | 0x8000));
     let observe = |way, line: String, body: &[u8]| {
-        tap.observe(Protocol::Http, way, own, client, &[line.as_bytes(), b"\n\n", body].concat())
+        tap.observe(Protocol::Http, way, server, client, &[line.as_bytes(), b"\n\n", body].concat())
     };
     let (head, body) = request.into_parts();
     let body = input::bytes(body).await?;

@@ -1,11 +1,13 @@
-//! References to a `[backend.NAME]` section from other sections. Each kind reads its own section.
+//! Resolves the name of a back end where another section, such as a route, refers to it.
+//!
+//! The `[backend.NAME]` sections themselves are read by their kinds, in `crate::backend`.
 
 use std::sync::Arc;
 
 use crate::backend::ConfiguredBackend;
 use crate::util::toml::{SettingError, Value, suggest};
 
-/// Finds the back end that `value` names.
+/// Finds the back end that `value` names. If there is no such back end, the error suggests the nearest name.
 pub fn named(
     value: &Value<'_>,
     backends: &[Arc<ConfiguredBackend>],

@@ -1,4 +1,4 @@
-//! `[timers]`, `[limits]`, `[texts]` and `[[route]]`.
+//! Reads the bridge's settings: `[timers]`, `[limits]`, `[texts]` and `[[route]]`.
 
 use std::sync::Arc;
 
@@ -20,8 +20,8 @@ pub fn settings(root: &Section<'_>, backends: &[Arc<ConfiguredBackend>]) -> Resu
 }
 
 fn timers(root: &Section<'_>) -> Result<Timers, SettingError> {
-    let (section, mut timers) =
-        (root.section("timers", &["user", "backend", "dialogue", "drain"])?, Timers::default());
+    let section = root.section("timers", &["user", "backend", "dialogue", "drain"])?;
+    let mut timers = Timers::default();
     section.set("user", &mut timers.user, Value::duration)?;
     section.set("backend", &mut timers.backend, Value::duration)?;
     section.set("dialogue", &mut timers.dialogue, Value::duration)?;
@@ -29,35 +29,36 @@ fn timers(root: &Section<'_>) -> Result<Timers, SettingError> {
     Ok(timers)
 }
 
+/// Reads `[limits]`. Its `registrations` key is accepted here, but is read with the registration policy.
 fn limits(root: &Section<'_>) -> Result<Limits, SettingError> {
-    let (section, mut limits) = (
-        root.section("limits", &["dialogues", "rate", "per_subscriber", "registrations"])?,
-        Limits::default(),
-    );
+    let section = root.section("limits", &["dialogues", "rate", "per_subscriber", "registrations"])?;
+    let mut limits = Limits::default();
     section.set("dialogues", &mut limits.dialogues, |value| value.number(1..=100_000_000))?;
     section.set("rate", &mut limits.rate, |value| value.number(1..=100_000_000))?;
     limits.per_subscriber = section.optional("per_subscriber", |value| value.number(1..=100_000))?;
     Ok(limits)
 }
 
+/// Reads `[texts]`, which has the default language and the texts to show in place of an error code.
 fn texts(root: &Section<'_>) -> Result<Texts, SettingError> {
     let section = root.section("texts", &["language", "backend_failed", "input_too_long", "timed_out"])?;
-    let words = |name| Ok(section.optional(name, Value::string)?.map(str::to_owned));
+    let text = |name| Ok(section.optional(name, Value::string)?.map(str::to_owned));
     Ok(Texts {
         language: section.optional("language", Value::parse)?.unwrap_or(Texts::default().language),
-        backend_failed: words("backend_failed")?,
-        input_too_long: words("input_too_long")?,
-        timed_out: words("timed_out")?,
+        backend_failed: text("backend_failed")?,
+        input_too_long: text("input_too_long")?,
+        timed_out: text("timed_out")?,
     })
 }
 
+/// Reads every `[[route]]`. Refuses a route that has the same code and conditions as an earlier route.
 fn routes(root: &Section<'_>, backends: &[Arc<ConfiguredBackend>]) -> Result<Vec<Route>, SettingError> {
     let mut routes: Vec<Route> = Vec::new();
     for section in
         root.sections("route", &["code", "prefix", "roaming", "backend", "rewrite", "when_down"])?
     {
-        let (code, listed) =
-            (section.required("code", "\"*135#\"")?, section.required("backend", "\"selfcare\"")?);
+        let code = section.required("code", "\"*135#\"")?;
+        let backend_names = section.required("backend", "\"selfcare\"")?;
         let choices = [("error", WhenDown::Error), ("404", WhenDown::NotFound)];
         let stem = |value: &Value<'_>| {
             Pattern::stem_of(value.string()?).map_err(|remedy| value.fault(format_args!("this {remedy}")))
@@ -67,19 +68,19 @@ fn routes(root: &Section<'_>, backends: &[Arc<ConfiguredBackend>]) -> Result<Vec
             pattern: code.parse()?,
             prefixes: section.optional("prefix", |value| value.each(prefix))?.unwrap_or_default(),
             is_roaming: section.optional("roaming", Value::boolean)?,
-            backends: listed.each(|name| backend::named(name, backends))?,
+            backends: backend_names.each(|name| backend::named(name, backends))?,
             rewrite: section.optional("rewrite", stem)?,
             when_down: section.optional("when_down", |value| value.choice(&choices))?.unwrap_or_default(),
         };
         if route.backends.is_empty() {
-            return Err(listed.fault("name at least one back end"));
+            return Err(backend_names.fault("name at least one back end"));
         }
-        let is_same = |earlier: &Route| {
+        let is_duplicate = |earlier: &Route| {
             let shares_prefix = earlier.prefixes == route.prefixes
                 || earlier.prefixes.iter().any(|prefix| route.prefixes.contains(prefix));
             earlier.pattern == route.pattern && earlier.is_roaming == route.is_roaming && shares_prefix
         };
-        if routes.iter().any(is_same) {
+        if routes.iter().any(is_duplicate) {
             return Err(code.fault("an earlier route has the same code and conditions: keep one of them"));
         }
         routes.push(route);
@@ -87,10 +88,12 @@ fn routes(root: &Section<'_>, backends: &[Arc<ConfiguredBackend>]) -> Result<Vec
     Ok(routes)
 }
 
+/// Reads the start of an international number, and returns its digits without the `+`, spaces and hyphens.
 fn prefix(value: &Value<'_>) -> Result<String, SettingError> {
     let digits = value.parse::<String>()?.trim_start_matches('+').replace([' ', '-'], "");
-    match digits.bytes().all(|byte| byte.is_ascii_digit()) && matches!(digits.as_bytes(), [b'1'..=b'9', ..]) {
-        true => Ok(digits),
-        false => Err(value.fault("write the start of an international number, such as \"+25471\"")),
+    if digits.bytes().all(|byte| byte.is_ascii_digit()) && matches!(digits.as_bytes(), [b'1'..=b'9', ..]) {
+        Ok(digits)
+    } else {
+        Err(value.fault("write the start of an international number, such as \"+25471\""))
     }
 }

@@ -1,4 +1,4 @@
-//! `[http]`.
+//! Reads `[http]`, which configures the API and the console.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
@@ -8,51 +8,21 @@ use crate::ussd::Numbering;
 use crate::util::secret::Secret;
 use crate::util::toml::{Section, SettingError, Value};
 
+const KEYS: &[&str] = &["listen", "tokens", "advertise", "test_numbers"];
+
+/// Reads `[http]`. Returns `None` if the section is absent, which turns the API off.
 pub fn settings(
     root: &Section<'_>,
     folder: &Path,
     numbering: &Numbering,
 ) -> Result<Option<api::Settings>, SettingError> {
-    let Some(section) =
-        root.optional("http", |value| value.section(&["listen", "tokens", "advertise", "test_numbers"]))?
-    else {
+    let Some(section) = root.optional("http", |value| value.section(KEYS))? else {
         return Ok(None);
     };
-    let secret = |value: &Value<'_>| match value.secret(folder)? {
-        secret if secret.bytes().all(|byte| byte.is_ascii_graphic()) => Ok(Secret::new(&secret)),
-        _ => Err(value.fault("a token is printable ASCII without spaces")),
-    };
-    let token = |value: &Value<'_>| {
-        let whole =
-            |secret| Token { secret, scopes: vec![Scope::Admin], rate: None, used: Default::default() };
-        if value.open_section().is_err() {
-            return secret(value).map(whole);
-        }
-        let (section, scopes) = (
-            value.section(&["token", "scopes", "rate"])?,
-            [("read", Scope::Read), ("push", Scope::Push), ("admin", Scope::Admin)],
-        );
-        Ok(Token {
-            scopes: section
-                .required("scopes", "[\"read\", \"push\"]")?
-                .each(|scope| scope.choice(&scopes))?,
-            rate: section.optional("rate", |value| value.number(1..=100_000_000))?,
-            ..whole(secret(&section.required("token", "\"env:USSID_TOKEN\"")?)?)
-        })
-    };
-    let advertise = section.optional("advertise", |value| match reqwest::Url::parse(value.string()?) {
-        Ok(url) if matches!(url.scheme(), "http" | "https") => {
-            Ok(url.as_str().trim_end_matches('/').to_owned())
-        }
-        _ => Err(value.fault("write a URL such as \"http://192.0.2.20:8080\"")),
-    })?;
-    let tokens = section.optional("tokens", |value| value.each(token))?.unwrap_or_default();
-    let listen =
-        section.optional("listen", |value| match value.socket_address()? {
-            address if address.ip().is_loopback() || !tokens.is_empty() => Ok(address),
-            _ => Err(value
-                .fault("this is not a loopback address, so add http.tokens, such as [\"env:USSID_TOKEN\"]")),
-        })?;
+    let advertise = section.optional("advertise", base_url)?;
+    let tokens =
+        section.optional("tokens", |value| value.each(|entry| token(entry, folder)))?.unwrap_or_default();
+    let listen = section.optional("listen", |value| listen_address(value, &tokens))?;
     let number =
         |value: &Value<'_>| numbering.parse(&value.parse::<String>()?).map_err(|remedy| value.fault(remedy));
     Ok(Some(api::Settings {
@@ -62,4 +32,50 @@ pub fn settings(
         advertise,
         test_numbers: section.optional("test_numbers", |value| value.each(number))?.unwrap_or_default(),
     }))
+}
+
+/// Reads an HTTP or HTTPS URL, and removes any trailing slash so that a path can be appended.
+fn base_url(value: &Value<'_>) -> Result<String, SettingError> {
+    match reqwest::Url::parse(value.string()?) {
+        Ok(url) if matches!(url.scheme(), "http" | "https") => {
+            Ok(url.as_str().trim_end_matches('/').to_owned())
+        }
+        _ => Err(value.fault("write a URL such as \"http://192.0.2.20:8080\"")),
+    }
+}
+
+/// Reads `http.listen`, which must be a loopback address unless there are tokens.
+fn listen_address(value: &Value<'_>, tokens: &[Token]) -> Result<SocketAddr, SettingError> {
+    let address = value.socket_address()?;
+    if !address.ip().is_loopback() && tokens.is_empty() {
+        let remedy = "this is not a loopback address, so add http.tokens, such as [\"env:USSID_TOKEN\"]";
+        return Err(value.fault(remedy));
+    }
+    Ok(address)
+}
+
+/// Reads one entry of `http.tokens`. The entry is either a bare secret, which may make every call at any rate,
+/// or a table with the secret, its scopes and an optional rate.
+fn token(value: &Value<'_>, folder: &Path) -> Result<Token, SettingError> {
+    let unrestricted =
+        |secret| Token { secret, scopes: vec![Scope::Admin], rate: None, used: Default::default() };
+    if value.open_section().is_err() {
+        return token_secret(value, folder).map(unrestricted);
+    }
+    let section = value.section(&["token", "scopes", "rate"])?;
+    let scopes = [("read", Scope::Read), ("push", Scope::Push), ("admin", Scope::Admin)];
+    Ok(Token {
+        scopes: section.required("scopes", "[\"read\", \"push\"]")?.each(|scope| scope.choice(&scopes))?,
+        rate: section.optional("rate", |value| value.number(1..=100_000_000))?,
+        ..unrestricted(token_secret(&section.required("token", "\"env:USSID_TOKEN\"")?, folder)?)
+    })
+}
+
+/// Reads a token's secret, which must be fit to send in an Authorization header.
+fn token_secret(value: &Value<'_>, folder: &Path) -> Result<Secret, SettingError> {
+    let secret = value.secret(folder)?;
+    if !secret.bytes().all(|byte| byte.is_ascii_graphic()) {
+        return Err(value.fault("a token is printable ASCII without spaces"));
+    }
+    Ok(Secret::new(&secret))
 }

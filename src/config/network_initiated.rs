@@ -1,4 +1,5 @@
-//! `[registrations]`, `[network_initiated]` and `[data_off]`, with the keys of `[sip]` and `[limits]` that go with them.
+//! Reads the settings that govern registrations and pushes: `[registrations]`, `[network_initiated]` and
+//! `[data_off]`, and the related keys of `[sip]` and `[limits]`.
 
 use crate::sip::{Query, Uri};
 use crate::ussd::Numbering;
@@ -6,7 +7,9 @@ use crate::ussi::registration::{DataOff, Policy};
 use crate::util::toml::{Section, SettingError, Value};
 
 pub fn policy(root: &Section<'_>, domain: &str, numbering: &Numbering) -> Result<Policy, SettingError> {
-    let (sip, limits) = (root.open_section("sip")?, root.open_section("limits")?);
+    // The readers of `[sip]` and `[limits]` check those sections for unknown keys.
+    let sip = root.open_section("sip")?;
+    let limits = root.open_section("limits")?;
     let section = root.section("network_initiated", &["require_feature_tag", "from"])?;
     let registrations = root.section("registrations", &["max_lifetime", "newest_contact_only"])?;
     Ok(Policy {
@@ -25,6 +28,7 @@ pub fn policy(root: &Section<'_>, domain: &str, numbering: &Numbering) -> Result
     })
 }
 
+/// Reads `network_initiated.from`, the URI from which ussid sends its own requests.
 fn identity(value: &Value<'_>) -> Result<String, SettingError> {
     let uri = value.string()?;
     Uri::parse(uri)
@@ -32,6 +36,7 @@ fn identity(value: &Value<'_>) -> Result<String, SettingError> {
         .ok_or_else(|| value.fault("write a URI such as \"sip:ussi@ims.example.org\""))
 }
 
+/// Reads `sip.scscf`, the URI of the S-CSCF for subscribers whose registration names no S-CSCF.
 fn scscf(value: &Value<'_>) -> Result<String, SettingError> {
     let uri = value.string()?;
     Query::for_uri(uri)
@@ -39,6 +44,7 @@ fn scscf(value: &Value<'_>) -> Result<String, SettingError> {
         .ok_or_else(|| value.fault("write a SIP URI such as \"sip:192.0.2.10:6060\""))
 }
 
+/// Reads `[data_off]`. By default, the only home network is the SIP `domain`.
 fn data_off(root: &Section<'_>, domain: &str) -> Result<DataOff, SettingError> {
     let section = root
         .section("data_off", &["exempt_home", "exempt_roaming", "home_networks", "trust_handset_access"])?;

@@ -1,4 +1,4 @@
-//! `[numbering]`.
+//! Reads `[numbering]`, the plan by which numbers without a `+` are converted to E.164.
 
 use crate::ussd::{Numbering, Plan};
 use crate::util::toml::{Section, SettingError, Value};
@@ -6,6 +6,7 @@ use crate::util::toml::{Section, SettingError, Value};
 const KEYS: &[&str] =
     &["country_code", "trunk_prefix", "international_prefix", "bare_digits", "sip_user_is_number"];
 
+/// Reads `[numbering]`. If the section is absent, the result has no plan.
 pub fn settings(root: &Section<'_>, domain: &str) -> Result<Numbering, SettingError> {
     let Some(section) = root.optional("numbering", |value| value.section(KEYS))? else {
         return Ok(Numbering::default());
@@ -28,6 +29,7 @@ pub fn settings(root: &Section<'_>, domain: &str) -> Result<Numbering, SettingEr
     Ok(Numbering(Some(plan)))
 }
 
+/// Reads a country code, and returns its digits without any `+`.
 fn country_code(value: &Value<'_>) -> Result<String, SettingError> {
     let code = value.parse::<String>()?;
     let digits = code.strip_prefix('+').unwrap_or(&code);
@@ -40,7 +42,8 @@ fn country_code(value: &Value<'_>) -> Result<String, SettingError> {
     Ok(digits.to_owned())
 }
 
-/// A prefix must be text, because a TOML number loses its leading zeros.
+/// Reads a trunk prefix or an international prefix. It must be written as a string, because a TOML number
+/// cannot keep leading zeros.
 fn prefix(value: &Value<'_>) -> Result<String, SettingError> {
     let digits = value.string()?.trim();
     if digits.len() > 6 || !digits.bytes().all(|byte| byte.is_ascii_digit()) {

@@ -1,4 +1,4 @@
-//! `[sip]`.
+//! Reads `[sip]`, which configures the listeners, the home domain and the trusted peers.
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -7,6 +7,7 @@ use crate::net::dscp::Dscp;
 use crate::sip::{Endpoint, Settings, Transport, syntax};
 use crate::util::toml::{Section, SettingError, Value};
 
+/// The keys that `[sip]` may have. `scscf` and `reg_event` are read with the registration policy.
 const KEYS: &[&str] = &[
     "listen",
     "domain",
@@ -41,10 +42,13 @@ pub fn settings(root: &Section<'_>, folder: &Path) -> Result<Settings, SettingEr
     Ok(settings)
 }
 
+/// Reads a DSCP, with which outgoing packets are marked. `[ss7]` has the same key.
 pub fn dscp(value: &Value<'_>) -> Result<Dscp, SettingError> {
     value.number(0..=Dscp::MAX).map(Dscp)
 }
 
+/// Reads `sip.listen`. A wildcard address cannot be put in Contact, so it is allowed only if `is_advertised`
+/// says that `sip.advertise` is set.
 fn listeners(value: &Value<'_>, is_advertised: bool) -> Result<Vec<Endpoint>, SettingError> {
     let mut listeners = Vec::new();
     for member in value.members() {
@@ -65,6 +69,7 @@ fn listeners(value: &Value<'_>, is_advertised: bool) -> Result<Vec<Endpoint>, Se
     }
 }
 
+/// Reads `sip.advertise`, which is a host with an optional port.
 fn host_and_port(value: &Value<'_>) -> Result<String, SettingError> {
     let text = value.string()?;
     let is_valid = !text.contains(char::is_whitespace) && syntax::host_and_port(text).is_some();
@@ -72,6 +77,7 @@ fn host_and_port(value: &Value<'_>) -> Result<String, SettingError> {
     if is_valid { Ok(text.to_owned()) } else { Err(value.fault(remedy)) }
 }
 
+/// Reads `sip.domain`, and returns it in lower case.
 fn domain(value: &Value<'_>) -> Result<String, SettingError> {
     let text = value.string()?;
     match syntax::host_and_port(text) {
@@ -80,6 +86,7 @@ fn domain(value: &Value<'_>) -> Result<String, SettingError> {
     }
 }
 
+/// Reads the address of a DNS server. The port is 53 by default.
 fn name_server(value: &Value<'_>) -> Result<SocketAddr, SettingError> {
     let text = value.string()?.trim();
     let address = text.parse().ok().or_else(|| text.parse().ok().map(|ip| SocketAddr::new(ip, 53)));

@@ -1,4 +1,4 @@
-//! `[store]`.
+//! Reads `[store]`, which configures the database, the spool and how long records are kept.
 
 use std::path::Path;
 
@@ -6,8 +6,8 @@ use crate::store::{self, Location};
 use crate::util::toml::{Section, SettingError, Value};
 
 pub fn settings(root: &Section<'_>, folder: &Path) -> Result<store::Settings, SettingError> {
-    let (section, mut settings) =
-        (root.section("store", &["url", "retention", "spool", "spool_mib"])?, store::Settings::new(folder));
+    let section = root.section("store", &["url", "retention", "spool", "spool_mib"])?;
+    let mut settings = store::Settings::new(folder);
     let location = |value: &Value<'_>| {
         Location::parse(&value.secret(folder)?, folder).map_err(|remedy| value.fault(remedy))
     };

@@ -1,8 +1,12 @@
+//! Tests of reading a configuration file: the defaults, the template, encodings and error messages.
+
 use std::time::Duration;
 
 use super::*;
 use crate::ss7::PointCode;
 
+/// Loads `bytes` as a file called `ussid.toml`. An error is returned as its message, without the temporary
+/// folder.
 fn load(bytes: &[u8]) -> Result<Config, String> {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("ussid.toml");

@@ -1,4 +1,4 @@
-//! `[trace]`.
+//! Reads `[trace]`, which selects the dialogues to record and says where the trace files go.
 
 use std::path::Path;
 
@@ -19,8 +19,8 @@ pub fn settings(
     let section = root.section("trace", KEYS)?;
     let selection = Selection {
         everything: section.optional("everything", Value::boolean)?.unwrap_or(false),
-        subscribers: choices(&section, "subscribers", |typed| identity::parse(typed, numbering))?,
-        stems: choices(&section, "codes", Pattern::stem_of)?,
+        subscribers: selection_list(&section, "subscribers", |typed| identity::parse(typed, numbering))?,
+        stems: selection_list(&section, "codes", Pattern::stem_of)?,
         keeps_input: section.optional("mask", Value::boolean)? == Some(false),
     };
     Ok(Settings {
@@ -32,18 +32,18 @@ pub fn settings(
     })
 }
 
-fn choices<T>(
+/// Reads a list of subscribers or codes to record. Refuses a list of more than [`MAX_CHOICES`] entries.
+fn selection_list<T>(
     section: &Section<'_>,
     key: &str,
     parse: impl Fn(&str) -> Result<T, &'static str>,
 ) -> Result<Vec<T>, SettingError> {
-    let one = |value: &Value<'_>| {
+    let entry = |value: &Value<'_>| {
         parse(value.string()?).map_err(|remedy| value.fault(format_args!("this {remedy}")))
     };
-    match section.optional(key, |value| value.each(one))?.unwrap_or_default() {
-        chosen if chosen.len() > MAX_CHOICES => {
-            Err(section.fault(key, format_args!("list {MAX_CHOICES} at most")))
-        }
-        chosen => Ok(chosen),
+    let entries = section.optional(key, |value| value.each(entry))?.unwrap_or_default();
+    if entries.len() > MAX_CHOICES {
+        return Err(section.fault(key, format_args!("list {MAX_CHOICES} at most")));
     }
+    Ok(entries)
 }

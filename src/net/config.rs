@@ -1,4 +1,4 @@
-//! Reads the settings that several protocols have: TLS sections, certificates and allow-lists.
+//! Reads the settings that several protocols share: TLS sections, certificates and allow-lists.
 
 use std::net::IpAddr;
 use std::path::Path;
@@ -8,6 +8,7 @@ use ipnet::IpNet;
 use crate::net::tls::{self, Chain, Tls};
 use crate::util::toml::{SettingError, Value};
 
+/// Loads the certificates from the PEM file that `value` names. A relative path is resolved against `folder`.
 pub fn certificates(value: &Value<'_>, folder: &Path) -> Result<Chain, SettingError> {
     tls::read_certificates(&folder.join(value.string()?)).map_err(|cause| value.fault(cause))
 }
@@ -19,12 +20,18 @@ pub fn tls(value: &Value<'_>, folder: &Path) -> Result<Tls, SettingError> {
     let key = section.required("key", "\"ussid.key\"")?;
     let verifies_clients = section.optional("require_client_certificate", Value::boolean)?.unwrap_or(false);
     if verifies_clients {
-        // Anyone can get a certificate from the system's authorities.
+        // Clients must be verified against the operator's own CA, because anyone can get a certificate from the
+        // public authorities that the system trusts.
         section.required("ca", "\"core-ca.crt\"")?;
     }
-    let private = tls::read_key(&folder.join(key.string()?)).map_err(|cause| key.fault(cause))?;
-    Tls::new(chain, private, section.optional("ca", |value| certificates(value, folder))?, verifies_clients)
-        .map_err(|cause| key.fault(format_args!("it cannot be used with these certificates: {cause}")))
+    let private_key = tls::read_key(&folder.join(key.string()?)).map_err(|cause| key.fault(cause))?;
+    Tls::new(
+        chain,
+        private_key,
+        section.optional("ca", |value| certificates(value, folder))?,
+        verifies_clients,
+    )
+    .map_err(|cause| key.fault(format_args!("it cannot be used with these certificates: {cause}")))
 }
 
 /// Reads one entry of an allow-list, which is an IP address or a network.

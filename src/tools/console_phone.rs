@@ -1,4 +1,6 @@
-//! The handset behind the console's phone. The server is handed [`start`], so that it imports no tool.
+//! The simulated handset behind the console's phone.
+//!
+//! The code that starts the server passes it [`start`], so that the server itself imports no tool.
 
 use std::io;
 use std::time::{Duration, Instant};
@@ -6,13 +8,15 @@ use std::time::{Duration, Instant};
 use super::handset::{News, Screen};
 use super::phone::Phone;
 use super::registration::Registration;
-use crate::api::{Display, Presses};
+use crate::api::{Display, DisplayState, Press, Presses};
 use crate::sip::{Endpoint, SessionId};
 use crate::ussd::{Msisdn, Text};
 
-/// A phone that nobody looks at for this long deregisters.
-const UNWATCHED: Duration = Duration::from_secs(30);
-const REFRESH: Duration = Duration::from_secs(300);
+/// How long the handset stays registered without a press. An open console polls the display, and each poll
+/// counts as a press.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+/// How often the handset refreshes its registration.
+const REREGISTER_INTERVAL: Duration = Duration::from_secs(300);
 
 /// Spawns a handset that registers `number` with `server`, and acts on `presses`.
 pub fn start(server: Endpoint, domain: &str, number: Msisdn, presses: Presses) -> io::Result<()> {
@@ -20,45 +24,103 @@ pub fn start(server: Endpoint, domain: &str, number: Msisdn, presses: Presses) -
     Ok(())
 }
 
-async fn run(mut phone: Phone, number: Msisdn, mut presses: Presses) {
-    let registration = Registration::new(number.into());
-    let mut refresh = tokio::time::interval(REFRESH);
-    let (mut session, mut display) = (None::<SessionId>, Display { state: "idle", text: String::new() });
-    let mut off_at = tokio::time::Instant::now() + UNWATCHED;
+/// Runs the handset until it has had no press for [`IDLE_TIMEOUT`], and then hangs up and deregisters.
+async fn run(phone: Phone, number: Msisdn, mut presses: Presses) {
+    let mut console = ConsolePhone {
+        phone,
+        registration: Registration::new(number.into()),
+        session: None,
+        display: Display::default(),
+    };
+    let mut reregister = tokio::time::interval(REREGISTER_INTERVAL);
+    let mut idle_deadline = tokio::time::Instant::now() + IDLE_TIMEOUT;
     loop {
-        let shown = |state, text: &str| Display { state, text: text.to_owned() };
         tokio::select! {
-            _ = refresh.tick() => phone.handsets.register(Instant::now(), &registration),
-            () = tokio::time::sleep_until(off_at) => break,
-            Some((press, reader)) = presses.recv() => {
-                off_at = tokio::time::Instant::now() + UNWATCHED;
-                match (press.send.map(|text| Text::new(text, None)), session) {
-                    (_, Some(open)) if press.hang_up == Some(true) => {
-                        phone.handsets.hang_up(Instant::now(), open);
-                        (session, display) = (None, shown("idle", ""));
-                    }
-                    (Some(answer), Some(open)) if display.state == "prompt" => {
-                        phone.handsets.answer(Instant::now(), open, answer);
-                        display = shown("waiting", "");
-                    }
-                    (Some(code), None) => (session, display) = (Some(phone.handsets.dial(Instant::now(), &registration.identity, code)), shown("waiting", "")),
-                    _ => {}
-                }
-                let _ = reader.send(display.clone());
+            // The first tick is immediate, and makes the initial registration.
+            _ = reregister.tick() => console.phone.handsets.register(Instant::now(), &console.registration),
+            () = tokio::time::sleep_until(idle_deadline) => break,
+            Some((press, display_sender)) = presses.recv() => {
+                idle_deadline = tokio::time::Instant::now() + IDLE_TIMEOUT;
+                console.handle_press(press);
+                let _ = display_sender.send(console.display.clone());
             }
-            news = phone.news() => (session, display) = match news {
-                News::Registered(Some(200..300)) => continue,
-                News::Registered(_) => (session, shown("error", "Not registered: is the server's own address in sip.trusted_peers?")),
-                News::Screen(open, Screen::Prompt(text)) => (Some(open), shown("prompt", &text.string)),
-                News::Screen(open, Screen::Notice(text)) => (Some(open), shown("waiting", &text.string)),
-                // A pushed dialogue ends without a text, and its last notification stays.
-                News::Screen(_, Screen::Final(text)) => (None, shown("idle", if text.string.is_empty() && display.state == "waiting" { &display.text } else { &text.string })),
-                News::Screen(_, Screen::Error(failure)) => (None, shown("error", &format!("Error {}: {}", failure.error_code(), failure.meaning()))),
-                News::Screen(_, Screen::Refused(status, why)) => (None, shown("error", &format!("SIP {status}: {}", why.unwrap_or_default()))),
-                News::Screen(_, Screen::NoResponse) => (None, shown("error", "No response")),
-            },
+            event = console.phone.news() => console.handle_event(event),
         }
     }
-    session.into_iter().for_each(|open| phone.handsets.hang_up(Instant::now(), open));
-    phone.deregister(&registration).await;
+    if let Some(session) = console.session {
+        console.phone.handsets.hang_up(Instant::now(), session);
+    }
+    console.phone.deregister(&console.registration).await;
+}
+
+/// The handset of one test number, with what its display shows.
+struct ConsolePhone {
+    phone: Phone,
+    registration: Registration,
+    /// The SIP session of the open dialogue, if there is one.
+    session: Option<SessionId>,
+    display: Display,
+}
+
+impl ConsolePhone {
+    /// Hangs up, answers the prompt or dials. Text that is sent while the phone is waiting is ignored.
+    fn handle_press(&mut self, press: Press) {
+        let handsets = &mut self.phone.handsets;
+        match (press.send.map(|text| Text::new(text, None)), self.session) {
+            (_, Some(session)) if press.hang_up == Some(true) => {
+                handsets.hang_up(Instant::now(), session);
+                self.session = None;
+                self.show(DisplayState::Idle, "");
+            }
+            (Some(answer), Some(session)) if self.display.state == DisplayState::Prompt => {
+                handsets.answer(Instant::now(), session, answer);
+                self.show(DisplayState::Waiting, "");
+            }
+            (Some(code), None) => {
+                self.session = Some(handsets.dial(Instant::now(), &self.registration.identity, code));
+                self.show(DisplayState::Waiting, "");
+            }
+            (Some(_), Some(_)) | (None, _) => {}
+        }
+    }
+
+    /// Updates the display with the result of a registration, or with a screen from the network.
+    fn handle_event(&mut self, event: News) {
+        match event {
+            News::Registered(Some(200..300)) => {}
+            News::Registered(_) => self.show(
+                DisplayState::Error,
+                "Not registered: is the server's own address in sip.trusted_peers?",
+            ),
+            News::Screen(session, screen) => self.handle_screen(session, screen),
+        }
+    }
+
+    /// Shows a screen. Only a prompt or a notification leaves the dialogue open.
+    fn handle_screen(&mut self, session: SessionId, screen: Screen) {
+        self.session = matches!(screen, Screen::Prompt(_) | Screen::Notice(_)).then_some(session);
+        match screen {
+            Screen::Prompt(text) => self.show(DisplayState::Prompt, &text.string),
+            Screen::Notice(text) => self.show(DisplayState::Waiting, &text.string),
+            // A pushed dialogue ends without a text, so its last notification stays on the display.
+            Screen::Final(text) if text.string.is_empty() && self.display.state == DisplayState::Waiting => {
+                self.display.state = DisplayState::Idle;
+            }
+            Screen::Final(text) => self.show(DisplayState::Idle, &text.string),
+            Screen::Error(failure) => {
+                self.show(
+                    DisplayState::Error,
+                    &format!("Error {}: {}", failure.error_code(), failure.meaning()),
+                );
+            }
+            Screen::Refused(status, reason) => {
+                self.show(DisplayState::Error, &format!("SIP {status}: {}", reason.unwrap_or_default()));
+            }
+            Screen::NoResponse => self.show(DisplayState::Error, "No response"),
+        }
+    }
+
+    fn show(&mut self, state: DisplayState, text: &str) {
+        self.display = Display { state, text: text.to_owned() };
+    }
 }

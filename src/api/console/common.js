@@ -1,7 +1,9 @@
-// Everything on the page is made here, from text nodes, so that no text can become markup.
+// Helpers that build elements and call the API. Every element that the scripts add is built here from text
+// nodes, so that text from the network can never become markup.
 
 export const byId = (id) => document.getElementById(id);
 
+/** Creates an HTML or SVG element. A child that is a string becomes a text node. */
 export function make(tag, attributes = {}, ...children) {
   const isShape = ["svg", "polyline", "polygon"].includes(tag);
   const element = isShape ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);
@@ -11,25 +13,34 @@ export function make(tag, attributes = {}, ...children) {
 }
 
 export const note = (text) => make("p", { class: "note" }, text);
+/** Creates a rounded label. `tone` is the CSS class that colours it: good, warn or bad. */
 export const pill = (text, tone) => make("span", { class: `pill ${tone}` }, text);
 
+/** Creates a table, or a note with the text `ifEmpty` if there are no rows. */
 export function table(headings, rows, ifEmpty) {
   if (!rows.length) return note(ifEmpty);
   const row = (tag, cells) => make("tr", {}, ...cells.map((cell) => make(tag, {}, cell)));
   return make("table", {}, row("th", headings), ...rows.map((cells) => row("td", cells)));
 }
 
-/** Leaves what has the focus alone, so that a refresh does not throw the keyboard out. */
+/**
+ * Replaces an element's children, unless the element contains the focus. A refresh therefore never takes the
+ * focus from someone who is using the keyboard.
+ */
 export function fill(id, ...children) {
   if (!byId(id).contains(document.activeElement)) byId(id).replaceChildren(...children);
 }
 
+/** Classifies a dialogue's outcome as good (a normal end), bad (a fault) or warn (anything else). */
 export function toneOf(outcome) {
   if (["completed", "released", "superseded", "cancelled"].includes(outcome)) return "good";
   return /^backend-|overloaded|unreachable|shutdown/.test(outcome) ? "bad" : "warn";
 }
 
-/** Throws the problem's detail. */
+/**
+ * Calls the API with GET, or with POST if there is a body, and returns the JSON reply. On failure it throws
+ * an error with the problem's `detail`. A 401 also opens the sign-in dialog.
+ */
 export async function call(path, body) {
   const token = sessionStorage.getItem("token");
   const headers = token ? { Authorization: `Bearer ${token}` } : {};

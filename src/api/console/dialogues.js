@@ -1,37 +1,44 @@
+// The pages that list dialogues, draw one dialogue as a ladder diagram, and look up a subscriber.
+
 import { byId, call, fill, make, note, pill, table, toneOf } from "./common.js";
 
+/** The search form's fields, as query parameters to append to `/v1/records`. */
 let filter = "";
 
+/** Links a dialogue's start time to its ladder. The Swedish locale writes dates as YYYY-MM-DD. */
 const link = (dialogue) => make("a", { href: `#dialogue/${dialogue.id}` }, new Date(dialogue.started_at).toLocaleString("sv"));
-const start = (dialogue) => [link(dialogue), dialogue.subscriber, dialogue.service_code ?? "push", dialogue.backend];
+/** Returns the cells under HEADINGS, with which the rows of both tables start. */
+const commonCells = (dialogue) => [link(dialogue), dialogue.subscriber, dialogue.service_code ?? "push", dialogue.backend];
 const HEADINGS = ["Started", "Subscriber", "Code", "Back end"];
-const attempt = (id, view) => view().then((children) => fill(id, ...children), (error) => fill(id, note(error.message)));
+/** Fills an element with the children that `view` resolves to, or with the error's message if `view` fails. */
+const fillOrShowError = (id, view) => view().then((children) => fill(id, ...children), (error) => fill(id, note(error.message)));
 
 export const showDialogues = () => Promise.all([
-  attempt("open", async () => {
+  fillOrShowError("open", async () => {
     const { dialogues, total } = await call("/v1/dialogues?limit=10");
-    const rows = dialogues.map((open) => [...start(open), open.awaiting]);
+    const rows = dialogues.map((open) => [...commonCells(open), open.awaiting]);
     return [table([...HEADINGS, "Waiting for"], rows, "None."), total > rows.length ? note(`${total} in all`) : ""];
   }),
-  attempt("records", async () => {
+  fillOrShowError("records", async () => {
     const { records } = await call(`/v1/records?limit=${filter ? 100 : 8}${filter}`);
-    const row = (record) => [...start(record), `${record.duration_ms} ms`, pill(record.outcome, toneOf(record.outcome)), record.detail];
+    const row = (record) => [...commonCells(record), `${record.duration_ms} ms`, pill(record.outcome, toneOf(record.outcome)), record.detail];
     return [table([...HEADINGS, "Took", "Outcome", "Detail"], records.map(row), "No record matches.")];
   }),
 ]);
 
-function rung({ micros, arrow, title, text }) {
+/** Draws one step of a dialogue as an arrow between ussid and either the handset or the application. */
+function ladderRow({ micros, arrow, title, text }) {
   const way = ["from-handset", "to-application"].includes(arrow) ? "right" : "left";
   const drawn = [make("div", { class: `arrow ${way}`, "aria-label": `${title}, ${arrow}` }, title), text ? make("pre", {}, text) : ""];
   const lane = (party) => make("div", { class: "lane" }, ...(arrow.endsWith(party) ? drawn : []));
   return make("li", {}, make("time", {}, `${(micros / 1000).toFixed(1)} ms`), lane("handset"), lane("application"));
 }
 
-export const showLadder = (id) => attempt("ladder", async () => {
+export const showLadder = (id) => fillOrShowError("ladder", async () => {
   const { steps } = await call(`/v1/dialogues/${encodeURIComponent(id)}/steps`);
   if (!steps.length) return [note("No steps are in memory: it was refused, is too old, or ran before a restart.")];
   const parties = make("div", { class: "parties" }, ...["Handset", "ussid", "Application"].map((name) => make("span", {}, name)));
-  return [note(`${id}. Typed input is masked.`), parties, make("ol", { class: "ladder" }, ...steps.map(rung))];
+  return [note(`${id}. Typed input is masked.`), parties, make("ol", { class: "ladder" }, ...steps.map(ladderRow))];
 });
 
 byId("search").addEventListener("submit", (event) => {

@@ -1,13 +1,20 @@
+// The overview page: totals, charts, and the state of the back ends, the links and the database.
+
 import { fill, make, pill, table, toneOf } from "./common.js";
 
+/** How many samples the charts keep. One sample is taken about every second. */
 const SAMPLES = 120;
 const history = [];
+/** The previous status, with the time at which it arrived. */
 let last;
 
 const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
 const rounded = (number) => Number(number.toPrecision(3)).toLocaleString("en");
 
-/** The upper bound, in milliseconds, of the bucket that holds that share of the steps. */
+/**
+ * Estimates a quantile of the step latency, in milliseconds, as the upper bound of the histogram bucket in
+ * which the quantile falls. `share` is 0.5 for the median.
+ */
 function quantile(counts, bounds, share) {
   let left = sum(counts) * share;
   if (!left) return 0;
@@ -15,6 +22,7 @@ function quantile(counts, bounds, share) {
   return 1000 * (bounds[bucket] ?? bounds.at(-1));
 }
 
+/** Adds a point to the history, from the difference between this status and the previous status. */
 function sample(status) {
   const now = performance.now();
   if (last) {
@@ -31,6 +39,7 @@ function sample(status) {
   last = { ...status, at: now };
 }
 
+/** Draws the history as an area chart. Each series is an array of a key in the history, a label and a tone. */
 function chart(title, unit, series) {
   const peak = Math.max(0, ...series.flatMap(([key]) => history.map((point) => point[key])));
   const x = (place) => 100 * place / Math.max(history.length - 1, 1);

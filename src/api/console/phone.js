@@ -1,8 +1,14 @@
+// The console's phone. The handset runs in the server, so this script only sends key presses to `/v1/phone`
+// and polls the display.
+
 import { byId, call, make } from "./common.js";
 
 const form = byId("phone");
 const HINTS = { idle: "Dial a code, or wait for a push.", waiting: "…" };
-/** Looking at the page registers nobody: the phone comes on with its first use. */
+/**
+ * Whether the phone is switched on. It stays off until its first use, so that merely opening the console does
+ * not register a test number.
+ */
 let isOn = false;
 
 function show({ state, text }) {
@@ -12,8 +18,10 @@ function show({ state, text }) {
   form.keys.placeholder = state === "prompt" ? "Answer" : "*135#";
 }
 
+/** Sends an action to the handset, and shows the display that it returns. An empty action only reads the display. */
 const press = (keys) => call("/v1/phone", { number: form.number.value, ...keys }).then(show, (error) => show({ state: "error", text: error.message }));
 
+/** Updates the list of test numbers if it has changed. The phone is disabled while the list is empty. */
 export function setNumbers(numbers) {
   if (form.dataset.numbers === numbers.join()) return;
   form.dataset.numbers = numbers.join();

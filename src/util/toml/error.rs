@@ -7,12 +7,14 @@ use std::ops::Range;
 pub struct SettingError {
     /// The position in the file's text, in bytes.
     pub(crate) offset: usize,
+    /// The dotted name of the key, such as `sip.listen`. It is empty if the mistake belongs to no key.
     pub(crate) key: String,
+    /// What is wrong, and how to correct it.
     pub(crate) remedy: String,
 }
 
 impl SettingError {
-    /// Names the key that the line starts with, if it has one.
+    /// Makes an error at `offset`. If the line there has a `=`, the text before the `=` is taken as the key.
     fn on_line(text: &str, offset: usize, remedy: impl Into<String>) -> Self {
         let key = line_at(text, offset).split_once('=').map_or("", |(key, _)| key.trim());
         Self { offset, key: key.to_owned(), remedy: remedy.into() }
@@ -36,12 +38,15 @@ impl SettingError {
     }
 }
 
+/// Returns the line of `text` that contains the byte at `offset`.
 fn line_at(text: &str, offset: usize) -> &str {
     let before = &text[..text.floor_char_boundary(offset)];
     text[before.rfind('\n').map_or(0, |end| end + 1)..].lines().next().unwrap_or_default()
 }
 
-/// `unknown key` and the like, with the likeliest of `known`.
+/// Writes the message for a name that is not recognised. The message is `problem`, such as "unknown key",
+/// followed by the name in `known` that is nearest to `written`. If no name is near, it also lists all of
+/// `known`.
 pub fn suggest<'a>(problem: &str, written: &str, known: impl Iterator<Item = &'a str> + Clone) -> String {
     let distance = |name: &&str| strsim::damerau_levenshtein(&written.to_lowercase(), name);
     let all = known.clone().collect::<Vec<_>>().join(", ");

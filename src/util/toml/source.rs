@@ -1,4 +1,4 @@
-//! The file's text, however it was saved, and errors that point into it.
+//! Reads a text file in UTF-8 or UTF-16, and reports errors with the file's name and the line.
 
 use std::fmt;
 use std::io::Read;
@@ -8,23 +8,28 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::error::SettingError;
 
+/// The size of the largest file that is read, in bytes.
 const MAX_SIZE: u64 = 16 << 20;
 
+/// An error in a file, which is displayed as `path:line: message`.
 #[derive(Debug)]
 pub struct Error {
     path: PathBuf,
+    /// The line number, counted from 1. It is `None` if the error concerns the whole file.
     line: Option<usize>,
     message: String,
 }
 
 impl Error {
-    pub fn at(path: &Path, text: &str, fault: SettingError) -> Self {
-        let separator = if fault.key.is_empty() { "" } else { ": " };
-        let line = 1 + text.bytes().take(fault.offset).filter(|byte| *byte == b'\n').count();
+    /// Converts a [`SettingError`] into an error with a line number. `text` is the content of the file at
+    /// `path`.
+    pub fn at(path: &Path, text: &str, error: SettingError) -> Self {
+        let separator = if error.key.is_empty() { "" } else { ": " };
+        let line = 1 + text.bytes().take(error.offset).filter(|byte| *byte == b'\n').count();
         Self {
             path: path.to_owned(),
             line: Some(line),
-            message: [&fault.key, separator, &fault.remedy].concat(),
+            message: [&error.key, separator, &error.remedy].concat(),
         }
     }
 }
@@ -38,6 +43,7 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
+/// Reads a file of at most [`MAX_SIZE`] bytes, and decodes it with [`decode`].
 pub fn read_text(path: &Path) -> Result<String, Error> {
     let error = |message| Error { path: path.to_owned(), line: None, message };
     let mut bytes = Vec::new();
@@ -50,8 +56,11 @@ pub fn read_text(path: &Path) -> Result<String, Error> {
     decode(path, &bytes)
 }
 
+/// Decodes UTF-8 or UTF-16, removes any byte order mark, and converts every line ending to `\n`. `path` is
+/// used only in the error.
 pub fn decode(path: &Path, bytes: &[u8]) -> Result<String, Error> {
-    // A byte order mark overrules this. Without one, a zero beside the first letter shows UTF-16.
+    // A zero byte in the first character indicates UTF-16. If the file has a byte order mark,
+    // `Encoding::decode` follows the mark and ignores this guess.
     let encoding: &Encoding = match bytes {
         [0, 1..=255, ..] => UTF_16BE,
         [1..=255, 0, ..] => UTF_16LE,
@@ -61,7 +70,8 @@ pub fn decode(path: &Path, bytes: &[u8]) -> Result<String, Error> {
     let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
     match text.find([char::REPLACEMENT_CHARACTER, '\0']) {
         Some(offset) if is_malformed || text.contains('\0') => {
-            // Guessing the code page would put wrong letters on subscribers' screens.
+            // The file is refused, because a wrong guess at its code page would put wrong letters on
+            // subscribers' screens.
             Err(Error::at(
                 path,
                 &text,

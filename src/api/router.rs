@@ -1,0 +1,70 @@
+//! The API's routes, the middleware in front of them, and their OpenAPI description.
+
+use axum::routing::{get, post};
+use axum::{Json, Router, middleware};
+use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
+use utoipa::{Modify, OpenApi};
+
+use super::problem::Problem;
+use super::state::Api;
+use super::{
+    auth, console, dialogues, metrics, phone, records, redirect, restcomm, status, subscribers, trace,
+};
+
+// `ApiDoc` generates the document that `/openapi.json` serves.
+#[derive(OpenApi)]
+#[openapi(
+    info(title = "ussid", description = "Network-initiated USSD over IMS, with registrations and dialogue records."),
+    paths(dialogues::start, dialogues::send_message, dialogues::list, dialogues::show, dialogues::release, subscribers::show, restcomm::push, records::list, trace::show, trace::set, trace::stop, dialogues::steps, phone::press, status::show, metrics::metrics, status::ready, health),
+    modifiers(&ApiDoc),
+    security(("bearer" = []))
+)]
+struct ApiDoc;
+
+impl Modify for ApiDoc {
+    /// Adds the bearer scheme that the operations name as their security.
+    fn modify(&self, description: &mut utoipa::openapi::OpenApi) {
+        let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
+        description.components.get_or_insert_default().add_security_scheme("bearer", bearer);
+    }
+}
+
+/// Says that the process is alive.
+#[utoipa::path(get, path = "/healthz", tag = "operations", security(), responses((status = 200, description = "Alive", body = str)))]
+async fn health() -> &'static str {
+    "ok\n"
+}
+
+/// Builds the router of the API and the console.
+///
+/// A request passes through the layers from the last that is added to the first. A `route_layer` covers only
+/// the routes above it, so the console's files, the health probes and `/openapi.json` need no token.
+pub fn router(api: Api) -> Router {
+    Router::new()
+        .route("/v1/dialogues", post(dialogues::start).get(dialogues::list))
+        .route("/v1/dialogues/{id}", get(dialogues::show).delete(dialogues::release))
+        .route("/v1/dialogues/{id}/messages", post(dialogues::send_message))
+        .route("/v1/subscribers/{*subscriber}", get(subscribers::show))
+        .route("/v1/records", get(records::list))
+        .route(restcomm::PATH, post(restcomm::push))
+        .route(restcomm::MOBICENTS_PATH, post(restcomm::push))
+        .route("/v1/trace", get(trace::show).put(trace::set).delete(trace::stop))
+        .route("/v1/dialogues/{id}/steps", get(dialogues::steps))
+        .route("/v1/phone", post(phone::press))
+        .route("/v1/status", get(status::show))
+        .route("/metrics", get(metrics::metrics))
+        .route_layer(middleware::from_fn_with_state(api.clone(), trace::record_call))
+        .route_layer(middleware::from_fn_with_state(api.clone(), redirect::to_owning_peer))
+        .route_layer(middleware::from_fn_with_state(api.clone(), auth::require_token))
+        .route_layer(middleware::from_fn(restcomm::add_basic_challenge))
+        .merge(console::router())
+        .route("/readyz", get(status::ready))
+        .route("/healthz", get(health))
+        .route("/openapi.json", get(async || Json(ApiDoc::openapi())))
+        .fallback(async || Problem::new(404, "not-found", "no such route: see /openapi.json"))
+        .method_not_allowed_fallback(async || {
+            Problem::new(405, "invalid", "this route does not take that method")
+        })
+        .layer(middleware::from_fn_with_state(api.clone(), auth::require_loopback))
+        .with_state(api)
+}

@@ -1,0 +1,46 @@
+//! The state that all of the API's handlers share.
+
+use std::sync::{Arc, PoisonError, RwLock};
+
+use super::bridge_handle::Remote;
+use super::settings::Settings;
+use super::test_phones::Phones;
+use crate::store::{Database, Node, Spool};
+use crate::trace::record::Switch;
+use crate::ussd::Subscriber;
+use crate::ussi::identity;
+
+/// The parts of the server that the handlers use. axum clones this value for each request.
+#[derive(Clone)]
+pub struct Api {
+    pub bridge: Remote,
+    pub database: Database,
+    pub spool: Arc<Spool>,
+    /// The current settings. A reload replaces the inner `Arc`, so a request never holds the lock for long.
+    pub settings: Arc<RwLock<Arc<Settings>>>,
+    /// The switch that selects which dialogues are recorded in traces.
+    pub recording: Switch,
+    /// The URL and tag by which peers know this server. If it is `None`, no call is redirected to a peer.
+    #[deprecated = "node->peer_identity"]
+    pub node: Option<Node>,
+    /// The handsets behind the console's phone.
+    pub phones: Phones,
+}
+
+impl Api {
+    /// Returns the settings that are in force now.
+    pub(super) fn current_settings(&self) -> Arc<Settings> {
+        self.settings.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// Parses a number or a URI according to the numbering plan. The error is a phrase that is meant to
+    /// follow the field's name, as in [`Problem::invalid`](super::problem::Problem::invalid).
+    pub(super) fn parse_subscriber(&self, text: &str) -> Result<Subscriber, &'static str> {
+        identity::parse(text, &self.current_settings().numbering)
+    }
+
+    /// Replaces the settings after a reload.
+    pub fn configure(&self, settings: Settings) {
+        *self.settings.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(settings);
+    }
+}
