@@ -1,4 +1,8 @@
-//! `ussid demo`: a handset, the server and a legacy node, joined by real sockets on loopback.
+//! `ussid demo`: runs a handset, the server and a legacy node in one process, joined by real sockets on
+//! loopback.
+//!
+//! The demo plays one dialled dialogue and one push, and prints a ladder diagram for each. If standard input
+//! is a terminal, the user can then operate the handset.
 
 use std::io::{self, IsTerminal};
 use std::net::SocketAddr;
@@ -8,111 +12,133 @@ use std::time::{Duration, Instant};
 use serde_json::{Value, json};
 use tokio::sync::oneshot;
 
-use super::caller::Caller;
+use super::error::Error;
+use super::push;
 use super::terminal::{Keyboard, print, stop_signal};
-use super::{Error, push};
+use super::terminal_handset::TerminalHandset;
 use crate::config::Config;
 use crate::net::tap::Watched;
 use crate::server::Server;
 use crate::ss7::LinkAddress;
 use crate::tools::handset::Screen;
-use crate::tools::node;
 use crate::tools::phone::Phone;
 use crate::tools::registration::Registration;
+use crate::tools::{console_phone, node};
 use crate::trace::{Assembler, Content, Place, Step, ladder};
 
+/// The columns of the ladder diagrams, from left to right.
 const PARTIES: [&str; 3] = ["handset", "ussid", "MAP node"];
-const PATIENCE: Duration = Duration::from_secs(10);
+/// How long the demo waits for the SS7 link, for each scripted dialogue, and for each screen.
+const TIMEOUT: Duration = Duration::from_secs(10);
 
+/// The demo's handset, and the state that is needed to draw the server's traffic.
 struct Demo {
-    caller: Caller,
+    handset: TerminalHandset,
+    /// Receives a copy of every message that the server sends or receives.
     packets: Option<Watched>,
+    /// Decodes those packets into the steps of a ladder diagram.
     assembler: Assembler,
+    /// The server's SIP address.
     server: SocketAddr,
+    /// The legacy node's M3UA address.
     node: LinkAddress,
-    api: String,
+    /// The base URL of the server's HTTP API.
+    api_url: String,
 }
 
 pub async fn run() -> Result<(), Error> {
     let interrupted = stop_signal()?;
     let (stop, stopped) = oneshot::channel::<()>();
     let (mut demo, server) = Demo::start().await?;
-    let show = async {
-        let shown = tokio::select! {
-            shown = demo.show() => shown,
+    let play = async {
+        let result = tokio::select! {
+            result = demo.play() => result,
             () = interrupted => Ok(()),
         };
         drop(stop);
-        shown
+        result
     };
-    tokio::join!(show, server.run(async { drop(stopped.await) })).0
+    tokio::join!(play, server.run(async { drop(stopped.await) })).0
 }
 
 impl Demo {
+    /// Starts the node and the server, waits for the SS7 link between them, and creates the handset. The
+    /// caller must run the returned server.
     async fn start() -> Result<(Self, Server), Error> {
         let mut config = Config::parse(Path::new("demo.toml"), include_str!("demo.toml"))?;
         tokio::spawn(node::start(&mut config.node)?);
-        let (node, domain) = (config.node.listen.clone(), config.sip.domain.clone());
-        config
-            .backends
-            .signalling
-            .iter_mut()
-            .flat_map(|signalling| &mut signalling.ss7.links)
-            .for_each(|link| link.address = node.clone());
-        let mut server = Server::start(config, Some(crate::tools::console_phone::start)).await?;
+        let node = config.node.listen.clone();
+        let domain = config.sip.domain.clone();
+        // The node's port is known only now that the node is listening.
+        if let Some(signalling) = &mut config.backends.signalling {
+            for link in &mut signalling.ss7.links {
+                link.address = node.clone();
+            }
+        }
+        let mut server = Server::start(config, Some(console_phone::start)).await?;
         let packets = server.watch();
-        tokio::time::timeout(PATIENCE, server.await_link()).await.map_err(io::Error::from)?;
+        tokio::time::timeout(TIMEOUT, server.await_link()).await.map_err(io::Error::from)?;
         let listener = server.listeners()[0];
         let api = server.http_address().map(|address| format!("http://{address}")).unwrap_or_default();
         print(&format!(
             "ussid takes SIP on {listener} and reaches a MAP node on {node}.\nIts console and API are at {api}/"
         ))?;
-        let caller = Caller {
+        let handset = TerminalHandset {
             phone: Phone::new(listener, &domain, None)?,
             keyboard: Keyboard::default(),
             from: "+15550100001".parse().map_err(io::Error::other)?,
             language: None,
-            timeout: PATIENCE,
-            json: false,
+            timeout: TIMEOUT,
+            as_json: false,
         };
-        Ok((
-            Self { caller, packets, assembler: Assembler::default(), server: listener.address, node, api },
-            server,
-        ))
+        let demo = Self {
+            handset,
+            packets,
+            assembler: Assembler::default(),
+            server: listener.address,
+            node,
+            api_url: api,
+        };
+        Ok((demo, server))
     }
 
-    async fn show(&mut self) -> Result<(), Error> {
-        print(&format!("\n{} dials *135# and chooses 1.\n", self.caller.from))?;
-        tokio::time::timeout(PATIENCE, self.play_dial()).await.map_err(io::Error::from)??;
+    /// Plays the two scripted dialogues, and then hands the handset to the user if there is a terminal.
+    async fn play(&mut self) -> Result<(), Error> {
+        print(&format!("\n{} dials *135# and chooses 1.\n", self.handset.from))?;
+        tokio::time::timeout(TIMEOUT, self.play_dial()).await.map_err(io::Error::from)??;
         self.print_ladder().await?;
         print("The handset registers, and a bank asks it a question through the HTTP API.\n")?;
-        let reply = tokio::time::timeout(PATIENCE, self.play_push()).await.map_err(io::Error::from)??;
+        let reply = tokio::time::timeout(TIMEOUT, self.play_push()).await.map_err(io::Error::from)??;
         self.print_ladder().await?;
         print(&format!("The bank gets {reply}\n"))?;
-        if io::stdin().is_terminal() { self.be_a_handset().await } else { Ok(()) }
+        if io::stdin().is_terminal() { self.run_interactively().await } else { Ok(()) }
     }
 
+    /// Registers the handset, pushes a request to it through the API, and answers. Returns the API's
+    /// response.
     async fn play_push(&mut self) -> Result<Value, Error> {
-        self.caller.phone.register(&Registration::new(self.caller.from.clone())).await?;
+        self.handset.phone.register(&Registration::new(self.handset.from.clone())).await?;
         let body =
-            json!({"to": self.caller.from.to_string(), "kind": "request", "text": "Pay 5.00? 1 Yes 2 No"});
-        let api = self.api.clone();
+            json!({"to": self.handset.from.to_string(), "kind": "request", "text": "Pay 5.00? 1 Yes 2 No"});
+        let api_url = self.api_url.clone();
         let bank = async {
-            push::post(&api, None, &body).await.and_then(|reply| push::failure_in(&reply).map(|()| reply))
+            let response = push::post(&api_url, None, &body).await?;
+            push::check_response(&response).map(|()| response)
         };
         Ok(tokio::try_join!(bank, self.answer_with_1())?.0)
     }
 
     async fn play_dial(&mut self) -> Result<(), Error> {
-        self.caller.dial("*135#");
+        self.handset.dial("*135#");
         self.answer_with_1().await
     }
 
+    /// Answers each prompt with "1", until the dialogue ends.
     async fn answer_with_1(&mut self) -> Result<(), Error> {
         loop {
-            match self.caller.phone.next_screen().await {
+            match self.handset.phone.next_screen().await {
                 (session, Screen::Prompt(_)) => {
-                    self.caller.phone.handsets.answer(Instant::now(), session, "1".into())
+                    self.handset.phone.handsets.answer(Instant::now(), session, "1".into())
                 }
                 (_, Screen::Final(_)) => return Ok(()),
                 (_, failure) => return Err(Error::Failed(format!("the dialogue failed: {failure:?}"))),
@@ -120,14 +146,15 @@ impl Demo {
         }
     }
 
+    /// Prints a ladder diagram of the SIP and SS7 messages that have passed since the previous diagram.
     async fn print_ladder(&mut self) -> Result<(), Error> {
-        // Lets the server read the handset's last response.
+        // This pause gives the server time to read the handset's last response.
         tokio::time::sleep(Duration::from_millis(100)).await;
         let mut steps = Vec::new();
         while let Some((_, packet)) = self.packets.as_mut().and_then(|packets| packets.try_recv().ok()) {
             steps.extend(self.assembler.step(Place::Nowhere, packet));
         }
-        let name = |step: &Step| {
+        let party_names = |step: &Step| {
             [step.from, step.to].map(|address| match step.content {
                 Content::Sip(_) if address != self.server => PARTIES[0].to_owned(),
                 Content::Ss7(_) if self.node == LinkAddress::Tcp(address) => PARTIES[2].to_owned(),
@@ -135,33 +162,35 @@ impl Demo {
             })
         };
         let shown: Vec<&Step> = steps.iter().filter(|step| step.content.http_parts().is_none()).collect();
-        print(&ladder::render(&shown, &PARTIES, name))
+        print(&ladder::render(&shown, &PARTIES, party_names))
     }
 
-    async fn be_a_handset(&mut self) -> Result<(), Error> {
-        self.caller
+    /// Lets the user dial codes and answer pushes from the terminal, until standard input ends.
+    async fn run_interactively(&mut self) -> Result<(), Error> {
+        self.handset
             .phone
-            .register(&Registration { seconds: 86400, ..Registration::new(self.caller.from.clone()) })
+            .register(&Registration { seconds: 86400, ..Registration::new(self.handset.from.clone()) })
             .await?;
         print(&format!(
             "The console is at {1}/\nTo push from another terminal: ussid push {0} 'Hello?' --server {1}",
-            self.caller.from, self.api
+            self.handset.from, self.api_url
         ))?;
+        // The messages of the registration are discarded, so that they do not appear in the first diagram.
         while self.packets.as_mut().is_some_and(|packets| packets.try_recv().is_ok()) {}
         loop {
             print("You are the handset. Dial a code such as *135#, or press Ctrl-D to stop.")?;
             let (session, first) = tokio::select! {
-                code = self.caller.keyboard.line() => match code.as_deref().map(str::trim) {
+                code = self.handset.keyboard.read_line() => match code.as_deref().map(str::trim) {
                     None => return Ok(()),
                     Some("") => continue,
-                    Some(code) => (self.caller.dial(code), None),
+                    Some(code) => (self.handset.dial(code), None),
                 },
-                (session, pushed) = self.caller.phone.next_screen() => (session, Some(pushed)),
+                (session, pushed) = self.handset.phone.next_screen() => (session, Some(pushed)),
             };
-            if let Err(failure) = self.caller.converse(session, first, [].into()).await {
+            if let Err(failure) = self.handset.run_dialogue(session, first, [].into()).await {
                 print(&failure.to_string())?;
             }
-            self.caller.hang_up(session).await;
+            self.handset.hang_up(session).await;
             print("")?;
             self.print_ladder().await?;
         }

@@ -1,29 +1,29 @@
-//! `ussid dial`.
+//! `ussid dial`: dials a code from a test handset, and runs the dialogue in the terminal.
 
 use std::time::Duration;
 
 use clap::Args;
 
-use super::Error;
-use super::caller::Caller;
-use super::line::Line;
+use super::error::Error;
+use super::phone_arguments::PhoneArguments;
 use super::terminal::{self, Keyboard};
+use super::terminal_handset::TerminalHandset;
 use crate::tools::registration::Registration;
 use crate::ussd::{Imsi, Language};
 
 #[derive(Args)]
 pub struct Arguments {
-    /// The code, such as '*135#'
+    /// The code to dial, such as '*135#'
     code: String,
     /// Answers to the prompts, in order. Further answers are read from standard input
     #[arg(allow_negative_numbers = true)]
     input: Vec<String>,
     #[command(flatten)]
-    line: Line,
+    phone_arguments: PhoneArguments,
     /// The language to send with the code and the answers
     #[arg(long)]
     language: Option<Language>,
-    /// The subscriber's IMSI, to assert beside the number
+    /// The subscriber's IMSI, to be asserted together with the number
     #[arg(long, value_parser = |digits: &str| Imsi::from_digits(digits).filter(|_| digits.len() >= 14).ok_or("write its 14 or 15 digits"))]
     imsi: Option<Imsi>,
     /// How long to wait for each screen
@@ -34,29 +34,36 @@ pub struct Arguments {
     json: bool,
 }
 
+/// Runs one dialogue. With `--scscf`, the handset registers before it dials and deregisters afterwards.
 pub async fn run(arguments: Arguments) -> Result<(), Error> {
-    let Arguments { code, input, line, language, imsi, timeout, json } = arguments;
+    let Arguments { code, input, phone_arguments, language, imsi, timeout, json } = arguments;
     let stop = terminal::stop_signal()?;
-    let mut phone = line.phone()?;
-    let registration = Registration::new(line.from.clone());
+    let mut phone = phone_arguments.open_phone()?;
+    let registration = Registration::new(phone_arguments.from.clone());
     phone.handsets.imsi = imsi;
     tokio::pin!(stop);
-    if line.scscf {
+    if phone_arguments.scscf {
         tokio::select! {
             registered = phone.register(&registration) => registered?,
             () = &mut stop => return Ok(()),
         }
     }
-    let mut caller =
-        Caller { phone, keyboard: Keyboard::default(), from: line.from, language, timeout, json };
-    let session = caller.dial(&code);
+    let mut handset = TerminalHandset {
+        phone,
+        keyboard: Keyboard::default(),
+        from: phone_arguments.from,
+        language,
+        timeout,
+        as_json: json,
+    };
+    let session = handset.dial(&code);
     let outcome = tokio::select! {
-        outcome = caller.converse(session, None, input.into()) => outcome,
+        outcome = handset.run_dialogue(session, None, input.into()) => outcome,
         () = stop => Ok(()),
     };
-    caller.hang_up(session).await;
-    if line.scscf {
-        caller.phone.deregister(&registration).await;
+    handset.hang_up(session).await;
+    if phone_arguments.scscf {
+        handset.phone.deregister(&registration).await;
     }
     outcome
 }

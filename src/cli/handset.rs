@@ -1,14 +1,15 @@
-//! `ussid handset`.
+//! `ussid handset`: registers a test handset, and runs in the terminal each dialogue that the network pushes
+//! to it.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use clap::Args;
 
-use super::Error;
-use super::caller::show;
-use super::line::Line;
+use super::error::Error;
+use super::phone_arguments::PhoneArguments;
 use super::terminal::{self, Keyboard};
+use super::terminal_handset::print_screen;
 use crate::tools::handset::{News, Screen};
 use crate::tools::phone::Phone;
 use crate::tools::registration::Registration;
@@ -20,14 +21,14 @@ pub struct Arguments {
     #[arg(allow_negative_numbers = true)]
     input: Vec<String>,
     #[command(flatten)]
-    line: Line,
+    phone_arguments: PhoneArguments,
     /// Register with 3GPP PS data off active
     #[arg(long)]
     data_off: bool,
-    /// The access network, such as IEEE-802.11
+    /// The type of access network to register from, such as IEEE-802.11
     #[arg(long, default_value = "3GPP-E-UTRAN-FDD")]
     access: String,
-    /// The visited network, to be roaming
+    /// Register as a subscriber who is roaming in this visited network
     #[arg(long, value_name = "NAME")]
     visited_network: Option<String>,
     /// Exit after this many dialogues
@@ -38,43 +39,49 @@ pub struct Arguments {
     json: bool,
 }
 
+/// Registers, answers pushes until `--count` is reached or a stop signal arrives, and then deregisters.
 pub async fn run(arguments: Arguments) -> Result<(), Error> {
-    let Arguments { input, line, data_off, access, visited_network, count, json } = arguments;
+    let Arguments { input, phone_arguments, data_off, access, visited_network, count, json } = arguments;
     let stop = terminal::stop_signal()?;
-    let mut phone = line.phone()?;
+    let mut phone = phone_arguments.open_phone()?;
     let registration = Registration {
         is_data_off: data_off,
         access,
         visited_network,
-        ..Registration::new(line.from.clone())
+        ..Registration::new(phone_arguments.from.clone())
     };
     tokio::pin!(stop);
     tokio::select! {
         registered = phone.register(&registration) => registered?,
         () = &mut stop => return Ok(()),
     }
-    eprintln!("ussid: {} is registered, and waits", line.from);
+    eprintln!("ussid: {} is registered, and waits", phone_arguments.from);
     let outcome = tokio::select! {
-        outcome = wait(&mut phone, &registration, input.into(), count, json) => outcome,
+        outcome = answer_pushes(&mut phone, &registration, input.into(), count, json) => outcome,
         () = stop => Ok(()),
     };
     phone.deregister(&registration).await;
     outcome
 }
 
-async fn wait(
+/// Prints pushed screens and answers the prompts, and refreshes the registration at half of its lifetime.
+/// Returns when `remaining` dialogues have ended. If `remaining` is `None`, the number of dialogues has no
+/// limit.
+async fn answer_pushes(
     phone: &mut Phone,
     registration: &Registration,
     mut inputs: VecDeque<String>,
-    mut count: Option<u32>,
-    json: bool,
+    mut remaining: Option<u32>,
+    as_json: bool,
 ) -> Result<(), Error> {
-    let (mut keyboard, mut asked) = (Keyboard::default(), None);
-    let half_life = Duration::from_secs(u64::from(registration.seconds) / 2);
-    let mut refresh = tokio::time::interval_at((Instant::now() + half_life).into(), half_life);
-    while count != Some(0) {
+    let mut keyboard = Keyboard::default();
+    // This holds the session whose prompt is waiting for an answer.
+    let mut prompted = None;
+    let refresh_period = Duration::from_secs(u64::from(registration.seconds) / 2);
+    let mut refresh = tokio::time::interval_at((Instant::now() + refresh_period).into(), refresh_period);
+    while remaining != Some(0) {
         let (session, screen) = tokio::select! {
-            news = phone.news() => match news {
+            event = phone.news() => match event {
                 News::Screen(session, screen) => (session, screen),
                 News::Registered(_) => continue,
             },
@@ -82,22 +89,24 @@ async fn wait(
                 phone.handsets.register(Instant::now(), registration);
                 continue;
             }
-            input = keyboard.after(&mut inputs), if asked.is_some() => match (asked.take(), input) {
-                (Some(session), Some(input)) => {
+            input = keyboard.next_answer(&mut inputs), if prompted.is_some() => {
+                let Some(session) = prompted.take() else { continue };
+                if let Some(input) = input {
                     phone.handsets.answer(Instant::now(), session, Text::new(input, None));
-                    continue;
+                } else {
+                    // Standard input has ended, so the prompt cannot be answered.
+                    phone.handsets.hang_up(Instant::now(), session);
+                    remaining = remaining.map(|left| left - 1);
                 }
-                (session, _) => {
-                    session.into_iter().for_each(|session| phone.handsets.hang_up(Instant::now(), session));
-                    count = count.map(|left| left - 1);
-                    continue;
-                }
-            },
+                continue;
+            }
         };
-        asked = matches!(screen, Screen::Prompt(_)).then_some(session);
+        prompted = matches!(screen, Screen::Prompt(_)).then_some(session);
         match screen {
-            Screen::Prompt(_) | Screen::Notice(_) => show(&screen, json)?,
-            _ => count = count.map(|left| left - 1),
+            Screen::Prompt(_) | Screen::Notice(_) => print_screen(&screen, as_json)?,
+            Screen::Final(_) | Screen::Error(_) | Screen::Refused(..) | Screen::NoResponse => {
+                remaining = remaining.map(|left| left - 1);
+            }
         }
     }
     Ok(())

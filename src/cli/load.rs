@@ -1,4 +1,7 @@
-//! `ussid load`.
+//! `ussid load`: dials a code at a steady rate from many simulated subscribers.
+//!
+//! The load generator itself is in `tools::load`. This file starts its threads, prints progress on standard
+//! error, and prints the final report on standard output.
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -9,48 +12,52 @@ use serde_json::json;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
-use super::line::Line;
-use super::{Error, terminal};
+use super::error::Error;
+use super::phone_arguments::PhoneArguments;
+use super::terminal;
 use crate::backend::menu::Template;
-use crate::tools::load::{Percentiles, Plan, Run, Tally};
+use crate::tools::load::{Percentiles, Plan, Run};
 use crate::ussd::Text;
 use crate::util::worker::Worker;
 
-const LONGEST: Duration = Duration::from_secs(7 * 86400);
+/// The longest time that `--duration`, `--think` and `--timeout` accept.
+const MAX_DURATION: Duration = Duration::from_secs(7 * 86400);
 const DEFAULT_SUBSCRIBERS: u32 = 1_000_000;
-const PROGRESS: Duration = Duration::from_secs(1);
+/// The time between two progress lines.
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Args)]
 #[command(
-    // Load goes only where it is told to, and under real numbers only as many as it is told.
+    // `--server` has no default here, so that load is never sent to a server by accident. `--from` requires
+    // `--subscribers`, so that naming one real number does not dial from the million numbers after it.
     mut_arg("server", |server| server.default_value(None).required(true)),
-    mut_arg("from", |from| from.requires("subscribers").help("The first subscriber's number. The others count up from it")),
-    mut_arg("scscf", |scscf| scscf.help("The server is an S-CSCF that has these subscribers registered"))
+    mut_arg("from", |from| from.requires("subscribers").help("The first subscriber's number. The other subscribers have the numbers that follow it")),
+    mut_arg("scscf", |scscf| scscf.help("Treat the server as an S-CSCF with which these subscribers are already registered"))
 )]
 pub struct Arguments {
-    /// The code, such as '*135#'
+    /// The code to dial, such as '*135#'
     code: String,
-    /// Answers to the prompts, in order. At a further prompt the subscriber hangs up
+    /// Answers to the prompts, in order. The subscriber hangs up if another prompt follows the last answer
     #[arg(allow_negative_numbers = true)]
     input: Vec<String>,
     #[command(flatten)]
-    line: Line,
-    /// How many numbers to use. Each has one dialogue at a time [default: 1000000]
+    phone_arguments: PhoneArguments,
+    /// How many subscribers to simulate. Each subscriber has one dialogue at a time [default: 1000000]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=10_000_000))]
     subscribers: Option<u32>,
-    /// New dialogues a second
+    /// How many dialogues to start each second
     #[arg(long, default_value = "100", value_parser = value_parser!(u32).range(1..=1_000_000))]
     rate: u32,
-    /// How long to go on dialling
-    #[arg(long, default_value = "10s", value_parser = above_zero)]
+    /// How long to keep starting dialogues
+    #[arg(long, default_value = "10s", value_parser = parse_nonzero_duration)]
     duration: Duration,
     /// How long a subscriber takes to answer a prompt
-    #[arg(long, default_value = "0s", value_parser = time)]
+    #[arg(long, default_value = "0s", value_parser = parse_duration)]
     think: Duration,
     /// How long to wait for each screen
-    #[arg(long, default_value = "20s", value_parser = above_zero)]
+    #[arg(long, default_value = "20s", value_parser = parse_nonzero_duration)]
     timeout: Duration,
-    /// Words that the last screen must have. {msisdn} stands for the subscriber's number
+    /// Text that the last screen must contain. {msisdn} stands for the subscriber's number
     #[arg(long, value_name = "TEXT")]
     expect: Option<String>,
     /// How many threads share the load, each with its own socket
@@ -61,24 +68,25 @@ pub struct Arguments {
     json: bool,
 }
 
-fn time(text: &str) -> Result<Duration, &'static str> {
-    let time = humantime::parse_duration(text.trim()).ok().filter(|time| *time <= LONGEST);
+fn parse_duration(text: &str) -> Result<Duration, &'static str> {
+    let time = humantime::parse_duration(text.trim()).ok().filter(|time| *time <= MAX_DURATION);
     time.ok_or("write a time of 7 days at most with its unit, such as 500ms, 30s or 10m")
 }
 
-fn above_zero(text: &str) -> Result<Duration, &'static str> {
-    Some(time(text)?).filter(|time| !time.is_zero()).ok_or("write a time above zero")
+fn parse_nonzero_duration(text: &str) -> Result<Duration, &'static str> {
+    Some(parse_duration(text)?).filter(|time| !time.is_zero()).ok_or("write a time above zero")
 }
 
 impl Arguments {
+    /// Validates the arguments and converts them to a plan for the load generator.
     fn plan(&self) -> Result<Plan, Error> {
         let expected = self.expect.as_deref().map(str::parse::<Template>).transpose();
-        let first = self.line.from.to_string().parse();
+        let first = self.phone_arguments.from.to_string().parse();
         let plan = Plan {
             code: Text::new(&self.code, None),
             inputs: self.input.iter().map(|input| Text::new(input, None)).collect(),
-            expected: expected.map_err(|remedy| Error::Unusable(format!("--expect: {remedy}")))?,
-            first: first.map_err(|remedy| Error::Unusable(format!("--from {remedy}")))?,
+            expected: expected.map_err(|remedy| Error::InvalidInput(format!("--expect: {remedy}")))?,
+            first: first.map_err(|remedy| Error::InvalidInput(format!("--from {remedy}")))?,
             subscribers: self.subscribers.unwrap_or(DEFAULT_SUBSCRIBERS),
             rate: self.rate,
             duration: self.duration,
@@ -86,75 +94,96 @@ impl Arguments {
             timeout: self.timeout,
         };
         let remedy = "there are not that many numbers after --from: lower --subscribers";
-        plan.number(plan.subscribers - 1).ok_or(Error::Unusable(remedy.to_owned()))?;
+        plan.number(plan.subscribers - 1).ok_or(Error::InvalidInput(remedy.to_owned()))?;
         Ok(plan)
     }
 }
 
+/// Generates the load and prints the report. The first stop signal makes the subscribers hang up, and a
+/// second signal ends the wait for them to do so.
 pub async fn run(arguments: Arguments) -> Result<(), Error> {
-    let (plan, interrupted) = (arguments.plan()?, terminal::stop_signal()?);
-    let mut callers = Vec::new();
+    let plan = arguments.plan()?;
+    let interrupted = terminal::stop_signal()?;
+    let mut phones = Vec::new();
     for _ in 0..arguments.threads.min(plan.subscribers) {
         let worker = Worker::start("load")?;
         let phone = {
+            // The phone's socket must be registered with the runtime of the thread that will use it.
             let _in_worker = worker.runtime.enter();
-            arguments.line.phone()?
+            arguments.phone_arguments.open_phone()?
         };
-        callers.push((worker, phone));
+        phones.push((worker, phone));
     }
-    let (threads, start) = (callers.len() as u32, Instant::now());
+    let threads = phones.len() as u32;
+    let start = Instant::now();
     let run = Arc::new(Run { plan, start, threads, tally: Default::default() });
-    let ((stop, stopped), mut calls, mut workers) = (watch::channel(()), JoinSet::new(), Vec::new());
-    for ((worker, phone), thread) in callers.into_iter().zip(0..) {
-        let (run, stopped) = (run.clone(), stopped.clone());
-        calls.spawn_on(async move { run.call(thread, phone, stopped).await }, &worker.runtime);
+    let (stop, stopped) = watch::channel(());
+    let mut tasks = JoinSet::new();
+    // Dropping a worker stops its thread, so the workers are kept until the end of the run.
+    let mut workers = Vec::new();
+    for ((worker, phone), thread) in phones.into_iter().zip(0..) {
+        let run = run.clone();
+        let stopped = stopped.clone();
+        tasks.spawn_on(async move { run.call(thread, phone, stopped).await }, &worker.runtime);
         workers.push(worker);
     }
-    let mut all_done = std::pin::pin!(calls.join_all());
+    let mut all_done = std::pin::pin!(tasks.join_all());
     tokio::select! {
         _ = &mut all_done => {}
         () = show_progress(&run) => {}
         () = interrupted => {
-            let (again, _) = (terminal::stop_signal()?, stop.send(()));
+            let interrupted_again = terminal::stop_signal()?;
+            let _ = stop.send(());
             tokio::select! {
                 _ = all_done => {}
-                () = again => {}
+                () = interrupted_again => {}
             }
         }
     }
-    report(&run, arguments.json)
+    print_report(&run, arguments.json)
 }
 
+/// Prints a progress line on standard error every second. The rate and the latencies cover the last second,
+/// and the other counts cover the whole run. This function never returns.
 async fn show_progress(run: &Run) {
-    let (mut ticks, mut dialled) = (tokio::time::interval_at((run.start + PROGRESS).into(), PROGRESS), 0);
+    let mut ticks = tokio::time::interval_at((run.start + PROGRESS_INTERVAL).into(), PROGRESS_INTERVAL);
+    let mut dialled_before = 0;
     loop {
         ticks.tick().await;
-        let (counts, waits) = {
+        let counts;
+        let latencies;
+        {
             let mut tally = run.tally();
-            (tally.counts.clone(), std::mem::take(&mut tally.latest_waits))
-        };
-        let waits = waits
+            counts = tally.counts.clone();
+            latencies = std::mem::take(&mut tally.latest_waits);
+        }
+        let percentiles = latencies
             .percentiles()
             .map(|Percentiles { p50, p99, .. }| format!("  p50 {p50:.2} ms  p99 {p99:.2} ms"));
         let _ = writeln!(
             io::stderr(),
             "{:>5} s {:>7}/s  open {}  completed {}  failed {}{}",
             run.start.elapsed().as_secs(),
-            counts.dialled - std::mem::replace(&mut dialled, counts.dialled),
+            counts.dialled - std::mem::replace(&mut dialled_before, counts.dialled),
             counts.open(),
             counts.completed + counts.hung_up,
             counts.failed + counts.not_dialled,
-            waits.unwrap_or_default(),
+            percentiles.unwrap_or_default(),
         );
     }
 }
 
-fn report(run: &Run, as_json: bool) -> Result<(), Error> {
-    let Tally { counts, waits, .. } = &*run.tally();
-    let (seconds, waits) = (run.start.elapsed().as_secs_f64(), waits.percentiles());
+/// Prints the result of the run. Returns an error unless every planned dialogue either completed or was hung
+/// up at a prompt that had no answer left.
+fn print_report(run: &Run, as_json: bool) -> Result<(), Error> {
+    let tally = run.tally();
+    let counts = &tally.counts;
+    let seconds = run.start.elapsed().as_secs_f64();
+    let percentiles = tally.waits.percentiles();
     if as_json {
         let mut result = json!(counts);
-        (result["seconds"], result["screen_ms"]) = (json!(seconds), json!(waits));
+        result["seconds"] = json!(seconds);
+        result["screen_ms"] = json!(percentiles);
         terminal::print(&result.to_string())?;
     } else {
         let mut lines = vec![
@@ -164,20 +193,22 @@ fn report(run: &Run, as_json: bool) -> Result<(), Error> {
             ),
             format!("completed  {}", counts.completed),
         ];
-        lines.extend(
-            (counts.hung_up > 0).then(|| format!("hung up    {} at a further prompt", counts.hung_up)),
-        );
+        if counts.hung_up > 0 {
+            lines.push(format!("hung up    {} at a further prompt", counts.hung_up));
+        }
         lines.push(format!("failed     {}", counts.failed + counts.not_dialled));
         lines.extend(counts.causes.iter().map(|(cause, count)| format!("           {count} {cause}")));
-        lines.extend(waits.map(|Percentiles { p50, p90, p99, p999, max }| {
-            format!("screens    p50 {p50:.2}  p90 {p90:.2}  p99 {p99:.2}  p99.9 {p999:.2}  max {max:.2} ms")
-        }));
+        if let Some(Percentiles { p50, p90, p99, p999, max }) = percentiles {
+            lines.push(format!(
+                "screens    p50 {p50:.2}  p90 {p90:.2}  p99 {p99:.2}  p99.9 {p999:.2}  max {max:.2} ms"
+            ));
+        }
         terminal::print(&lines.join("\n"))?;
     }
-    match (run.plan.dialogues(), counts.completed + counts.hung_up) {
-        (planned, served) if served == planned => Ok(()),
-        (planned, served) => {
-            Err(Error::Failed(format!("{} of {planned} dialogues did not complete", planned - served)))
-        }
+    let planned = run.plan.dialogues();
+    let served = counts.completed + counts.hung_up;
+    if served != planned {
+        return Err(Error::Failed(format!("{} of {planned} dialogues did not complete", planned - served)));
     }
+    Ok(())
 }

@@ -1,24 +1,28 @@
-//! `ussid serve` and `ussid node`.
+//! `ussid serve` and `ussid node`: run the application server or the legacy test node until a signal stops
+//! it.
 
 use std::path::PathBuf;
 
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
+use super::config_file::ConfigFile;
+use super::error::Error;
 use super::terminal::stop_signal;
-use super::{ConfigFile, Error};
 use crate::backend::Kinds;
 use crate::config::Config;
 use crate::server::{Control, Server};
-use crate::tools::node;
+use crate::tools::{console_phone, node};
 
-pub async fn server(file: ConfigFile, kinds: &Kinds) -> Result<(), Error> {
-    let (config, controls) = (file.load(kinds)?, controls(file.config, kinds.clone())?);
+/// Runs the application server until SIGTERM has drained it or SIGINT has stopped it.
+pub async fn run_server(file: ConfigFile, kinds: &Kinds) -> Result<(), Error> {
+    let config = file.load(kinds)?;
+    let controls = controls_from_signals(file.config, kinds.clone())?;
     if config.bridge.routes.is_empty() {
         tracing::warn!("there is no [[route]], so every code gets 404");
     }
     let _ = rlimit::increase_nofile_limit(u64::MAX);
-    let server = Server::start(config, Some(crate::tools::console_phone::start)).await?;
+    let server = Server::start(config, Some(console_phone::start)).await?;
     for listener in server.listeners() {
         tracing::info!("listening for SIP on {listener}");
     }
@@ -28,23 +32,28 @@ pub async fn server(file: ConfigFile, kinds: &Kinds) -> Result<(), Error> {
     if let Some(address) = server.smpp_address() {
         tracing::info!("listening for SMPP on {address}");
     }
-    // As a task it is woken by the links' tasks directly, where `block_on` would first poll the sockets.
-    if let Err(ended) = tokio::spawn(server.serve(controls)).await {
-        std::panic::resume_unwind(ended.into_panic());
+    // The server runs as a spawned task, so that the links' tasks wake it directly. If it ran in `block_on`
+    // itself, the runtime would poll the sockets before each wake-up.
+    if let Err(error) = tokio::spawn(server.serve(controls)).await {
+        std::panic::resume_unwind(error.into_panic());
     }
     tracing::info!("stopped");
     Ok(())
 }
 
-fn controls(path: PathBuf, kinds: Kinds) -> std::io::Result<mpsc::Receiver<Control>> {
-    let (mut hang_up, mut terminate) = (signal(SignalKind::hangup())?, signal(SignalKind::terminate())?);
-    let (mut interrupt, (sender, controls)) = (signal(SignalKind::interrupt())?, mpsc::channel(4));
+/// Starts a task that turns signals into commands for the server. SIGTERM drains the server, SIGINT stops it,
+/// and SIGHUP reloads the configuration from `path`.
+fn controls_from_signals(path: PathBuf, kinds: Kinds) -> std::io::Result<mpsc::Receiver<Control>> {
+    let mut hang_up = signal(SignalKind::hangup())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let (sender, controls) = mpsc::channel(4);
     tokio::spawn(async move {
         loop {
             let control = tokio::select! {
                 _ = terminate.recv() => Some(Control::Drain),
                 _ = interrupt.recv() => Some(Control::Stop),
-                _ = hang_up.recv() => read_again(path.clone(), kinds.clone()).await.map(Control::Reload),
+                _ = hang_up.recv() => reload_config(path.clone(), kinds.clone()).await.map(Control::Reload),
             };
             if let Some(control) = control {
                 let _ = sender.send(control).await;
@@ -54,13 +63,15 @@ fn controls(path: PathBuf, kinds: Kinds) -> std::io::Result<mpsc::Receiver<Contr
     Ok(controls)
 }
 
-/// Off the signalling thread, as it reads files and certificates.
-async fn read_again(path: PathBuf, kinds: Kinds) -> Option<Box<Config>> {
+/// Reads the configuration again. If it is invalid, this function logs the error and returns `None`. The
+/// files and certificates are read on a blocking thread, so that signalling is not held up.
+async fn reload_config(path: PathBuf, kinds: Kinds) -> Option<Box<Config>> {
     let read = tokio::task::spawn_blocking(move || Config::load(&path, &kinds)).await.ok()?;
     read.inspect_err(|error| tracing::error!(cause = error.to_string(), "not reloaded")).ok().map(Box::new)
 }
 
-pub async fn node(mut config: Config) -> Result<(), Error> {
+/// Runs the legacy test node until SIGINT or SIGTERM arrives.
+pub async fn run_node(mut config: Config) -> Result<(), Error> {
     let stop = stop_signal()?;
     let running = node::start(&mut config.node)?;
     tracing::info!("listening for M3UA on {}", config.node.listen);

@@ -1,4 +1,5 @@
-//! Standard input and output, and the signals that stop a command.
+//! Helpers for a command that runs in a terminal: printing, reading typed lines, and waiting for a stop
+//! signal.
 
 use std::collections::VecDeque;
 use std::io::{self, BufRead, Read, Write};
@@ -6,42 +7,50 @@ use std::io::{self, BufRead, Read, Write};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
-use super::Error;
+use super::error::Error;
 use crate::util::printable::printable;
 
-const MAX_LINE: u64 = 64 * 1024;
+/// The most bytes that are read as one line of input. The rest of a longer line counts as the next line.
+const MAX_LINE_LEN: u64 = 64 * 1024;
 
-/// Unlike `println!`, it does not panic on a closed pipe.
+/// Prints `text` and a newline on standard output, after making its control characters safe for a terminal.
+/// If the pipe is closed, this function returns an error where `println!` would panic.
 pub fn print(text: &str) -> Result<(), Error> {
     Ok(writeln!(io::stdout(), "{}", printable(text))?)
 }
 
-/// Lines of standard input. They are read on a thread, which starts when the first is wanted.
+/// Reads lines from standard input without blocking the runtime. The reading is done by a thread, which
+/// starts when the first line is requested.
 #[derive(Default)]
 pub struct Keyboard(Option<mpsc::Receiver<String>>);
 
 impl Keyboard {
-    /// `None` at the end of input. Cancelling it loses nothing.
-    pub async fn line(&mut self) -> Option<String> {
-        self.0.get_or_insert_with(read_lines).recv().await
+    /// Returns the next line, or `None` at the end of input. This method is cancel safe.
+    pub async fn read_line(&mut self) -> Option<String> {
+        self.0.get_or_insert_with(spawn_reader).recv().await
     }
 
-    /// The next of `given`, and a typed line once those are used up.
-    pub async fn after(&mut self, given: &mut VecDeque<String>) -> Option<String> {
-        if given.is_empty() { self.line().await } else { given.pop_front() }
+    /// Returns the next answer from `given`, or reads a line from standard input if `given` is empty.
+    pub async fn next_answer(&mut self, given: &mut VecDeque<String>) -> Option<String> {
+        if given.is_empty() { self.read_line().await } else { given.pop_front() }
     }
 }
 
-fn read_lines() -> mpsc::Receiver<String> {
+/// Starts the thread that reads standard input. It sends each line without its line ending or byte order
+/// mark.
+fn spawn_reader() -> mpsc::Receiver<String> {
     let (sender, lines) = mpsc::channel(1);
     std::thread::spawn(move || {
         let mut line = Vec::new();
-        while io::stdin().lock().take(MAX_LINE).read_until(b'\n', &mut line).is_ok_and(|length| length > 0) {
+        while io::stdin()
+            .lock()
+            .take(MAX_LINE_LEN)
+            .read_until(b'\n', &mut line)
+            .is_ok_and(|length| length > 0)
+        {
             let text = String::from_utf8_lossy(&line);
-            if sender
-                .blocking_send(text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).to_owned())
-                .is_err()
-            {
+            let text = text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']);
+            if sender.blocking_send(text.to_owned()).is_err() {
                 return;
             }
             line.clear();
@@ -50,9 +59,11 @@ fn read_lines() -> mpsc::Receiver<String> {
     lines
 }
 
-/// Resolves on SIGINT or SIGTERM, which are caught from this call on.
+/// Returns a future that completes on SIGINT or SIGTERM. The signals are caught from the time of this call,
+/// even before the future is first polled.
 pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     Ok(async move {
         tokio::select! {
             _ = interrupt.recv() => {}

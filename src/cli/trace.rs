@@ -1,4 +1,4 @@
-//! `ussid trace`.
+//! `ussid trace`: prints a capture or a trace as ladder diagrams, as JSON, or in ussid's text form.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use serde_json::json;
 
-use super::Error;
+use super::error::Error;
 use super::terminal::print;
 use crate::trace::describe::{Description, describe};
 use crate::trace::roles::Roles;
@@ -14,39 +14,41 @@ use crate::trace::{Step, anonymise, ladder, read, text};
 
 #[derive(Args)]
 pub struct Arguments {
-    /// pcap, pcapng, a sipp message log, or ussid's text form
+    /// The file to read: pcap, pcapng, a sipp message log, or ussid's text form
     file: PathBuf,
-    /// Print it in the text form, anonymised. What cannot be anonymised is left out
+    /// Print the trace in the text form, anonymised. Anything that cannot be anonymised is left out
     #[arg(long, conflicts_with = "json")]
     text: bool,
-    /// With --text, replace nothing and leave nothing out
+    /// With --text, do not anonymise: replace nothing and leave nothing out
     #[arg(long, requires = "text")]
     verbatim: bool,
     /// Print one JSON object for each message
     #[arg(long)]
     json: bool,
-    /// The application server's SIP address in the trace, if it is not found unaided
+    /// The application server's SIP address in the trace, in case ussid does not guess it correctly
     #[arg(long, value_name = "IP:PORT")]
     server: Option<SocketAddr>,
 }
 
-/// What comes before a fault is still shown.
+/// Prints the trace. If the file is damaged, the messages before the damage are printed and then an error is
+/// returned.
 pub fn run(arguments: &Arguments) -> Result<(), Error> {
-    let (steps, read) = read::file(&arguments.file);
+    let (steps, read_result) = read::file(&arguments.file);
     if arguments.text && arguments.verbatim {
         print(text::write(&steps).trim_end_matches('\n'))?;
     } else if arguments.text {
         print_anonymised(steps, &arguments.file)?;
     } else {
-        show(&steps, arguments)?;
+        print_by_subscriber(&steps, arguments)?;
     }
-    read.map_err(Error::Unusable)
+    read_result.map_err(Error::InvalidInput)
 }
 
-/// What was left out is said twice: to whoever converts the trace, and in it to whoever is given it.
+/// Prints the anonymised trace in the text form. The omissions are reported in two places: on standard error
+/// for the user who converts the trace, and in a comment at the top of the trace for its later readers.
 fn print_anonymised(steps: Vec<Step>, file: &Path) -> Result<(), Error> {
     let (steps, omissions) = anonymise::anonymise(steps)
-        .map_err(|cause| Error::Unusable(format!("{}: {cause}", file.display())))?;
+        .map_err(|cause| Error::InvalidInput(format!("{}: {cause}", file.display())))?;
     let lines = omissions.lines();
     let mut comments = String::new();
     if !lines.is_empty() {
@@ -56,7 +58,9 @@ fn print_anonymised(steps: Vec<Step>, file: &Path) -> Result<(), Error> {
     print((comments + &text::write(&steps)).trim_end_matches('\n'))
 }
 
-fn show(steps: &[Step], arguments: &Arguments) -> Result<(), Error> {
+/// Prints each subscriber's messages, as a ladder diagram or, with `--json`, as one JSON object for each
+/// message.
+fn print_by_subscriber(steps: &[Step], arguments: &Arguments) -> Result<(), Error> {
     let roles = Roles::find(steps, arguments.server);
     for (subscriber, steps) in ladder::by_subscriber(steps) {
         if !arguments.json {
@@ -65,9 +69,17 @@ fn show(steps: &[Step], arguments: &Arguments) -> Result<(), Error> {
             continue;
         }
         for step in steps {
-            let (Description { title, text }, place) = (describe(&step.content), step.place.to_string());
-            let (seconds, from, to) = (step.at.as_secs_f64(), step.from, step.to);
-            let line = json!({"place": place, "seconds": seconds, "subscriber": subscriber, "from": from, "to": to, "message": title, "text": text});
+            let Description { title, text } = describe(&step.content);
+            let position = step.place.to_string();
+            let line = json!({
+                "place": position,
+                "seconds": step.at.as_secs_f64(),
+                "subscriber": subscriber,
+                "from": step.from,
+                "to": step.to,
+                "message": title,
+                "text": text,
+            });
             print(&line.to_string())?;
         }
     }

@@ -1,4 +1,5 @@
-//! The node on its sockets.
+//! Runs the node on real sockets. This file owns the M3UA listener, the relays' UDP sockets and the main
+//! loop.
 
 use std::collections::{HashMap, VecDeque};
 use std::io;
@@ -11,33 +12,47 @@ use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use super::relay::Udp;
-use super::{MAX_LINKS, Node, Settings, SocketKey};
+use super::machine::{MAX_LINKS, Node};
+use super::relay::{SocketKey, Udp};
+use crate::config::node::Settings;
 use crate::ss7::net::Links;
 use crate::util::alarm::Alarm;
 
-/// More than UDCP's output buffer holds.
+/// The size of the buffer for one received datagram. It is larger than UDCP's output buffer, so any datagram
+/// that can be relayed fits in it.
 const MAX_DATAGRAM: usize = 16 * 1024;
 /// How many ports of closed sockets are kept out of use, since late replies may still go to them.
 const MAX_RETIRED: usize = 4096;
+/// How many times to bind a new socket in search of a port that is not retired.
 const BIND_ATTEMPTS: usize = 16;
 
-type Received = (SocketKey, SocketAddr, Vec<u8>);
+/// A datagram from an external node, on its way from a socket's reader task to the main loop.
+struct Received {
+    socket: SocketKey,
+    from: SocketAddr,
+    data: Vec<u8>,
+}
 
+/// A UDP socket and the task that reads from it.
 struct Socket {
     udp: Arc<UdpSocket>,
+    /// Holds the reader task, which is aborted when this set is dropped.
     _reader: JoinSet<()>,
 }
 
 /// The relays' UDP sockets.
 struct Sockets {
-    /// By key, and by whether the external node is on IPv4.
+    /// The open sockets. One key may have an IPv4 and an IPv6 socket, and the `bool` is true for IPv4.
     open: HashMap<(SocketKey, bool), Socket>,
+    /// The ports of recently closed sockets, oldest first. New sockets avoid these ports.
     retired: VecDeque<u16>,
+    /// The channel on which the reader tasks pass datagrams to the main loop.
     received: mpsc::Sender<Received>,
 }
 
 impl Sockets {
+    /// Binds a socket that can reach `towards`, on a port that is not retired. If `towards` is on loopback,
+    /// the socket is bound to loopback only.
     fn bind(&self, towards: SocketAddr) -> io::Result<UdpSocket> {
         let local: IpAddr = match (towards.is_ipv4(), towards.ip().is_loopback()) {
             (true, true) => Ipv4Addr::LOCALHOST.into(),
@@ -55,6 +70,7 @@ impl Sockets {
         Err(io::ErrorKind::AddrInUse.into())
     }
 
+    /// Binds a socket for `key`, and starts its reader task.
     fn open(&self, key: SocketKey, towards: SocketAddr) -> io::Result<Socket> {
         let udp = Arc::new(self.bind(towards)?);
         let reader = udp.clone();
@@ -62,32 +78,38 @@ impl Sockets {
         let read = async move {
             let mut buffer = vec![0; MAX_DATAGRAM];
             while let Ok((length, from)) = reader.recv_from(&mut buffer).await {
-                let _ = received.send((key, from, buffer[..length].to_vec())).await;
+                let _ = received.send(Received { socket: key, from, data: buffer[..length].to_vec() }).await;
             }
         };
         Ok(Socket { udp, _reader: JoinSet::from_iter([read]) })
     }
 
+    /// Sends a datagram from the socket for `key`, and opens that socket first if necessary.
     fn send(&mut self, key: SocketKey, to: SocketAddr, data: &[u8]) -> io::Result<()> {
         let socket = self.open.remove(&(key, to.is_ipv4())).map_or_else(|| self.open(key, to), Ok)?;
-        // Tokio would not send on a new socket before it has polled it.
+        // The datagram is sent through `socket2`, because Tokio does not send on a new socket until the
+        // runtime has polled that socket.
         let sent = SockRef::from(&*socket.udp).send_to(data, &to.into());
         self.open.insert((key, to.is_ipv4()), socket);
         sent.map(drop)
     }
 
+    /// Closes the sockets for `key`, and retires their ports.
     fn close(&mut self, key: SocketKey) {
         for is_ipv4 in [true, false] {
             let Some(socket) = self.open.remove(&(key, is_ipv4)) else { continue };
             if self.retired.len() == MAX_RETIRED {
                 self.retired.pop_front();
             }
-            self.retired.extend(socket.udp.local_addr().map(|address| address.port()));
+            if let Ok(address) = socket.udp.local_addr() {
+                self.retired.push_back(address.port());
+            }
         }
     }
 }
 
-/// Listens, and returns the node's main loop. Port 0 in `settings` becomes the port chosen.
+/// Starts listening for M3UA links, and returns the node's main loop as a future that never completes. If
+/// `settings.listen` has port 0, it is updated with the port that the system chose.
 pub fn start(settings: &mut Settings) -> io::Result<impl Future<Output = ()> + use<>> {
     let mut links = Links::listen(&mut settings.listen, MAX_LINKS)?;
     let mut node = Node::new(settings, &mut rand::rng());
@@ -99,7 +121,9 @@ pub fn start(settings: &mut Settings) -> io::Result<impl Future<Output = ()> + u
             let deadline = node.next_deadline();
             tokio::select! {
                 () = links.feed(Some(&mut node.provider)) => {}
-                Some((key, from, data)) = datagrams.recv() => node.handle_udp(Instant::now(), key, from, &data),
+                Some(Received { socket, from, data }) = datagrams.recv() => {
+                    node.handle_udp(Instant::now(), socket, from, &data);
+                }
                 () = alarm.wait(deadline) => node.handle_timeout(Instant::now()),
             }
             node.settle(Instant::now());

@@ -1,23 +1,40 @@
-//! Plays the far side of a trace to a fresh server, and compares what that server does.
+//! Replays a trace: plays every other party's messages to a fresh server, and compares what that server sends
+//! with what the original server sent.
+//!
+//! ```text
+//!                              ┌─ sip_core ───┐
+//! trace ─► script ─► player ◄──┼─ ss7_node ───┼──► fresh server
+//!                       │      └─ api_client ─┘
+//!                       └► difference
+//! ```
+//!
+//! The script selects the messages that the original server sent or received. The player steps through the
+//! script over real sockets on loopback, and stops at the first difference.
 
+mod api_client;
 mod difference;
 pub mod junit;
+mod loopback;
 mod player;
 mod ports;
 pub mod script;
-mod sides;
+mod sip_core;
+mod ss7_node;
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use tokio::sync::oneshot;
 
-pub use self::difference::Difference;
+use self::api_client::ApiClient;
+pub use self::difference::Comparison;
+use self::loopback::ANY_PORT;
 use self::player::Player;
 use self::ports::PortMap;
 use self::script::Script;
-use self::sides::{ApiSide, SipSide, Ss7Side};
+use self::sip_core::SipCore;
+use self::ss7_node::Ss7Node;
 use crate::config::Config;
 use crate::server::Server;
 use crate::sip::{Endpoint, Transport};
@@ -25,25 +42,21 @@ use crate::store::Location;
 use crate::trace::Step;
 use crate::{api, sip};
 
-const ANY_PORT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
-
+/// The settings of a replay that come from the command line.
 #[derive(Clone, Copy)]
 pub struct Options {
-    /// The server's SIP address in the trace.
+    /// The server's SIP address in the trace. If it is `None`, the address is guessed from the messages.
     pub server: Option<SocketAddr>,
-    /// How long a message may take beyond what it took in the trace.
-    pub patience: Duration,
-    /// Use applications, and SS7 links that the trace does not stand in for, wherever they are.
+    /// How much longer the fresh server may take to send a message than the original server took.
+    pub timeout: Duration,
+    /// True if the fresh server may use applications on other machines, and also SS7 links to other machines
+    /// if the trace has no SS7 leg.
     pub is_live: bool,
 }
 
-pub enum Verdict {
-    /// That many of the server's messages were as in the trace.
-    Same(usize),
-    Different(Box<Difference>),
-}
-
-pub async fn replay(steps: &[Step], mut config: Config, options: Options) -> io::Result<Verdict> {
+/// Starts a fresh server from `config`, plays the trace `steps` to it, and returns how the two servers
+/// compare. An error means that the replay could not be carried out.
+pub async fn replay(steps: &[Step], mut config: Config, options: Options) -> io::Result<Comparison> {
     let script = Script::of(steps, options.server, config.policy.reg_event).map_err(io::Error::other)?;
     if let Some(backend) = config.backends.all.iter().find(|backend| !options.is_live && backend.is_remote())
     {
@@ -53,32 +66,34 @@ pub async fn replay(steps: &[Step], mut config: Config, options: Options) -> io:
         );
         return Err(io::Error::other(remedy));
     }
-    let mut sip = SipSide::bind().await?;
+    let mut sip = SipCore::bind().await?;
     isolate(&mut config, sip.address, &script);
-    let ss7 = Ss7Side::take_over(&mut config, &script, options.is_live)?;
-    let awaits_link = !config.backends.links().is_empty() && !ss7.is_cut_off;
+    let ss7 = Ss7Node::take_over_links(&mut config, &script, options.is_live)?;
+    let awaits_link = !config.backends.links().is_empty() && !ss7.is_disconnected;
     let ports = PortMap::new(&config.backends.all);
     let mut server = Server::start(config, None).await?;
     sip.server = server.listeners()[0].address;
-    let mut player = Player::new(sip, ss7, ApiSide::new(server.http_address())?, ports, options.patience);
+    let mut player = Player::new(sip, ss7, ApiClient::new(server.http_address())?, ports, options.timeout);
     if awaits_link {
-        // A node that is not there shows as a difference.
+        // If the link does not come up, the replay goes ahead, and the missing node shows as a difference.
         tokio::select! {
-            _ = tokio::time::timeout(options.patience, server.await_link()) => {}
-            _ = player.listen() => {}
+            _ = tokio::time::timeout(options.timeout, server.await_link()) => {}
+            _ = player.receive_forever() => {}
         }
     }
     server.warm_up().await;
     let (stop, stopped) = oneshot::channel::<()>();
     let play = async {
-        let verdict = player.play(script).await;
+        let comparison = player.play(script).await;
         drop(stop);
-        verdict
+        comparison
     };
     tokio::join!(play, server.run_briefly(async { drop(stopped.await) })).0
 }
 
-/// Every request goes to the player whatever its URI says, and nothing is stored or recorded.
+/// Changes `config` so that the fresh server is isolated from the real network. The server listens on
+/// loopback, sends every SIP request to `player` whatever its URI says, uses a temporary store, and records
+/// no trace.
 fn isolate(config: &mut Config, player: SocketAddr, script: &Script) {
     config.sip = sip::Settings {
         listen: vec![Endpoint { transport: Transport::Udp, address: ANY_PORT }],
@@ -88,18 +103,21 @@ fn isolate(config: &mut Config, player: SocketAddr, script: &Script) {
         ioi: config.sip.ioi.clone(),
         ..sip::Settings::default()
     };
-    config.http = script.has_calls().then_some(api::Settings {
+    config.http = script.has_api_requests().then_some(api::Settings {
         listen: ANY_PORT,
         tokens: Vec::new(),
         advertise: None,
         test_numbers: Vec::new(),
         numbering: config.policy.numbering.clone(),
     });
-    config.backends.smpp.iter_mut().for_each(|listener| listener.address = ANY_PORT);
+    if let Some(listener) = &mut config.backends.smpp {
+        listener.address = ANY_PORT;
+    }
     config.store.location = Location::Temporary;
     config.trace.selection = Default::default();
-    config.policy.reg_event &= script.subscribes;
+    config.policy.reg_event &= script.server_subscribes;
     if script.pushes_unregistered {
+        // The fresh server will see no REGISTER, so it must be able to push without a registration.
         config.policy.require_feature_tag = false;
         config.policy.scscf = Some(format!("sip:{player}"));
     }

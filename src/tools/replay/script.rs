@@ -1,4 +1,8 @@
-//! What to play and what to expect, drawn from a trace.
+//! Turns a trace into a script: the list of messages to send to the fresh server and to expect from it.
+//!
+//! A capture may contain other hops, retransmissions, and dialogues whose start is missing. The script leaves
+//! all of those out. A capture may also lack the API requests that caused a push, and the script then adds
+//! them.
 
 use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
@@ -15,58 +19,82 @@ use crate::trace::{Content, Step};
 use crate::ussd::ScreenKind;
 use crate::ussi::xml::Document;
 
-const CAUSE_TO_INVITE: Duration = Duration::from_secs(1);
+/// The longest time between a request for a push and the server's INVITE, for that request to count as the
+/// cause of the INVITE.
+const MAX_PUSH_DELAY: Duration = Duration::from_secs(1);
 
-pub struct Line {
+/// One message of a script.
+pub struct Entry {
     pub step: Step,
-    pub way: Way,
-    /// An API call that the trace only implies, so that its reply is not compared.
+    /// The direction as the server sees it. The player sends a `Received` message, and expects a `Sent`
+    /// message.
+    pub direction: Way,
+    /// True for an API request that was inferred from the SIP leg. The trace has no response to such a
+    /// request, so the response is not compared.
     pub is_implied: bool,
 }
 
+/// The messages of a replay in order, and the facts about them that affect how the fresh server is
+/// configured.
 #[derive(Default)]
 pub struct Script {
-    pub lines: Vec<Line>,
-    pub subscribes: bool,
-    /// The trace has a push, and began after its subscriber had registered.
+    pub entries: Vec<Entry>,
+    /// True if the server in the trace sent a SUBSCRIBE that is to be replayed.
+    pub server_subscribes: bool,
+    /// True if the trace has a push but no REGISTER, because the capture began after the subscriber had
+    /// registered.
     pub pushes_unregistered: bool,
 }
 
-/// The same for a message and its retransmissions.
-pub fn identity(message: &Message) -> impl std::hash::Hash + Eq + use<> {
+/// Returns a key that is equal for a SIP message and its retransmissions, and differs between other messages.
+pub fn retransmission_key(message: &Message) -> impl std::hash::Hash + Eq + use<> {
     let text = [message.call_id(), message.method(), message.sender_tag(), message.recipient_tag()].join(" ");
-    // A repeated ACK for a 2xx may have a new branch.
+    // An ACK's branch is left out of the key, because a repeated ACK for a 2xx may have a new branch.
     let branch = message.top_via().filter(|_| message.method() != "ACK").map(|via| via.branch().to_owned());
     (text, branch, message.cseq(), message.status(), message.header(Header::RSeq).map(str::to_owned))
 }
 
 impl Script {
+    /// Builds the script for the trace `steps`. Returns an error if the server sends nothing in the trace.
+    ///
+    /// `server` is the server's SIP address in the trace, if the user gave it. `may_subscribe` is true if the
+    /// fresh server is configured to subscribe to the reg event. If it is false, the recorded subscriptions
+    /// are left out.
+    #[deprecated = "of->from_trace"]
     pub fn of(steps: &[Step], server: Option<SocketAddr>, may_subscribe: bool) -> Result<Self, &'static str> {
-        let (roles, mut script) = (Roles::find(steps, server), Self::default());
-        let (mut calls, mut seen, mut transactions, mut hops) =
-            (HashSet::new(), HashSet::new(), HashSet::new(), HashMap::new());
-        for (step, way) in steps.iter().filter_map(|step| Some((step, roles.way(step)?))) {
+        let roles = Roles::find(steps, server);
+        let mut script = Self::default();
+        let mut call_ids = HashSet::new();
+        let mut seen = HashSet::new();
+        let mut transactions = HashSet::new();
+        let mut first_hops = HashMap::new();
+        for (step, direction) in steps.iter().filter_map(|step| Some((step, roles.way(step)?))) {
             let is_wanted = match (&step.content, step.content.sip()) {
                 (_, Some(message)) => {
-                    // Left out: dialogs that began before the capture, and the server's own keep-alives.
-                    let is_ours = matches!((way, message.method()), (Way::Received, _) | (_, "INVITE"))
-                        || (message.method() == "SUBSCRIBE" && may_subscribe);
-                    if is_ours && message.status().is_none() && message.recipient_tag().is_empty() {
-                        calls.insert(message.call_id().to_owned());
-                        script.subscribes |= way == Way::Sent && message.method() == "SUBSCRIBE";
+                    // A Call-ID is replayed only if the trace has the request that opened it. This leaves out
+                    // dialogs that began before the capture. The server's own keep-alives are left out too.
+                    let is_replayable =
+                        matches!((direction, message.method()), (Way::Received, _) | (_, "INVITE"))
+                            || (message.method() == "SUBSCRIBE" && may_subscribe);
+                    if is_replayable && message.status().is_none() && message.recipient_tag().is_empty() {
+                        call_ids.insert(message.call_id().to_owned());
+                        script.server_subscribes |= direction == Way::Sent && message.method() == "SUBSCRIBE";
                     }
-                    let is_trying = way == Way::Sent && message.status() == Some(100);
-                    calls.contains(message.call_id())
+                    let is_trying = direction == Way::Sent && message.status() == Some(100);
+                    call_ids.contains(message.call_id())
                         && !is_trying
-                        && seen.insert((way == Way::Sent, identity(&message)))
+                        && seen.insert((direction == Way::Sent, retransmission_key(&message)))
                 }
                 (Content::Ss7(signal), _) => {
-                    let (own, other) = signal.ids();
+                    let (sender_id, recipient_id) = signal.ids();
                     let is_known = signal.is_begin()
-                        || [own, other].iter().flatten().any(|id| transactions.contains(*id));
-                    transactions.extend(own.filter(|_| is_known).cloned());
-                    // A capture on both sides of a transfer point has each message twice.
-                    let first_hop = *hops
+                        || [sender_id, recipient_id].iter().flatten().any(|id| transactions.contains(*id));
+                    if is_known && let Some(id) = sender_id {
+                        transactions.insert(id.clone());
+                    }
+                    // A capture on both sides of a signalling transfer point has each message twice, so only
+                    // the copy on the first hop is kept. A message that SCCP returned is not such a copy.
+                    let first_hop = *first_hops
                         .entry(tcap::encode(&signal.tcap).unwrap_or_default())
                         .or_insert((step.from, step.to));
                     is_known && (first_hop == (step.from, step.to) || signal.return_cause.is_some())
@@ -74,57 +102,72 @@ impl Script {
                 _ => true,
             };
             if is_wanted {
-                script.lines.push(Line { step: step.clone(), way, is_implied: false });
+                script.entries.push(Entry { step: step.clone(), direction, is_implied: false });
             }
         }
-        if !script.lines.iter().any(|line| line.way == Way::Sent) {
+        if !script.entries.iter().any(|entry| entry.direction == Way::Sent) {
             return Err("it has no dialogue that a server takes part in: name the server with --server");
         }
-        let opens = |way, method| {
-            let is_it = |message: Message| {
+        let has_initial_request = |direction, method| {
+            let is_initial = |message: Message| {
                 message.status().is_none() && message.method() == method && message.recipient_tag().is_empty()
             };
-            script.lines.iter().any(|line| line.way == way && line.step.content.sip().is_some_and(is_it))
+            script
+                .entries
+                .iter()
+                .any(|entry| entry.direction == direction && entry.step.content.sip().is_some_and(is_initial))
         };
-        script.pushes_unregistered = opens(Way::Sent, "INVITE") && !opens(Way::Received, "REGISTER");
-        script.imply_calls();
+        script.pushes_unregistered =
+            has_initial_request(Way::Sent, "INVITE") && !has_initial_request(Way::Received, "REGISTER");
+        script.add_implied_requests();
         Ok(script)
     }
 
-    pub fn has_calls(&self) -> bool {
-        self.lines.iter().any(|line| matches!(line.step.content, Content::Call { .. }))
+    pub fn has_api_requests(&self) -> bool {
+        self.entries.iter().any(|entry| matches!(entry.step.content, Content::Call { .. }))
     }
 
     pub fn has_ss7(&self) -> bool {
-        self.lines.iter().any(|line| line.step.content.signal().is_some())
+        self.entries.iter().any(|entry| entry.step.content.signal().is_some())
     }
 
-    /// Where only the SIP leg of a push was captured, makes the API calls that would have caused it.
-    fn imply_calls(&mut self) {
-        let (mut pushes, mut causes) = (HashMap::new(), Vec::<Duration>::new());
-        for line in std::mem::take(&mut self.lines) {
-            causes.retain(|at| line.step.at.saturating_sub(*at) < CAUSE_TO_INVITE);
-            causes.extend(
-                (line.way == Way::Received && asks_for_push(&line.step.content)).then_some(line.step.at),
-            );
-            let request =
-                line.step.content.sip().filter(|message| line.way == Way::Sent && message.status().is_none());
+    /// Inserts the API requests that would have caused each push of which only the SIP leg was captured.
+    fn add_implied_requests(&mut self) {
+        let mut pushes = HashMap::new();
+        // These are the times of the recent requests for a push that no INVITE has followed yet.
+        let mut causes = Vec::<Duration>::new();
+        for entry in std::mem::take(&mut self.entries) {
+            causes.retain(|at| entry.step.at.saturating_sub(*at) < MAX_PUSH_DELAY);
+            if entry.direction == Way::Received && asks_for_push(&entry.step.content) {
+                causes.push(entry.step.at);
+            }
+            let request = entry
+                .step
+                .content
+                .sip()
+                .filter(|message| entry.direction == Way::Sent && message.status().is_none());
+            // An initial INVITE whose cause is in the trace uses up that cause, and needs no implied request.
             let request = request.filter(|request| {
                 request.method() != "INVITE" || !request.recipient_tag().is_empty() || causes.pop().is_none()
             });
-            if let Some((number, content)) = request.and_then(|request| implied_call(&request, &mut pushes)) {
+            if let Some((number, content)) =
+                request.and_then(|request| implied_request(&request, &mut pushes))
+            {
+                // Each implied push gets an imaginary client, whose port is the number of the push.
                 let from = SocketAddr::new(std::net::Ipv4Addr::UNSPECIFIED.into(), number);
-                self.lines.push(Line {
-                    step: Step { content, from, ..line.step.clone() },
-                    way: Way::Received,
+                self.entries.push(Entry {
+                    step: Step { content, from, ..entry.step.clone() },
+                    direction: Way::Received,
                     is_implied: true,
                 });
             }
-            self.lines.push(line);
+            self.entries.push(entry);
         }
     }
 }
 
+/// Returns true if a message asks the server to push: a MAP request or notification, or an API request that
+/// opens a dialogue.
 fn asks_for_push(content: &Content) -> bool {
     let is_screen = |component| {
         matches!(component, Component::Invoke { operation: Operation::Request(_) | Operation::Notify(_), .. })
@@ -133,12 +176,16 @@ fn asks_for_push(content: &Content) -> bool {
         || matches!(content, Content::Call { path, .. } if path == "/v1/dialogues")
 }
 
-/// What an implied call's path has in place of a dialogue's identifier.
+/// Returns the placeholder for a dialogue's ID in the path of an implied request. `number` counts the implied
+/// pushes from 0. The player replaces the placeholder once the fresh server has assigned the real ID.
 pub fn implied_id(number: u16) -> String {
     format!("implied-{number}")
 }
 
-fn implied_call(request: &Message, pushes: &mut HashMap<String, u16>) -> Option<(u16, Content)> {
+/// Returns the API request that would make the server send the SIP `request`, and the number of its push.
+/// Returns `None` if no API request corresponds. `pushes` maps the Call-ID of each implied push to its
+/// number.
+fn implied_request(request: &Message, pushes: &mut HashMap<String, u16>) -> Option<(u16, Content)> {
     let document = Document::in_message(request).ok().flatten().unwrap_or_default();
     let mut body = json!({
         "kind": if document.marker == Some(ScreenKind::Notify) { "notify" } else { "request" },
@@ -147,18 +194,18 @@ fn implied_call(request: &Message, pushes: &mut HashMap<String, u16>) -> Option<
         "alerting_pattern": document.alerting_pattern.map(|pattern| pattern.value()),
         "keep_open": true,
     });
-    let call = |method: &str, path, body| Content::Call { method: method.to_owned(), path, body };
+    let api_request = |method: &str, path, body| Content::Call { method: method.to_owned(), path, body };
     if request.method() == "INVITE" && request.recipient_tag().is_empty() {
         let number = pushes.len() as u16;
         pushes.insert(request.call_id().to_owned(), number);
         body["to"] = request.uri().into();
-        return Some((number, call("POST", "/v1/dialogues".to_owned(), body)));
+        return Some((number, api_request("POST", "/v1/dialogues".to_owned(), body)));
     }
     let number = *pushes.get(request.call_id())?;
     let path = format!("/v1/dialogues/{}", implied_id(number));
     match request.method() {
-        "INFO" => Some((number, call("POST", path + "/messages", body))),
-        "BYE" => Some((number, call("DELETE", path, Value::Null))),
+        "INFO" => Some((number, api_request("POST", path + "/messages", body))),
+        "BYE" => Some((number, api_request("DELETE", path, Value::Null))),
         _ => None,
     }
 }

@@ -1,11 +1,12 @@
-//! A dialogue on the terminal.
+//! A test handset that is operated from the terminal. It prints each screen on standard output, and takes the
+//! subscriber's answers from the command line or from standard input.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use serde_json::json;
 
-use super::Error;
+use super::error::Error;
 use super::terminal::{self, Keyboard};
 use crate::sip::SessionId;
 use crate::tools::handset::Screen;
@@ -13,28 +14,37 @@ use crate::tools::identity::PublicIdentity;
 use crate::tools::phone::Phone;
 use crate::ussd::{Language, Text};
 
-/// Someone at a terminal with a handset.
-pub struct Caller {
+/// One subscriber's handset, with the terminal as its display and keypad.
+pub struct TerminalHandset {
     pub phone: Phone,
     pub keyboard: Keyboard,
+    /// The identity that the subscriber dials from.
     pub from: PublicIdentity,
+    /// The language that is sent with the code and with each answer.
     pub language: Option<Language>,
+    /// How long the handset waits for each screen.
     pub timeout: Duration,
-    pub json: bool,
+    /// True if each screen is printed as a JSON object instead of as plain text.
+    pub as_json: bool,
 }
 
-impl Caller {
+impl TerminalHandset {
+    /// Starts a dialogue by dialling `code`, and returns its SIP session.
     pub fn dial(&mut self, code: &str) -> SessionId {
         self.phone.handsets.dial(Instant::now(), &self.from, Text::new(code, self.language))
     }
 
+    /// Releases the session if it is still open, and waits briefly for the last SIP messages to be exchanged.
     pub async fn hang_up(&mut self, session: SessionId) {
         self.phone.handsets.hang_up(Instant::now(), session);
         self.phone.finish().await;
     }
 
-    /// Shows screens and answers them, until the last screen or the last input.
-    pub async fn converse(
+    /// Prints each screen and answers each prompt, until the dialogue ends or the input runs out.
+    ///
+    /// `next` is a screen that has already arrived, such as the first screen of a push. The answers come from
+    /// `inputs` first, and then from standard input.
+    pub async fn run_dialogue(
         &mut self,
         session: SessionId,
         mut next: Option<Screen>,
@@ -47,15 +57,17 @@ impl Caller {
                     .await
                     .map_or(Screen::NoResponse, |(_, screen)| screen),
             };
-            show(&screen, self.json)?;
+            print_screen(&screen, self.as_json)?;
             match screen {
                 Screen::Prompt(_) => {}
                 Screen::Notice(_) => continue,
-                _ => return Ok(()),
+                Screen::Final(_) | Screen::Error(_) | Screen::Refused(..) | Screen::NoResponse => {
+                    return Ok(());
+                }
             }
             tokio::select! {
                 (_, screen) = self.phone.next_screen() => next = Some(screen),
-                input = self.keyboard.after(&mut inputs) => {
+                input = self.keyboard.next_answer(&mut inputs) => {
                     let Some(input) = input else {
                         eprintln!("ussid: no more input, so hanging up");
                         return Ok(());
@@ -67,13 +79,14 @@ impl Caller {
     }
 }
 
-/// Prints a screen. One that reports a failure is returned as the error.
-pub fn show(screen: &Screen, as_json: bool) -> Result<(), Error> {
-    let of_text = |kind, text: &Text| json!({"kind": kind, "text": text.string, "language": text.language.as_ref().map(Language::as_str)});
-    let (object, words) = match screen {
-        Screen::Prompt(text) => (of_text("prompt", text), Ok(&text.string)),
-        Screen::Notice(text) => (of_text("notify", text), Ok(&text.string)),
-        Screen::Final(text) => (of_text("final", text), Ok(&text.string)),
+/// Prints a screen, as plain text or as a JSON object. If the screen reports a failure, this function returns
+/// the failure as an error, and prints the screen only in JSON mode.
+pub fn print_screen(screen: &Screen, as_json: bool) -> Result<(), Error> {
+    let text_object = |kind, text: &Text| json!({"kind": kind, "text": text.string, "language": text.language.as_ref().map(Language::as_str)});
+    let (object, text_or_failure) = match screen {
+        Screen::Prompt(text) => (text_object("prompt", text), Ok(&text.string)),
+        Screen::Notice(text) => (text_object("notify", text), Ok(&text.string)),
+        Screen::Final(text) => (text_object("final", text), Ok(&text.string)),
         Screen::Error(failure) => (
             json!({"kind": "error", "error_code": failure.error_code()}),
             Err(format!(
@@ -94,10 +107,10 @@ pub fn show(screen: &Screen, as_json: bool) -> Result<(), Error> {
             Err("no response: is the server running at that address?".to_owned()),
         ),
     };
-    match (as_json, &words) {
-        (true, _) => terminal::print(&object.to_string())?,
-        (false, Ok(text)) => terminal::print(text)?,
-        (false, Err(_)) => {}
+    if as_json {
+        terminal::print(&object.to_string())?;
+    } else if let Ok(text) = &text_or_failure {
+        terminal::print(text)?;
     }
-    words.map(drop).map_err(Error::Failed)
+    text_or_failure.map(drop).map_err(Error::Failed)
 }
