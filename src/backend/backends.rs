@@ -17,9 +17,9 @@ use super::dial::{Dial, DialRef};
 use super::event::{BackendEvent, Events, Leg, Origin, Push};
 use super::handler::{Runner, ServeFn};
 use super::settings::Settings;
-use super::signalling::{Enquiry, NodeLeg, Owner, Signalling};
+use super::signalling::{Enquiry, NodeLeg, Owner, Reachability, Signalling};
 use crate::ss7;
-use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Imsi};
+use crate::ussd::{DialogueId, FromApplication, FromSubscriber};
 
 /// Whether a back end is given dialogues.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -243,11 +243,10 @@ impl Backends {
         }
     }
 
-    /// Answers a gateway's sendRoutingInfoForSM. `reachable` is `None` if no push could reach the subscriber.
-    /// Otherwise it holds the subscriber's IMSI, if that is known.
-    pub fn answer_enquiry(&mut self, now: Instant, enquiry: &Enquiry, reachable: Option<Option<Imsi>>) {
+    /// Answers a gateway's sendRoutingInfoForSM.
+    pub fn answer_enquiry(&mut self, now: Instant, enquiry: &Enquiry, answer: Reachability) {
         if let Some(signalling) = &mut self.signalling {
-            signalling.answer_enquiry(now, enquiry, reachable);
+            signalling.answer_enquiry(now, enquiry, answer);
         }
     }
 

@@ -10,7 +10,7 @@ use super::journal::{Arrow, Content};
 use super::{Bridge, Cause, Direction, Record};
 use crate::access::{AccessNetwork, LegMessage, Unreachable};
 use crate::backend::Origin;
-use crate::backend::signalling::Enquiry;
+use crate::backend::signalling::{Enquiry, Reachability};
 use crate::ussd::typed::Typed;
 use crate::ussd::{DialogueId, Failure, Screen, ScreenKind, Subscriber, Text};
 
@@ -30,8 +30,11 @@ impl<A: AccessNetwork> Bridge<A> {
     /// Tells a gateway whether a push to the number that it asked about could be sent.
     pub(super) fn answer_enquiry(&mut self, now: Instant, enquiry: &Enquiry) {
         let asked = Subscriber { msisdn: Some(enquiry.msisdn), ..Subscriber::default() };
-        let reachable = self.access.reach(now, &asked).ok().map(|_| self.access.complete(now, &asked).imsi);
-        self.backends.answer_enquiry(now, enquiry, reachable);
+        let answer = match self.access.reach(now, &asked) {
+            Ok(_) => Reachability::Reachable(self.access.complete(now, &asked).imsi),
+            Err(_) => Reachability::Absent,
+        };
+        self.backends.answer_enquiry(now, enquiry, answer);
     }
 
     /// Opens a push that shows `screens` in order, or refuses it. Either way, it returns the identifier of

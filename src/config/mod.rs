@@ -103,7 +103,7 @@ fn read_sections(root: &Section<'_>, folder: &Path, kinds: &Kinds) -> Result<Con
         backends: crate::backend::Settings {
             all: backends,
             signalling,
-            smpp: crate::backend::smpp::config::listener(root, folder)?,
+            smpp: crate::backend::smpp::config::read_listener(root, folder)?,
         },
     })
 }

@@ -29,7 +29,7 @@ impl Server {
             Some(event) = self.task_events.recv() => self.bridge.backends.handle_task_event(event),
             Some(event) = self.store.writer.news() => self.handle_store_event(Instant::now(), event),
             // The API's messages are tapped on another thread, so they can arrive when there is no other input.
-            Some(packet) = async { self.tapped.as_mut()?.recv().await } => self.record(packet),
+            Some((direction, packet)) = async { self.tapped.as_mut()?.recv().await } => self.record(direction, packet),
             () = self.alarm.wait(deadline) => self.handle_timeout(Instant::now()),
         }
         self.flush();
@@ -111,16 +111,16 @@ impl Server {
             self.store.writer.confirm(now, registrar.revision());
         }
         self.store.writer.flush(now);
-        while let Some(packet) = self.tapped.as_mut().and_then(|tapped| tapped.try_recv().ok()) {
-            self.record(packet);
+        while let Some((direction, packet)) = self.tapped.as_mut().and_then(|tapped| tapped.try_recv().ok()) {
+            self.record(direction, packet);
         }
     }
 
     /// Offers a tapped message to the recorder, which keeps it if its dialogue is being traced.
-    fn record(&mut self, packet: (Way, Packet)) {
+    fn record(&mut self, direction: Way, packet: Packet) {
         let now = Instant::now();
         let registrar = &self.bridge.access.registrar;
-        self.recorder.observe(now, packet, &registrar.policy.numbering, |subscriber| {
+        self.recorder.observe(now, direction, packet, &registrar.policy.numbering, |subscriber| {
             registrar.complete(now, subscriber)
         });
     }

@@ -5,7 +5,7 @@
 
 use serde_json::Value;
 
-use super::datagram::{Carried, carried, udcp_unit};
+use super::payload::{Carried, carried, udcp_unit};
 use super::{Content, Signal};
 use crate::sip::Message;
 use crate::ss7::map::{self, Component, Operation};

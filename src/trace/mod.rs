@@ -11,11 +11,11 @@
 //! ```
 
 pub mod anonymise;
-mod datagram;
 pub mod describe;
 mod error;
 pub mod ladder;
 mod party;
+mod payload;
 pub mod read;
 pub mod record;
 pub mod roles;

@@ -188,7 +188,8 @@ fn recorded(trace: &str, selection: Selection, limits: FileLimits) -> Vec<Vec<St
             let packet = Packet { protocol, at: step.at, from: step.from, to: step.to, data };
             recorder.observe(
                 Instant::now(),
-                (roles.way(step).unwrap_or(Way::Received), packet),
+                roles.way(step).unwrap_or(Way::Received),
+                packet,
                 crate::ussd::Numbering::NONE,
                 Clone::clone,
             );

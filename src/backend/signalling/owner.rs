@@ -2,7 +2,7 @@
 
 use crate::ss7::map::Context;
 use crate::ss7::{Opening, TransactionId};
-use crate::ussd::Msisdn;
+use crate::ussd::{Imsi, Msisdn};
 
 slotmap::new_key_type! {
     /// Identifies a leg of a `map` back end.
@@ -47,4 +47,11 @@ pub struct Enquiry {
     pub(super) invoke_id: i8,
     /// The application context, whose version decides the error code for an absent subscriber.
     pub(super) context: Context,
+}
+
+/// The bridge's answer to an [`Enquiry`].
+pub enum Reachability {
+    /// A push could be sent. The subscriber's IMSI is given if it is known.
+    Reachable(Option<Imsi>),
+    Absent,
 }

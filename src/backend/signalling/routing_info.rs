@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use rand::RngExt;
 
-use super::owner::{Enquiry, ImsiLookup, Owner};
+use super::owner::{Enquiry, ImsiLookup, Owner, Reachability};
 use super::stack::Signalling;
 use crate::backend::event::{BackendEvent, Events};
 use crate::ss7::map::{Component, Context, Open, Operation, Reply, RoutingInfo, RoutingQuery, error};
@@ -112,17 +112,20 @@ impl Signalling {
         self.wire.provider.end(now, transaction, response.as_slice());
     }
 
-    /// Answers a gateway's sendRoutingInfoForSM. `reachable` is `None` if no push could reach the subscriber.
-    /// Otherwise it holds the subscriber's IMSI, if that is known.
+    /// Answers a gateway's sendRoutingInfoForSM.
     ///
     /// If the IMSI is not known, the gateway is given a random temporary IMSI. Either IMSI is remembered, so
     /// that it identifies the subscriber when the gateway's push arrives.
-    pub fn answer_enquiry(&mut self, now: Instant, enquiry: &Enquiry, reachable: Option<Option<Imsi>>) {
+    pub fn answer_enquiry(&mut self, now: Instant, enquiry: &Enquiry, answer: Reachability) {
         let temporary_imsi = || {
             Imsi::from_digits(&format!("{TEMPORARY_IMSI_MCC}{:012}", self.rng.random_range(0..10u64.pow(12))))
         };
         let id = enquiry.invoke_id;
-        let response = match reachable.and_then(|imsi| imsi.or_else(temporary_imsi)) {
+        let imsi = match answer {
+            Reachability::Reachable(imsi) => imsi.or_else(temporary_imsi),
+            Reachability::Absent => None,
+        };
+        let response = match imsi {
             Some(imsi) => {
                 self.issued_imsis.insert(now, imsi, enquiry.msisdn);
                 Component::Result {

@@ -69,7 +69,7 @@ fn check_ascii(value: &Value<'_>, text: String, max_len: usize) -> Result<String
 }
 
 /// Reads the `[smpp]` section. Returns `None` if the configuration has no such section.
-pub fn listener(root: &Section<'_>, folder: &Path) -> Result<Option<Listener>, SettingError> {
+pub fn read_listener(root: &Section<'_>, folder: &Path) -> Result<Option<Listener>, SettingError> {
     let Some(section) = root.optional("smpp", |value| value.section(&["listen", "enquire_link", "tls"]))?
     else {
         return Ok(None);

@@ -4,7 +4,7 @@
 
 use crate::ss7::ber::{self, ENUMERATED, Element, IA5_STRING, OCTET_STRING, SEQUENCE};
 use crate::ss7::tcap::{Code, Component};
-use crate::trace::datagram::Author;
+use crate::trace::payload::Author;
 
 /// The most octets that an AddressString may have (maxAddressLength).
 const MAX_ADDRESS: usize = 20;

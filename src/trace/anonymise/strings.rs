@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::numbers::Form;
 use super::omissions::{Omission, Omissions};
 use super::substitutes::{Cuts, Substitutes, edit_text};
-use crate::trace::datagram::{Author, udcp_start, udcp_unit};
+use crate::trace::payload::{Author, udcp_start, udcp_unit};
 use crate::udcp::{Address, Pdu};
 use crate::ussd::dcs::{self, Coded};
 

@@ -12,7 +12,7 @@ use regex_lite::Captures;
 use crate::net::tap::Way;
 use crate::sip::{Message, body, sdp};
 use crate::ss7::map::Component;
-use crate::trace::datagram::{Author, carried};
+use crate::trace::payload::{Author, carried};
 use crate::trace::sip_text::SipText;
 use crate::trace::{Content, Pattern, Signal, pattern};
 use crate::ussd::typed::{MASK, Typed, masked_dial_string};

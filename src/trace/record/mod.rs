@@ -91,7 +91,8 @@ impl Recorder {
     pub fn observe(
         &mut self,
         now: Instant,
-        (direction, packet): (Way, Packet),
+        direction: Way,
+        packet: Packet,
         numbering: &Numbering,
         complete_identity: impl Fn(&Subscriber) -> Subscriber,
     ) {
