@@ -1,3 +1,5 @@
+//! Tests that malformed messages and untrusted peers are refused or ignored, and disturb no other dialogue.
+
 use proptest::prelude::*;
 
 use super::rig::{CORE, Rig};
@@ -73,6 +75,8 @@ fn nothing_is_sent_to_a_contact_that_is_not_trusted() {
     rig.expect_end(&["unreachable"]);
 }
 
+/// Applies random edits to a message. Each edit is a position, a byte and a number that chooses whether to
+/// insert, truncate, remove or overwrite there.
 fn damage(mut data: Vec<u8>, edits: &[(prop::sample::Index, u8, u8)]) -> Vec<u8> {
     for (place, byte, how) in edits {
         let at = place.index(data.len());

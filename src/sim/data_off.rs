@@ -1,25 +1,28 @@
-//! TS 24.390 C.2.2.1.
+//! Tests of 3GPP PS data off (TS 24.390 C.2.2.1): when it blocks a push, and what happens when it becomes
+//! active during a dialogue.
 
-use super::push::{heard, push, push_again, registered, screen};
+use super::push::{push, push_again, registered, result_of, screen};
 use super::rig::Rig;
 use super::script::*;
 use crate::ussd::ScreenKind::{Notify, Request};
 
 const WLAN: &str = "IEEE-802.11;network-provided";
 
-/// The Request-URI of the INVITE, or `None` where the push is refused for data off.
+/// Pushes a notification, and returns the Request-URI of its INVITE. Returns `None` if PS data off blocked
+/// the push.
 #[track_caller]
 fn pushed_to(rig: &mut Rig) -> Option<String> {
     let (_, outcome) = push(rig, NUMBER, screen(Notify, false));
     let invite = rig.sent.pop_front();
     if invite.is_none() {
-        assert_eq!(heard(outcome), "data-off");
+        assert_eq!(result_of(outcome), "data-off");
     }
     invite.map(|invite| invite.uri().to_owned())
 }
 
-/// Each row's last column is what the clause says of that one condition. A push is held back only
-/// where all three say so.
+/// Tries every combination of the rows of three tables. The last column of a row is true if that row meets
+/// the clause's condition for blocking a push. A push is blocked only if all three rows meet their
+/// conditions.
 #[test]
 fn status_by_access_by_roaming_by_exemptions() {
     let statuses = [
@@ -39,7 +42,8 @@ fn status_by_access_by_roaming_by_exemptions() {
         ("3GPP-E-UTRAN-FDD, IEEE-802.11;network-provided", false),
         ("3GPP2-1X;network-provided", false),
     ];
-    let (home, abroad) = ("\"HOME1.net\"", "visited.example");
+    let home = "\"HOME1.net\"";
+    let abroad = "visited.example";
     let unexempted = [
         ("", home, true),
         ("", abroad, true),
@@ -61,9 +65,9 @@ fn status_by_access_by_roaming_by_exemptions() {
             for (exemptions, visited, is_unexempted) in unexempted {
                 let mut rig = Rig::with(&format!("data_off = {{ {exemptions} }}"));
                 Register { access, visited, ..Register::new(&format!("{CAPABLE}{status}")) }.send(&mut rig);
-                let is_held_back = pushed_to(&mut rig).is_none();
+                let is_blocked = pushed_to(&mut rig).is_none();
                 assert_eq!(
-                    is_held_back,
+                    is_blocked,
                     is_active && is_3gpp && is_unexempted,
                     "{status} {access} {visited} {exemptions}"
                 );
@@ -117,7 +121,7 @@ fn data_going_off_between_screens_stops_the_next_one_and_the_bye() {
     let (_, mut call) = take_push(&mut rig);
     call.answer(&mut rig, "1");
     Register::new(DATA_OFF).send(&mut rig);
-    assert_eq!(heard(push_again(&mut rig, id, screen(Request, true))), "data-off");
+    assert_eq!(result_of(push_again(&mut rig, id, screen(Request, true))), "data-off");
     call.hang_up(&mut rig);
     rig.expect_end(&["data-off"]);
 }
@@ -133,7 +137,7 @@ fn data_going_off_stops_a_request_that_is_being_resent() {
         }
         rig.expect(if is_answered { "INFO" } else { "INVITE" });
         Register::new(DATA_OFF).send(&mut rig);
-        assert_eq!(heard(outcome), "data-off");
+        assert_eq!(result_of(outcome), "data-off");
         rig.expect_end(&["data-off"]);
     }
 }
@@ -146,7 +150,7 @@ fn another_contacts_data_going_off_leaves_the_dialogue_alone_as_does_a_user_init
     Register { contact: "sip:tablet@127.0.0.8", ..Register::new(DATA_OFF) }.send(&mut rig);
     call.answer(&mut rig, "1");
     rig.accept("BYE");
-    assert_eq!(heard(outcome), "1");
+    assert_eq!(result_of(outcome), "1");
 
     let mut call = prompted(&mut rig);
     Register::new(DATA_OFF).send(&mut rig);

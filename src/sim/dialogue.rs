@@ -1,4 +1,4 @@
-//! TS 24.390 4.5.4.2, and the bridge's routes, timers and limits.
+//! Tests of user-initiated dialogues (TS 24.390 4.5.4.2), and of the bridge's routes, timers and limits.
 
 use super::rig::{CONFIG, Rig};
 use super::script::*;
@@ -6,8 +6,9 @@ use crate::sip::Header;
 
 #[test]
 fn annex_a1_the_final_text_waits_for_the_ack() {
-    let (mut rig, mut call) = (Rig::new(), Call::new("*135#"));
-    let accepted = call.ring(&mut rig);
+    let mut rig = Rig::new();
+    let mut call = Call::new("*135#");
+    let accepted = call.send_invite(&mut rig);
     assert_eq!(accepted.get(Header::RecvInfo), "g.3gpp.ussd");
     assert_eq!(
         accepted.get(Header::Accept),
@@ -211,21 +212,21 @@ fn the_dialogue_timer_ends_one_that_keeps_going() {
 
 #[test]
 fn past_a_limit_new_dialogues_get_503() {
-    let stranger =
+    let other_call =
         |n: u32| Call::with_id("*136#", &n.to_string()).edit("+15550100001", &format!("+1555020000{n}"));
     let mut rig = Rig::with("limits.dialogues = 1");
     let mut call = prompted(&mut rig);
-    assert_eq!(rig.exchange(&stranger(1).invite(), "503").get(Header::RetryAfter), "1");
+    assert_eq!(rig.exchange(&other_call(1).invite(), "503").get(Header::RetryAfter), "1");
     call.hang_up(&mut rig);
-    rig.exchange(&stranger(2).invite(), "200");
+    rig.exchange(&other_call(2).invite(), "200");
 
     let mut rig = Rig::with("limits.rate = 4");
     for (n, status) in (0..).zip(["200", "200", "200", "200", "503"]) {
-        rig.exchange(&stranger(n).invite(), status);
+        rig.exchange(&other_call(n).invite(), status);
     }
     rig.wait(0.25);
-    rig.exchange(&stranger(5).invite(), "200");
-    rig.exchange(&stranger(6).invite(), "503");
+    rig.exchange(&other_call(5).invite(), "200");
+    rig.exchange(&other_call(6).invite(), "503");
 }
 
 #[test]

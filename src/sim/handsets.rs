@@ -1,11 +1,14 @@
-//! What real handsets and cores send. The XML's own quirks are also in `ussi::xml::tests`.
+//! Tests that the server copes with the irregular messages that real handsets and IMS cores send.
+//! `ussi::xml::tests` has more cases of irregular XML.
 
 use super::rig::Rig;
 use super::script::*;
 use crate::sip::Header;
 
+/// The Request-URI of a call that dials `*135#`.
 const URI: &str = "sip:*135%23;phone-context=home1.net@home1.net;user=dialstring";
 
+/// Places a call on a new rig, and asserts that it completes with the final text of `*135#`.
 #[track_caller]
 fn assert_served(call: Call) {
     let mut rig = Rig::new();
@@ -14,8 +17,10 @@ fn assert_served(call: Call) {
     rig.expect_end(&["completed"]);
 }
 
+/// Answers the password prompt with an INFO that has these headers and this body. Returns the final screen,
+/// which echoes the answer as the server read it.
 #[track_caller]
-fn echo_of(headers: &str, body: &str) -> String {
+fn screen_after_info(headers: &str, body: &str) -> String {
     let mut rig = Rig::new();
     let mut call = prompted(&mut rig);
     rig.exchange(&call.request("INFO", headers, body), "200");
@@ -26,7 +31,7 @@ fn echo_of(headers: &str, body: &str) -> String {
 fn an_answer_counts_wherever_its_marker_is() {
     for marker in ["", "<UnstructuredSS-Request/>", "<anyExt><UnstructuredSS-Notify/></anyExt>"] {
         assert_eq!(
-            echo_of(INFO, &format!("<ussd-data><ussd-string>1</ussd-string>{marker}</ussd-data>")),
+            screen_after_info(INFO, &format!("<ussd-data><ussd-string>1</ussd-string>{marker}</ussd-data>")),
             "Got [1]"
         );
     }
@@ -34,7 +39,7 @@ fn an_answer_counts_wherever_its_marker_is() {
 
 #[test]
 fn typed_markup_that_was_not_escaped_comes_through() {
-    assert_eq!(echo_of(INFO, &xml("a&b <c")), "Got [a&amp;b &lt;c]");
+    assert_eq!(screen_after_info(INFO, &xml("a&b <c")), "Got [a&amp;b &lt;c]");
 }
 
 #[test]
@@ -69,14 +74,14 @@ fn no_language_is_refused() {
 #[test]
 fn error_code_0_beside_a_string_is_no_error() {
     let body = "<ussd-data><error-code>0</error-code><ussd-string>1</ussd-string><language>en</language></ussd-data>";
-    assert_eq!(echo_of(INFO, body), "Got [1]");
-    assert_eq!(echo_of(INFO, &error_xml(0)), "error 1");
+    assert_eq!(screen_after_info(INFO, body), "Got [1]");
+    assert_eq!(screen_after_info(INFO, &error_xml(0)), "error 1");
 }
 
 #[test]
 fn indented_text_is_stripped() {
     assert_served(Call::new("*135#").edit(">*135#<", ">\n    *135#\n  <"));
-    assert_eq!(echo_of(INFO, &xml(" 1 ")), "Got [ 1 ]");
+    assert_eq!(screen_after_info(INFO, &xml(" 1 ")), "Got [ 1 ]");
 }
 
 #[test]
@@ -86,11 +91,11 @@ fn the_restcomm_and_openbts_forms_are_served() {
         Call::new("*135#").edit(URI, "sip:ussd@home1.net").with_body("application/vnd.3gpp.ussd+xml", body)
     };
     assert!(
-        call().ring(&mut Rig::new()).text.contains("\r\nm=audio 0 "),
-        "without an offer, the 200 makes one"
+        call().send_invite(&mut Rig::new()).text.contains("\r\nm=audio 0 "),
+        "the 200 carries an SDP offer if the INVITE has none"
     );
     assert_served(call().edit("Recv-Info: g.3gpp.ussd\n", ""));
-    assert_eq!(echo_of(USSD, &xml("1")), "Got [1]");
+    assert_eq!(screen_after_info(USSD, &xml("1")), "Got [1]");
 }
 
 #[test]
@@ -123,7 +128,7 @@ fn a_plain_invite_is_served_from_its_uri_with_every_stream_declined() {
     let call = |uri| Call::new("*135#").edit(URI, uri).with_body("application/sdp", &offer);
     assert!(
         call(URI)
-            .ring(&mut Rig::new())
+            .send_invite(&mut Rig::new())
             .text
             .ends_with("\r\nm=audio 0 RTP/AVP 97\r\nm=video 0 RTP/AVPF 99\r\n")
     );

@@ -1,4 +1,7 @@
-//! Past the limits of SIP and of registrations, under a cap on memory. Some are [scaled](crate::util::bound::scaled).
+//! Tests of what the server does at and beyond its limits on SIP and on registrations.
+//!
+//! Most tests also assert a cap on heap memory. Some of the limits are [lowered in
+//! tests](crate::util::bound::scaled).
 
 use super::push::{push, registered, screen};
 use super::registration::{contacts, uris};
@@ -8,12 +11,13 @@ use crate::sip::Header;
 use crate::ussd::ScreenKind;
 use crate::util::bound::within_mib;
 
-fn of_subscriber(code: &str, n: usize) -> Call {
+/// Prepares a call in which subscriber number `n` dials `code`. Each `n` has its own MSISDN and Call-ID.
+fn call_from(code: &str, n: usize) -> Call {
     Call::with_id(code, &format!("call-{n}")).edit("+15550100001", &format!("+1555{n:07}"))
 }
 
-/// 60 kB that every response repeats.
-fn long_via() -> String {
+/// Returns 60 kB of Via headers. A response must repeat them, so they make the response large too.
+fn long_vias() -> String {
     format!("Via: SIP/2.0/UDP a;x={}\n", "x".repeat(5980)).repeat(10)
 }
 
@@ -23,13 +27,13 @@ fn the_console_keeps_the_latest_steps_and_the_start_of_each_text() {
         let mut rig = Rig::from_config(&super::rig::CONFIG.replace("Hello {msisdn}", &"é".repeat(300)));
         rig.bridge.keep_journal();
         for n in 0..250 {
-            of_subscriber("*135#", n).place(&mut rig);
+            call_from("*135#", n).place(&mut rig);
             rig.accept("BYE");
         }
         let steps = |n: usize| serde_json::to_value(rig.bridge.steps_of(rig.records[n].id)).unwrap();
         assert_eq!(steps(249)[2]["text"], "é".repeat(256));
         assert_eq!(steps(0).as_array().unwrap().len(), 4);
-        of_subscriber("*135#", 250).place(&mut rig);
+        call_from("*135#", 250).place(&mut rig);
         assert!(rig.bridge.steps_of(rig.records[0].id).is_empty());
     });
 }
@@ -66,7 +70,8 @@ fn a_body_has_16_parts_3_levels_and_16_media_lines() {
 #[test]
 fn overlong_and_surplus_identifiers_are_passed_over_or_cut() {
     within_mib(1, || {
-        let (long, asserted) = ("x".repeat(257), "<tel:+15550100001>");
+        let long = "x".repeat(257);
+        let asserted = "<tel:+15550100001>";
         let record = |call: Call| {
             let mut rig = Rig::new();
             call.place(&mut rig);
@@ -80,7 +85,11 @@ fn overlong_and_surplus_identifiers_are_passed_over_or_cut() {
             &*record(Call::new("*135#").edit(asserted, &("<sip:b@a>, ".repeat(4) + asserted))).subscriber,
             "sip:b@a"
         );
-        assert_eq!(record(Call::new("*135#").edit("icid-1", &long)).icid.len(), 32, "one of our own");
+        assert_eq!(
+            record(Call::new("*135#").edit("icid-1", &long)).icid.len(),
+            32,
+            "the server generates its own ICID"
+        );
         assert_eq!(record(Call::with_id("*135#", &long)).call_id, long[..256]);
         Rig::new().exchange(&Call::new("*135#").edit(asserted, &format!("<sip:{long}@a>")).invite(), "403");
     });
@@ -90,8 +99,10 @@ fn overlong_and_surplus_identifiers_are_passed_over_or_cut() {
 fn finished_transactions_are_forgotten_early_past_their_memory() {
     within_mib(36, || {
         let mut rig = Rig::new();
-        let request = |n: usize| Call::with_id("", &n.to_string()).request("MESSAGE", &long_via(), "");
-        (0..1000).for_each(|n| drop(rig.exchange(&request(n), "405")));
+        let request = |n: usize| Call::with_id("", &n.to_string()).request("MESSAGE", &long_vias(), "");
+        for n in 0..1000 {
+            rig.exchange(&request(n), "405");
+        }
         for (n, repeats) in [(0, 0), (999, 1)] {
             rig.exchange(&request(n), "405");
             assert_eq!(rig.bridge.access.agent.traffic().repeats, repeats);
@@ -105,14 +116,14 @@ fn only_so_much_is_resent_for_want_of_an_ack_but_always_the_200_that_opens_a_ses
         let mut rig = Rig::new();
         let mut call = prompted(&mut rig);
         for _ in 0..600 {
-            let invite = call.request("INVITE", &long_via(), "");
+            let invite = call.request("INVITE", &long_vias(), "");
             rig.exchange(&invite, "200");
         }
-        rig.exchange(&of_subscriber("*999#", 2).invite(), "404");
-        of_subscriber("*136#", 3).ring(&mut rig);
+        rig.exchange(&call_from("*999#", 2).invite(), "404");
+        call_from("*136#", 3).send_invite(&mut rig);
         rig.wait(0.5);
         let resent = |call_id| rig.sent.iter().filter(|sent| sent.call_id() == call_id).count();
-        // 8 MiB of them.
+        // The 139 large responses of call-1 fill the 8 MiB that the server keeps for retransmission.
         assert_eq!((resent("call-1"), resent("call-2"), resent("call-3")), (139, 0, 1));
     });
 }
@@ -122,7 +133,7 @@ fn past_the_client_transactions_a_request_fails() {
     within_mib(8, || {
         let mut rig = Rig::new();
         for n in 0..1100 {
-            of_subscriber("*136#", n).place(&mut rig);
+            call_from("*136#", n).place(&mut rig);
             assert_eq!(rig.sent.drain(..).count(), usize::from(n < 1000));
         }
         assert!(rig.records.len() == 100 && rig.records.iter().all(|record| record.outcome == "unreachable"));
@@ -171,11 +182,13 @@ fn our_invite_follows_16_forks_and_sends_64_pracks() {
 #[test]
 fn a_registration_keeps_only_so_many_names_and_bytes() {
     within_mib(1, || {
-        let (mut rig, long) = (Rig::new(), "x".repeat(1025));
+        let mut rig = Rig::new();
+        let long = "x".repeat(1025);
         let names: Vec<_> = (0..40).map(|n| format!("<sip:name{n}@home1.net>")).collect();
-        let (params, listed) =
-            (format!(";a={long}{CAPABLE}"), format!("<sip:ue@127.0.0.9>;pub-gruu=\"sip:{long}@a\""));
-        let (associated, visited) = (names.join(", ").leak(), long.clone().leak());
+        let params = format!(";a={long}{CAPABLE}");
+        let listed = format!("<sip:ue@127.0.0.9>;pub-gruu=\"sip:{long}@a\"");
+        let associated = names.join(", ").leak();
+        let visited = long.clone().leak();
         Register { associated, visited, listed, ..Register::new(&params) }.send(&mut rig);
         let [kept] = &contacts(&rig, "sip:name31@home1.net")[..] else { panic!() };
         assert_eq!(

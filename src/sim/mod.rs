@@ -1,4 +1,8 @@
-//! The whole server in virtual time, with its peers scripted or simulated.
+//! Tests of the whole server in virtual time, with no sockets.
+//!
+//! `rig` wraps the bridge and collects what it sends, and `script` writes the SIP messages of the IMS core
+//! and the handset. `chaos` runs the bridge among simulated parties that misbehave at random. Each of the
+//! other modules tests one subject with scripted messages.
 
 mod bad_input;
 mod chaos;

@@ -1,19 +1,25 @@
-//! Which number and IMSI a subscriber has, however the core or a node writes them.
+//! Tests that the server finds a subscriber's MSISDN and IMSI in each form in which an IMS core or a legacy
+//! node writes them.
 
 use super::map::invoke;
-use super::map_push::{begin, send};
+use super::map_push::{send_tcap, tc_begin};
 use super::registration::{contacts, uris};
 use super::rig::Rig;
 use super::script::*;
 use crate::sip::Message;
 use crate::ussi::identity;
 
+/// A numbering plan with the country code 44.
 const BRITAIN: &str = "numbering.country_code = '44'\n";
+/// A numbering plan that also reads the user part of a plain SIP URI as a number.
 const SIP_USERS: &str = "numbering = { country_code = '44', sip_user_is_number = true }";
+/// A numbering plan that reads digits with no prefix as a national number.
 const AMERICA: &str = "numbering = { country_code = 1, bare_digits = 'national' }";
+/// A public identity that is derived from an IMSI.
 const IMSI: &str = "sip:001010123456789@ims.mnc001.mcc001.3gppnetwork.org";
 
-/// The name that the application is given for an INVITE with these headers.
+/// Dials `*135#` with these headers in place of the default P-Asserted-Identity. Returns the MSISDN or URI by
+/// which the application knows the subscriber.
 fn caller(rig: &mut Rig, headers: &str) -> String {
     let id = rig.records.len().to_string();
     Call::with_id("*135#", &id).edit("P-Asserted-Identity: <tel:+15550100001>", headers).place(rig);
@@ -36,8 +42,12 @@ fn a_number_with_a_plus_wins_in_any_header() {
             assert_eq!(caller(&mut Rig::with(plan), &headers), "+12025550188", "{plan} {headers}");
         }
     }
-    let stranger = format!("P-Served-User: <tel:07700900124>\nP-Asserted-Identity: {global}");
-    assert_eq!(caller(&mut Rig::with(BRITAIN), &stranger), "+447700900124", "but not someone else's");
+    let other_served_user = format!("P-Served-User: <tel:07700900124>\nP-Asserted-Identity: {global}");
+    assert_eq!(
+        caller(&mut Rig::with(BRITAIN), &other_served_user),
+        "+447700900124",
+        "another user's number with a plus does not override the served user's"
+    );
 }
 
 #[test]
@@ -126,7 +136,8 @@ fn an_asserted_number_is_read_by_the_plan() {
 
 #[test]
 fn a_node_reaches_a_national_registration_by_a_number_of_any_nature() {
-    // International, national, and unknown with each prefix and with none.
+    // The natures of address are international, national, and then unknown three times: with the national
+    // prefix, with the international prefix and with no prefix.
     for reference in [
         "800791447700091042",
         "8006a17700091042",
@@ -137,7 +148,7 @@ fn a_node_reaches_a_national_registration_by_a_number_of_any_nature() {
         let mut rig = Rig::with(BRITAIN);
         let associated = "<sip:07700900124@home1.net>, <tel:07700900124>";
         Register { associated, ..Register::new(CAPABLE) }.send(&mut rig);
-        send(&mut rig, &begin(reference, &invoke(1, 61, 15, "c834")));
+        send_tcap(&mut rig, &tc_begin(reference, &invoke(1, 61, 15, "c834")));
         assert_eq!(rig.expect("INVITE").uri(), "sip:07700900124@home1.net", "{reference}");
     }
 }
@@ -146,7 +157,7 @@ fn a_node_reaches_a_national_registration_by_a_number_of_any_nature() {
 fn the_imsi_is_read_from_the_to_or_from_of_the_handsets_register() {
     for header in ["To", "From"] {
         let mut rig = Rig::new();
-        // The names are of one length, so Content-Length stays right.
+        // This URI is as long as `IMSI`, so Content-Length stays correct when one replaces the other.
         let alice = "sip:alice-with-a-name-as-long-as-the-imsi-s@home1.net";
         let register = Register { to: alice, ..Register::new(CAPABLE) }.text(1);
         let (head, body) = register.split_once("\r\n\r\n").unwrap();

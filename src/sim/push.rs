@@ -1,4 +1,5 @@
-//! TS 24.390 4.5.5.1, started through the bridge as the HTTP API does.
+//! Tests of network-initiated dialogues (TS 24.390 4.5.5.1). Each push is started by calling the bridge, as
+//! the HTTP API does.
 
 use uuid::Uuid;
 
@@ -10,10 +11,13 @@ use crate::ussd::ScreenKind::{self, Notify, Request};
 use crate::ussd::{AlertingPattern, Language, Screen, Text};
 use crate::ussi::identity;
 
+/// Builds a message to push, with the text `Pay?`.
 pub fn screen(kind: ScreenKind, keep_open: bool) -> Message {
     Message { screen: Screen { kind, text: "Pay?".into(), alerting_pattern: None }, keep_open }
 }
 
+/// Starts a push to a number or URI. Returns the dialogue's identifier and the channel for the handset's
+/// reply.
 pub fn push(rig: &mut Rig, to: &str, message: Message) -> (Uuid, PendingReply) {
     let to = identity::parse(to, &rig.bridge.access.registrar.policy.numbering).unwrap();
     let pushed = rig.bridge.call(rig.now, &to, message);
@@ -21,15 +25,17 @@ pub fn push(rig: &mut Rig, to: &str, message: Message) -> (Uuid, PendingReply) {
     pushed
 }
 
+/// Sends the next message in a dialogue that was kept open. Returns the channel for the handset's reply.
 pub fn push_again(rig: &mut Rig, id: Uuid, message: Message) -> PendingReply {
     let outcome = rig.bridge.call_again(rig.now, id, message).unwrap();
     rig.settle();
     outcome
 }
 
-/// The answer, `acknowledged`, or the outcome of the failure.
+/// Returns the result of a pushed message: the subscriber's answer, `acknowledged` for a notification, or the
+/// name of the outcome if the dialogue failed. Panics if there is no result yet.
 #[track_caller]
-pub fn heard(mut outcome: PendingReply) -> String {
+pub fn result_of(mut outcome: PendingReply) -> String {
     match outcome.try_recv().unwrap() {
         Ok(reply) => reply.answer.map_or("acknowledged".to_owned(), |text| text.string),
         Err(Failed::Ended(_, cause)) => cause.outcome().name().to_owned(),
@@ -37,6 +43,7 @@ pub fn heard(mut outcome: PendingReply) -> String {
     }
 }
 
+/// Creates a rig on which the default subscriber is registered and supports network-initiated USSD.
 pub fn registered() -> Rig {
     let mut rig = Rig::new();
     Register::new(CAPABLE).send(&mut rig);
@@ -67,7 +74,7 @@ fn annex_a3_a_request_goes_through_the_scscf_to_a_registered_sip_identity() {
          <anyExt><UnstructuredSS-Request/><alertingPattern>4</alertingPattern></anyExt>"
     );
     call.answer(&mut rig, "1");
-    assert_eq!(heard(outcome), "1");
+    assert_eq!(result_of(outcome), "1");
     assert!(rig.accept("BYE").body().is_empty());
     rig.expect_end(&["completed"]);
 }
@@ -80,14 +87,14 @@ fn annex_a4_requests_and_notifications_mix_and_the_state_says_what_a_reply_is() 
     assert_eq!(invite.element("anyExt"), Some("<UnstructuredSS-Notify/>"));
     assert_eq!(rig.bridge.call_again(rig.now, id, screen(Notify, true)).unwrap_err(), Failed::OutOfTurn);
     rig.exchange(&call.request("INFO", INFO, "<ussd-data><UnstructuredSS-Notify/></ussd-data>"), "200");
-    assert_eq!(heard(outcome), "acknowledged");
+    assert_eq!(result_of(outcome), "acknowledged");
     for (kind, reply, expected) in
         [(Request, xml("2"), "2"), (Notify, "<ussd-data/>".to_owned(), "acknowledged")]
     {
         let outcome = push_again(&mut rig, id, screen(kind, true));
         assert_eq!(rig.accept("INFO").element("anyExt").unwrap(), format!("<UnstructuredSS-{kind:?}/>"));
         rig.exchange(&call.request("INFO", INFO, &reply), "200");
-        assert_eq!(heard(outcome), expected);
+        assert_eq!(result_of(outcome), expected);
     }
     assert!(rig.bridge.release(rig.now, id));
     rig.settle();
@@ -114,7 +121,7 @@ fn each_final_response_is_acknowledged_and_has_its_outcome() {
             let ack = rig.exchange(&response(&invite, status, ""), "ACK");
             assert_eq!((ack.get(Header::Via), ack.recipient_tag()), (invite.get(Header::Via), "ue"));
         }
-        assert_eq!(heard(outcome), expected);
+        assert_eq!(result_of(outcome), expected);
         rig.expect_end(&[expected]);
         assert_eq!(rig.records[0].detail, Some(format!("SIP status {status}")));
     }
@@ -133,7 +140,7 @@ fn an_error_code_or_a_bye_from_the_handset_has_its_outcome() {
                 rig.accept("BYE");
             }
         }
-        assert_eq!(heard(outcome), expected);
+        assert_eq!(result_of(outcome), expected);
         rig.expect_end(&[expected]);
     }
 }
@@ -147,7 +154,7 @@ fn an_invite_is_resent_with_timer_a_until_timer_b() {
         rig.sent.drain(..).map(|sent| sent.at.as_secs_f64()).collect::<Vec<_>>(),
         [0.0, 0.5, 1.5, 3.5, 7.5, 15.5, 31.5]
     );
-    assert_eq!(heard(outcome), "no-answer");
+    assert_eq!(result_of(outcome), "no-answer");
     rig.expect_end(&["no-answer"]);
 }
 
@@ -161,11 +168,11 @@ fn no_answer_is_cancelled_and_a_200_that_crosses_the_cancel_gets_ack_and_bye() {
         rig.wait(60.0);
         let cancel = rig.accept("CANCEL");
         assert_eq!((cancel.get(Header::Via), cancel.uri()), (invite.get(Header::Via), invite.uri()));
-        rig.exchange(&if crosses { pick_up(&invite) } else { response(&invite, 487, "") }, "ACK");
+        rig.exchange(&if crosses { ok_to_invite(&invite) } else { response(&invite, 487, "") }, "ACK");
         if crosses {
             assert_eq!(rig.accept("BYE").icid(), invite.icid());
         }
-        assert_eq!(heard(outcome), "no-answer");
+        assert_eq!(result_of(outcome), "no-answer");
         rig.expect_end(&["no-answer"]);
     }
 }
@@ -188,14 +195,14 @@ fn a_second_fork_gets_ack_and_bye_and_a_repeated_200_only_its_ack() {
     let mut rig = registered();
     let (_, outcome) = push(&mut rig, NUMBER, screen(Request, false));
     let (invite, mut call) = take_push(&mut rig);
-    let fork = pick_up(&invite).replace("tag=ue", "tag=tablet");
+    let fork = ok_to_invite(&invite).replace("tag=ue", "tag=tablet");
     assert_eq!(rig.exchange(&fork, "ACK").recipient_tag(), "tablet");
     assert_eq!(rig.accept("BYE").recipient_tag(), "tablet");
     rig.exchange(&fork, "ACK");
-    rig.exchange(&pick_up(&invite), "ACK");
+    rig.exchange(&ok_to_invite(&invite), "ACK");
     rig.exchange(&call.request("INFO", INFO, &xml("forged")).replace("tag=ue", "tag=tablet"), "481");
     call.answer(&mut rig, "1");
-    assert_eq!((&*heard(outcome), rig.accept("BYE").recipient_tag()), ("1", "ue"));
+    assert_eq!((&*result_of(outcome), rig.accept("BYE").recipient_tag()), ("1", "ue"));
     rig.expect_end(&["completed"]);
 }
 
@@ -214,7 +221,7 @@ fn reliable_provisional_responses_get_prack_once_and_in_order() {
             assert_eq!((prack.cseq(), prack.get(Header::RAck)), (cseq, &*format!("{rseq} 1 INVITE")));
         }
     }
-    assert_eq!(rig.exchange(&pick_up(&invite), "ACK").cseq(), 1);
+    assert_eq!(rig.exchange(&ok_to_invite(&invite), "ACK").cseq(), 1);
     rig.wait(60.0);
     assert_eq!(rig.accept("BYE").cseq(), 4);
     rig.expect_end(&["user-timeout"]);
@@ -225,13 +232,13 @@ fn a_subscriber_in_a_dialogue_is_busy_under_every_name_and_dialling_ends_a_push(
     let mut rig = registered();
     let mut call = prompted(&mut rig);
     for name in [NUMBER, "sip:alice@home1.net"] {
-        assert_eq!(heard(push(&mut rig, name, screen(Notify, false)).1), "busy");
+        assert_eq!(result_of(push(&mut rig, name, screen(Notify, false)).1), "busy");
     }
     call.hang_up(&mut rig);
     let (_, outcome) = push(&mut rig, NUMBER, screen(Request, false));
     take_push(&mut rig);
     rig.exchange(&Call::with_id("*136#", "again").invite(), "BYE");
-    assert_eq!(heard(outcome), "superseded");
+    assert_eq!(result_of(outcome), "superseded");
 }
 
 #[test]
@@ -248,9 +255,9 @@ fn a_dialogue_kept_open_ends_with_the_back_end_timer() {
 #[test]
 fn the_feature_tag_is_needed_unless_the_configuration_says_otherwise() {
     let mut rig = Rig::with("sip.scscf = 'sip:127.0.0.5'");
-    assert_eq!(heard(push(&mut rig, NUMBER, screen(Notify, false)).1), "not-registered");
+    assert_eq!(result_of(push(&mut rig, NUMBER, screen(Notify, false)).1), "not-registered");
     Register::new(";+g.3gpp.smsip").send(&mut rig);
-    assert_eq!(heard(push(&mut rig, NUMBER, screen(Notify, false)).1), "not-capable");
+    assert_eq!(result_of(push(&mut rig, NUMBER, screen(Notify, false)).1), "not-capable");
     rig.expect_end(&["not-registered", "not-capable"]);
 
     let mut rig = Rig::with("sip.scscf = 'sip:127.0.0.5'\nnetwork_initiated.require_feature_tag = false");
@@ -272,7 +279,7 @@ fn a_subscriber_with_two_numbers_is_busy_under_both() {
     }
     .send(&mut rig);
     prompted(&mut rig);
-    assert_eq!(heard(push(&mut rig, "+15550100002", screen(Request, false)).1), "busy");
+    assert_eq!(result_of(push(&mut rig, "+15550100002", screen(Request, false)).1), "busy");
 }
 
 #[test]
@@ -282,7 +289,10 @@ fn a_stopping_server_sees_its_cancel_through_and_refuses_more() {
     let invite = rig.expect("INVITE");
     rig.receive(&response(&invite, 180, ""));
     rig.bridge.stop(rig.now);
-    assert_eq!([heard(outcome), heard(push(&mut rig, NUMBER, screen(Request, false)).1)], ["shutdown"; 2]);
+    assert_eq!(
+        [result_of(outcome), result_of(push(&mut rig, NUMBER, screen(Request, false)).1)],
+        ["shutdown"; 2]
+    );
     rig.accept("CANCEL");
     assert!(rig.bridge.access.agent.is_busy());
     rig.exchange(&response(&invite, 487, ""), "ACK");

@@ -1,21 +1,26 @@
-//! RFC 3680.
+//! Tests of the server's subscription to the `reg` event package (RFC 3680), through which the S-CSCF reports
+//! changes to a registration.
 
 use super::registration::{contacts, kamailio, uris};
 use super::rig::{Rig, Sent};
 use super::script::*;
 use crate::sip::Header;
 
-const ON: &str = "sip.reg_event = true";
+const REG_EVENT_ON: &str = "sip.reg_event = true";
+/// The headers of a 200 that grants a subscription for 600 seconds.
 const GRANTED: &str = "Expires: 600\nContact: <sip:127.0.0.2:6060>\n";
 
+/// Registers the default subscriber with PS data off active, and accepts the server's SUBSCRIBE. Returns the
+/// rig and the SUBSCRIBE.
 fn subscribed() -> (Rig, Sent) {
-    let mut rig = Rig::with(ON);
+    let mut rig = Rig::with(REG_EVENT_ON);
     Register::new(DATA_OFF).send(&mut rig);
     let subscribe = rig.expect("SUBSCRIBE");
     rig.receive(&response(&subscribe, 200, GRANTED));
     (rig, subscribe)
 }
 
+/// Builds a NOTIFY in the dialog of `subscribe`. `state` is the value of Subscription-State.
 fn notify(subscribe: &Sent, cseq: u32, state: &str, body: &str) -> String {
     let head = format!(
         "NOTIFY sip:127.0.0.1 SIP/2.0\nVia: SIP/2.0/UDP 127.0.0.2;branch=z9hG4bKn{cseq}\nFrom: <sip:a@b>;tag=ue\nTo: {}\nCall-ID: {}\n\
@@ -26,6 +31,8 @@ fn notify(subscribe: &Sent, cseq: u32, state: &str, body: &str) -> String {
     message(&head, body)
 }
 
+/// Builds a reginfo document for `sip:alice@home1.net`. `state` is `full` or `partial`. Each contact is given
+/// as its URI, its state and any further XML inside its element.
 fn reginfo(version: u32, state: &str, contacts: &[(&str, &str, &str)]) -> String {
     let contact = |(uri, state, more): &(&str, &str, &str)| {
         format!("<contact id='1' state='{state}' expires='900'><uri>{uri}</uri>{more}</contact>")
@@ -39,11 +46,11 @@ fn reginfo(version: u32, state: &str, contacts: &[(&str, &str, &str)]) -> String
 
 #[test]
 fn kamailios_notify_erases_no_tag_and_then_deregisters() {
-    let mut rig = Rig::with(ON);
+    let mut rig = Rig::with(REG_EVENT_ON);
     rig.exchange(&kamailio("register"), "200");
     let subscribe = rig.expect("SUBSCRIBE");
     let body = |name| kamailio(name).split_once("\r\n\r\n").unwrap().1.to_owned();
-    // The NOTIFY overtakes the 200.
+    // The NOTIFY arrives before the 200 to the SUBSCRIBE.
     rig.exchange(&notify(&subscribe, 1, "active;expires=600", &body("notify")), "200");
     rig.receive(&response(&subscribe, 200, GRANTED));
     let [binding] = &contacts(&rig, "+15550000001")[..] else { panic!() };
@@ -80,41 +87,42 @@ fn there_is_one_subscription_and_it_is_refreshed_in_its_dialog() {
 #[test]
 fn partial_state_changes_only_what_it_names_and_full_state_all() {
     let (mut rig, subscribe) = subscribed();
-    let (phone, tablet) = ("sip:ue@127.0.0.9", "sip:tablet@127.0.0.8");
+    let phone = "sip:ue@127.0.0.9";
+    let tablet = "sip:tablet@127.0.0.8";
     let mut cseq = 0;
-    let mut tell = |rig: &mut Rig, body: String| {
+    let mut send_notify = |rig: &mut Rig, body: String| {
         cseq += 1;
         rig.receive(&notify(&subscribe, cseq, "active", &body));
         rig.expect("200");
     };
-    tell(&mut rig, reginfo(0, "full", &[(phone, "active", "")]));
-    tell(
+    send_notify(&mut rig, reginfo(0, "full", &[(phone, "active", "")]));
+    send_notify(
         &mut rig,
         reginfo(1, "partial", &[(tablet, "active", "<unknown-param name='+g.3gpp.nw-init-ussi'/>")]),
     );
     assert_eq!(uris(&rig, NUMBER), [tablet, phone]);
     let data_on = "<unknown-param name='+g.3gpp.ps-data-off'>\"inactive\"</unknown-param>";
-    tell(&mut rig, reginfo(2, "partial", &[(phone, "active", data_on)]));
+    send_notify(&mut rig, reginfo(2, "partial", &[(phone, "active", data_on)]));
     assert!(contacts(&rig, NUMBER).iter().all(|binding| binding.is_capable() && !binding.is_data_off()));
-    tell(&mut rig, reginfo(1, "partial", &[(phone, "terminated", "")]));
-    tell(&mut rig, "<reginfo".to_owned());
+    send_notify(&mut rig, reginfo(1, "partial", &[(phone, "terminated", "")]));
+    send_notify(&mut rig, "<reginfo".to_owned());
     assert_eq!(uris(&rig, NUMBER).len(), 2, "an old or broken document is dropped");
-    tell(&mut rig, reginfo(4, "partial", &[(tablet, "terminated", "")]));
+    send_notify(&mut rig, reginfo(4, "partial", &[(tablet, "terminated", "")]));
     assert_eq!(uris(&rig, NUMBER), [phone]);
     rig.accept("SUBSCRIBE");
-    tell(&mut rig, reginfo(5, "full", &[(tablet, "active", "")]));
+    send_notify(&mut rig, reginfo(5, "full", &[(tablet, "active", "")]));
     assert_eq!(uris(&rig, NUMBER), [tablet]);
 }
 
 #[test]
 fn a_notify_that_we_did_not_ask_for_gets_481() {
-    Rig::with(ON).exchange(&kamailio("notify"), "481");
+    Rig::with(REG_EVENT_ON).exchange(&kamailio("notify"), "481");
 }
 
 #[test]
 fn stored_registrations_are_subscribed_to_after_a_restart() {
     let (rig, _) = subscribed();
-    let mut restarted = Rig::with(ON);
+    let mut restarted = Rig::with(REG_EVENT_ON);
     restarted.bridge.access.registrar.restore(restarted.now, rig.stored.clone());
     restarted.wait(0.1);
     assert_eq!(restarted.expect("SUBSCRIBE").uri(), "sip:alice@home1.net");
@@ -138,19 +146,19 @@ fn another_identity_is_linked_only_where_it_lists_the_same_contacts() {
 
 #[test]
 fn a_barred_identity_is_followed_under_the_one_that_is_listed() {
-    let mut rig = Rig::with(ON);
+    let mut rig = Rig::with(REG_EVENT_ON);
     Register { associated: "<tel:+15550100001>", ..Register::new(CAPABLE) }.send(&mut rig);
     let subscribe = rig.expect("SUBSCRIBE");
     assert!(subscribe.uri().starts_with("sip:001010123456789@"));
     let phone = "sip:ue@127.0.0.9";
-    let mut tell = |cseq, body: String| {
+    let mut send_notify = |cseq, body: String| {
         let body = body.replace("sip:alice@home1.net", "tel:+15550100001");
         rig.exchange(&notify(&subscribe, cseq, "active;expires=600", &body), "200");
         uris(&rig, NUMBER)
     };
     let with_another_device = [(phone, "active", ""), ("sip:watch@127.0.0.8", "active", "")];
-    assert_eq!(tell(1, reginfo(0, "full", &with_another_device)), [phone]);
-    assert!(tell(2, reginfo(1, "partial", &[(phone, "terminated", "")])).is_empty());
+    assert_eq!(send_notify(1, reginfo(0, "full", &with_another_device)), [phone]);
+    assert!(send_notify(2, reginfo(1, "partial", &[(phone, "terminated", "")])).is_empty());
 }
 
 #[test]

@@ -1,6 +1,7 @@
-//! Third-party REGISTER: Kamailio's own bytes, and the forms of TS 24.229 5.4.1.7A.
+//! Tests of third-party REGISTER, with messages captured from Kamailio and with the forms that TS 24.229
+//! 5.4.1.7A allows.
 
-use super::map::Bridged;
+use super::map::NodeDialogue;
 use super::rig::Rig;
 use super::script::*;
 use crate::sip::Header;
@@ -8,10 +9,12 @@ use crate::ussd::Subscriber;
 use crate::ussi::identity;
 use crate::ussi::registration::Binding;
 
+/// Reads the named SIP message from those captured from Kamailio in `tests/data/kamailio/`.
 pub fn kamailio(name: &str) -> String {
     std::fs::read_to_string(format!("{}/tests/data/kamailio/{name}.sip", env!("CARGO_MANIFEST_DIR"))).unwrap()
 }
 
+/// Returns the current bindings of a number or URI, sorted by contact.
 pub fn contacts(rig: &Rig, name: &str) -> Vec<Binding> {
     let mut found: Vec<Binding> = rig
         .bridge
@@ -25,6 +28,7 @@ pub fn contacts(rig: &Rig, name: &str) -> Vec<Binding> {
     found
 }
 
+/// Returns the contact URIs that are registered for a number or URI, sorted.
 pub fn uris(rig: &Rig, name: &str) -> Vec<String> {
     contacts(rig, name).iter().map(|binding| binding.contact.to_string()).collect()
 }
@@ -100,22 +104,30 @@ fn a_contact_expires_unannounced_and_is_then_freed() {
 
 #[test]
 fn one_contact_can_leave_while_others_stay() {
-    let (mut rig, phone) = (Rig::new(), Register::new(CAPABLE));
+    let mut rig = Rig::new();
+    let phone = Register::new(CAPABLE);
     let [tablet, watch] =
         ["sip:tablet@127.0.0.8", "sip:watch@127.0.0.7"].map(|contact| Register { contact, ..phone.clone() });
-    [&phone, &tablet, &watch].iter().for_each(|register| register.send(&mut rig));
+    for register in [&phone, &tablet, &watch] {
+        register.send(&mut rig);
+    }
     Register { seconds: 0, ..tablet }.send(&mut rig);
     assert_eq!(uris(&rig, NUMBER), ["sip:ue@127.0.0.9", "sip:watch@127.0.0.7"]);
     Register { listed: "<sip:ue@127.0.0.9>;expires=50".to_owned(), ..phone.clone() }.send(&mut rig);
-    assert_eq!(uris(&rig, NUMBER), ["sip:ue@127.0.0.9"], "the response lists every contact");
+    assert_eq!(
+        uris(&rig, NUMBER),
+        ["sip:ue@127.0.0.9"],
+        "a contact that the response does not list is removed"
+    );
     assert!(contacts(&rig, NUMBER)[0].is_capable());
     rig.wait(50.0);
-    assert!(uris(&rig, NUMBER).is_empty(), "and its expiry is the one granted");
+    assert!(uris(&rig, NUMBER).is_empty(), "the contact expires at the time that the response granted");
 }
 
 #[test]
 fn one_contact_under_several_identities_or_a_new_address_is_one_binding() {
-    let (mut rig, flow) = (Rig::new(), format!("{CAPABLE};+sip.instance=\"<urn:a>\";reg-id=1"));
+    let mut rig = Rig::new();
+    let flow = format!("{CAPABLE};+sip.instance=\"<urn:a>\";reg-id=1");
     Register::new(&flow).send(&mut rig);
     Register { to: "tel:+15550100001", contact: "sip:moved@127.0.0.8", ..Register::new(&flow) }
         .send(&mut rig);
@@ -141,14 +153,16 @@ fn a_dialogue_asserted_by_name_reaches_map_with_its_msisdn_and_imsi() {
     for register in [Register::new(""), by_private_identity] {
         let mut rig = Rig::new();
         register.send(&mut rig);
-        let bridged = Bridged::of(rig, Call::new("*100#").edit("tel:+15550100001", "sip:alice@home1.net"));
-        assert_eq!(bridged.begin, super::map::vector("mo_begin"));
+        let dialogue =
+            NodeDialogue::dial(rig, Call::new("*100#").edit("tel:+15550100001", "sip:alice@home1.net"));
+        assert_eq!(dialogue.begin, super::map::vector("mo_begin"));
     }
 }
 
 #[test]
 fn the_200_waits_for_the_disk_but_not_for_ever() {
-    let (mut rig, register) = (Rig::new(), Register::new(CAPABLE));
+    let mut rig = Rig::new();
+    let register = Register::new(CAPABLE);
     rig.is_disk_stalled = true;
     rig.receive(&register.text(1));
     rig.receive(&register.text(1));
@@ -197,6 +211,7 @@ fn what_was_stored_restores_the_same_state_in_any_order() {
     }
 }
 
+/// Prepares the registration of a second subscriber, with this P-Associated-URI.
 fn bob(associated: &'static str) -> Register {
     Register { to: "sip:bob@home1.net", associated, contact: "sip:bob@127.0.0.8", ..Register::new(CAPABLE) }
 }
@@ -252,7 +267,8 @@ fn an_scscf_that_the_user_has_left_deregisters_nothing() {
 
 #[test]
 fn a_handset_that_returns_under_a_new_address_is_not_blocked_by_its_old_one() {
-    let (mut rig, device) = (Rig::new(), ";+sip.instance=\"<urn:a>\"");
+    let mut rig = Rig::new();
+    let device = ";+sip.instance=\"<urn:a>\"";
     Register::new(&format!("{DATA_OFF}{device}")).send(&mut rig);
     Register { contact: "sip:new@127.0.0.8", ..Register::new(&format!("{CAPABLE}{device}")) }.send(&mut rig);
     assert_eq!(uris(&rig, NUMBER), ["sip:new@127.0.0.8"]);

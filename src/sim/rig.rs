@@ -1,4 +1,8 @@
-//! A bridge with no sockets. Every SIP message that it sends is also read by two other parsers.
+//! The test rig: a bridge that runs in virtual time and has no sockets.
+//!
+//! A test passes messages in with the `receive` methods and advances the clock with [`Rig::wait`]. The rig
+//! queues whatever the server sends, and the test takes it with methods such as [`Rig::expect`]. Two other
+//! parsers also read each SIP message that the server sends, except final responses of 300 and above.
 
 use std::collections::VecDeque;
 use std::ops::Deref;
@@ -16,8 +20,11 @@ use crate::ss7::{m3ua::Output as LinkOutput, sccp};
 use crate::ussi::Ims;
 use crate::util::clock::Clock;
 
+/// The address of the IMS core, from which SIP messages arrive by default.
 pub const CORE: &str = "127.0.0.2:5060";
 
+/// The default configuration. `*135#` gives a final text at once, `*136#` asks for a password and echoes the
+/// answer, and `*100#` goes to a legacy node over MAP.
 pub const CONFIG: &str = r#"
 route = [{ code = "*135#", backend = "credit" }, { code = "*136#", backend = "login" }, { code = "*100#", backend = "core" }]
 sip.domain = "home1.net"
@@ -33,15 +40,18 @@ ss7.global_title = "15550109001"
 ss7.link = [{ address = "tcp://127.0.0.3:2905", remote_point_code = 102, routing_context = 10, heartbeat = "1h" }]
 "#;
 
+/// Parses a configuration, and panics if it is invalid.
 pub fn config(text: &str) -> Config {
     Config::parse(Path::new("test.toml"), text).unwrap()
 }
 
+/// A SIP message that the server sent. It dereferences to the parsed [`Message`].
 pub struct Sent {
     pub text: String,
     pub hop: Hop,
+    /// The ticket with which a test can report to the agent that sending this message failed.
     pub ticket: Option<Ticket>,
-    /// Since the rig was made.
+    /// The virtual time from the creation of the rig to the sending of this message.
     pub at: Duration,
     message: Message,
 }
@@ -55,40 +65,49 @@ impl Deref for Sent {
 }
 
 impl Sent {
-    /// The method of a request, or the status of a response.
+    /// Returns the method of a request, or the status code of a response.
     pub fn kind(&self) -> String {
         self.status().map_or(self.method().to_owned(), |status| status.to_string())
     }
 
+    /// Returns the value of a header, and panics if the header is missing.
     pub fn get(&self, header: Header) -> &str {
         self.header(header).unwrap_or_else(|| panic!("no {header:?} in {}", self.text))
     }
 
-    /// What stands between the tags, still escaped.
+    /// Returns the content of the first XML element with this name, without unescaping it.
     pub fn element(&self, name: &str) -> Option<&str> {
         Some(self.text.split_once(&format!("<{name}>"))?.1.split_once(&format!("</{name}>"))?.0)
     }
 
-    /// The string, or `error N`.
+    /// Returns what the USSD body shows: its `ussd-string`, or `error N` if it has the `error-code` N.
     pub fn screen(&self) -> String {
         match (self.element("ussd-string"), self.element("error-code")) {
             (Some(string), None) => string.to_owned(),
             (None, Some(code)) => format!("error {code}"),
-            _ => panic!("either a string or an error-code is due: {}", self.text),
+            _ => panic!("expected either a ussd-string or an error-code: {}", self.text),
         }
     }
 }
 
+/// The server under test, with its virtual clock and the output that it has produced.
 pub struct Rig {
     pub bridge: Bridge<Ims>,
+    /// The current virtual time.
     pub now: Instant,
+    /// The SIP messages that the server has sent and the test has not yet taken.
     pub sent: VecDeque<Sent>,
+    /// The DNS lookups that the server has asked for and the test has not yet answered.
     pub lookups: VecDeque<(Ticket, Query)>,
+    /// The payloads of the M3UA DATA messages that the server has sent and the test has not yet taken.
     pub ss7_sent: VecDeque<ProtocolData>,
-    /// The link and the destination point code of every DATA message so far.
+    /// The link and the destination point code of each M3UA DATA message that the server has sent.
     pub ss7_routes: Vec<(usize, u32)>,
+    /// The records of the dialogues that have ended, oldest first.
     pub records: Vec<Record>,
+    /// Every change of a registration that the server has asked to store, oldest first.
     pub stored: Vec<crate::ussi::registration::Binding>,
+    /// While this is true, the rig does not confirm to the server that registrations have been stored.
     pub is_disk_stalled: bool,
     start: Instant,
 }
@@ -98,13 +117,15 @@ impl Rig {
         Self::with("")
     }
 
-    /// [`CONFIG`] and `more`.
+    /// Creates a rig whose configuration is [`CONFIG`] followed by the TOML in `more`.
     pub fn with(more: &str) -> Self {
         Self::from_config(&format!("{CONFIG}{more}"))
     }
 
+    /// Creates a rig from a whole configuration, and makes each of its M3UA links active.
     pub fn from_config(text: &str) -> Self {
-        let (config, clock) = (config(text), Clock::now());
+        let config = config(text);
+        let clock = Clock::now();
         let links = config.backends.links().len();
         let mut rig = Self {
             bridge: crate::server::assemble(&config, clock, &mut StdRng::seed_from_u64(1)),
@@ -127,6 +148,7 @@ impl Rig {
         rig
     }
 
+    /// Lets the bridge finish its pending work, and moves all of its output into the rig's fields.
     pub fn settle(&mut self) {
         self.bridge.settle(self.now);
         self.stored.extend(std::iter::from_fn(|| self.bridge.access.registrar.poll_change()));
@@ -137,9 +159,9 @@ impl Rig {
             match output {
                 sip::Output::Locate { ticket, query } => self.lookups.push_back((ticket, query)),
                 sip::Output::Send { hop, data, ticket } => {
-                    let (text, message) =
-                        (String::from_utf8(data.to_vec()).unwrap(), Message::parse(&data).unwrap());
-                    // A refusal has to echo whatever was wrong with the request.
+                    let text = String::from_utf8(data.to_vec()).unwrap();
+                    let message = Message::parse(&data).unwrap();
+                    // Refusals are not checked, because they must echo the headers of a malformed request.
                     if message.status().is_none_or(|status| status < 300) {
                         check_with_other_parsers(&text, &message);
                     }
@@ -161,6 +183,8 @@ impl Rig {
         self.records.extend(std::iter::from_fn(|| self.bridge.poll_record()));
     }
 
+    /// Delivers a SIP message from `peer` to the first listener that has this transport and the peer's IP
+    /// version.
     pub fn receive_from(&mut self, transport: Transport, peer: &str, data: &[u8]) {
         let peer: std::net::SocketAddr = peer.parse().unwrap();
         let mut listeners = self.bridge.access.agent.settings().listen.iter();
@@ -174,36 +198,43 @@ impl Rig {
         self.settle();
     }
 
+    /// Delivers a SIP message over UDP from [`CORE`].
     pub fn receive(&mut self, text: &str) {
         self.receive_from(Transport::Udp, CORE, text.as_bytes());
     }
 
+    /// Delivers an M3UA message on a link.
     pub fn receive_m3ua(&mut self, link: usize, data: &[u8]) {
         self.bridge.backends.provider().unwrap().handle_message(self.now, link, data);
         self.settle();
     }
 
+    /// Delivers an SCCP message on the first link, from point code 102.
     pub fn receive_sccp(&mut self, message: Vec<u8>) {
         self.receive_sccp_on(0, 102, message);
     }
 
+    /// Delivers an SCCP message on a link, from the point code `origin`.
     pub fn receive_sccp_on(&mut self, link: usize, origin: u32, message: Vec<u8>) {
         let data = ProtocolData::new(origin, 101, 3, 0, 0, 0, message);
         self.receive_m3ua(link, &M3uaMessage::data(None, Some(10), data, None).encode());
     }
 
+    /// Delivers a TCAP message from the legacy node of [`CONFIG`], in SCCP segments if it is long.
     pub fn receive_tcap(&mut self, tcap: &[u8]) {
         let segments =
             sccp::encode(&sccp::address("15550109001", 6), &sccp::address("15550109002", 147), tcap, 1);
-        segments.unwrap().into_iter().for_each(|segment| self.receive_sccp(segment));
+        for segment in segments.unwrap() {
+            self.receive_sccp(segment);
+        }
     }
 
-    /// The next TCAP message that we sent, in hexadecimal.
+    /// Takes the next TCAP message that the server sent, and returns it reassembled and in hexadecimal.
     #[track_caller]
     pub fn tcap_sent(&mut self) -> String {
         let mut reassembler = sccp::Reassembler::default();
         loop {
-            let data = self.ss7_sent.pop_front().expect("a TCAP message is due");
+            let data = self.ss7_sent.pop_front().expect("expected a TCAP message, but none was sent");
             if let Some(unit) =
                 reassembler.receive(self.now, crate::ss7::PointCode(101), &data.user_data).unwrap()
             {
@@ -212,6 +243,7 @@ impl Rig {
         }
     }
 
+    /// Advances virtual time, and fires each timer that expires on the way.
     pub fn wait(&mut self, seconds: f64) {
         let until = self.now + Duration::from_secs_f64(seconds);
         while let Some(deadline) = self.bridge.next_deadline().filter(|deadline| *deadline <= until) {
@@ -222,28 +254,22 @@ impl Rig {
         self.now = until;
     }
 
-    /// The next SIP message, which must be of that method or status.
+    /// Takes the next SIP message that the server sent, and asserts that `kind` is its method or status code.
     #[track_caller]
     pub fn expect(&mut self, kind: &str) -> Sent {
-        let sent = self.sent.pop_front().unwrap_or_else(|| panic!("{kind} is due, and nothing was sent"));
+        let sent = self.sent.pop_front().unwrap_or_else(|| panic!("expected {kind}, but nothing was sent"));
         assert_eq!(sent.kind(), kind, "{}", sent.text);
         sent
     }
 
+    /// Delivers a SIP message, and then takes the server's next message as [`Self::expect`] does.
     #[track_caller]
     pub fn exchange(&mut self, text: &str, kind: &str) -> Sent {
         self.receive(text);
         self.expect(kind)
     }
 
-    /// Expects a request, and answers it with 200.
-    #[track_caller]
-    pub fn accept(&mut self, method: &str) -> Sent {
-        let request = self.expect(method);
-        self.receive(&super::script::response(&request, 200, ""));
-        request
-    }
-
+    /// Asserts that the server has sent no SIP or SS7 message that the test has not taken.
     #[track_caller]
     pub fn expect_silence(&self) {
         assert_eq!(self.sent.iter().map(|sent| &sent.text).collect::<Vec<_>>(), Vec::<&String>::new());
@@ -253,7 +279,8 @@ impl Rig {
         );
     }
 
-    /// The dialogues ended this way, and once the timers have run out nothing was sent and nothing is kept.
+    /// Lets the remaining timers expire. Then asserts that the server sent nothing more, that its dialogues
+    /// ended with these outcomes in this order, and that it holds no state for them.
     #[track_caller]
     pub fn expect_end(&mut self, outcomes: &[&str]) {
         self.wait(700.0);
@@ -263,11 +290,13 @@ impl Rig {
     }
 }
 
+/// Asserts that ussid's parser finds no defect in a message, and that `sipx-sip` and `rsip` parse it and find
+/// the same body.
 fn check_with_other_parsers(text: &str, ours: &Message) {
     assert_eq!(ours.defect(), None, "{text}");
     let sipx = sipx_sip::parse_datagram(text.to_owned().into(), &sipx_sip::Limits::datagram()).expect(text);
     assert_eq!(sipx.body(), ours.body());
-    // rsip reads neither an IPv6 reference nor a GRUU in a Request-URI.
+    // rsip cannot parse a Request-URI that has an IPv6 reference or is a GRUU.
     if !ours.uri().contains('[') && !ours.uri().contains(";gr=") {
         assert_eq!(rsip::SipMessage::try_from(text).expect(text).body(), ours.body());
     }

@@ -1,4 +1,5 @@
-//! Conditions, rewriting, several back ends, caps and pages.
+//! Tests of routes: their conditions, the rewriting of service codes, failover between back ends, each back
+//! end's limit on dialogues, and the splitting of long screens into pages.
 
 use super::map::vector;
 use super::push;
@@ -7,6 +8,8 @@ use super::script::*;
 use crate::ss7::sccp;
 use crate::ussd::ScreenKind;
 
+/// Creates a rig with `routes` ahead of the default routes, and with the extra configuration `more`. It also
+/// has the menus `any`, `near`, `nearer` and `abroad`, each of which shows its own name as a final text.
 fn with_routes(routes: &str, more: &str) -> Rig {
     let menu =
         |name: &str| format!("backend.{name} = {{ kind = 'menu', start = 'a', screen.a.text = '{name}' }}\n");
@@ -17,6 +20,7 @@ fn with_routes(routes: &str, more: &str) -> Rig {
     ))
 }
 
+/// Places a call that ends at once, and returns its final screen.
 fn screen(rig: &mut Rig, call: Call) -> String {
     call.place(rig);
     rig.accept("BYE").screen()
@@ -38,7 +42,11 @@ fn the_longest_prefix_wins_and_then_roaming() {
     }
     let mut rig = with_routes("{ code = '*1#', roaming = true, backend = 'abroad' }", "");
     Register { visited: "abroad.net", ..Register::new("") }.send(&mut rig);
-    assert_eq!(screen(&mut rig, Call::new("*1#")), "abroad", "by the registration");
+    assert_eq!(
+        screen(&mut rig, Call::new("*1#")),
+        "abroad",
+        "the registration shows that the subscriber is roaming"
+    );
 }
 
 #[test]
@@ -64,7 +72,7 @@ fn a_silent_back_end_is_avoided_after_three_dialogues_and_none_of_them_is_passed
     assert_eq!(screen(&mut rig, Call::with_id("*1#", "4")), "any");
     rig.wait(5.0);
     Call::with_id("*1#", "5").place(&mut rig);
-    assert!(rig.sent.is_empty(), "one dialogue tries it again");
+    assert!(rig.sent.is_empty(), "one dialogue is sent to the silent back end as a trial");
     assert_eq!(screen(&mut rig, Call::with_id("*1#", "6").edit(NUMBER, "+15550100002")), "any");
 }
 
@@ -89,7 +97,8 @@ fn pages_turn_on_the_key_and_any_other_answer_is_the_applications() {
         [(&["0", "3"][..], "2 Airtime\n3 Pay a bill"), (&["3"], "1 Send money\n0 More")]
     {
         let mut rig = with_routes("{ code = '*1#', backend = 'long' }", long);
-        let (mut call, mut shown) = (Call::new("*1#").place(&mut rig), String::new());
+        let mut call = Call::new("*1#").place(&mut rig);
+        let mut shown = String::new();
         for answer in answers {
             shown = rig.accept("INFO").screen();
             call.answer(&mut rig, answer);

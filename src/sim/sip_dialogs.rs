@@ -1,10 +1,12 @@
-//! RFC 3261 clauses 11, 12 and 14, RFC 3311, RFC 4028, and TS 24.229 5.7.
+//! Tests of SIP dialogs: OPTIONS, route sets and re-INVITE (RFC 3261 clauses 11, 12 and 14), UPDATE (RFC
+//! 3311), session timers (RFC 4028) and the charging vector (TS 24.229 5.7).
 
 use super::rig::Rig;
 use super::script::*;
 use crate::sip::Header;
 
-const PATIENT: &str = "timers.user = '10m'";
+/// A setting that keeps the user timer from ending a dialogue before its session timer expires.
+const LONG_USER_TIMER: &str = "timers.user = '10m'";
 
 #[test]
 fn loose_and_strict_route_sets_are_followed() {
@@ -16,8 +18,9 @@ fn loose_and_strict_route_sets_are_followed() {
         ),
         ("<sip:127.0.0.4>, <sip:p;lr>", "sip:127.0.0.4", "<sip:p;lr>, <sip:ue@127.0.0.9>"),
     ] {
-        let (mut rig, mut call) = (Rig::new(), Call::new("*135#").edit("<sip:127.0.0.2;lr>", recorded));
-        assert!(call.ring(&mut rig).text.contains(&recorded.replace('\n', "\r\n")));
+        let mut rig = Rig::new();
+        let mut call = Call::new("*135#").edit("<sip:127.0.0.2;lr>", recorded);
+        assert!(call.send_invite(&mut rig).text.contains(&recorded.replace('\n', "\r\n")));
         let bye = rig.exchange(&call.request("ACK", "", ""), "BYE");
         assert_eq!((bye.uri(), bye.get(Header::Route)), (uri, route));
         assert_eq!((bye.sender_tag(), bye.recipient_tag()), (&*call.tag, "ue"));
@@ -80,9 +83,10 @@ fn a_session_interval_below_90_seconds_gets_422() {
 
 #[test]
 fn a_session_that_the_peer_stops_refreshing_ends() {
-    let (mut rig, timer) = (Rig::with(PATIENT), "Supported: timer\nSession-Expires: 120");
+    let mut rig = Rig::with(LONG_USER_TIMER);
+    let timer = "Supported: timer\nSession-Expires: 120";
     let mut call = Call::new("*136#").with(timer);
-    let accepted = call.ring(&mut rig);
+    let accepted = call.send_invite(&mut rig);
     assert_eq!(
         (accepted.get(Header::SessionExpires), accepted.get(Header::Require)),
         ("120;refresher=uac", "timer")
@@ -102,7 +106,7 @@ fn as_the_refresher_we_send_update_or_else_reinvite_at_half_time() {
         ("Supported: timer\nAllow: INFO, UPDATE\nSession-Expires: 100;refresher=uas", "UPDATE"),
         ("Session-Expires: 100", "INVITE"),
     ] {
-        let mut rig = Rig::with(PATIENT);
+        let mut rig = Rig::with(LONG_USER_TIMER);
         let mut call = Call::new("*136#").with(headers).place(&mut rig);
         rig.accept("INFO");
         for _ in 0..2 {
@@ -121,9 +125,10 @@ fn as_the_refresher_we_send_update_or_else_reinvite_at_half_time() {
 
 #[test]
 fn the_charging_vector_is_echoed_in_responses_and_carried_in_requests() {
-    let (mut rig, mut call) = (Rig::new(), Call::new("*136#"));
+    let mut rig = Rig::new();
+    let mut call = Call::new("*136#");
     assert_eq!(
-        call.ring(&mut rig).get(Header::PChargingVector),
+        call.send_invite(&mut rig).get(Header::PChargingVector),
         "icid-value=icid-1;orig-ioi=core.net;term-ioi=home1.net"
     );
     rig.receive(&call.request("ACK", "", ""));

@@ -1,12 +1,16 @@
-//! RFC 3261 clauses 17 and 18, and RFC 3263.
+//! Tests of SIP transactions and transports (RFC 3261 clauses 17 and 18), and of locating the next hop and
+//! failing over to another (RFC 3263).
 
 use super::rig::{CORE, Rig};
 use super::script::*;
 use crate::sip::{Endpoint, Header, Query, Transport};
 
-/// From T1 = 0.5 s, doubling up to T2 = 4 s, for 64 × T1.
+/// The times of the retransmissions, in seconds. The interval starts at T1 = 0.5 s and doubles up to T2 = 4
+/// s, and retransmission stops after 64 × T1.
 const RESENDS: [f64; 10] = [0.5, 1.5, 3.5, 7.5, 11.5, 15.5, 19.5, 23.5, 27.5, 31.5];
 
+/// Takes the messages with this method or status code from the front of the queue. Returns the times at which
+/// they were sent, in seconds.
 fn times_of(rig: &mut Rig, kind: &str) -> Vec<f64> {
     std::iter::from_fn(|| rig.sent.pop_front_if(|sent| sent.kind() == kind))
         .map(|sent| sent.at.as_secs_f64())
@@ -16,7 +20,7 @@ fn times_of(rig: &mut Rig, kind: &str) -> Vec<f64> {
 #[test]
 fn the_200_is_resent_until_its_ack_and_then_a_bye_follows_without_one() {
     let mut rig = Rig::new();
-    Call::new("*136#").ring(&mut rig);
+    Call::new("*136#").send_invite(&mut rig);
     rig.wait(32.0);
     assert_eq!(times_of(&mut rig, "200"), RESENDS);
     assert_eq!(rig.accept("BYE").screen(), "error 1");
@@ -25,7 +29,8 @@ fn the_200_is_resent_until_its_ack_and_then_a_bye_follows_without_one() {
 
 #[test]
 fn a_refusal_is_resent_until_its_ack() {
-    let (mut rig, mut call) = (Rig::new(), Call::new("*999#"));
+    let mut rig = Rig::new();
+    let mut call = Call::new("*999#");
     call.tag = rig.exchange(&call.invite(), "404").recipient_tag().to_owned();
     rig.wait(2.0);
     assert_eq!(times_of(&mut rig, "404"), RESENDS[..2]);
@@ -70,10 +75,11 @@ fn repeated_requests_reach_the_application_once() {
 
 #[test]
 fn a_cancel_comes_too_late_or_finds_nothing() {
-    let (mut rig, mut call) = (Rig::new(), Call::new("*136#"));
+    let mut rig = Rig::new();
+    let mut call = Call::new("*136#");
     let cancel = message(&call.head.replace("INVITE", "CANCEL"), "");
     rig.exchange(&cancel.replace("call-1", "unknown"), "481");
-    call.ring(&mut rig);
+    call.send_invite(&mut rig);
     assert_eq!(rig.exchange(&cancel, "200").recipient_tag(), call.tag);
     rig.receive(&call.request("ACK", "", ""));
     rig.accept("INFO");
@@ -105,7 +111,8 @@ fn a_response_goes_to_the_packets_address_and_the_vias_port() {
 
 #[test]
 fn a_dialog_that_came_by_tcp_keeps_its_connection_and_resends_only_the_200() {
-    let (mut rig, mut call) = (Rig::new(), Call::new("*135#").edit("UDP 127.0.0.2", "TCP 127.0.0.2"));
+    let mut rig = Rig::new();
+    let mut call = Call::new("*135#").edit("UDP 127.0.0.2", "TCP 127.0.0.2");
     rig.receive_from(Transport::Tcp, "127.0.0.2:40000", call.invite().as_bytes());
     let accepted = rig.expect("200");
     assert_eq!(accepted.get(Header::Contact), "<sip:127.0.0.1:5060;transport=tcp>");
@@ -134,6 +141,7 @@ fn a_request_over_1300_bytes_goes_by_tcp_and_falls_back_to_udp() {
     rig.expect_end(&["completed"]);
 }
 
+/// Answers the oldest DNS lookup with the address 127.0.1.N for each N in `hosts`. Returns the query.
 pub fn resolve(rig: &mut Rig, hosts: &[u8]) -> Query {
     let (ticket, query) = rig.lookups.pop_front().unwrap();
     let found: Vec<Endpoint> =
@@ -191,8 +199,9 @@ fn ipv6_is_served_from_its_own_listener() {
 
 #[test]
 fn a_refusal_with_the_same_cseq_leaves_the_200_its_timer() {
-    let (mut rig, mut call) = (Rig::new(), Call::new("*136#"));
-    call.ring(&mut rig);
+    let mut rig = Rig::new();
+    let mut call = Call::new("*136#");
+    call.send_invite(&mut rig);
     let again = call.request("INVITE", "Require: nothing\n", "");
     let cseq = again.lines().find(|line| line.starts_with("CSeq")).unwrap().to_owned();
     let first = call.invite().lines().find(|line| line.starts_with("CSeq")).unwrap().to_owned();

@@ -1,13 +1,16 @@
-//! The forms of SCCP address and of MAP-OPEN. Expected octets are written out from Q.713 3.4 and TS 29.002.
+//! Tests of the forms that SCCP addresses and MAP-OPEN can take. The expected octets are written out from
+//! Q.713 3.4 and TS 29.002.
 
-use super::map::{Bridged, invoke};
-use super::map_push::{begin, send};
+use super::map::{NodeDialogue, invoke};
+use super::map_push::{send_tcap, tc_begin};
 use super::push::registered;
 use super::rig::Rig;
 use super::script::*;
-use super::signalling::{NODE, US, receive, sccp_sent, unit, with_imsi};
+use super::signalling::{NODE_ADDRESS, OUR_ADDRESS, sccp_sent, send_sccp, unitdata, with_imsi};
 
-/// The called and calling addresses of the first message of a dialogue, without their lengths.
+/// Places a call with the extra configuration `more`. Returns the called address, the calling address and the
+/// destination point code of the first SCCP message. The addresses are in hexadecimal, without their length
+/// octets.
 fn addresses(more: &str, call: Call) -> (String, String, u32) {
     let mut rig = Rig::with(more);
     call.place(&mut rig);
@@ -20,28 +23,28 @@ fn addresses(more: &str, call: Call) -> (String, String, u32) {
 fn each_title_has_its_own_plan_nature_and_translation_type() {
     const BY_SUBSCRIBER: &str = "backend.core.called = 'subscriber'\nbackend.core";
     for (more, called, calling) in [
-        ("backend.core.nature_of_address = 'national'".to_owned(), "1293001103515510900002", US),
-        ("backend.core.numbering_plan = 14".to_owned(), "129300e104515510900002", US),
+        ("backend.core.nature_of_address = 'national'".to_owned(), "1293001103515510900002", OUR_ADDRESS),
+        ("backend.core.numbering_plan = 14".to_owned(), "129300e104515510900002", OUR_ADDRESS),
         (
             "ss7.translation_type = 9\nss7.numbering_plan = 'e214'\nss7.nature_of_address = 0".to_owned(),
-            NODE,
+            NODE_ADDRESS,
             "1206097100515510900001",
         ),
-        (format!("{BY_SUBSCRIBER}.numbering_plan = 'e212'"), "12930061040001012143658709", US),
+        (format!("{BY_SUBSCRIBER}.numbering_plan = 'e212'"), "12930061040001012143658709", OUR_ADDRESS),
         (
             format!("{BY_SUBSCRIBER}.numbering_plan = 'e214'\nbackend.core.e214.00101 = '4477'"),
             "129300720444771032547698",
-            US,
+            OUR_ADDRESS,
         ),
         (
             format!("{BY_SUBSCRIBER}.numbering_plan = 'e214'\nbackend.core.e214.00101 = '447700'"),
             "12930071044477001032547608",
-            US,
+            OUR_ADDRESS,
         ),
         (
             format!("{BY_SUBSCRIBER}.nature_of_address = 'national'\nnumbering.country_code = 1"),
             "12930012035505010010",
-            US,
+            OUR_ADDRESS,
         ),
     ] {
         assert_eq!(addresses(&more, with_imsi()), (called.to_owned(), calling.to_owned(), 102), "{more}");
@@ -74,7 +77,7 @@ fn the_references_in_map_open_can_be_set() {
             format!("{IMSI}{ADDITION}8307915155109000f56c"),
         ),
     ] {
-        let begin = Bridged::of(Rig::with(more), with_imsi()).begin;
+        let begin = NodeDialogue::dial(Rig::with(more), with_imsi()).begin;
         assert!(begin.contains(&open), "{more}: {begin}");
     }
 }
@@ -83,9 +86,9 @@ fn the_references_in_map_open_can_be_set() {
 fn a_push_in_ericssons_typed_form_finds_its_subscriber() {
     for reference in ["80099600010121436587f9", "8007915155100000f1"] {
         let mut rig = registered();
-        send(
+        send_tcap(
             &mut rig,
-            &begin(&format!("{reference}8207915155100000f18307915155109000f2"), &invoke(1, 61, 15, "41")),
+            &tc_begin(&format!("{reference}8207915155100000f18307915155109000f2"), &invoke(1, 61, 15, "41")),
         );
         assert_eq!(rig.expect("INVITE").uri(), "sip:alice@home1.net");
     }
@@ -93,12 +96,12 @@ fn a_push_in_ericssons_typed_form_finds_its_subscriber() {
 
 #[test]
 fn push_from_takes_prefixes() {
-    let push = begin("8007915155100000f1", &invoke(1, 61, 15, "41"));
+    let push = tc_begin("8007915155100000f1", &invoke(1, 61, 15, "41"));
     for (listed, is_taken) in
         [("155501090*", true), ("15550109007", true), ("155501090", false), ("155501091*", false)]
     {
         let mut rig = Rig::with(&format!("ss7.push_from = '{listed}'"));
-        receive(&mut rig, &unit("0901", US, "1293001104515510900007", &push));
+        send_sccp(&mut rig, &unitdata("0901", OUR_ADDRESS, "1293001104515510900007", &push));
         assert_eq!(
             sccp_sent(&rig).ends_with("a30602010102011b"),
             is_taken,

@@ -1,11 +1,14 @@
-//! Cores that do not announce what becomes of a contact.
+//! Tests of how the server drops stale contacts when the IMS core does not report that they have gone, and of
+//! the reasons recorded for a push that cannot be sent.
 
-use super::push::{heard, push, registered, screen};
+use super::push::{push, registered, result_of, screen};
 use super::registration::uris;
 use super::rig::Rig;
 use super::script::*;
 use crate::ussd::ScreenKind::Request;
 
+/// Starts a push, and returns whether the server sent an INVITE for it. The INVITE is refused with 486, so
+/// the push has ended in either case.
 fn push_is_sent(rig: &mut Rig) -> bool {
     let (id, _outcome) = push(rig, NUMBER, screen(Request, false));
     let Some(invite) = rig.sent.pop_front() else {
@@ -17,12 +20,13 @@ fn push_is_sent(rig: &mut Rig) -> bool {
     true
 }
 
+/// Waits a second, starts a push, and refuses its INVITE with this status code.
 fn refuse_a_push(rig: &mut Rig, status: u16) {
     rig.wait(1.0);
     let (_, outcome) = push(rig, NUMBER, screen(Request, false));
     let invite = rig.expect("INVITE");
     rig.exchange(&response(&invite, status, ""), "ACK");
-    assert_eq!(heard(outcome), "rejected");
+    assert_eq!(result_of(outcome), "rejected");
 }
 
 #[test]
@@ -49,8 +53,8 @@ fn the_newest_contact_can_replace_the_others() {
     Register::new(CAPABLE).send(&mut rig);
     Register { contact: "sip:new@127.0.0.8", ..Register::new("") }.send(&mut rig);
     Register { seconds: 0, ..Register::new(CAPABLE) }.send(&mut rig);
-    assert_eq!(uris(&rig, NUMBER), ["sip:new@127.0.0.8"], "the old phone's leaving changes nothing");
-    assert_eq!(heard(push(&mut rig, NUMBER, screen(Request, false)).1), "not-capable");
+    assert_eq!(uris(&rig, NUMBER), ["sip:new@127.0.0.8"], "deregistering the old contact changes nothing");
+    assert_eq!(result_of(push(&mut rig, NUMBER, screen(Request, false)).1), "not-capable");
 }
 
 #[test]
@@ -88,7 +92,7 @@ fn a_404_leaves_a_contact_that_registered_meanwhile() {
 
 #[test]
 fn a_480_stops_pushes_until_a_register_a_dial_or_five_minutes() {
-    let returns: [fn(&mut Rig); 3] = [
+    let recoveries: [fn(&mut Rig); 3] = [
         |rig| Register::new(CAPABLE).send(rig),
         |rig| {
             Call::new("*135#").edit("tel:+15550100001", "sip:alice@home1.net").place(rig);
@@ -96,12 +100,12 @@ fn a_480_stops_pushes_until_a_register_a_dial_or_five_minutes() {
         },
         |rig| rig.wait(1.0),
     ];
-    for come_back in returns {
+    for recover in recoveries {
         let mut rig = registered();
         refuse_a_push(&mut rig, 480);
         rig.wait(299.0);
         assert!(!push_is_sent(&mut rig) && uris(&rig, NUMBER).is_empty());
-        come_back(&mut rig);
+        recover(&mut rig);
         assert!(push_is_sent(&mut rig));
     }
 }
@@ -131,6 +135,6 @@ fn a_push_that_cannot_be_sent_says_why() {
         rig.bridge.access.agent.handle_located(rig.now, ticket, found.as_slice());
         rig.settle();
         rig.wait(32.0);
-        assert_eq!((&*heard(pushed), rig.records[0].detail.as_deref()), (outcome, Some(detail)));
+        assert_eq!((&*result_of(pushed), rig.records[0].detail.as_deref()), (outcome, Some(detail)));
     }
 }
