@@ -110,9 +110,10 @@ impl<'a> Reader<'a> {
     }
 
     /// Whether the rest of the input is whole elements from end to end.
-    pub fn is_well_formed(mut self) -> bool {
-        while self.next().is_some() {}
-        self.is_empty()
+    pub fn is_well_formed(&self) -> bool {
+        let mut reader = self.clone();
+        while reader.next().is_some() {}
+        reader.is_empty()
     }
 
     /// Reads the next element if it is well formed and `is_wanted` accepts it. Otherwise reads nothing.

@@ -110,8 +110,7 @@ impl Ids {
             let id =
                 read_member(members, tag).and_then(|id| id.and_then(TransactionId::new).ok_or(INCORRECT));
             // An element that cannot be delimited outranks any other fault.
-            id.map(Some)
-                .map_err(|fault| if members.clone().is_well_formed() { fault } else { BADLY_FORMATTED })
+            id.map(Some).map_err(|fault| if members.is_well_formed() { fault } else { BADLY_FORMATTED })
         };
         Ok(match tag {
             UNIDIRECTIONAL => Self { otid: None, dtid: None },
