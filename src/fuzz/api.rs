@@ -1,4 +1,4 @@
-//! Bytes from an HTTP client, through the real routes.
+//! Fuzzes the HTTP API. The input is the byte stream of one client connection, which the real router serves.
 
 use std::sync::{Arc, LazyLock, Mutex};
 
@@ -17,20 +17,24 @@ use crate::store::{self, Store};
 use crate::trace::record::Recorder;
 use crate::util::secret::Secret;
 
-struct Site {
+/// The router and what it depends on. It is built once and shared by all inputs.
+struct Fixture {
     runtime: Runtime,
     router: Router,
+    /// The commands that the routes send to the bridge.
     commands: mpsc::Receiver<Command>,
-    _kept: (Store, Recorder, TempDir),
+    /// Resources that must live as long as the router.
+    _resources: (Store, Recorder, TempDir),
 }
 
-static SITE: LazyLock<Mutex<Site>> = LazyLock::new(|| {
-    let (runtime, folder) =
-        (Builder::new_current_thread().enable_all().build().unwrap(), TempDir::new().unwrap());
+static FIXTURE: LazyLock<Mutex<Fixture>> = LazyLock::new(|| {
+    let runtime = Builder::new_current_thread().enable_all().build().unwrap();
+    let folder = TempDir::new().unwrap();
     let store = store::Settings::new(folder.path());
     let store = runtime.block_on(Store::open(&store, runtime.handle(), drop)).unwrap();
     let traces = crate::trace::record::Settings { folder: folder.path().into(), ..SETTINGS.trace.clone() };
-    let (recorder, (bridge, commands)) = (Recorder::start(traces, Tap::default()).unwrap(), Remote::new());
+    let recorder = Recorder::start(traces, Tap::default()).unwrap();
+    let (bridge, commands) = Remote::new();
     let token =
         Token { secret: Secret::new("k"), scopes: vec![Scope::Admin], rate: None, used: Arc::default() };
     let settings = api::Settings {
@@ -49,23 +53,26 @@ static SITE: LazyLock<Mutex<Site>> = LazyLock::new(|| {
         node: None,
         phones: Phones::new(&SETTINGS.sip, None),
     });
-    Mutex::new(Site { runtime, router, commands, _kept: (store, recorder, folder) })
+    Mutex::new(Fixture { runtime, router, commands, _resources: (store, recorder, folder) })
 });
 
+/// Serves `data` as one HTTP/1.1 connection, and runs the routes' commands on a new bridge.
 pub fn api(data: &[u8]) {
-    let (Site { runtime, router, commands, .. }, mut server) = (&mut *SITE.lock().unwrap(), Server::new());
-    let (stream, service) =
-        (tokio::io::join(data, tokio::io::sink()), TowerToHyperService::new(router.clone()));
-    let serving = http1::Builder::new().half_close(true).serve_connection(TokioIo::new(stream), service);
-    let obeying = async {
+    let mut fixture = FIXTURE.lock().unwrap();
+    let Fixture { runtime, router, commands, .. } = &mut *fixture;
+    let mut server = Server::new();
+    let stream = tokio::io::join(data, tokio::io::sink());
+    let service = TowerToHyperService::new(router.clone());
+    let connection = http1::Builder::new().half_close(true).serve_connection(TokioIo::new(stream), service);
+    let run_commands = async {
         while let Some(command) = commands.recv().await {
             command(&mut server.bridge, server.now);
         }
     };
     runtime.block_on(async {
         tokio::select! {
-            _ = serving => {}
-            () = obeying => {}
+            _ = connection => {}
+            () = run_commands => {}
         }
     });
 }

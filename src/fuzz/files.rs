@@ -1,4 +1,4 @@
-//! Traces, the configuration and the spool.
+//! Fuzzes the readers of files: traces and captures, the configuration, and the spool.
 
 use std::path::Path;
 use std::time::Instant;
@@ -13,19 +13,23 @@ use crate::trace::roles::Roles;
 use crate::trace::{anonymise, ladder, read, text};
 use crate::ussd::Msisdn;
 
-/// Reading alone, which is a hundred times as fast as the rest.
+/// Only reads a trace or a capture. This runs a hundred times as fast as the `trace` target.
 pub fn capture(data: &[u8]) {
     let _ = read::bytes(data, &mut Vec::new());
 }
 
-/// All that `ussid trace` and `ussid replay` do with a file, and the recorder with its messages.
+/// Does everything that `ussid trace` and `ussid replay` do with a file, and masks its messages as the
+/// recorder would.
 pub fn trace(data: &[u8]) {
     let mut steps = Vec::new();
     let _ = read::bytes(data, &mut steps);
     let roles = Roles::find(&steps, None);
-    ladder::by_subscriber(&steps).iter().for_each(|(_, steps)| drop(ladder::around_server(steps, &roles)));
+    for (_, steps) in ladder::by_subscriber(&steps).iter() {
+        drop(ladder::around_server(steps, &roles));
+    }
     let _ = Script::of(&steps, None, true);
-    let (mut masker, subscriber) = (Masker::default(), "anyone".into());
+    let mut masker = Masker::default();
+    let subscriber = "anyone".into();
     for step in &steps {
         masker.mask(
             Instant::now(),
@@ -41,16 +45,18 @@ pub fn trace(data: &[u8]) {
     }
 }
 
+/// Parses a configuration file, and formats the error if there is one.
 pub fn config(data: &[u8]) {
     let path = Path::new("/nonexistent/ussid.toml");
     let Ok(text) = crate::util::toml::source::decode(path, data) else { return };
-    // A setting can name a file, and a device could be read for ever.
+    // Skip inputs that may name a device or a kernel file, because reading such a file might never end.
     if !["/dev", "/proc", "/sys"].iter().any(|place| text.contains(place)) {
         let _ = Config::parse(path, &text).map_err(|error| error.to_string());
     }
 }
 
-/// Rows of the database are made into the same two types.
+/// Parses a spool file, restores its registrations and exports its records. Database rows are read into the
+/// same two types, so this also covers the code that uses them.
 pub fn store(data: &[u8]) {
     let mut server = Server::new();
     for entry in store::spool::parse(data).0 {

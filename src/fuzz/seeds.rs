@@ -1,4 +1,5 @@
-//! Each target's first inputs, from the project's own samples.
+//! Builds the seed inputs of each fuzz target from the project's sample files, and runs every target on its
+//! seeds as an ordinary test.
 
 use std::path::{Path, PathBuf};
 
@@ -9,12 +10,15 @@ use crate::trace::{Content, read};
 type Inputs = Vec<Vec<u8>>;
 type Target = fn(&[u8]);
 
+/// A sample document in RestComm's XML dialect.
 const RESTCOMM: &str = r#"<?xml version="1.0" encoding="UTF-8"?><dialog mapMessagesSize="1" customInvokeTimeout="5000" userObject="u" prearrangedEnd="false"><unstructuredSSRequest_Request dataCodingScheme="15" invokeId="2" string="PIN?"><msisdn nai="international_number" npi="ISDN" number="15550100001"/><alertingPattern size="1"><value value="6"/></alertingPattern></unstructuredSSRequest_Request><processUnstructuredSSRequest_Response string="Bye"/><errComponents><invokeId value="1"/><errorComponent errorCode="34"/></errComponents></dialog>"#;
 
 fn in_project(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }
 
+/// Reads the files in a project folder whose names end with `ending`, in order of name. A missing folder
+/// gives no files.
 fn files(folder: &str, ending: &str) -> Inputs {
     let mut paths: Vec<_> =
         in_project(folder).read_dir().into_iter().flatten().map(|file| file.unwrap().path()).collect();
@@ -26,7 +30,8 @@ fn files(folder: &str, ending: &str) -> Inputs {
         .collect()
 }
 
-/// For each trace, those of its messages that `pick` wants.
+/// Returns one list for each trace in `sip-traces/`. The list holds what `pick` extracts from the messages
+/// that the server received.
 fn in_traces(pick: impl Fn(Content) -> Option<Vec<u8>>) -> Vec<Inputs> {
     let messages = |file: Vec<u8>| {
         let mut steps = Vec::new();
@@ -38,10 +43,12 @@ fn in_traces(pick: impl Fn(Content) -> Option<Vec<u8>>) -> Vec<Inputs> {
     files("sip-traces", ".trace").into_iter().map(messages).collect()
 }
 
+/// Returns sample captures: an INVITE over UDP and TCP in a pcap file, the same INVITE in a text log, and the
+/// captures in `tests/data/`.
 fn captures() -> Inputs {
-    let (invite, header) = (files("tests/data/kamailio", "invite.sip").remove(0), || {
-        etherparse::PacketBuilder::ethernet2([1; 6], [2; 6]).ipv4([10, 0, 0, 1], [10, 0, 0, 2], 9)
-    });
+    let invite = files("tests/data/kamailio", "invite.sip").remove(0);
+    let header =
+        || etherparse::PacketBuilder::ethernet2([1; 6], [2; 6]).ipv4([10, 0, 0, 1], [10, 0, 0, 2], 9);
     let mut frames = [Vec::new(), Vec::new(), Vec::new()];
     header().udp(5060, 5060).write(&mut frames[0], &invite).unwrap();
     header().tcp(5060, 5060, 0, 9).write(&mut frames[1], &invite[..99]).unwrap();
@@ -58,11 +65,10 @@ fn captures() -> Inputs {
     [built, files("tests/data/format-1", ".pcapng"), files("tests/data/captures", ".pcap")].concat()
 }
 
+/// Returns sample HTTP requests for the API.
 fn requests() -> Inputs {
-    let (push, id) = (
-        r#"{"to": "+15550100001", "kind": "request", "text": "PIN?", "language": "en", "alerting_pattern": 1, "keep_open": true}"#,
-        uuid::Uuid::max(),
-    );
+    let push = r#"{"to": "+15550100001", "kind": "request", "text": "PIN?", "language": "en", "alerting_pattern": 1, "keep_open": true}"#;
+    let id = uuid::Uuid::max();
     let request = |(line, body): (&str, &str)| {
         let fields = format!(
             "Host: localhost\r\nAuthorization: Bearer k\r\nCookie: JSESSIONID={id}\r\nContent-Length: {}",
@@ -86,6 +92,7 @@ fn requests() -> Inputs {
     requests
 }
 
+/// Returns each target's name, entry point and seeds.
 fn targets() -> Vec<(&'static str, Target, Inputs)> {
     let unhex = |texts: &[&str]| {
         texts.iter().map(|text| hex::decode(text.replace(' ', "")).unwrap()).collect::<Inputs>()
@@ -109,7 +116,7 @@ fn targets() -> Vec<(&'static str, Target, Inputs)> {
         signals.extend(vector[layer].as_str().map(|text| unhex(&[text])));
     }
     let dialled =
-        signals.iter().flat_map(|flow| (0..3).map(|choice| [vec![choice], flow.join(BREAK)].concat()));
+        signals.iter().flat_map(|flow| (0..3).map(|choice| [vec![choice], flow.join(SEPARATOR)].concat()));
     let replies =
         ["CON 1 Balance", "END Bye", r#"{"type": "prompt", "text": "PIN?", "language": "en"}"#, RESTCOMM];
     let configurations =
@@ -128,7 +135,7 @@ fn targets() -> Vec<(&'static str, Target, Inputs)> {
         ("api", api, requests()),
         ("capture", capture, [files("sip-traces", "a1.trace"), captures()].concat()),
         ("config", config, [configurations.concat(), vec![uncommented]].concat()),
-        ("dialogues", dialogues, flows.iter().map(|flow| flow.join(BREAK)).collect()),
+        ("dialogues", dialogues, flows.iter().map(|flow| flow.join(SEPARATOR)).collect()),
         (
             "gsup",
             gsup,
@@ -174,13 +181,15 @@ fn targets() -> Vec<(&'static str, Target, Inputs)> {
     ]
 }
 
-/// With `FUZZ_CORPUS` set, the seeds are also written to that folder.
+/// Runs each target on its seeds and on its past findings in `fuzz/findings/`. If `FUZZ_CORPUS` is set, these
+/// inputs are also written to that folder.
 #[test]
 fn every_target_takes_its_seeds_and_what_once_broke_it() {
-    let (targets, corpus) = (targets(), std::env::var_os("FUZZ_CORPUS").map(PathBuf::from));
+    let targets = targets();
+    let corpus = std::env::var_os("FUZZ_CORPUS").map(PathBuf::from);
     assert_eq!(targets.len(), files("fuzz/targets", ".rs").len());
     for (name, target, seeds) in targets {
-        assert!(!seeds.is_empty(), "{name}");
+        assert!(!seeds.is_empty(), "the target {name} has no seeds");
         for (input, number) in
             [seeds, files(&format!("fuzz/findings/{name}"), "")].concat().into_iter().zip(0..)
         {

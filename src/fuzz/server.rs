@@ -1,4 +1,5 @@
-//! Sequences of messages to the whole server, so that they meet dialogues in every state.
+//! Fuzzes the whole server with sequences of SIP or SS7 messages, so that malformed input reaches dialogues
+//! in every state.
 
 use std::path::Path;
 use std::sync::LazyLock;
@@ -30,16 +31,20 @@ ss7 = { point_code = 101, global_title = "15550109001", link = [{ address = "tcp
 pub static SETTINGS: LazyLock<Config> =
     LazyLock::new(|| Config::parse(Path::new("fuzz.toml"), CONFIG).unwrap());
 
+/// A bridge with no sockets, in virtual time. It remembers the random identifiers that the bridge last sent
+/// and substitutes them into the input, because a fuzzer could not guess them.
 pub struct Server {
     pub bridge: Bridge<Ims>,
     pub now: Instant,
-    /// Our latest request, and our latest tag: a fuzzer could guess neither.
+    /// The server's latest SIP request other than ACK. A response needs the branch of this request.
     request: Option<Message>,
+    /// The server's tag in its latest SIP dialog.
     tag: String,
     transaction: Option<tcap::TransactionId>,
 }
 
 impl Server {
+    /// Builds a server whose M3UA link is active.
     pub fn new() -> Self {
         let clock = Clock::now();
         let bridge = crate::server::assemble(&SETTINGS, clock, &mut StdRng::seed_from_u64(1));
@@ -52,17 +57,19 @@ impl Server {
         server
     }
 
+    /// Lets the bridge finish its pending work, and discards its output after noting the identifiers in it.
     pub fn settle(&mut self) {
         self.bridge.settle(self.now);
         while self.bridge.access.registrar.poll_change().is_some() {}
         self.bridge.access.handle_stored(self.now, u64::MAX);
         while let Some(output) = self.bridge.access.agent.poll_output() {
             let Output::Send { data, .. } = output else { continue };
-            let sent = Message::parse(&data).expect("what we send is SIP");
+            let sent = Message::parse(&data).expect("a message that the server sent must parse as SIP");
             match sent.status() {
                 Some(200) if sent.method() == "INVITE" => sent.recipient_tag().clone_into(&mut self.tag),
                 None if sent.method() != "ACK" => {
-                    (self.tag, self.request) = (sent.sender_tag().to_owned(), Some(sent))
+                    self.tag = sent.sender_tag().to_owned();
+                    self.request = Some(sent);
                 }
                 _ => {}
             }
@@ -74,9 +81,11 @@ impl Server {
         }
     }
 
+    /// Delivers a SIP message. A request is first given the server's latest tag, and a response the branch of
+    /// the server's latest request.
     fn sip(&mut self, data: &[u8]) {
         let mut text = String::from_utf8_lossy(data).into_owned();
-        let mut swap = |theirs: &str, ours: &str| {
+        let mut substitute = |theirs: &str, ours: &str| {
             if theirs.len() > 3 {
                 text = text.replacen(theirs, ours, 1);
             }
@@ -85,8 +94,8 @@ impl Server {
             |message: &Message| message.top_via().map_or(String::new(), |via| via.branch().to_owned());
         if let Some(message) = Message::parse(data) {
             match (message.status(), &self.request) {
-                (None, _) => swap(message.recipient_tag(), &self.tag),
-                (Some(_), Some(request)) => swap(&branch(&message), &branch(request)),
+                (None, _) => substitute(message.recipient_tag(), &self.tag),
+                (Some(_), Some(request)) => substitute(&branch(&message), &branch(request)),
                 _ => {}
             }
         }
@@ -95,25 +104,30 @@ impl Server {
         self.settle();
     }
 
+    /// Delivers an M3UA message.
     fn m3ua(&mut self, data: &[u8]) {
         self.bridge.backends.provider().unwrap().handle_message(self.now, 0, data);
         self.settle();
     }
 
+    /// Advances the clock and fires the timers that are due.
     pub fn wait(&mut self, seconds: u64) {
         self.now += Duration::from_secs(seconds);
         self.bridge.handle_timeout(self.now);
         self.settle();
     }
 
-    /// Whatever has been sent to it, no dialogue outlives its timer.
+    /// Lets every timer expire, and asserts that no dialogue is still open, whatever the input was.
     fn finish(mut self) {
-        [1, 40, 700].into_iter().for_each(|seconds| self.wait(seconds));
+        for seconds in [1, 40, 700] {
+            self.wait(seconds);
+        }
         assert_eq!(self.bridge.open_count(), 0);
     }
 }
 
-/// An empty message lets time pass. Each REGISTER is followed by a push.
+/// Sends a sequence of SIP messages to the server. An empty message advances the clock by 20 s. Each REGISTER
+/// is followed by a push, so that the input can answer the push.
 pub fn dialogues(data: &[u8]) {
     let mut server = Server::new();
     for message in messages(data) {
@@ -130,6 +144,7 @@ pub fn dialogues(data: &[u8]) {
     server.finish();
 }
 
+/// Returns a minimal INVITE that dials `code`.
 fn invite(code: &str) -> String {
     format!(
         "INVITE sip:{code}@a SIP/2.0\nVia: SIP/2.0/UDP a\nFrom: <sip:a@a>;tag=1\nTo: <sip:b@a>\nCall-ID: 1\nCSeq: 1 INVITE\n\
@@ -137,20 +152,25 @@ fn invite(code: &str) -> String {
     )
 }
 
-/// The first byte chooses what was dialled. A message is M3UA if it starts with its version, SCCP if
-/// it starts with a type of SCCP's, and else TCAP. The lab's node is sent the same.
+/// Dials a code, and then sends a sequence of SS7 messages to both the server and the simulated legacy node.
+///
+/// The first byte of the input selects the MAP, UDCP or menu route. A message is taken as M3UA if it starts
+/// with the M3UA version, as SCCP if it starts with an SCCP message type, and otherwise as TCAP. The missing
+/// lower layers are added.
 pub fn ss7(data: &[u8]) {
     let Some((choice, data)) = data.split_first() else { return };
-    let (mut server, mut node) = (Server::new(), Node::new(&SETTINGS.node, &mut StdRng::seed_from_u64(1)));
+    let mut server = Server::new();
+    let mut node = Node::new(&SETTINGS.node, &mut StdRng::seed_from_u64(1));
     node.provider.network.handle_connected(server.now, 0);
-    for greeting in [M3uaMessage::asp_up(None, None), M3uaMessage::asp_active(None, None)] {
-        node.provider.handle_message(server.now, 0, &greeting.encode());
+    for request in [M3uaMessage::asp_up(None, None), M3uaMessage::asp_active(None, None)] {
+        node.provider.handle_message(server.now, 0, &request.encode());
     }
     server.sip(invite(["*100#", "*138#", "*1#"][usize::from(choice % 3)]).as_bytes());
     for message in messages(data) {
         #[cfg(test)]
         tcap::compare_with_crate(message);
         let mut message = message.to_vec();
+        // Replace the destination transaction ID 0a000001, which the seeds use, with the server's real ID.
         if let (Some(at), Some(ours)) =
             (memchr::memmem::find(&message, &[0x49, 4, 0x0a, 0, 0, 1]), &server.transaction)
         {
@@ -159,7 +179,8 @@ pub fn ss7(data: &[u8]) {
         let in_m3ua = |unit| {
             M3uaMessage::data(None, None, ProtocolData::new(102, 101, 3, 0, 0, 0, unit), None).encode()
         };
-        let (called, calling) = (sccp::address("15550109001", 6), sccp::address("15550109002", 147));
+        let called = sccp::address("15550109001", 6);
+        let calling = sccp::address("15550109002", 147);
         let framed = match message.first() {
             Some(1) => vec![message],
             Some(2..0x20) => vec![in_m3ua(message)],

@@ -1,4 +1,4 @@
-//! SIP and XML, without state.
+//! Fuzzes the stateless parsers of SIP messages and their XML bodies.
 
 use crate::sip::net::{Frame, Framer};
 use crate::sip::{Header, Message, Query, body};
@@ -8,10 +8,12 @@ use crate::ussi::registration::{reginfo, third_party};
 use crate::ussi::xml::{self, Document};
 use crate::ussi::{Dial, identity};
 
-fn frames(data: &[u8], piece: usize) -> Vec<Vec<u8>> {
-    let (mut framer, mut messages) = (Framer::default(), Vec::new());
-    for piece in data.chunks(piece) {
-        framer.space().extend(piece);
+/// Returns the messages that the framer finds in a stream that arrives `chunk_size` bytes at a time.
+fn frames(data: &[u8], chunk_size: usize) -> Vec<Vec<u8>> {
+    let mut framer = Framer::default();
+    let mut messages = Vec::new();
+    for chunk in data.chunks(chunk_size) {
+        framer.space().extend(chunk);
         while let Some(frame) = framer.next_frame() {
             match frame {
                 Frame::Message(message) => messages.push(message),
@@ -23,6 +25,7 @@ fn frames(data: &[u8], piece: usize) -> Vec<Vec<u8>> {
     messages
 }
 
+/// Returns a numbering plan, so that the handling of national numbers is fuzzed too.
 fn numbering() -> Numbering {
     Numbering(Some(Plan {
         country_code: "44".to_owned(),
@@ -34,21 +37,38 @@ fn numbering() -> Numbering {
     }))
 }
 
+/// Frames the input as a stream, parses it as one message, and reads its headers and body as the server
+/// would.
 pub fn sip(data: &[u8]) {
-    assert_eq!(frames(data, 7), frames(data, usize::MAX), "where a stream is cut must not matter");
+    assert_eq!(
+        frames(data, 7),
+        frames(data, usize::MAX),
+        "framing must not depend on how the stream is split into reads"
+    );
     let Some(message) = Message::parse(data) else { return };
-    let _ = (message.top_via(), message.icid(), Query::for_uri(message.uri()), body::parts(&message));
+    let _ = message.top_via();
+    let _ = message.icid();
+    let _ = Query::for_uri(message.uri());
+    let _ = body::parts(&message);
     let numbering = numbering();
     for header in [Header::From, Header::To, Header::Contact, Header::RecordRoute, Header::Via] {
-        assert!(message.headers(header).all(|value| !value.contains(['\r', '\n'])), "we echo these");
-        message.addresses(header).for_each(|address| drop(identity::parse(address.text, &numbering)));
+        assert!(
+            message.headers(header).all(|value| !value.contains(['\r', '\n'])),
+            "a header that the server echoes contains a line break"
+        );
+        for address in message.addresses(header) {
+            drop(identity::parse(address.text, &numbering));
+        }
     }
-    let _ = (identity::asserted(&message, &numbering), third_party::read(&message, &numbering));
+    let _ = identity::asserted(&message, &numbering);
+    let _ = third_party::read(&message, &numbering);
     if let Ok(dial) = Dial::read(&message) {
         Typed::default().dialled(&dial.text.string, &["*384*1"]);
     }
 }
 
+/// Parses the input as a reginfo document and as a USSD document. A USSD document is then written and parsed
+/// again.
 pub fn xml(data: &[u8]) {
     if let Some(info) = reginfo::read(&String::from_utf8_lossy(data), &numbering()) {
         info.update("sip:alice@home1.net", &[&Default::default()]);
@@ -58,6 +78,9 @@ pub fn xml(data: &[u8]) {
         Document::in_message(&Message::parse(&[head.as_bytes(), body].concat())?).ok()?
     };
     let Some(document) = read(data) else { return };
-    let again = read(document.to_xml().as_bytes()).expect("we can read what we write");
-    assert!((again.error, again.marker) == (document.error, document.marker), "text became markup");
+    let reparsed = read(document.to_xml().as_bytes()).expect("a document that ussid wrote must parse");
+    assert!(
+        (reparsed.error, reparsed.marker) == (document.error, document.marker),
+        "text was written as XML markup, without escaping"
+    );
 }

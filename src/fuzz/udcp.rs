@@ -1,4 +1,4 @@
-//! UDCP, WDP and WCMP, and the alphabets of a USSD string.
+//! Fuzzes UDCP, WDP and WCMP, and the data coding schemes of a USSD string.
 
 use std::time::{Duration, Instant};
 
@@ -6,10 +6,12 @@ use super::messages;
 use crate::udcp::{self, Action, Datagram, Payload, Provider, Settings, Side, wcmp};
 use crate::ussd::dcs::{self, Coded};
 
+/// Gives each message to both ends of UDCP as a USSD string. Then decodes the whole input as a data coding
+/// scheme followed by text.
 pub fn udcp(data: &[u8]) {
     for side in [Side::Mobile, Side::Network] {
-        let (mut provider, mut now) =
-            (Provider::new(side, Settings::new("*138#".to_owned())), Instant::now());
+        let mut provider = Provider::new(side, Settings::new("*138#".to_owned()));
+        let mut now = Instant::now();
         for string in messages(data) {
             provider.receive(now, string);
             for seconds in [0, 3] {
@@ -19,8 +21,9 @@ pub fn udcp(data: &[u8]) {
                         datagram: Datagram { address, payload: Payload::Wcmp(message) },
                         ..
                     } = action
+                        && let Some(reply) = wcmp::echo_reply(address, &message)
                     {
-                        wcmp::echo_reply(address, &message).map(|reply| provider.send(reply));
+                        let _ = provider.send(reply);
                     }
                 }
             }
@@ -32,7 +35,7 @@ pub fn udcp(data: &[u8]) {
     {
         assert!(
             dcs::decode(&dcs::encode(&text.string, text.language)).is_some(),
-            "we can read what we write"
+            "a string that ussid encoded must decode"
         );
     }
 }

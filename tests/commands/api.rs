@@ -1,97 +1,41 @@
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::TcpStream;
+//! Tests of the HTTP API, and of the commands `push`, `handset` and `records`.
+
+use std::io::{BufRead, BufReader, Write};
 use std::process::Child;
 
 use serde_json::{Value, json};
 
-use crate::support::{Daemon, PATIENCE, eventually, run, template, ussid};
+use crate::server::Server;
+use crate::support::{eventually, run, template};
 
-pub struct Site {
-    pub server: Daemon,
-    pub sip: String,
-    pub http: String,
-}
-
-impl Site {
-    pub fn new(config: &str) -> Self {
-        let mut server = Daemon::start("serve", config);
-        Self {
-            sip: server.next_sip_listener(),
-            http: server.await_log("listening for HTTP on http://"),
-            server,
-        }
-    }
-
-    pub fn handset(&self, arguments: &[&str]) -> Child {
-        let mut handset = ussid(&[&["handset", "--server", &self.sip], arguments].concat()).spawn().unwrap();
-        let mut line = String::new();
-        BufReader::new(handset.stderr.as_mut().unwrap()).read_line(&mut line).unwrap();
-        assert!(line.contains("is registered"), "{line}");
-        handset
-    }
-
-    fn send(&self, request: &str, headers: &str, body: &str) -> TcpStream {
-        let mut stream = TcpStream::connect(&self.http).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        let host = if headers.contains("Host:") { String::new() } else { format!("Host: {}\r\n", self.http) };
-        write!(
-            stream,
-            "{request} HTTP/1.1\r\n{host}{headers}Connection: close\r\nContent-Length: {}\r\n\r\n{body}",
-            body.len()
-        )
-        .unwrap();
-        stream
-    }
-
-    pub fn call_with(&self, request: &str, headers: &str, body: &str) -> (u16, Value) {
-        let mut response = Vec::new();
-        // A refused body may be left unread, which resets the connection after the response.
-        let _ = self.send(request, headers, body).read_to_end(&mut response);
-        let response = String::from_utf8(response).unwrap();
-        let ((head, body), status) =
-            (response.split_once("\r\n\r\n").unwrap(), response[9..12].parse().unwrap());
-        assert!(
-            status < 400 || request == "GET /readyz" || head.contains("application/problem+json"),
-            "{head}"
-        );
-        (status, serde_json::from_str(body).unwrap_or_default())
-    }
-
-    pub fn get(&self, path: &str) -> (u16, Value) {
-        self.call_with(&format!("GET {path}"), "", "")
-    }
-
-    pub fn post(&self, path: &str, body: &Value) -> (u16, Value) {
-        self.call_with(&format!("POST {path}"), "", &body.to_string())
-    }
-}
-
-fn request() -> Value {
+/// Returns a valid body for `POST /v1/dialogues`.
+fn push_body() -> Value {
     json!({"to": "+1 555-010 0001", "kind": "request", "text": "Pay?"})
 }
 
+/// Waits for a handset to exit, and returns the screens that it printed.
 fn screens_of(handset: Child) -> String {
     String::from_utf8(handset.wait_with_output().unwrap().stdout).unwrap()
 }
 
 #[test]
 fn push_and_handset_talk_and_the_record_holds_no_input() {
-    let site = Site::new(&template());
+    let server = Server::new(&template());
     let push = |arguments: &[&str]| {
         run(
-            &[&["push", "--server", &format!("http://{}", site.http), "0015550100001"], arguments].concat(),
+            &[&["push", "--server", &format!("http://{}", server.http), "0015550100001"], arguments].concat(),
             "",
         )
     };
     let (status, _, errors) = push(&["Hello"]);
     assert!(status == 1 && errors.contains("not-registered"), "{errors}");
-    let handset = site.handset(&["SECRET", "--count", "2"]);
+    let handset = server.handset(&["SECRET", "--count", "2"]);
     assert_eq!(push(&["PIN?"]), (0, "SECRET\n".into(), String::new()));
     assert_eq!(push(&["--notify", "Paid <5>"]), (0, String::new(), String::new()));
     assert_eq!(screens_of(handset), "PIN?\nPaid <5>\n");
-    assert_eq!(site.get("/v1/subscribers/+15550100001").0, 404, "the handset deregistered");
+    assert_eq!(server.get("/v1/subscribers/+15550100001").0, 404, "the handset should have deregistered");
 
-    let config = site.server.config.to_str().unwrap();
+    let config = server.daemon.config.to_str().unwrap();
     eventually(|| run(&["records", "--config", config, "--json"], "").1.lines().count() == 3);
     let (_, csv, _) = run(&["records", "--config", config, "--outcome", "completed", "--limit", "1"], "");
     assert!(
@@ -100,10 +44,10 @@ fn push_and_handset_talk_and_the_record_holds_no_input() {
         "{csv}"
     );
     assert_eq!(csv.lines().count(), 2);
-    let (_, first) = site.get("/v1/records?subscriber=+15550100001&limit=2&code=");
-    let (_, second) = site.get(&format!("/v1/records?limit=2&after={}", first["next"].as_str().unwrap()));
+    let (_, first) = server.get("/v1/records?subscriber=+15550100001&limit=2&code=");
+    let (_, second) = server.get(&format!("/v1/records?limit=2&after={}", first["next"].as_str().unwrap()));
     assert_eq!((&second["records"][0]["outcome"], &second["next"]), (&json!("not-registered"), &Value::Null));
-    let folder = site.server.config.parent().unwrap();
+    let folder = server.daemon.config.parent().unwrap();
     let files = [folder, &folder.join("ussid.db.spool")]
         .into_iter()
         .flat_map(|folder| folder.read_dir().unwrap())
@@ -114,20 +58,20 @@ fn push_and_handset_talk_and_the_record_holds_no_input() {
     assert!(
         stored.contains("network-initiated")
             && !stored.contains("SECRET")
-            && !site.server.stop().contains("SECRET")
+            && !server.daemon.stop().contains("SECRET")
     );
 }
 
 #[test]
 fn a_dialogue_is_kept_open_listed_continued_and_released() {
-    let site = Site::new(&template());
-    let handset = site.handset(&["1", "--count", "1"]);
-    let (_, subscriber) = site.get("/v1/subscribers/sip:+15550100001@ims.example.org");
+    let server = Server::new(&template());
+    let handset = server.handset(&["1", "--count", "1"]);
+    let (_, subscriber) = server.get("/v1/subscribers/sip:+15550100001@ims.example.org");
     assert_eq!(
         (&subscriber["reachable"], &subscriber["contacts"][0]["capable"]),
         (&json!(true), &json!(true))
     );
-    let (status, reply) = site.post(
+    let (status, reply) = server.post(
         "/v1/dialogues",
         &json!({"to": "tel:+15550100001", "kind": "request", "text": "A", "keep_open": true}),
     );
@@ -136,35 +80,36 @@ fn a_dialogue_is_kept_open_listed_continued_and_released() {
         (200, &json!({"id": reply["id"], "outcome": "answered", "text": "1", "open": true}))
     );
     let path = format!("/v1/dialogues/{}", reply["id"].as_str().unwrap());
-    assert_eq!(site.get("/v1/dialogues").1["dialogues"], json!([site.get(&path).1]));
-    assert_eq!(site.get("/v1/subscribers/%2B15550100001").1["reason"], "busy");
-    assert_eq!(site.post("/v1/dialogues", &request()).0, 409);
+    assert_eq!(server.get("/v1/dialogues").1["dialogues"], json!([server.get(&path).1]));
+    assert_eq!(server.get("/v1/subscribers/%2B15550100001").1["reason"], "busy");
+    assert_eq!(server.post("/v1/dialogues", &push_body()).0, 409);
     let (_, next) =
-        site.post(&format!("{path}/messages"), &json!({"kind": "notify", "text": "B", "keep_open": true}));
+        server.post(&format!("{path}/messages"), &json!({"kind": "notify", "text": "B", "keep_open": true}));
     assert_eq!(next, json!({"id": reply["id"], "outcome": "acknowledged", "open": true}));
-    assert_eq!(site.call_with(&format!("DELETE {path}"), "", "").0, 204);
-    assert_eq!(site.get(&path).1["code"], "unknown-dialogue");
+    assert_eq!(server.call_with(&format!("DELETE {path}"), "", "").0, 204);
+    assert_eq!(server.get(&path).1["code"], "unknown-dialogue");
     assert_eq!(screens_of(handset), "A\nB\n");
 }
 
 #[test]
 fn a_client_that_disconnects_leaves_no_dialogue() {
-    let site = Site::new(&template());
-    let mut handset = site.handset(&["--count", "1"]);
-    let _keyboard = handset.stdin.take();
-    let mut client = site.send("POST /v1/dialogues", "", &request().to_string());
-    // Some clients end a body with a line break that its length does not count.
+    let server = Server::new(&template());
+    let mut handset = server.handset(&["--count", "1"]);
+    // Hold standard input open, so that the handset keeps waiting for an answer.
+    let _stdin = handset.stdin.take();
+    let mut client = server.send("POST /v1/dialogues", "", &push_body().to_string());
+    // Some clients send a line break after the body, which Content-Length does not count.
     client.write_all(b"\r\n").unwrap();
     BufReader::new(handset.stdout.as_mut().unwrap()).read_line(&mut String::new()).unwrap();
     drop(client);
     assert!(handset.wait().unwrap().success());
-    assert_eq!(site.get("/v1/dialogues").1["total"], 0);
-    eventually(|| site.get("/v1/records").1["records"][0]["outcome"] == "cancelled");
+    assert_eq!(server.get("/v1/dialogues").1["total"], 0);
+    eventually(|| server.get("/v1/records").1["records"][0]["outcome"] == "cancelled");
 }
 
 #[test]
 fn bad_input_gets_a_problem_that_names_the_field() {
-    let site = Site::new(&template());
+    let server = Server::new(&template());
     for (field, value, words) in [
         ("to", json!("5550100001"), "ambiguous"),
         ("to", json!("sip:a@b\r\nRoute: x"), "SIP URI"),
@@ -177,9 +122,9 @@ fn bad_input_gets_a_problem_that_names_the_field() {
         ("alerting_pattern", json!(-1), "-1"),
         ("keepopen", json!(true), "keep_open"),
     ] {
-        let mut body = request();
+        let mut body = push_body();
         body[field] = value;
-        let (status, problem) = site.post("/v1/dialogues", &body);
+        let (status, problem) = server.post("/v1/dialogues", &body);
         assert_eq!(
             (status, &problem["code"], &problem["field"]),
             (400, &json!("invalid"), &json!(field)),
@@ -187,9 +132,9 @@ fn bad_input_gets_a_problem_that_names_the_field() {
         );
         assert!(problem["detail"].as_str().unwrap().contains(words), "{problem}");
     }
-    assert_eq!(site.post("/v1/dialogues", &json!({"to": "+1555", "text": "a"})).1["field"], "kind");
-    assert_eq!(site.call_with("POST /v1/dialogues", "", "{").0, 400);
-    assert_eq!(site.post("/v1/dialogues", &json!({"text": "x".repeat(66_000)})).1["code"], "too-large");
+    assert_eq!(server.post("/v1/dialogues", &json!({"to": "+1555", "text": "a"})).1["field"], "kind");
+    assert_eq!(server.call_with("POST /v1/dialogues", "", "{").0, 400);
+    assert_eq!(server.post("/v1/dialogues", &json!({"text": "x".repeat(66_000)})).1["code"], "too-large");
     for (query, field) in [
         ("limit=0", "limit"),
         ("since=yesterday", "since"),
@@ -197,15 +142,15 @@ fn bad_input_gets_a_problem_that_names_the_field() {
         ("subscriber=555", "subscriber"),
         ("x=1", "x"),
     ] {
-        assert_eq!(site.get(&format!("/v1/records?{query}")).1["field"], field);
+        assert_eq!(server.get(&format!("/v1/records?{query}")).1["field"], field);
     }
-    assert_eq!((site.get("/v2").0, site.call_with("PUT /v1/records", "", "").0), (404, 405));
+    assert_eq!((server.get("/v2").0, server.call_with("PUT /v1/records", "", "").0), (404, 405));
 }
 
 #[test]
 fn without_tokens_foreign_hosts_and_origins_are_refused() {
-    let site = Site::new(&template());
-    let own_origin = format!("Origin: http://{}\r\n", site.http);
+    let server = Server::new(&template());
+    let own_origin = format!("Origin: http://{}\r\n", server.http);
     for (headers, status) in [
         ("Host: localhost:8080\r\n", 200),
         (&*own_origin, 200),
@@ -214,25 +159,25 @@ fn without_tokens_foreign_hosts_and_origins_are_refused() {
         ("Origin: http://localhost:3000\r\n", 403),
         ("Origin: null\r\n", 403),
     ] {
-        assert_eq!(site.call_with("GET /v1/dialogues", headers, "").0, status, "{headers}");
+        assert_eq!(server.call_with("GET /v1/dialogues", headers, "").0, status, "{headers}");
     }
 }
 
 #[test]
 fn with_tokens_every_route_in_the_description_needs_one() {
-    let site =
-        Site::new(&template().replace("# tokens = [\"env:USSID_TOKEN\"]", "tokens = ['first', 'second']"));
-    let (_, description) = site.get("/openapi.json");
+    let server =
+        Server::new(&template().replace("# tokens = [\"env:USSID_TOKEN\"]", "tokens = ['first', 'second']"));
+    let (_, description) = server.get("/openapi.json");
     let paths = description["paths"].as_object().unwrap();
     assert!(paths.len() >= 6);
     for (path, operations) in paths.iter().filter(|(path, _)| path.starts_with("/v1")) {
         for method in operations.as_object().unwrap().keys() {
             let request = format!("{} {}", method.to_uppercase(), path.replace(['{', '}'], ""));
             for headers in ["", "Authorization: Bearer secon\r\n", "Authorization: Basic second\r\n"] {
-                assert_eq!(site.call_with(&request, headers, "").1["code"], "unauthorized", "{request}");
+                assert_eq!(server.call_with(&request, headers, "").1["code"], "unauthorized", "{request}");
             }
             let (_, answer) =
-                site.call_with(&request, "Host: ussid.example\r\nAuthorization: bearer second\r\n", "");
+                server.call_with(&request, "Host: ussid.example\r\nAuthorization: bearer second\r\n", "");
             assert!(answer["code"] != "unauthorized" && answer["code"] != "not-found", "{request}: {answer}");
         }
     }

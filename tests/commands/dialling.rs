@@ -1,8 +1,12 @@
+//! Tests of the commands `demo`, `check` and `dial`, and of dialogues that meet a node restart or a server
+//! shutdown.
+
 use std::io::{BufRead, BufReader};
 
 use crate::support::{Daemon, run, template, ussid};
 
-fn bridged_to(link: &str) -> String {
+/// Returns a configuration whose default route leads to a MAP node at the M3UA address `link`.
+fn config_with_map_node(link: &str) -> String {
     format!(
         "{}\n[[route]]\ncode = 'default'\nbackend = 'core'\n[backend.core]\nkind = 'map'\nglobal_title = '15550109002'\n\
          [ss7]\npoint_code = 101\nglobal_title = '15550109001'\nlink = [{{ address = '{link}', remote_point_code = 102 }}]",
@@ -31,7 +35,10 @@ fn the_demo_prints_a_ladder_of_both_legs() {
         "BYE",
         "\"answered\"",
     ] {
-        rest = rest.split_once(step).unwrap_or_else(|| panic!("no {step} in its place in\n{output}")).1;
+        rest = rest
+            .split_once(step)
+            .unwrap_or_else(|| panic!("{step} is missing or out of order in\n{output}"))
+            .1;
     }
 }
 
@@ -86,8 +93,8 @@ fn dial_reports_a_refusal_and_prints_json() {
 
 #[test]
 fn the_link_comes_back_after_the_node_restarts_and_no_input_reaches_a_log() {
-    let mut node = Daemon::start("node", &bridged_to("tcp://127.0.0.77:0"));
-    let config = bridged_to(&node.await_log("listening for M3UA on "));
+    let mut node = Daemon::start("node", &config_with_map_node("tcp://127.0.0.77:0"));
+    let config = config_with_map_node(&node.await_log("listening for M3UA on "));
     let mut server = Daemon::start("serve", &config);
     let address = server.next_sip_listener();
     let dial = |arguments: &[&str]| run(&[&["dial", "--server", &address], arguments].concat(), "");
@@ -112,7 +119,9 @@ fn the_link_comes_back_after_the_node_restarts_and_no_input_reaches_a_log() {
 fn stopping_the_server_releases_what_is_open_at_the_deadline() {
     let mut server = Daemon::start("serve", &template().replace("[timers]", "[timers]\ndrain = '200ms'"));
     let mut handset = ussid(&["dial", "*135#", "--server", &server.next_sip_listener()]).spawn().unwrap();
-    let (_keyboard, mut screen) = (handset.stdin.take(), BufReader::new(handset.stdout.take().unwrap()));
+    // Hold standard input open, so that the handset keeps waiting for an answer.
+    let _stdin = handset.stdin.take();
+    let mut screen = BufReader::new(handset.stdout.take().unwrap());
     screen.read_line(&mut String::new()).unwrap();
     assert!(server.stop().contains("outcome=\"shutdown\""));
     assert!(String::from_utf8(handset.wait_with_output().unwrap().stderr).unwrap().contains("error-code 1"));

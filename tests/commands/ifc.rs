@@ -1,31 +1,39 @@
-//! The criterion for INVITE, evaluated as TS 29.228 annex B describes, under each reading of RequestURI.
+//! Tests the initial filter criterion for INVITE that `ussid ifc` prints.
+//!
+//! The criterion is evaluated as TS 29.228 annex B describes. A RequestURI trigger can be read as matching
+//! either the whole URI or only the part in table F.1, so both readings are tested.
 
 use regex_lite::Regex;
 
 use crate::support::{run, template};
 
-/// Table F.1: a SIP URI's host and port, or a tel: URI's number.
+/// Returns the part of a URI that table F.1 matches against: a SIP URI's host and port, or a tel URI's
+/// number.
 fn as_in_table_f1(uri: &str) -> &str {
     let rest = uri.strip_prefix("tel:").unwrap_or_else(|| uri.split_once('@').unwrap().1);
     rest.split(';').next().unwrap()
 }
 
+/// Returns the content of the first XML element with this name.
 fn element<'a>(xml: &'a str, name: &str) -> Option<&'a str> {
     Some(xml.split_once(&format!("<{name}>"))?.1.split_once(&format!("</{name}>"))?.0)
 }
 
-/// Whether some test holds in each group, for an originating INVITE.
+/// Returns whether an originating INVITE matches the criterion, which requires at least one service point
+/// trigger (SPT) to hold in each group.
 fn matches(criterion: &str, tested_uri: &str, headers: &[(&str, &str)]) -> bool {
-    let finds = |pattern, text| Regex::new(pattern).unwrap().is_match(text);
-    let holds = |test| match (element(test, "RequestURI"), element(test, "Header")) {
-        (Some(pattern), _) => finds(pattern, tested_uri),
+    let is_match = |pattern, text| Regex::new(pattern).unwrap().is_match(text);
+    let holds = |trigger| match (element(trigger, "RequestURI"), element(trigger, "Header")) {
+        (Some(pattern), _) => is_match(pattern, tested_uri),
         (_, Some(wanted)) => headers
             .iter()
-            .any(|(name, value)| *name == wanted && finds(element(test, "Content").unwrap(), value)),
-        _ => element(test, "Method") == Some("INVITE") || element(test, "SessionCase") == Some("0"),
+            .any(|(name, value)| *name == wanted && is_match(element(trigger, "Content").unwrap(), value)),
+        _ => element(trigger, "Method") == Some("INVITE") || element(trigger, "SessionCase") == Some("0"),
     };
-    let tests = || criterion.lines().filter(|line| line.contains("<SPT>"));
-    tests().all(|test| tests().any(|other| element(other, "Group") == element(test, "Group") && holds(other)))
+    let triggers = || criterion.lines().filter(|line| line.contains("<SPT>"));
+    triggers().all(|trigger| {
+        triggers().any(|other| element(other, "Group") == element(trigger, "Group") && holds(other))
+    })
 }
 
 #[test]

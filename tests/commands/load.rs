@@ -1,8 +1,10 @@
+//! Tests of the load generator, `ussid load`.
+
 use serde_json::{Value, json};
 
 use crate::support::{Daemon, run, template, ussid};
 
-/// Exit status, the result, and standard error.
+/// Runs `ussid load` for 20 dialogues. Returns the exit status, the JSON result and standard error.
 fn load(server: &str, arguments: &[&str]) -> (i32, Value, String) {
     let common = ["load", "--server", server, "--rate", "50", "--duration", "400ms", "--json"];
     let (status, result, errors) = run(&[&common, arguments].concat(), "");
@@ -21,7 +23,7 @@ fn each_subscriber_dials_thinks_and_leaves_a_record() {
         assert!(result["most_open"] == 20 && result["seconds"].as_f64() > Some(1.5), "{result}");
         assert!(
             (0.001..600.0).contains(&result["screen_ms"]["p50"].as_f64().unwrap()),
-            "thinking is not waiting"
+            "the latency of a screen must not include the subscriber's think time"
         );
         assert!(errors.contains("1 s") && errors.contains("open 20"), "{errors}");
     }

@@ -1,4 +1,4 @@
-//! The `ussid` binary, over real sockets on loopback.
+//! End-to-end tests that run the `ussid` binary over real sockets on the loopback interface.
 #![allow(clippy::unwrap_used)]
 
 mod api;
@@ -9,6 +9,7 @@ mod load;
 mod numbering;
 mod operations;
 mod own_backend;
+mod server;
 mod sockets;
 mod support;
 mod traces;

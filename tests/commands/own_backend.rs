@@ -1,16 +1,19 @@
-//! `examples/own_backend.rs`, which uses only the public library. `cargo test` builds it.
+//! Tests of `examples/own_backend.rs`, a custom back end that uses only the public library. `cargo test`
+//! builds the example.
 
 use std::path::Path;
 use std::process::Command;
 
 use crate::support::{Daemon, program, run};
 
+/// Builds a command that runs the example's binary.
 fn example(arguments: &[&str]) -> Command {
     let path = Path::new(env!("CARGO_BIN_EXE_ussid")).with_file_name("examples/own_backend");
     assert!(path.exists(), "build it first, with `cargo build --examples`");
     program(&path, arguments)
 }
 
+/// Returns the example's configuration, with a SIP port that the system chooses.
 fn config() -> String {
     include_str!("../../examples/own_backend.toml").replace(":5060", ":0")
 }

@@ -1,8 +1,12 @@
+//! Tests of SIP over TCP with malformed messages and untrusted senders.
+
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use crate::support::{Daemon, PATIENCE, template};
+use crate::support::{Daemon, TIMEOUT, template};
 
+/// Returns the head of an OPTIONS request. `n` makes its branch and Call-ID unique, and `length` is its
+/// Content-Length.
 fn options(n: u32, uri: &str, length: usize) -> String {
     format!(
         "OPTIONS {uri} SIP/2.0\r\nVia: SIP/2.0/TCP 127.0.0.1:9;branch=z9hG4bK{n}\r\nFrom: <sip:a@b>;tag=1\r\nTo: <sip:c@d>\r\n\
@@ -10,11 +14,12 @@ fn options(n: u32, uri: &str, length: usize) -> String {
     )
 }
 
-/// The status codes that come back before the server closes the connection.
+/// Starts a server and writes `sent` to it on one TCP connection. Returns the status codes that arrive before
+/// the server closes the connection.
 fn statuses(config: &str, sent: &str) -> Vec<String> {
     let mut server = Daemon::start("serve", config);
     let mut stream = TcpStream::connect(server.await_log("listening for SIP on tcp://")).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(TIMEOUT)).unwrap();
     stream.write_all(sent.as_bytes()).unwrap();
     stream.shutdown(std::net::Shutdown::Write).unwrap();
     let mut received = String::new();

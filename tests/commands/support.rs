@@ -1,3 +1,5 @@
+//! Helpers that run `ussid`, either to completion or as a background process.
+
 use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -6,13 +8,16 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
-pub const PATIENCE: Duration = Duration::from_secs(20);
+/// How long a test waits for a log line, a reply or a condition before it fails.
+pub const TIMEOUT: Duration = Duration::from_secs(20);
 
+/// Builds a command that runs the `ussid` binary.
 pub fn ussid(arguments: &[&str]) -> Command {
     program(Path::new(env!("CARGO_BIN_EXE_ussid")), arguments)
 }
 
-/// A command for `ussid`, or for another program that is built on its library.
+/// Builds a command that runs `ussid` or another program built on its library. The standard streams are
+/// piped, and ussid's environment variables for the configuration, log and token are removed.
 pub fn program(path: &Path, arguments: &[&str]) -> Command {
     let mut command = Command::new(path);
     command.args(arguments).env_remove("USSID_CONFIG").env_remove("USSID_LOG").env_remove("USSID_TOKEN");
@@ -20,7 +25,8 @@ pub fn program(path: &Path, arguments: &[&str]) -> Command {
     command
 }
 
-/// Exit status, standard output and standard error.
+/// Runs `ussid` to completion with `input` on standard input. Returns the exit status, standard output and
+/// standard error.
 pub fn run(arguments: &[&str], input: &str) -> (i32, String, String) {
     let mut child = ussid(arguments).spawn().unwrap();
     let _ = child.stdin.take().unwrap().write_all(input.as_bytes());
@@ -29,39 +35,49 @@ pub fn run(arguments: &[&str], input: &str) -> (i32, String, String) {
     (output.status.code().unwrap(), text(output.stdout), text(output.stderr))
 }
 
-/// The configuration that `ussid init` prints, on ports that the system chooses.
+/// Returns the configuration that `ussid init` prints, with its ports set to 0 so that the system chooses
+/// free ports.
 pub fn template() -> String {
     run(&["init"], "").1.replace(":5060", ":0").replace(":8080", ":0")
 }
 
+/// Polls `condition` until it holds. Panics after `TIMEOUT`.
 #[track_caller]
 pub fn eventually(mut condition: impl FnMut() -> bool) {
-    let deadline = std::time::Instant::now() + PATIENCE;
+    let deadline = std::time::Instant::now() + TIMEOUT;
     while !condition() {
-        assert!(std::time::Instant::now() < deadline, "it never came to pass");
+        assert!(std::time::Instant::now() < deadline, "timed out waiting for the condition");
         std::thread::sleep(Duration::from_millis(20));
     }
 }
 
+/// Sends a signal, such as `TERM`, to a child process.
 pub fn signal(child: &Child, name: &str) {
     assert!(
         Command::new("sh").args(["-c", &format!("kill -{name} {}", child.id())]).status().unwrap().success()
     );
 }
 
+/// A background process with its own temporary folder and configuration file. Dropping the `Daemon` kills the
+/// process.
 pub struct Daemon {
     child: Child,
+    /// The log lines that the test has not yet read.
     lines: Receiver<String>,
+    /// The log lines that the test has read.
     log: Vec<String>,
+    /// The path of the configuration file.
     pub config: PathBuf,
     _folder: TempDir,
 }
 
 impl Daemon {
+    /// Starts a subcommand of `ussid`, such as `serve`, with `config` as the text of its configuration.
     pub fn start(command: &str, config: &str) -> Self {
         Self::spawn(ussid(&[command]), config)
     }
 
+    /// Starts any command with debug logging, and with `config` as the text of its configuration.
     pub fn spawn(mut command: Command, config: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("ussid.toml");
@@ -70,17 +86,19 @@ impl Daemon {
         let (sender, lines) = channel();
         let log = BufReader::new(child.stderr.take().unwrap());
         std::thread::spawn(move || {
-            log.lines().map_while(Result::ok).for_each(|line| drop(sender.send(line)))
+            for line in log.lines().map_while(Result::ok) {
+                let _ = sender.send(line);
+            }
         });
         Self { child, lines, log: Vec::new(), config: path, _folder: folder }
     }
 
-    /// What follows `words` in the next line of the log that has them.
+    /// Waits for the next log line that contains `words`, and returns the rest of that line.
     pub fn await_log(&mut self, words: &str) -> String {
         loop {
             let line = self
                 .lines
-                .recv_timeout(PATIENCE)
+                .recv_timeout(TIMEOUT)
                 .unwrap_or_else(|_| panic!("no {words:?} in {:#?}", self.log));
             self.log.push(line.clone());
             if let Some((_, rest)) = line.split_once(words) {
@@ -89,6 +107,7 @@ impl Daemon {
         }
     }
 
+    /// Waits until the log announces another SIP listener, and returns its address.
     pub fn next_sip_listener(&mut self) -> String {
         self.await_log("listening for SIP on ")
     }
@@ -103,6 +122,7 @@ impl Daemon {
         self.wait()
     }
 
+    /// Waits for the process to exit, expects status 0, and returns the whole log.
     pub fn wait(mut self) -> String {
         assert_eq!(self.child.wait().unwrap().code(), Some(0));
         self.log.extend(self.lines.iter());
@@ -112,6 +132,7 @@ impl Daemon {
 
 impl Drop for Daemon {
     fn drop(&mut self) {
-        let _ = (self.child.kill(), self.child.wait());
+        let _ = self.child.kill();
+        let _ = self.child.wait();
     }
 }

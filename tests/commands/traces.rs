@@ -1,16 +1,20 @@
+//! Tests of recording traces, and of the commands `trace` and `replay`.
+
 use std::net::UdpSocket;
 use std::path::PathBuf;
 
 use serde_json::json;
 
-use crate::api::Site;
+use crate::server::Server;
 use crate::support::{eventually, run, template, ussid};
 
+/// Returns the path of a file in `sip-traces/`.
 fn shipped(name: &str) -> String {
     format!("{}/sip-traces/{name}", env!("CARGO_MANIFEST_DIR"))
 }
 
-/// Exit status and output.
+/// Runs `ussid replay` on a trace and a configuration that are given as text. Returns the exit status, and
+/// standard output followed by standard error.
 fn replay_text(trace: &str, config: &str) -> (i32, String) {
     let folder = tempfile::tempdir().unwrap();
     let [trace, config] = [("a.trace", trace), ("a.toml", config)].map(|(name, text)| {
@@ -18,10 +22,11 @@ fn replay_text(trace: &str, config: &str) -> (i32, String) {
         folder.path().join(name).display().to_string()
     });
     let (status, output, errors) = run(&["replay", &trace, "--config", &config, "--timeout", "1s"], "");
-    assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 2, "a replay stores nothing");
+    assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 2, "a replay must not create files");
     (status, output + &errors)
 }
 
+/// Reads a file in `sip-traces/`.
 fn read(name: &str) -> String {
     std::fs::read_to_string(shipped(name)).unwrap()
 }
@@ -40,7 +45,8 @@ fn every_shipped_trace_replays() {
 
 #[test]
 fn each_kind_of_difference_is_found() {
-    let (a2, config) = (read("annex-a2.trace"), read("ussid.toml"));
+    let a2 = read("annex-a2.trace");
+    let config = read("ussid.toml");
     let without_bye = &a2[..a2[..a2.find("\nBYE ").unwrap()].rfind("===").unwrap()];
     for (trace, words) in [
         (a2.replacen("SIP/2.0 200 OK", "SIP/2.0 202 OK", 1), "- 202 (INVITE)"),
@@ -71,8 +77,11 @@ fn retransmissions_trying_and_pauses_are_passed_over_and_no_address_in_the_trace
         .replace(";transport=tcp", "");
     let steps: Vec<&str> = trace.split("=== ").skip(1).collect();
     let trying = steps[1].split_once("Contact").unwrap().0.replace("200 OK", "100 Trying");
-    let (head, tail) = ([steps[0], &trying, steps[0], steps[1], steps[1]], &steps[2..]);
+    // Add a 100 Trying, and retransmissions of the INVITE and its 200.
+    let head = [steps[0], &trying, steps[0], steps[1], steps[1]];
+    let tail = &steps[2..];
     let typed = tail.iter().position(|step| step.contains("zAyExl973")).unwrap();
+    // Prefixing digits to the times adds a long pause before the subscriber's answer.
     let late = tail[typed..].iter().map(|step| format!("360{step}"));
     let steps = head.into_iter().chain(tail[..typed].iter().copied()).map(str::to_owned).chain(late);
     let (status, output) =
@@ -84,14 +93,14 @@ fn retransmissions_trying_and_pauses_are_passed_over_and_no_address_in_the_trace
 
 #[test]
 fn recording_is_off_until_the_api_turns_it_on_and_then_masks() {
-    let site = Site::new(&template());
-    let folder = site.server.config.with_file_name("traces");
+    let server = Server::new(&template());
+    let folder = server.daemon.config.with_file_name("traces");
     let dial = |from| {
-        assert_eq!(run(&["dial", "*135#", "2", "s3cr3t", "--server", &site.sip, "--from", from], "").0, 0)
+        assert_eq!(run(&["dial", "*135#", "2", "s3cr3t", "--server", &server.sip, "--from", from], "").0, 0)
     };
     dial("+15550100001");
-    assert_eq!(site.call_with("PUT /v1/trace", "", r#"{"codes": ["x"]}"#).1["field"], "codes");
-    let (_, recording) = site.call_with("PUT /v1/trace", "", r#"{"subscribers": ["+1 555 010 0002"]}"#);
+    assert_eq!(server.call_with("PUT /v1/trace", "", r#"{"codes": ["x"]}"#).1["field"], "codes");
+    let (_, recording) = server.call_with("PUT /v1/trace", "", r#"{"subscribers": ["+1 555 010 0002"]}"#);
     assert_eq!(
         recording,
         json!({"everything": false, "subscribers": ["+15550100002"], "codes": [], "mask": true})

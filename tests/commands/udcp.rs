@@ -1,10 +1,13 @@
+//! Tests of UDCP from end to end: a handset, the server, the simulated node and a UDP application.
+
 use std::io::{BufRead, BufReader, Write};
 use std::net::UdpSocket;
 use std::time::Duration;
 
-use crate::support::{Daemon, PATIENCE, run, ussid};
+use crate::support::{Daemon, TIMEOUT, run, ussid};
 
-/// The server and the node, with a UDP application behind them. Returns the server's address.
+/// Starts a server and a UDCP node, and waits for their link. `backend` and `node` are extra configuration
+/// lines for the two ends. Returns the server's SIP address, and the processes of the server and the node.
 fn start(backend: &str, node: &str) -> (String, [Daemon; 2]) {
     let timers = "service_code = '*138#'\nidle_timer = '50ms'\nmax_rr = 2";
     let config = format!(
@@ -23,15 +26,16 @@ fn start(backend: &str, node: &str) -> (String, [Daemon; 2]) {
     (address, [server, node])
 }
 
+/// Binds the socket on which a test acts as the UDP application.
 fn application() -> UdpSocket {
     let socket = UdpSocket::bind("127.0.0.9:0").unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     socket
 }
 
 #[test]
 fn dial_reaches_a_udp_application_with_a_long_screen_and_pauses_on_both_sides() {
-    // Five times what the idle timers and MaxNumOfRR allow.
+    // The pause is five times as long as the idle timers and MaxNumOfRR let a UDCP dialogue stay idle.
     let pause = || std::thread::sleep(Duration::from_secs(1));
     for is_addressed in [true, false] {
         let application = application();
@@ -40,7 +44,9 @@ fn dial_reaches_a_udp_application_with_a_long_screen_and_pauses_on_both_sides() 
         let (address, [_server, mut node]) =
             if is_addressed { start(&external, &allowed) } else { start("", &external) };
         let mut handset = ussid(&["dial", "*138*7#", "--server", &address]).spawn().unwrap();
-        let (mut buffer, screen, answer) = ([0; 1000], "é".repeat(300), "x".repeat(400));
+        let mut buffer = [0; 1000];
+        let screen = "é".repeat(300);
+        let answer = "x".repeat(400);
         let (length, mobile) = application.recv_from(&mut buffer).unwrap();
         assert_eq!(&buffer[..length], b"*138*7#");
         UdpSocket::bind("127.0.0.9:0").unwrap().send_to(b"from a stranger", mobile).unwrap();
@@ -104,7 +110,7 @@ fn a_replay_follows_the_port_that_the_fresh_server_chose_and_no_other() {
     let path = folder.path().join("a.trace").display().to_string();
     for (source, replies_to, status) in [("d123", "d123", 0), ("d123", "d124", 1)] {
         let mut trace = recorded.clone();
-        // The recording's port is source_port or the one after it, by the version that made it.
+        // The recorded port is `source_port` or the next port, depending on the version that made the trace.
         for port in ["c000", "c001"] {
             trace = trace
                 .replace(&format!("050423f0{port}"), &format!("050423f0{source}"))

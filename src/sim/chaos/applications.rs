@@ -1,4 +1,5 @@
-//! Applications where their legs join the bridge, and clients of the API.
+//! Simulated applications and API clients. They attach directly to the bridge, through a `LegChannel` or
+//! `Bridge::call`, so no HTTP is involved.
 
 use std::collections::BTreeMap;
 use std::pin::Pin;
@@ -8,169 +9,227 @@ use tokio::sync::mpsc;
 use tokio::sync::oneshot::error::TryRecvError;
 use uuid::Uuid;
 
-use super::mark::Mark;
+use super::label::Label;
 use super::world::World;
 use crate::backend::{DialogueEnd, LegChannel, TaskEvent};
 use crate::bridge::{Failed, Message, PendingReply, Reply};
 use crate::ussd::{FromApplication, FromSubscriber, Screen, ScreenKind, Text};
 
-const BACKEND_TIMER_MS: u64 = 15_000;
+/// How long the server waits for a back end's turn.
+const BACKEND_TIMEOUT_MS: u64 = 15_000;
 
+/// An application's end of one dialogue.
 struct Leg {
-    line: LegChannel,
-    mark: Mark,
-    /// The record's, which only a dialled leg is told.
+    channel: LegChannel,
+    label: Label,
+    /// The ID of the dialogue's record. `None` for a push, whose application is not told the ID.
     id: Option<Uuid>,
-    /// It said that it cannot be reached, after which it is owed nothing.
+    /// Whether the application has reported that it is unavailable. The bridge then need not tell it how the
+    /// dialogue ends.
     is_unavailable: bool,
 }
 
-type Adoption = Pin<Box<dyn Future<Output = Option<LegChannel>>>>;
+/// What an application may send in place of a proper turn.
+#[derive(Clone, Copy)]
+enum Lie {
+    TwoScreens,
+    ScreenThenFinal,
+    TurnsAfterFinal,
+    Release,
+    Failure,
+}
 
+impl Lie {
+    const ALL: [Self; 5] =
+        [Self::TwoScreens, Self::ScreenThenFinal, Self::TurnsAfterFinal, Self::Release, Self::Failure];
+}
+
+/// A push that the bridge has yet to accept. It resolves to the channel of the new leg, or to `None` if the
+/// bridge refuses.
+type PendingPush = Pin<Box<dyn Future<Output = Option<LegChannel>>>>;
+
+/// The state of all applications and API clients.
 pub struct Applications {
     to_bridge: mpsc::Sender<TaskEvent>,
-    news: mpsc::Receiver<TaskEvent>,
+    /// The receiving end of `to_bridge`. The simulation passes these events to the bridge, as the event loop
+    /// of a real server does.
+    events: mpsc::Receiver<TaskEvent>,
+    /// The open legs, by the key that `add` gave them.
     legs: BTreeMap<u32, Leg>,
-    opened: u32,
-    pushes: Vec<(Mark, Adoption)>,
-    calls: Vec<(Mark, PendingReply)>,
+    /// The key of the latest leg.
+    last_key: u32,
+    pushes: Vec<(Label, PendingPush)>,
+    /// The API requests that are waiting for a reply.
+    api_requests: Vec<(Label, PendingReply)>,
 }
 
 impl Applications {
     pub fn new() -> Self {
-        let (to_bridge, news) = mpsc::channel(64);
-        Self { to_bridge, news, legs: BTreeMap::new(), opened: 0, pushes: Vec::new(), calls: Vec::new() }
+        let (to_bridge, events) = mpsc::channel(64);
+        Self {
+            to_bridge,
+            events,
+            legs: BTreeMap::new(),
+            last_key: 0,
+            pushes: Vec::new(),
+            api_requests: Vec::new(),
+        }
     }
 
-    fn add(&mut self, line: LegChannel, mark: Mark, id: Option<Uuid>) -> u32 {
-        self.opened += 1;
-        self.legs.insert(self.opened, Leg { line, mark, id, is_unavailable: false });
-        self.opened
+    /// Stores a new leg and returns its key.
+    fn add(&mut self, channel: LegChannel, label: Label, id: Option<Uuid>) -> u32 {
+        self.last_key += 1;
+        self.legs.insert(self.last_key, Leg { channel, label, id, is_unavailable: false });
+        self.last_key
     }
 
-    pub fn check_all_were_told(&self) {
-        let waiting = (self.legs.len(), self.pushes.len(), self.calls.len());
+    /// Asserts that no application or API client is still waiting for the bridge.
+    pub fn assert_none_waiting(&self) {
+        let waiting = (self.legs.len(), self.pushes.len(), self.api_requests.len());
         assert_eq!(waiting, (0, 0, 0), "an application's leg was never ended");
     }
 }
 
 impl World {
-    fn any_screen(&mut self, mark: Mark) -> Screen {
+    /// Builds a labelled screen, which is a request or a notification at random.
+    fn random_screen(&mut self, label: Label) -> Screen {
         let kind = if self.chance(0.75) { ScreenKind::Request } else { ScreenKind::Notify };
-        Screen { kind, text: Text::new(format!("Pay {mark}?"), None), alerting_pattern: None }
+        Screen { kind, text: Text::new(format!("Pay {label}?"), None), alerting_pattern: None }
     }
 
+    /// Starts a push from the back end `app` to a random subscriber.
     pub fn push_from_application(&mut self) {
-        let mark = self.mark();
-        let (news, screen) = (self.applications.to_bridge.clone(), self.any_screen(mark));
-        self.applications
-            .pushes
-            .push((mark, Box::pin(LegChannel::push(news, "app".into(), mark.number().into(), screen))));
-        *self.ledger.pushes.entry("app").or_default() += 1;
+        let label = self.new_label();
+        let to_bridge = self.applications.to_bridge.clone();
+        let screen = self.random_screen(label);
+        let push = LegChannel::push(to_bridge, "app".into(), label.number().into(), screen);
+        self.applications.pushes.push((label, Box::pin(push)));
+        *self.checker.pushes.entry("app").or_default() += 1;
     }
 
+    /// Starts a push through the API. A client that vanishes drops its pending reply, as if it had
+    /// disconnected.
     pub fn push_from_api(&mut self) {
-        let mark = self.mark();
-        let message = Message { screen: self.any_screen(mark), keep_open: self.chance(0.4) };
-        let (_, outcome) = self.bridge.call(self.now, &mark.number().into(), message);
-        *self.ledger.pushes.entry("api").or_default() += 1;
+        let label = self.new_label();
+        let message = Message { screen: self.random_screen(label), keep_open: self.chance(0.4) };
+        let (_, outcome) = self.bridge.call(self.now, &label.number().into(), message);
+        *self.checker.pushes.entry("api").or_default() += 1;
         if !self.fault("application vanished") {
-            self.applications.calls.push((mark, outcome));
+            self.applications.api_requests.push((label, outcome));
         }
     }
 
-    /// Whether the bridge has been given something.
+    /// Connects new legs, handles what the bridge has sent to each leg, and passes at most one event to the
+    /// bridge. Returns true if a leg or the bridge received anything, in which case the caller must settle
+    /// the bridge and call this again.
     pub fn serve_applications(&mut self) -> bool {
         while let Some(task) = self.bridge.backends.poll_task() {
-            let visit = task.dial;
-            let line = task.channel.connect(self.applications.to_bridge.clone());
-            let mark = Mark::of_opening(&visit.text.string, visit.subscriber.msisdn);
-            let key = self.applications.add(line, mark, Some(visit.id));
-            self.think(key, true);
+            let dial = task.dial;
+            let channel = task.channel.connect(self.applications.to_bridge.clone());
+            let label = Label::of_first_text(&dial.text.string, dial.subscriber.msisdn);
+            let key = self.applications.add(channel, label, Some(dial.id));
+            self.schedule_application_turn(key, true);
         }
-        for (mark, mut adoption) in std::mem::take(&mut self.applications.pushes) {
-            match adoption.as_mut().now_or_never() {
-                None => self.applications.pushes.push((mark, adoption)),
-                Some(line) => _ = line.map(|line| self.applications.add(line, mark, None)),
+        for (label, mut push) in std::mem::take(&mut self.applications.pushes) {
+            match push.as_mut().now_or_never() {
+                None => self.applications.pushes.push((label, push)),
+                Some(Some(channel)) => _ = self.applications.add(channel, label, None),
+                // The bridge refused the push.
+                Some(None) => {}
             }
         }
-        let hear = |(key, leg): (&u32, &mut Leg)| Some((*key, leg.line.recv().now_or_never()?));
-        let heard: Vec<_> = self.applications.legs.iter_mut().filter_map(hear).collect();
-        let has_heard = !heard.is_empty();
-        for (key, received) in heard {
+        let try_receive = |(key, leg): (&u32, &mut Leg)| Some((*key, leg.channel.recv().now_or_never()?));
+        let inputs: Vec<_> = self.applications.legs.iter_mut().filter_map(try_receive).collect();
+        let has_received = !inputs.is_empty();
+        for (key, received) in inputs {
             if let Ok(FromSubscriber::Answer(text)) = &received {
-                self.applications.legs[&key].mark.owns(&text.string);
+                self.applications.legs[&key].label.assert_owns(&text.string);
             }
             let Err(DialogueEnd { outcome, .. }) = received else {
-                self.think(key, false);
+                self.schedule_application_turn(key, false);
                 continue;
             };
             let leg = self.applications.legs.remove(&key).unwrap();
-            // That is what a leg hears when it is dropped without a word.
+            // A channel reports `Shutdown` when the bridge drops the leg without releasing it.
             assert!(
                 leg.is_unavailable || outcome != crate::ussd::Outcome::Shutdown,
                 "an application's leg was never ended"
             );
-            self.ledger.told.extend(leg.id.filter(|_| !leg.is_unavailable).map(|id| (id, outcome.name())));
+            if let Some(id) = leg.id
+                && !leg.is_unavailable
+            {
+                self.checker.reported_outcomes.push((id, outcome.name()));
+            }
         }
         self.serve_api_clients();
-        self.applications.news.try_recv().map(|news| self.bridge.backends.handle_task_event(news)).is_ok()
-            || has_heard
+        let Ok(event) = self.applications.events.try_recv() else { return has_received };
+        self.bridge.backends.handle_task_event(event);
+        true
     }
 
-    fn think(&mut self, key: u32, is_first: bool) {
+    /// Schedules an application's next turn, unless the application vanishes from the dialogue.
+    fn schedule_application_turn(&mut self, key: u32, is_first: bool) {
         if !(self.chance(0.5) && self.fault("application vanished")) {
-            let pause = self.pause("application", BACKEND_TIMER_MS);
-            self.plan(pause, move |world| world.take_applications_turn(key, is_first));
+            let delay = self.reply_delay("application", BACKEND_TIMEOUT_MS);
+            self.schedule(delay, move |world| world.take_application_turn(key, is_first));
         }
     }
 
-    fn take_applications_turn(&mut self, key: u32, is_first: bool) {
-        let Some(mark) = self.applications.legs.get(&key).map(|leg| leg.mark) else { return };
-        let (show, last) = (
-            FromApplication::Show(self.any_screen(mark)),
-            FromApplication::Final(Text::new(format!("Paid {mark}"), None)),
-        );
-        let turns = match self.fault("application lied").then(|| self.one_of(&[0, 1, 2, 3, 4])) {
+    /// Sends an application's turn: a screen, a final text or a `Lie`. On its first turn the application may
+    /// instead report that it is unavailable, which forces a failover.
+    fn take_application_turn(&mut self, key: u32, is_first: bool) {
+        let Some(label) = self.applications.legs.get(&key).map(|leg| leg.label) else { return };
+        let show = FromApplication::Show(self.random_screen(label));
+        let final_text = FromApplication::Final(Text::new(format!("Paid {label}"), None));
+        let turns = match self.fault("application lied").then(|| self.one_of(&Lie::ALL)) {
             None if is_first && self.chance(0.1) => vec![FromApplication::Unavailable("refused".to_owned())],
-            None => vec![if self.chance(0.5) { show } else { last }],
-            Some(0) => vec![show.clone(), show],
-            Some(1) => vec![show, last],
-            Some(2) => vec![last.clone(), last, show],
-            Some(3) => vec![FromApplication::Released],
-            Some(_) => vec![FromApplication::failed("nonsense")],
+            None => vec![if self.chance(0.5) { show } else { final_text }],
+            Some(Lie::TwoScreens) => vec![show.clone(), show],
+            Some(Lie::ScreenThenFinal) => vec![show, final_text],
+            Some(Lie::TurnsAfterFinal) => vec![final_text.clone(), final_text, show],
+            Some(Lie::Release) => vec![FromApplication::Released],
+            Some(Lie::Failure) => vec![FromApplication::failed("nonsense")],
         };
         let leg = self.applications.legs.get_mut(&key).unwrap();
         leg.is_unavailable = matches!(turns[0], FromApplication::Unavailable(_));
-        turns.into_iter().for_each(|turn| leg.line.send(turn).now_or_never().unwrap());
+        for turn in turns {
+            leg.channel.send(turn).now_or_never().unwrap();
+        }
     }
 
+    /// Checks the replies to API requests, and schedules the next request of each dialogue that is still
+    /// open.
     fn serve_api_clients(&mut self) {
-        for (mark, mut outcome) in std::mem::take(&mut self.applications.calls) {
+        for (label, mut outcome) in std::mem::take(&mut self.applications.api_requests) {
             match outcome.try_recv() {
-                Err(TryRecvError::Empty) => self.applications.calls.push((mark, outcome)),
+                Err(TryRecvError::Empty) => self.applications.api_requests.push((label, outcome)),
                 Err(TryRecvError::Closed) => panic!("an application's leg was never ended"),
-                Ok(Err(Failed::Ended(id, cause))) => self.ledger.told.push((id, cause.outcome().name())),
+                Ok(Err(Failed::Ended(id, cause))) => {
+                    self.checker.reported_outcomes.push((id, cause.outcome().name()))
+                }
                 Ok(Err(other)) => panic!("{other:?}"),
                 Ok(Ok(Reply { id, answer, is_open })) => {
-                    answer.inspect(|answer| mark.owns(&answer.string));
+                    if let Some(answer) = answer {
+                        label.assert_owns(&answer.string);
+                    }
                     if is_open {
-                        let pause = self.pause("application", BACKEND_TIMER_MS);
-                        self.plan(pause, move |world| world.call_again(mark, id));
+                        let delay = self.reply_delay("application", BACKEND_TIMEOUT_MS);
+                        self.schedule(delay, move |world| world.continue_api_dialogue(label, id));
                     }
                 }
             }
         }
     }
 
-    fn call_again(&mut self, mark: Mark, id: Uuid) {
+    /// Releases a dialogue that an API client kept open, or sends its next message.
+    fn continue_api_dialogue(&mut self, label: Label, id: Uuid) {
         if self.chance(0.3) {
             self.bridge.release(self.now, id);
             return;
         }
-        let message = Message { screen: self.any_screen(mark), keep_open: self.chance(0.4) };
-        self.applications
-            .calls
-            .extend(self.bridge.call_again(self.now, id, message).ok().map(|outcome| (mark, outcome)));
+        let message = Message { screen: self.random_screen(label), keep_open: self.chance(0.4) };
+        if let Ok(outcome) = self.bridge.call_again(self.now, id, message) {
+            self.applications.api_requests.push((label, outcome));
+        }
     }
 }

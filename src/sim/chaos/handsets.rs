@@ -1,10 +1,11 @@
-//! The subscribers.
+//! The simulated subscribers. They register, dial and answer through the test handset of `tools::handset`,
+//! and this module corrupts some of the SIP messages that the handset sends.
 
 use std::collections::{BTreeSet, HashMap};
 
 use rand::Rng;
 
-use super::mark::{self, Mark};
+use super::label::{self, Label};
 use super::world::World;
 use crate::config::Config;
 use crate::sim::rig::CORE;
@@ -12,104 +13,143 @@ use crate::sip::{self, Endpoint, Message, SessionId, Transport};
 use crate::tools::handset::{Handsets, News, Screen};
 use crate::tools::registration::Registration;
 
-const USER_TIMER_MS: u64 = 60_000;
+/// How long the server waits for a subscriber's answer.
+const USER_TIMEOUT_MS: u64 = 60_000;
 
-pub struct Crowd {
-    pub handsets: Handsets,
-    marks: HashMap<SessionId, Mark>,
-    /// The Call-IDs of those who have driven into a tunnel.
-    vanished: BTreeSet<String>,
-    /// Call-ID, the handset's tag and ours, of some other dialog.
-    overheard: Option<[String; 3]>,
+/// The identifiers of a SIP dialog. In a handset's request, the recipient's tag is the server's.
+#[derive(Clone)]
+struct DialogId {
+    call_id: String,
+    sender_tag: String,
+    recipient_tag: String,
 }
 
-impl Crowd {
-    pub fn new(config: &Config, seed: &mut impl Rng) -> Self {
+/// The state of all subscribers and their handsets.
+pub struct Subscribers {
+    pub handsets: Handsets,
+    /// The label of each handset session's dialogue.
+    labels: HashMap<SessionId, Label>,
+    /// The Call-IDs of the calls whose handsets have lost coverage. No message of these calls is delivered,
+    /// in either direction.
+    vanished: BTreeSet<String>,
+    /// The dialog that a handset most recently acknowledged. A lying handset borrows its identifiers.
+    last_acknowledged: Option<DialogId>,
+}
+
+impl Subscribers {
+    pub fn new(config: &Config, rng: &mut impl Rng) -> Self {
         let settings = sip::Settings {
             listen: vec![Endpoint { transport: Transport::Udp, address: CORE.parse().unwrap() }],
             outbound_proxy: Some(config.sip.listen[0]),
             ..config.sip.clone()
         };
         Self {
-            handsets: Handsets::new(settings, seed),
-            marks: HashMap::new(),
+            handsets: Handsets::new(settings, rng),
+            labels: HashMap::new(),
             vanished: BTreeSet::new(),
-            overheard: None,
+            last_acknowledged: None,
         }
     }
 
-    pub fn is_cut_off(&self, data: &[u8]) -> bool {
+    /// Returns whether a SIP message belongs to a call whose handset has vanished.
+    pub fn has_vanished(&self, data: &[u8]) -> bool {
         self.vanished.contains(Message::parse(data).unwrap().call_id())
     }
 }
 
 impl World {
+    /// Registers a subscriber. One registration in ten has PS data off.
     pub fn register(&mut self, subscriber: u32) {
         let registration = Registration {
             is_data_off: self.chance(0.1),
-            ..Registration::new(mark::number(subscriber).into())
+            ..Registration::new(label::number(subscriber).into())
         };
-        self.ledger.data_off.extend(registration.is_data_off.then_some(subscriber));
-        self.crowd.handsets.register(self.now, &registration);
+        if registration.is_data_off {
+            self.checker.data_off.insert(subscriber);
+        }
+        self.subscribers.handsets.register(self.now, &registration);
     }
 
+    /// Makes a random subscriber dial a random code. `*999#` has no route. One subscriber in ten hangs up
+    /// within 6 s.
     pub fn dial(&mut self) {
-        let (mark, code) =
-            (self.mark(), self.one_of(&[100, 100, 100, 135, 135, 138, 138, 140, 140, 140, 999]));
-        let session = self.crowd.handsets.dial(
+        let label = self.new_label();
+        let code = self.one_of(&[100, 100, 100, 135, 135, 138, 138, 140, 140, 140, 999]);
+        let session = self.subscribers.handsets.dial(
             self.now,
-            &mark.number().into(),
-            format!("*{code}*{mark}#").as_str().into(),
+            &label.number().into(),
+            format!("*{code}*{label}#").as_str().into(),
         );
-        self.crowd.marks.insert(session, mark);
+        self.subscribers.labels.insert(session, label);
         if self.chance(0.1) {
-            self.plan(0..6000, move |world| world.crowd.handsets.hang_up(world.now, session));
+            self.schedule(0..6000, move |world| world.subscribers.handsets.hang_up(world.now, session));
         }
     }
 
+    /// Schedules an answer to each prompt that a handset has received.
     pub fn serve_handsets(&mut self) {
-        while let Some(news) = self.crowd.handsets.poll_news(self.now) {
-            let News::Screen(session, Screen::Prompt(text)) = news else { continue };
-            let known = self.crowd.marks.get(&session).copied();
-            let mark = known.or(Mark::all_in(&text.string).next()).expect("a push has a mark");
-            self.crowd.marks.insert(session, mark);
-            // An answer that comes twice is out of turn, or else is taken for the next one.
+        while let Some(event) = self.subscribers.handsets.poll_news(self.now) {
+            let News::Screen(session, Screen::Prompt(text)) = event else { continue };
+            let known = self.subscribers.labels.get(&session).copied();
+            let label = known.or(Label::all_in(&text.string).next()).expect("a push must have a label");
+            self.subscribers.labels.insert(session, label);
+            // A lying handset answers twice. The second answer either arrives out of turn, or counts as the
+            // answer to the next prompt.
             for _ in 0..1 + usize::from(self.fault("handset lied")) {
-                let pause = self.pause("handset", USER_TIMER_MS);
-                self.plan(pause, move |world| {
-                    world.crowd.handsets.answer(world.now, session, format!("PIN {mark}").as_str().into())
+                let delay = self.reply_delay("handset", USER_TIMEOUT_MS);
+                self.schedule(delay, move |world| {
+                    world.subscribers.handsets.answer(
+                        world.now,
+                        session,
+                        format!("PIN {label}").as_str().into(),
+                    )
                 });
             }
         }
     }
 
-    pub fn as_the_handset_sends(&mut self, data: Vec<u8>) -> Vec<u8> {
-        let (message, text) = (Message::parse(&data).unwrap(), String::from_utf8(data).unwrap());
-        let own = [message.call_id(), message.sender_tag(), message.recipient_tag()].map(str::to_owned);
-        let (is_request, method) = (message.status().is_none(), message.method());
+    /// Returns a handset's outgoing SIP message, which is sometimes corrupted. The handset may also vanish at
+    /// this point.
+    pub fn maybe_corrupt_sip(&mut self, data: Vec<u8>) -> Vec<u8> {
+        let message = Message::parse(&data).unwrap();
+        let text = String::from_utf8(data).unwrap();
+        let own = DialogId {
+            call_id: message.call_id().to_owned(),
+            sender_tag: message.sender_tag().to_owned(),
+            recipient_tag: message.recipient_tag().to_owned(),
+        };
+        let is_request = message.status().is_none();
+        let method = message.method();
         if method != "REGISTER" && self.chance(0.2) && self.fault("handset vanished") {
-            self.crowd.vanished.insert(own[0].clone());
+            self.subscribers.vanished.insert(own.call_id.clone());
         }
-        let other = self.crowd.overheard.clone().filter(|other| other[0] != own[0]);
+        let other = self.subscribers.last_acknowledged.clone().filter(|other| other.call_id != own.call_id);
         if is_request && method == "ACK" {
-            self.crowd.overheard = Some(own.clone());
+            self.subscribers.last_acknowledged = Some(own.clone());
         }
         if !(self.chance(0.5) && self.fault("handset lied")) {
             return text.into();
         }
         let lie = match (is_request, method, other, self.one_of(&[0, 1, 2, 3])) {
+            // Send malformed XML.
             (true, "INVITE", _, 0) => text.replace("</ussd-data>", "<!ussd-data>"),
+            // Put a different number in From.
             (true, "INVITE", ..) => text.replace("From: <sip:+15550100", "From: <sip:+15550101"),
-            (true, "INFO", Some(other), 0) => text.replace(&own[2], &other[2]),
-            // All of another dialog but the secret in our tag.
+            // Use the server's tag from another dialog.
+            (true, "INFO", Some(other), 0) => text.replace(&own.recipient_tag, &other.recipient_tag),
+            // Use another dialog's Call-ID and tags, with a wrong guess at the secret in the server's tag.
             (true, "INFO", Some(other), 1) => {
-                let guess = "0".repeat(16) + other[2].get(16..).unwrap_or_default();
-                text.replace(&own[0], &other[0]).replace(&own[1], &other[1]).replace(&own[2], &guess)
+                let guess = "0".repeat(16) + other.recipient_tag.get(16..).unwrap_or_default();
+                text.replace(&own.call_id, &other.call_id)
+                    .replace(&own.sender_tag, &other.sender_tag)
+                    .replace(&own.recipient_tag, &guess)
             }
+            // Send an error code in place of the answer.
             (true, "INFO", _, 2) => text
                 .replace("<ussd-string>PIN", "<error-code>4</error-code><a>")
                 .replace("</ussd-string>", "</a>")
                 .replace("Content-Length", "X"),
+            // Send another status code in place of 200.
             (false, "INFO" | "BYE", ..) => {
                 text.replacen("200", self.one_of(&["100", "408", "481", "486", "500", "603"]), 1)
             }

@@ -1,59 +1,75 @@
-//! The whole server among handsets, nodes and applications that lose, repeat, reorder, stall, lie
-//! and vanish. One seed decides everything in a world, so a failure replays from it.
+//! A randomised simulation of the whole server, in virtual time.
+//!
+//! The server runs among simulated handsets, legacy nodes and applications. These parties answer late
+//! ("stall"), break the protocol ("lie") and stop answering ("vanish"), while the network loses, duplicates
+//! and reorders messages. The `checker` module then verifies that every dialogue ended properly.
+//!
+//! One run is called a world. A single seed determines everything in a world, so a failure can be replayed
+//! from its seed.
 
 mod applications;
+mod checker;
 mod handsets;
-mod ledger;
-mod mark;
+mod label;
 mod network;
 mod nodes;
 mod ss7;
 mod world;
 
-use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use self::world::World;
+use self::world::{Counts, World};
 
-type Counts = BTreeMap<String, u64>;
-
-fn setting(name: &str) -> Option<u64> {
-    std::env::var(name).ok().map(|value| value.parse().expect("a number"))
+/// Reads a number from an environment variable, if the variable is set.
+fn env_number(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|value| value.parse().expect("the variable must be a number"))
 }
 
+/// Runs one world. If the world fails, the panic message gives the command that replays it.
 fn run(seed: u64) -> World {
     std::panic::catch_unwind(|| World::new(seed).run())
         .unwrap_or_else(|_| panic!("to replay it: SEED={seed} cargo test chaos::every"))
 }
 
-/// `DIALOGUES=1000000` runs as many worlds as that takes, and `SEED=7` runs one.
+/// Runs worlds on every core until they total `DIALOGUES` dialogues (5,500 by default). If `SEED` is set,
+/// runs only the world with that seed.
 #[test]
 fn every_dialogue_ends_on_both_legs_with_one_record_and_its_own_text() {
-    if let Some(seed) = setting("SEED") {
+    if let Some(seed) = env_number("SEED") {
         return println!("{:#?}", run(seed).counts);
     }
-    let (wanted, seeds, dialogues) =
-        (setting("DIALOGUES").unwrap_or(5500), AtomicU64::new(0), AtomicU64::new(0));
+    let wanted = env_number("DIALOGUES").unwrap_or(5500);
+    let seeds = AtomicU64::new(0);
+    let dialogues = AtomicU64::new(0);
     let total = Mutex::new(Counts::new());
-    let work = || {
+    // Runs worlds until there have been enough dialogues. Returns false if a world failed.
+    let run_worlds = || {
         while dialogues.load(Ordering::Relaxed) < wanted {
             let world = std::panic::catch_unwind(|| run(seeds.fetch_add(1, Ordering::Relaxed)));
-            let Ok(world) = world else { return (dialogues.store(wanted, Ordering::Relaxed), false).1 };
-            dialogues.fetch_add(world.ledger.records.len() as u64, Ordering::Relaxed);
+            let Ok(world) = world else {
+                // Reaching the target makes the other threads stop too.
+                dialogues.store(wanted, Ordering::Relaxed);
+                return false;
+            };
+            dialogues.fetch_add(world.checker.records.len() as u64, Ordering::Relaxed);
             let mut total = total.lock().unwrap();
-            world.counts.into_iter().for_each(|(what, count)| *total.entry(what).or_default() += count);
+            for (name, count) in world.counts {
+                *total.entry(name).or_default() += count;
+            }
         }
         true
     };
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
-    let have_passed = std::thread::scope(|scope| {
-        let running: Vec<_> = (0..threads).map(|_| scope.spawn(work)).collect();
+    let all_passed = std::thread::scope(|scope| {
+        let running: Vec<_> = (0..threads).map(|_| scope.spawn(run_worlds)).collect();
         running.into_iter().all(|thread| thread.join().unwrap())
     });
-    assert!(have_passed, "a world failed");
+    assert!(all_passed, "a world failed");
     let total = total.into_inner().unwrap();
     println!("{dialogues:?} dialogues in {seeds:?} worlds: {total:#?}");
+
+    // The run proves little unless every outcome, back end and fault occurred in some world.
     let outcomes = "completed released rejected unreachable superseded user-timeout backend-timeout \
         backend-failed backend-released no-route no-answer not-registered data-off busy cancelled invalid";
     let outcomes = outcomes.split(' ').map(|outcome| format!("outcome {outcome}"));
@@ -78,7 +94,7 @@ fn every_dialogue_ends_on_both_legs_with_one_record_and_its_own_text() {
         .chain(["link dropped", "node died", "congestion reported"].map(str::to_owned))
         .chain(parties.concat())
     {
-        assert!(total.contains_key(&expected), "no world had this: {expected}");
+        assert!(total.contains_key(&expected), "this event occurred in no world: {expected}");
     }
 }
 

@@ -1,11 +1,12 @@
-//! Two MAP nodes that do as they please, and the lab's UDCP node with an application behind it.
+//! The simulated legacy nodes: two MAP nodes that misbehave at random, and the UDCP node of `ussid node` with
+//! a simulated UDP application behind it.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::Instant;
 
 use rand::Rng;
 
-use super::mark::Mark;
+use super::label::Label;
 use super::ss7::{CORE, RESERVE, WAP, title_of};
 use super::world::World;
 use crate::config::Config;
@@ -19,40 +20,72 @@ use crate::tools::node::{Node, SocketKey, Udp};
 use crate::trace::Signal;
 use crate::ussd::dcs::{self, Coded};
 
-const BACKEND_TIMER_MS: u64 = 15_000;
+/// How long the server waits for a back end's turn.
+const BACKEND_TIMEOUT_MS: u64 = 15_000;
 
+/// A MAP node's state for one dialogue.
 #[derive(Clone, Copy)]
-pub struct Call {
-    mark: Mark,
-    /// The invoke that the final text answers. A push has none.
+pub struct MapDialogue {
+    label: Label,
+    /// The invoke ID of the dial string, which the final text answers. `None` for a push.
     dial: Option<i8>,
+    /// The latest invoke ID used in the dialogue.
     last_invoke: i8,
 }
 
-pub struct Nodes {
-    /// By point code.
-    map: BTreeMap<u32, Provider<Call>>,
-    map_settings: ss7::Settings,
-    /// The node that each dial string has reached, by its mark's serial number.
-    dialled: HashMap<u32, u32>,
-    udcp: Node,
-    relayed: HashMap<SocketKey, Mark>,
+/// What a MAP node may send in place of a proper turn.
+#[derive(Clone, Copy)]
+enum Lie {
+    TwoInvokes,
+    ResultForUnknownInvoke,
+    ResultThenInvoke,
+    SystemFailure,
+    InvokeInEnd,
+    EmptyEnd,
+    Abort,
 }
 
-fn coded(text: String) -> Coded {
+impl Lie {
+    const ALL: [Self; 7] = [
+        Self::TwoInvokes,
+        Self::ResultForUnknownInvoke,
+        Self::ResultThenInvoke,
+        Self::SystemFailure,
+        Self::InvokeInEnd,
+        Self::EmptyEnd,
+        Self::Abort,
+    ];
+}
+
+/// The state of the three nodes.
+pub struct Nodes {
+    /// The SS7 stack of each MAP node, by point code.
+    map: BTreeMap<u32, Provider<MapDialogue>>,
+    /// The settings that both MAP nodes share.
+    map_settings: ss7::Settings,
+    /// The point code of the node that each dial string has reached, by its label's serial number.
+    dialled: HashMap<u32, u32>,
+    udcp: Node,
+    /// The dialogue that first used each of the UDCP node's relay sockets. No other dialogue may use the
+    /// socket.
+    relayed: HashMap<SocketKey, Label>,
+}
+
+fn encode_text(text: String) -> Coded {
     dcs::encode(&text, None)
 }
 
-fn check_replies(mark: Mark, components: &[Component]) {
+/// Asserts that the subscriber's answers among `components` belong to the labelled dialogue.
+fn check_replies(label: Label, components: &[Component]) {
     for component in components {
         if let Component::Result { reply: Reply::Request(string), .. } = component {
-            mark.owns(&dcs::decode(string).unwrap().string);
+            label.assert_owns(&dcs::decode(string).unwrap().string);
         }
     }
 }
 
 impl Nodes {
-    pub fn new(config: &Config, seed: &mut impl Rng) -> Self {
+    pub fn new(config: &Config, rng: &mut impl Rng) -> Self {
         let map_settings = ss7::Settings {
             point_code: PointCode::UNKNOWN,
             global_title: None,
@@ -71,25 +104,28 @@ impl Nodes {
             map: BTreeMap::new(),
             map_settings,
             dialled: HashMap::new(),
-            udcp: Node::new(&udcp, seed),
+            udcp: Node::new(&udcp, rng),
             relayed: HashMap::new(),
         };
-        nodes.restart(CORE, seed);
-        nodes.restart(RESERVE, seed);
+        nodes.restart(CORE, rng);
+        nodes.restart(RESERVE, rng);
         nodes
     }
 
-    pub fn restart(&mut self, node: u32, seed: &mut impl Rng) {
+    /// Gives a MAP node a new SS7 stack, which has no dialogues.
+    pub fn restart(&mut self, node: u32, rng: &mut impl Rng) {
         let global_title = title_of(node).parse().ok();
         let settings =
             ss7::Settings { point_code: PointCode(node), global_title, ..self.map_settings.clone() };
-        self.map.insert(node, Provider::new(&settings, Role::Gateway, seed));
+        self.map.insert(node, Provider::new(&settings, Role::Gateway, rng));
     }
 
-    fn map(&mut self, node: u32) -> &mut Provider<Call> {
+    /// Returns the SS7 stack of the MAP node with this point code.
+    fn map(&mut self, node: u32) -> &mut Provider<MapDialogue> {
         self.map.get_mut(&node).unwrap()
     }
 
+    /// Returns the M3UA layer of the node with this point code.
     pub fn network(&mut self, node: u32) -> &mut m3ua::Network {
         if node == WAP { &mut self.udcp.provider.network } else { &mut self.map(node).network }
     }
@@ -102,7 +138,9 @@ impl Nodes {
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
-        self.map.values_mut().for_each(|node| node.handle_timeout(now));
+        for node in self.map.values_mut() {
+            node.handle_timeout(now);
+        }
         self.udcp.handle_timeout(now);
     }
 
@@ -112,21 +150,23 @@ impl Nodes {
 }
 
 impl World {
+    /// Starts a push from the `CORE` node to a random subscriber.
     pub fn push_from_node(&mut self) {
-        let mut call = Call { mark: self.mark(), dial: None, last_invoke: 0 };
+        let mut dialogue = MapDialogue { label: self.new_label(), dial: None, last_invoke: 0 };
         let server = Destination::Exactly(PointCode(101));
         let peer = Peer { address: sccp::address("15550109001", SSN_HLR), destination: server };
-        let open = Open { destination: Some(Reference::from(call.mark.number())), ..Open::default() };
-        let screen = self.screen(&mut call);
-        self.nodes.map(CORE).begin(self.now, peer, Some((Context::Ussd, &open)), &[screen], call);
+        let open = Open { destination: Some(Reference::from(dialogue.label.number())), ..Open::default() };
+        let screen = self.next_invoke(&mut dialogue);
+        self.nodes.map(CORE).begin(self.now, peer, Some((Context::Ussd, &open)), &[screen], dialogue);
     }
 
-    fn screen(&mut self, call: &mut Call) -> Component {
+    /// Builds the dialogue's next invoke, which is a request or a notification at random.
+    fn next_invoke(&mut self, dialogue: &mut MapDialogue) -> Component {
         let operation = if self.chance(0.75) { Operation::Request } else { Operation::Notify };
-        call.last_invoke = call.last_invoke.wrapping_add(1);
+        dialogue.last_invoke = dialogue.last_invoke.wrapping_add(1);
         Component::Invoke {
-            id: call.last_invoke,
-            operation: operation(UssdArg::new(coded(format!("Pay {}?", call.mark)))),
+            id: dialogue.last_invoke,
+            operation: operation(UssdArg::new(encode_text(format!("Pay {}?", dialogue.label)))),
         }
     }
 
@@ -136,6 +176,8 @@ impl World {
         self.serve_udcp_node();
     }
 
+    /// Checks what a MAP node has received, and schedules the node's next turn unless the node vanishes from
+    /// that dialogue.
     fn serve_map_node(&mut self, node: u32) {
         while let Some(event) = self.nodes.map(node).poll_event() {
             let id = match event {
@@ -147,70 +189,85 @@ impl World {
                     };
                     let subscriber =
                         opening.open.subscriber(argument.msisdn, crate::ussd::Numbering::NONE).msisdn;
-                    let mark = Mark::of_opening(&dcs::decode(&argument.string).unwrap().string, subscriber);
-                    let first = *self.nodes.dialled.entry(mark.serial).or_insert(node);
+                    let label =
+                        Label::of_first_text(&dcs::decode(&argument.string).unwrap().string, subscriber);
+                    let first = *self.nodes.dialled.entry(label.serial).or_insert(node);
                     assert_eq!(first, node, "a dial string reached two nodes");
-                    self.nodes.map(node).adopt(id, Call { mark, dial: Some(*dial), last_invoke: *dial });
+                    self.nodes
+                        .map(node)
+                        .adopt(id, MapDialogue { label, dial: Some(*dial), last_invoke: *dial });
                     id
                 }
                 Event::Continued(id, components) => {
-                    check_replies(self.nodes.map(node).data(id).unwrap().mark, &components);
+                    check_replies(self.nodes.map(node).data(id).unwrap().label, &components);
                     id
                 }
-                Event::Closed(call, Ending::Ended(components)) => {
-                    check_replies(call.mark, &components);
+                Event::Closed(dialogue, Ending::Ended(components)) => {
+                    check_replies(dialogue.label, &components);
                     continue;
                 }
                 Event::Closed(..) => continue,
             };
             if !(self.chance(0.5) && self.fault("node vanished")) {
-                let pause = self.pause("node", BACKEND_TIMER_MS);
-                self.plan(pause, move |world| world.take_nodes_turn(node, id));
+                let delay = self.reply_delay("node", BACKEND_TIMEOUT_MS);
+                self.schedule(delay, move |world| world.take_node_turn(node, id));
             }
         }
     }
 
+    /// Acts as the UDP application: checks each datagram that the UDCP node relays, and schedules a prompt or
+    /// a final text in reply.
     fn serve_udcp_node(&mut self) {
         self.nodes.udcp.settle(self.now);
         while let Some(output) = self.nodes.udcp.udp.pop_front() {
             let Udp::Send(socket, application, data) = output else { continue };
             let text = String::from_utf8(data).unwrap();
-            let mark = Mark::all_in(&text).next().expect("each text has a mark");
-            self.nodes.relayed.entry(socket).or_insert(mark).owns(&text);
-            let reply = if self.chance(0.5) { format!("Wap {mark}?") } else { format!("Wap {mark}\x04") };
-            let pause = self.pause("application", BACKEND_TIMER_MS);
-            self.plan(pause, move |world| {
+            let label = Label::all_in(&text).next().expect("a relayed text must have a label");
+            self.nodes.relayed.entry(socket).or_insert(label).assert_owns(&text);
+            let reply = if self.chance(0.5) { format!("Wap {label}?") } else { format!("Wap {label}\x04") };
+            let delay = self.reply_delay("application", BACKEND_TIMEOUT_MS);
+            self.schedule(delay, move |world| {
                 world.nodes.udcp.handle_udp(world.now, socket, application, reply.as_bytes())
             });
         }
     }
 
-    fn take_nodes_turn(&mut self, node: u32, id: TransactionId) {
-        let Some(&mut mut call) = self.nodes.map(node).data(id) else { return };
-        let (screen, another) = (self.screen(&mut call), self.screen(&mut call));
-        self.nodes.map(node).adopt(id, call);
-        let result =
-            |id| Component::Result { id, reply: Reply::ProcessRequest(coded(format!("Paid {}", call.mark))) };
-        let lie = self.fault("node lied").then(|| self.one_of(&[0, 1, 2, 3, 4, 5, 6]));
+    /// Sends a MAP node's turn: a screen, the end of the dialogue, or a `Lie`. Does nothing if the dialogue
+    /// has already ended.
+    fn take_node_turn(&mut self, node: u32, id: TransactionId) {
+        let Some(&mut mut dialogue) = self.nodes.map(node).data(id) else { return };
+        let screen = self.next_invoke(&mut dialogue);
+        let second_screen = self.next_invoke(&mut dialogue);
+        self.nodes.map(node).adopt(id, dialogue);
+        let result = |id| Component::Result {
+            id,
+            reply: Reply::ProcessRequest(encode_text(format!("Paid {}", dialogue.label))),
+        };
+        let lie = self.fault("node lied").then(|| self.one_of(&Lie::ALL));
         let now = self.now;
         let is_last = self.chance(0.5);
         let map = self.nodes.map(node);
         match lie {
-            None if is_last => _ = map.end(now, id, call.dial.map(result).as_slice()),
+            None if is_last => _ = map.end(now, id, dialogue.dial.map(result).as_slice()),
             None => map.proceed(now, id, &[screen]),
-            Some(0) => map.proceed(now, id, &[screen, another]),
-            Some(1) => map.proceed(now, id, &[result(99)]),
-            Some(2) => map.proceed(now, id, &[result(call.dial.unwrap_or(1)), screen]),
-            Some(3) => _ = map.end(now, id, &[Component::Error { id: 1, code: error::SYSTEM_FAILURE }]),
-            Some(4) => _ = map.end(now, id, &[screen]),
-            Some(5) => _ = map.end(now, id, &[]),
-            Some(_) => _ = map.abort(now, id),
+            Some(Lie::TwoInvokes) => map.proceed(now, id, &[screen, second_screen]),
+            Some(Lie::ResultForUnknownInvoke) => map.proceed(now, id, &[result(99)]),
+            Some(Lie::ResultThenInvoke) => {
+                map.proceed(now, id, &[result(dialogue.dial.unwrap_or(1)), screen])
+            }
+            Some(Lie::SystemFailure) => {
+                _ = map.end(now, id, &[Component::Error { id: 1, code: error::SYSTEM_FAILURE }])
+            }
+            Some(Lie::InvokeInEnd) => _ = map.end(now, id, &[screen]),
+            Some(Lie::EmptyEnd) => _ = map.end(now, id, &[]),
+            Some(Lie::Abort) => _ = map.abort(now, id),
         }
     }
 
-    /// It may put a TC-CONTINUE into a dialogue that the server has with another of its transactions.
-    pub fn let_node_lie(&mut self, signal: &mut Signal) {
-        if let ((Some(_), Some(_)), Some(other)) = (signal.ids(), self.ledger.last_continued.clone())
+    /// Sometimes redirects a node's TC-CONTINUE to a different transaction of the server's. The server must
+    /// not accept the message into that dialogue.
+    pub fn maybe_misdirect_continue(&mut self, signal: &mut Signal) {
+        if let ((Some(_), Some(_)), Some(other)) = (signal.ids(), self.checker.last_continued.clone())
             && self.chance(0.5)
             && self.fault("node lied")
         {

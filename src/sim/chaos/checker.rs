@@ -1,11 +1,14 @@
-//! Judges the server by what crosses its sockets and by its records, and by nothing inside it.
+//! Checks that the server ended and recorded every dialogue correctly.
+//!
+//! The checker sees only the messages that the server sends and receives, the outcomes that applications are
+//! told, and the records. It never reads the server's internal state.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};
 
 use uuid::Uuid;
 
-use super::mark::Mark;
+use super::label::Label;
 use super::ss7::{CORE, title_of};
 use crate::bridge::{Direction, Record};
 use crate::sip::{Header, Message};
@@ -14,49 +17,61 @@ use crate::ss7::tcap::{TcapMessage, TransactionId};
 use crate::trace::Signal;
 use crate::ussi::identity;
 
-/// RFC 3261 takes a request that comes again after 32 s for a new one.
+/// How long the network may still deliver copies of an INVITE. After 32 s, RFC 3261 treats a retransmitted
+/// request as a new request, which would rightly start a second dialogue.
 const INVITE_LIFETIME: Duration = Duration::from_secs(31);
 
+/// What the checker has seen of one SIP call.
 struct SipCall {
-    mark: Mark,
-    /// When its INVITE first reached the server. A push has none.
+    label: Label,
+    /// When the handset's INVITE first reached the server. `None` for a push.
     dialled_at: Option<Instant>,
-    /// The handset's 200 has reached the server.
-    is_picked_up: bool,
+    /// Whether the handset's 200 to the INVITE of a push has reached the server.
+    is_answered: bool,
+    /// Whether the server has sent a 200 to the handset's INVITE, or has acknowledged the handset's 200.
     is_established: bool,
+    /// Whether the server has sent a BYE, or has received a BYE or a 481.
     is_released: bool,
 }
 
+/// The observations of one world, which `check` verifies at the end.
 #[derive(Default)]
-pub struct Ledger {
+pub struct Checker {
     pub records: Vec<Record>,
-    /// How many each origin has asked for.
+    /// The number of pushes that each back end, or the API, has requested.
     pub pushes: BTreeMap<&'static str, usize>,
-    /// The outcomes that applications heard.
-    pub told: Vec<(Uuid, &'static str)>,
-    /// Subscribers who may be sent no BYE.
+    /// The outcome that each application was told, with the ID of the record.
+    pub reported_outcomes: Vec<(Uuid, &'static str)>,
+    /// The subscribers who have registered with PS data off. The server may end a push to them without a BYE.
     pub data_off: BTreeSet<u32>,
-    /// A transaction of the server's whose other end it knows.
+    /// The server's transaction ID in the latest TC-CONTINUE that it sent. The server already knows the
+    /// remote ID of that transaction, so it must refuse a message from any other.
     pub last_continued: Option<TransactionId>,
+    /// The SIP calls, by Call-ID.
     calls: BTreeMap<String, SipCall>,
-    /// The global titles of the nodes that no message can reach now.
-    cut_off: BTreeSet<String>,
-    /// The nodes' transaction IDs, each with its node's title.
+    /// The global titles of the nodes that are currently unreachable.
+    unreachable_nodes: BTreeSet<String>,
+    /// The nodes' transaction IDs that the server has received, each with its node's global title.
     tcap_opened: BTreeMap<Vec<u8>, String>,
+    /// The IDs of the transactions that have been ended, aborted or returned as undeliverable.
     tcap_closed: BTreeSet<Vec<u8>>,
-    /// The other end of each of the server's transactions.
+    /// The node's transaction ID for each of the server's transaction IDs.
     tcap_peers: HashMap<Vec<u8>, Vec<u8>>,
 }
 
+/// Returns the body from the start of its USSD string onwards, or an empty string if the body has no USSD
+/// string.
 fn ussd_string(message: &Message) -> &str {
     let body = str::from_utf8(message.body()).unwrap();
     body.split_once("<ussd-string>").map_or("", |(_, rest)| rest)
 }
 
-impl Ledger {
-    fn open_call(&mut self, invite: &Message, subscriber: Header, dialled_at: Option<Instant>) {
+impl Checker {
+    /// Starts tracking the call of an INVITE, unless the call is already known. `subscriber_header` is the
+    /// header that holds the subscriber's identity.
+    fn open_call(&mut self, invite: &Message, subscriber_header: Header, dialled_at: Option<Instant>) {
         let subscriber = identity::of_uri(
-            &invite.addresses(subscriber).next().unwrap().uri().unwrap(),
+            &invite.addresses(subscriber_header).next().unwrap().uri().unwrap(),
             crate::ussd::Numbering::NONE,
         )
         .unwrap();
@@ -64,16 +79,17 @@ impl Ledger {
         // The UDCP application only ever replies, so none of its texts may open a dialogue.
         assert!(!text.starts_with("Wap"), "a late reply was pushed: {text:?}");
         self.calls.entry(invite.call_id().to_owned()).or_insert(SipCall {
-            mark: Mark::of_opening(text, subscriber.msisdn),
+            label: Label::of_first_text(text, subscriber.msisdn),
             dialled_at,
-            is_picked_up: false,
+            is_answered: false,
             is_established: false,
             is_released: false,
         });
     }
 
-    /// False if the network would not hold a message for so long.
-    pub fn server_gets_sip(&mut self, now: Instant, data: &[u8]) -> bool {
+    /// Observes a SIP message that is about to reach the server. Returns false if the network must drop the
+    /// message, because it is a copy of an INVITE older than `INVITE_LIFETIME`.
+    pub fn server_receives_sip(&mut self, now: Instant, data: &[u8]) -> bool {
         let message = Message::parse(data).unwrap();
         if (message.method(), message.status()) == ("INVITE", None) {
             self.open_call(&message, Header::PAssertedIdentity, Some(now));
@@ -81,39 +97,43 @@ impl Ledger {
         let Some(call) = self.calls.get_mut(message.call_id()) else { return true };
         match (message.method(), message.status()) {
             ("INVITE", None) => return now < call.dialled_at.unwrap() + INVITE_LIFETIME,
-            ("INVITE", Some(200)) => call.is_picked_up = true,
+            ("INVITE", Some(200)) => call.is_answered = true,
             ("BYE", None) | (_, Some(481)) => call.is_released = true,
             _ => {}
         }
         true
     }
 
+    /// Observes a SIP message that the server has sent, and asserts that its text belongs to its call.
     pub fn server_sent_sip(&mut self, data: &[u8]) {
         let message = Message::parse(data).unwrap();
         if (message.method(), message.status()) == ("INVITE", None) {
             self.open_call(&message, Header::To, None);
         }
         let Some(call) = self.calls.get_mut(message.call_id()) else { return };
-        call.mark.owns(ussd_string(&message));
+        call.label.assert_owns(ussd_string(&message));
         match (message.method(), message.status()) {
             ("INVITE", Some(200)) => call.is_established = true,
-            ("ACK", None) => call.is_established |= call.is_picked_up,
+            ("ACK", None) => call.is_established |= call.is_answered,
             ("BYE", None) => call.is_released = true,
             _ => {}
         }
     }
 
-    pub fn server_gets_ss7(&mut self, data: &[u8]) {
+    /// Observes an M3UA message that is about to reach the server.
+    pub fn server_receives_ss7(&mut self, data: &[u8]) {
         let Some(signal) = Signal::from_m3ua(&mut Reassembler::default(), data) else { return };
         let (theirs, ours) = signal.ids();
         let node = signal.from.address.global_title.digits().unwrap().to_owned();
         if signal.return_cause.is_some() {
+            // The server's message came back undelivered, so the server cannot end the node's transaction.
             return self.tcap_closed.extend(theirs.map(|id| id.to_vec()));
         }
-        if !self.cut_off.contains(&node) {
+        if !self.unreachable_nodes.contains(&node) {
             self.tcap_opened.extend(theirs.map(|id| (id.to_vec(), node.clone())));
         }
         match (theirs, ours) {
+            // A TC-BEGIN from this node is a push.
             (Some(_), None) if node == title_of(CORE) => *self.pushes.entry("core").or_default() += 1,
             (Some(theirs), Some(ours)) => _ = self.tcap_peers.entry(ours.to_vec()).or_insert(theirs.to_vec()),
             (None, Some(ours)) => self.tcap_closed.extend(self.tcap_peers.get(&ours[..]).cloned()),
@@ -121,17 +141,19 @@ impl Ledger {
         }
     }
 
-    /// The server cannot be asked to end a dialogue with a node that it cannot reach.
+    /// Notes whether the server can reach a node. The open transactions of an unreachable node are forgotten,
+    /// because the server has no way to end them.
     pub fn set_reachable(&mut self, node: u32, is_reachable: bool) {
         let title = title_of(node);
         if is_reachable {
-            self.cut_off.remove(&title);
+            self.unreachable_nodes.remove(&title);
         } else {
             self.tcap_opened.retain(|_, opener| *opener != title);
-            self.cut_off.insert(title);
+            self.unreachable_nodes.insert(title);
         }
     }
 
+    /// Observes a TCAP message that the server has sent.
     pub fn server_sent_ss7(&mut self, signal: &Signal) {
         match &signal.tcap {
             TcapMessage::Continue(next) => {
@@ -142,9 +164,11 @@ impl Ledger {
         }
     }
 
+    /// Asserts that every SIP dialog and TCAP dialogue was ended, that each dialogue has exactly one record,
+    /// and that each application was told the outcome in its record.
     pub fn check(&self) {
         for (call_id, call) in &self.calls {
-            let may_be_silent = call.dialled_at.is_none() && self.data_off.contains(&call.mark.subscriber);
+            let may_be_silent = call.dialled_at.is_none() && self.data_off.contains(&call.label.subscriber);
             assert!(
                 call.is_released || !call.is_established || may_be_silent,
                 "the SIP dialog {call_id} was never ended"
@@ -161,26 +185,26 @@ impl Ledger {
         let mut recorded: Vec<_> =
             with_call.map(|record| (&record.call_id, record.subscriber.to_string())).collect();
         recorded.sort();
-        let called = self.calls.iter().map(|(call_id, call)| (call_id, call.mark.number().to_string()));
+        let called = self.calls.iter().map(|(call_id, call)| (call_id, call.label.number().to_string()));
         assert!(
             recorded.into_iter().eq(called),
             "not one record each: the Call-IDs or their subscribers differ"
         );
-        for (origin, asked) in &self.pushes {
-            let is_its = |record: &&Record| {
+        for (origin, requested) in &self.pushes {
+            let is_from_origin = |record: &&Record| {
                 record.direction == Direction::Network && record.backend.as_deref() == Some(origin)
             };
             assert_eq!(
-                self.records.iter().filter(is_its).count(),
-                *asked,
+                self.records.iter().filter(is_from_origin).count(),
+                *requested,
                 "not one record each: pushes from {origin}"
             );
         }
-        for (id, told) in &self.told {
+        for (id, reported) in &self.reported_outcomes {
             assert_eq!(
                 outcomes.get(id),
-                Some(told),
-                "an application heard another outcome than the record has"
+                Some(reported),
+                "an application was told another outcome than the one in the record"
             );
         }
     }
