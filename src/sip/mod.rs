@@ -40,7 +40,7 @@ pub use keys::{SessionId, SubscriptionId};
 pub use local::Traffic;
 pub use message::{Message, find_blank_line};
 pub use settings::Settings;
-pub use transaction::Request;
+pub use transaction::{Request, Undelivered};
 pub use uri::Uri;
 
 #[cfg(test)]
