@@ -15,7 +15,7 @@ use super::problem::Problem;
 use super::state::Api;
 use super::token::Scope;
 use super::{dialogues, restcomm};
-use crate::sip::syntax::{host_and_port, ip_of};
+use crate::sip::syntax::{host_and_port, parse_ip};
 use crate::util::secret::Secret;
 
 /// Returns a header's value, or `None` if the header is absent. A value that is not visible ASCII is returned
@@ -99,7 +99,7 @@ pub async fn require_loopback(
 ) -> Result<Response, Problem> {
     let host = header_text(request.headers(), header::HOST).unwrap_or_default();
     let is_loopback = |name: &str| {
-        name.eq_ignore_ascii_case("localhost") || ip_of(name).as_ref().is_some_and(IpAddr::is_loopback)
+        name.eq_ignore_ascii_case("localhost") || parse_ip(name).as_ref().is_some_and(IpAddr::is_loopback)
     };
     let is_own_host = host_and_port(host).is_some_and(|(name, _)| is_loopback(name));
     let is_own_origin = header_text(request.headers(), header::ORIGIN)

@@ -17,10 +17,9 @@ const QUEUE_CAPACITY: usize = 1024;
 
 /// A handle through which another thread can use the bridge.
 #[derive(Clone)]
-#[deprecated = "Remote->BridgeHandle"]
-pub struct Remote(mpsc::Sender<Command>);
+pub struct BridgeHandle(mpsc::Sender<Command>);
 
-impl Remote {
+impl BridgeHandle {
     /// Returns a handle, and the receiver from which the signalling thread takes the commands.
     pub fn new() -> (Self, mpsc::Receiver<Command>) {
         let (sender, commands) = mpsc::channel(QUEUE_CAPACITY);

@@ -44,7 +44,7 @@ pub async fn serve(listener: TcpListener, router: Router) {
                 continue;
             }
         };
-        let permit = limiter.queue().await;
+        let permit = limiter.acquire().await;
         let routes = TowerToHyperService::new(router.clone());
         tokio::spawn(async move {
             let _ = stream.set_nodelay(true);
@@ -53,7 +53,7 @@ pub async fn serve(listener: TcpListener, router: Router) {
                 let permit = permit.clone();
                 async move {
                     let response = response.await;
-                    permit.refresh();
+                    permit.mark_active();
                     response
                 }
             });
@@ -64,7 +64,7 @@ pub async fn serve(listener: TcpListener, router: Router) {
             tokio::select! {
                 // Displacement is checked first, so that a connection that is to be closed cannot start a push.
                 biased;
-                () = permit.displaced() => {}
+                () = permit.evicted() => {}
                 _ = http.serve_connection(TokioIo::new(stream), service) => {}
                 true = closed_by_client(duplicate) => {}
             }
@@ -76,12 +76,12 @@ pub async fn serve(listener: TcpListener, router: Router) {
 /// connection. A client is thus protected while it waits for the response, but not while it is slow to send.
 fn keep_permit_after_body(body: Incoming, permit: &Arc<Permit>) -> Body {
     if body.is_end_stream() {
-        permit.keep();
+        permit.protect();
         return Body::empty();
     }
     let permit = permit.clone();
     let end = stream::poll_fn(move |_| {
-        permit.keep();
+        permit.protect();
         Poll::Ready(None)
     });
     Body::from_stream(Body::new(body).into_data_stream().chain(end))

@@ -112,8 +112,8 @@ pub async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, Proble
         "counter",
         "SIP messages that we resent, and requests that came again.",
     );
-    out.sample(&[("direction", "sent")], traffic.resent);
-    out.sample(&[("direction", "received")], traffic.repeats);
+    out.sample(&[("direction", "sent")], traffic.retransmissions_sent);
+    out.sample(&[("direction", "received")], traffic.retransmissions_received);
     out.family("dropped_total", "counter", "Messages, contacts and entries that were dropped.");
     for (kind, count) in
         dropped.into_iter().chain([("trace", api.recording.tap.missed()), ("store", api.spool.lost())])
@@ -123,7 +123,7 @@ pub async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, Proble
     out.family("registrations", "gauge", "Contacts in memory.").sample(&[], contacts);
     out.family("spool_bytes", "gauge", "What the database has yet to take.").sample(&[], api.spool.depth());
     out.family("database_up", "gauge", "Whether the last write to the database worked.")
-        .sample(&[], u8::from(!api.spool.is_database_away()));
+        .sample(&[], u8::from(!api.spool.is_database_down()));
     out.family("ready", "gauge", "As /readyz.").sample(&[], u8::from(reasons.is_empty()));
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.text))
 }

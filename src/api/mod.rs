@@ -33,7 +33,7 @@ mod test_phones;
 mod token;
 mod trace;
 
-pub use self::bridge_handle::{Command, Remote};
+pub use self::bridge_handle::{BridgeHandle, Command};
 pub use self::listener::serve;
 pub use self::router::router;
 pub use self::settings::Settings;

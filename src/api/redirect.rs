@@ -18,10 +18,11 @@ pub async fn to_owning_peer(State(api): State<Api>, request: Request, next: Next
         path if path.starts_with("/v1/dialogues/") => dialogues::id_in(request.uri()).ok(),
         _ => None,
     };
-    let tag =
-        id.map(|id| id.as_u128() as u32).filter(|tag| api.node.as_ref().is_some_and(|own| own.tag != *tag));
+    let tag = id
+        .map(|id| id.as_u128() as u32)
+        .filter(|tag| api.peer_identity.as_ref().is_some_and(|own| own.tag != *tag));
     let Some(tag) = tag else { return next.run(request).await };
-    match api.database.node_url(tag).await.filter(|url| url.bytes().all(|byte| byte.is_ascii_graphic())) {
+    match api.database.peer_url(tag).await.filter(|url| url.bytes().all(|byte| byte.is_ascii_graphic())) {
         Some(url) => Redirect::temporary(&format!("{url}{}", request.uri().path())).into_response(),
         None => next.run(request).await,
     }

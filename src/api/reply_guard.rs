@@ -3,7 +3,7 @@
 use tokio::runtime::Handle;
 use uuid::Uuid;
 
-use super::bridge_handle::Remote;
+use super::bridge_handle::BridgeHandle;
 use crate::bridge::{Failed, PendingReply, Reply};
 
 /// Waits for the handset's reply to a push, and releases the dialogue if it is dropped before the reply.
@@ -18,7 +18,7 @@ pub struct ReplyGuard {
 
 /// The handles with which a guard can release its dialogue from any thread.
 struct Releaser {
-    bridge: Remote,
+    bridge: BridgeHandle,
     runtime: Handle,
 }
 
@@ -27,7 +27,7 @@ impl ReplyGuard {
     ///
     /// Call the closure on the signalling thread, in the same command that sends the push. The dialogue is
     /// then guarded even if the client disconnects before the command's result reaches the handler.
-    pub fn prepare(bridge: &Remote) -> impl FnOnce(Uuid, PendingReply) -> Self + Send + use<> {
+    pub fn prepare(bridge: &BridgeHandle) -> impl FnOnce(Uuid, PendingReply) -> Self + Send + use<> {
         let releaser = Some(Releaser { bridge: bridge.clone(), runtime: Handle::current() });
         |id, pending| Self { id, pending, releaser }
     }

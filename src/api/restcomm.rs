@@ -18,7 +18,7 @@ use super::problem::Problem;
 use super::reply_guard::ReplyGuard;
 use super::state::Api;
 use super::token::Token;
-use crate::backend::http::restcomm::{self, Abnormal, Address, Dialog, Instruction, MessageType};
+use crate::backend::http::restcomm::{self, AbnormalEnd, Address, Dialog, Instruction, MessageType};
 use crate::bridge::{Bridge, Failed, Message, Reply};
 use crate::ussd::{Nature, Numbering, Screen, ScreenKind, Subscriber, typed_digits};
 use crate::ussi::Ims;
@@ -50,7 +50,7 @@ enum PushResult {
     /// The handset replied to the last screen.
     Replied(Reply),
     /// The dialogue with this identifier ended before the handset replied.
-    Ended(Uuid, Abnormal),
+    Ended(Uuid, AbnormalEnd),
 }
 
 /// Whether `path` is either of this endpoint's two paths.
@@ -140,14 +140,15 @@ fn respond(mut dialog: Dialog, invoke_id: i64, result: &PushResult) -> Response 
         dialog.attributes.local_id.get_or_insert((id.as_u128() as u32 >> 1).into());
     }
     let document = match result {
-        PushResult::Closed => dialog.closed(),
-        PushResult::Ended(_, how) => dialog.ended(*how, invoke_id),
+        PushResult::Closed => dialog.write_end(),
+        PushResult::Ended(_, how) => dialog.write_abnormal_end(*how, invoke_id),
         PushResult::Replied(reply) => {
             let message = match &reply.answer {
                 Some(text) => restcomm::Message::Answer { invoke_id, text },
                 None => restcomm::Message::Acknowledgement { invoke_id },
             };
-            dialog.with(if reply.is_open { MessageType::Continue } else { MessageType::End }, message)
+            dialog
+                .write_message(if reply.is_open { MessageType::Continue } else { MessageType::End }, message)
         }
     };
     let cookie = if let PushResult::Replied(Reply { id, is_open: true, .. }) = result {
@@ -207,7 +208,7 @@ impl Push {
         match guard.await??.reply().await {
             Ok(reply) => Ok(PushResult::Replied(reply)),
             Err(Failed::Ended(id, cause)) => {
-                Ok(PushResult::Ended(id, Abnormal::new(&cause.for_application(), cause.outcome())))
+                Ok(PushResult::Ended(id, AbnormalEnd::new(&cause.for_application(), cause.outcome())))
             }
             Err(failed @ (Failed::Unknown | Failed::OutOfTurn)) => Err(failed.into()),
         }

@@ -2,27 +2,26 @@
 
 use std::sync::{Arc, PoisonError, RwLock};
 
-use super::bridge_handle::Remote;
+use super::bridge_handle::BridgeHandle;
 use super::settings::Settings;
 use super::test_phones::Phones;
-use crate::store::{Database, Node, Spool};
-use crate::trace::record::Switch;
+use crate::store::{Database, Peer, Spool};
+use crate::trace::record::RecordingControl;
 use crate::ussd::Subscriber;
 use crate::ussi::identity;
 
 /// The parts of the server that the handlers use. axum clones this value for each request.
 #[derive(Clone)]
 pub struct Api {
-    pub bridge: Remote,
+    pub bridge: BridgeHandle,
     pub database: Database,
     pub spool: Arc<Spool>,
     /// The current settings. A reload replaces the inner `Arc`, so a request never holds the lock for long.
     pub settings: Arc<RwLock<Arc<Settings>>>,
     /// The switch that selects which dialogues are recorded in traces.
-    pub recording: Switch,
+    pub recording: RecordingControl,
     /// The URL and tag by which peers know this server. If it is `None`, no call is redirected to a peer.
-    #[deprecated = "node->peer_identity"]
-    pub node: Option<Node>,
+    pub peer_identity: Option<Peer>,
     /// The handsets behind the console's phone.
     pub phones: Phones,
 }

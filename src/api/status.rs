@@ -22,7 +22,7 @@ pub async fn ready(State(api): State<Api>) -> impl IntoResponse {
         .await
         .map_or(vec!["the signalling thread does not answer"], |snapshot| snapshot.reasons);
     let warnings = Vec::from_iter(
-        api.spool.is_database_away().then_some("the database is away, and writes wait in the spool"),
+        api.spool.is_database_down().then_some("the database is away, and writes wait in the spool"),
     );
     let status = if reasons.is_empty() { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
     (status, Json(json!({"ready": reasons.is_empty(), "reasons": reasons, "warnings": warnings})))
@@ -40,6 +40,6 @@ pub async fn show(State(api): State<Api>) -> Result<Json<Value>, Problem> {
     Ok(Json(json!({
         "version": env!("CARGO_PKG_VERSION"), "reasons": reasons, "open": open, "contacts": contacts, "outcomes": outcomes,
         "step_bounds": BUCKETS, "steps": statistics.steps, "links": links, "backends": backends,
-        "spool_bytes": api.spool.depth(), "database_up": !api.spool.is_database_away(), "test_numbers": numbers,
+        "spool_bytes": api.spool.depth(), "database_up": !api.spool.is_database_down(), "test_numbers": numbers,
     })))
 }

@@ -26,14 +26,13 @@ pub struct Token {
     /// How many new dialogues the token may start each second. `None` means no limit.
     pub rate: Option<u32>,
     /// The token bucket that enforces `rate`. All clones of the token share it.
-    #[deprecated = "used->limiter"]
-    pub used: Arc<Mutex<RateLimit>>,
+    pub limiter: Arc<Mutex<RateLimit>>,
 }
 
 impl Token {
     /// Counts a new dialogue against the token's rate. Fails with 429 if the rate is exceeded.
     pub(super) fn admit_dialogue(&self) -> Result<(), Problem> {
-        let mut limiter = self.used.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut limiter = self.limiter.lock().unwrap_or_else(PoisonError::into_inner);
         if self.rate.is_none_or(|rate| limiter.admit(Instant::now(), rate, Duration::from_secs(1))) {
             Ok(())
         } else {

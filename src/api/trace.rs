@@ -17,8 +17,8 @@ use super::input;
 use super::problem::Problem;
 use super::state::Api;
 use crate::bridge::Pattern;
-use crate::net::tap::{Protocol, Way};
-use crate::trace::record::{MAX_CHOICES, Selection};
+use crate::net::tap::{PacketDirection, Protocol};
+use crate::trace::record::{MAX_SELECTED, Selection};
 
 /// The selection of dialogues that are recorded in traces.
 #[derive(Default, Deserialize, Serialize, ToSchema)]
@@ -50,8 +50,8 @@ fn parse_list<T>(
     texts: &[String],
     parse: impl Fn(&str) -> Result<T, &'static str>,
 ) -> Result<Vec<T>, Problem> {
-    if texts.len() > MAX_CHOICES {
-        return Err(Problem::invalid(field, format_args!("takes {MAX_CHOICES} at most")));
+    if texts.len() > MAX_SELECTED {
+        return Err(Problem::invalid(field, format_args!("takes {MAX_SELECTED} at most")));
     }
     texts.iter().map(|text| parse(text).map_err(|remedy| Problem::invalid(field, remedy))).collect()
 }
@@ -102,9 +102,9 @@ pub async fn record_call(State(api): State<Api>, request: Request, next: Next) -
     };
     let (head, body) = request.into_parts();
     let body = input::bytes(body).await?;
-    observe(Way::Received, format!("{} {}", head.method, head.uri.path()), &body);
+    observe(PacketDirection::Received, format!("{} {}", head.method, head.uri.path()), &body);
     let (head, body) = next.run(Request::from_parts(head, body.into())).await.into_parts();
     let body = to_bytes(body, usize::MAX).await.unwrap_or_default();
-    observe(Way::Sent, format!("HTTP/1.1 {}", head.status), &body);
+    observe(PacketDirection::Sent, format!("HTTP/1.1 {}", head.status), &body);
     Ok(Response::from_parts(head, body.into()))
 }

@@ -27,7 +27,7 @@ pub struct AsyncBackends {
     permits: Arc<Semaphore>,
     /// The back ends that were started last, which a reload hands to their successors.
     started: Vec<Arc<ConfiguredBackend>>,
-    smpp: Option<Arc<smpp::Hub>>,
+    smpp: Option<Arc<smpp::Smsc>>,
 }
 
 impl AsyncBackends {

@@ -157,7 +157,7 @@ impl Backends {
     /// The back end's connection. A node that no SS7 link leads to counts as connecting.
     fn connection(&self, now: Instant, backend: &ConfiguredBackend) -> Connection {
         let lacks_link = backend.node().is_some_and(|node| {
-            !self.signalling.as_ref().is_some_and(|signalling| signalling.reaches(now, node.node()))
+            !self.signalling.as_ref().is_some_and(|signalling| signalling.can_reach(now, node.node()))
         });
         if lacks_link { Connection::Connecting } else { backend.backend.connection() }
     }
@@ -230,14 +230,16 @@ impl Backends {
 
     fn send_to_node(&mut self, now: Instant, leg: NodeLeg, turn: FromSubscriber) {
         if let Some(signalling) = &mut self.signalling {
-            signalling.tell(now, leg, turn, &mut self.events);
+            signalling.handle_turn(now, leg, turn, &mut self.events);
         }
     }
 
     /// Accepts a push, and ties its leg to the dialogue that the bridge has opened for it.
     pub fn accept_push(&mut self, now: Instant, leg: &mut Leg, dialogue: DialogueId) {
         match (leg, &mut self.signalling) {
-            (Leg::Node(leg), Some(signalling)) => signalling.adopt(now, *leg, dialogue, &mut self.events),
+            (Leg::Node(leg), Some(signalling)) => {
+                signalling.accept_push(now, *leg, dialogue, &mut self.events)
+            }
             (Leg::Task(handle), _) => handle.accept_push(dialogue),
             (Leg::Ended | Leg::Inline(_) | Leg::Node(_), _) => {}
         }
@@ -266,7 +268,7 @@ impl Backends {
 
     pub fn poll_event(&mut self, now: Instant) -> Option<BackendEvent> {
         if let Some(signalling) = &mut self.signalling {
-            signalling.collect(now, &mut self.events);
+            signalling.dispatch_tcap_events(now, &mut self.events);
         }
         self.events.0.pop_front()
     }
@@ -278,7 +280,7 @@ impl Backends {
 
     /// The SS7 stack, which the driver connects to the links. It is `None` without `[ss7]`.
     pub fn provider(&mut self) -> Option<&mut ss7::Provider<Owner>> {
-        self.signalling.as_mut().map(|signalling| &mut signalling.wire.provider)
+        self.signalling.as_mut().map(|signalling| &mut signalling.endpoint.provider)
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {

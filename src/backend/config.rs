@@ -57,8 +57,8 @@ impl BackendConfig<'_> {
     /// Makes an error about `key`. `remedy` should tell the operator what to write instead.
     pub fn error(&self, key: &str, remedy: impl Display) -> SettingError {
         match self.section.get(key) {
-            Some(value) => value.fault(remedy),
-            None => self.section.fault(key, remedy),
+            Some(value) => value.error(remedy),
+            None => self.section.error(key, remedy),
         }
     }
 

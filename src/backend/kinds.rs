@@ -47,14 +47,14 @@ impl Kinds {
         let all_keys: Vec<&str> =
             COMMON_KEYS.iter().chain(self.0.iter().flat_map(|kind| &kind.keys)).copied().collect();
         let mut backends: Vec<Arc<ConfiguredBackend>> = Vec::new();
-        for (name, value) in context.root.open_section("backend")?.entries() {
+        for (name, value) in context.root.unchecked_section("backend")?.entries() {
             // Unknown keys are looked for first, so that a misspelt `kind` is not reported as missing.
             let section = value.section(&all_keys)?;
             let kind = section.required("kind", "\"menu\"")?.choice(&choices)?;
-            let section = section.only(&[COMMON_KEYS, &kind.keys].concat())?;
+            let section = section.deny_unknown_keys(&[COMMON_KEYS, &kind.keys].concat())?;
             let backend = (kind.read)(name.into(), &section, context)?;
             if let Some(key) = backends.iter().find_map(|earlier| backend.backend.conflict(earlier)) {
-                return Err(section.fault(key, "another back end has the same: give each its own"));
+                return Err(section.error(key, "another back end has the same: give each its own"));
             }
             backends.push(Arc::new(backend));
         }

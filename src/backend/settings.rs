@@ -12,7 +12,7 @@ pub struct Settings {
     /// `[ss7]`, which the `map` and `udcp` back ends share.
     pub signalling: Option<signalling::Settings>,
     /// `[smpp]`, which the `smpp` back ends share.
-    pub smpp: Option<smpp::Listener>,
+    pub smpp: Option<smpp::ListenerSettings>,
 }
 
 impl Settings {

@@ -72,13 +72,13 @@ impl Journal {
             Content::None => None,
             Content::Dialled(text) => {
                 let stem = dialogue.record.service_code.as_deref().map(|code| code.trim_end_matches('#'));
-                Some(dialogue.typed.dialled(text, stem.as_slice()))
+                Some(dialogue.typed.record_dial_string(text, stem.as_slice()))
             }
             Content::Typed(text) => {
-                dialogue.typed.answered(text);
+                dialogue.typed.record_input(text);
                 Some(MASK.to_owned())
             }
-            Content::Shown(text) => Some(dialogue.typed.hide_in(text, false)),
+            Content::Shown(text) => Some(dialogue.typed.mask_in(text, false)),
         };
         if steps.len() == MAX_STEPS {
             steps.pop_front();

@@ -76,7 +76,7 @@ impl Route {
     /// code, any code beats a class, and a class beats the default.
     fn code_rank(&self, dialled: DialString<'_>) -> Option<usize> {
         match &self.pattern {
-            Pattern::Stem(stem) => dialled.is_under(stem).then_some(2 + stem.len()),
+            Pattern::Stem(stem) => dialled.has_stem(stem).then_some(2 + stem.len()),
             Pattern::Class(class) => (dialled.class() == *class).then_some(1),
             Pattern::Default => Some(0),
         }
@@ -100,7 +100,7 @@ impl Route {
         let stem = self.rewrite.as_deref()?;
         Some(match dialled.0.strip_prefix(self.stem(dialled)).filter(|rest| !rest.is_empty()) {
             Some(rest) => [stem, rest].concat(),
-            None => DialString(stem).closed(),
+            None => DialString(stem).to_code(),
         })
     }
 
@@ -119,7 +119,7 @@ impl Route {
     /// kept whole however long it is.
     pub fn service_code(&self, dialled: DialString<'_>) -> String {
         match &self.pattern {
-            Pattern::Stem(stem) => DialString(stem).closed(),
+            Pattern::Stem(stem) => DialString(stem).to_code(),
             Pattern::Class(_) | Pattern::Default => dialled.service_code(),
         }
     }

@@ -17,14 +17,14 @@ use super::push;
 use super::terminal::{Keyboard, print, stop_signal};
 use super::terminal_handset::TerminalHandset;
 use crate::config::Config;
-use crate::net::tap::Watched;
+use crate::net::tap::PacketReceiver;
 use crate::server::Server;
 use crate::ss7::LinkAddress;
 use crate::tools::handset::Screen;
 use crate::tools::phone::Phone;
 use crate::tools::registration::Registration;
 use crate::tools::{console_phone, node};
-use crate::trace::{Assembler, Content, Place, Step, ladder};
+use crate::trace::{Assembler, Content, Position, Step, ladder};
 
 /// The columns of the ladder diagrams, from left to right.
 const PARTIES: [&str; 3] = ["handset", "ussid", "MAP node"];
@@ -35,7 +35,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 struct Demo {
     handset: TerminalHandset,
     /// Receives a copy of every message that the server sends or receives.
-    packets: Option<Watched>,
+    packets: Option<PacketReceiver>,
     /// Decodes those packets into the steps of a ladder diagram.
     assembler: Assembler,
     /// The server's SIP address.
@@ -152,7 +152,7 @@ impl Demo {
         tokio::time::sleep(Duration::from_millis(100)).await;
         let mut steps = Vec::new();
         while let Some((_, packet)) = self.packets.as_mut().and_then(|packets| packets.try_recv().ok()) {
-            steps.extend(self.assembler.step(Place::Nowhere, packet));
+            steps.extend(self.assembler.handle_packet(Position::Nowhere, packet));
         }
         let party_names = |step: &Step| {
             [step.from, step.to].map(|address| match step.content {
@@ -169,7 +169,7 @@ impl Demo {
     async fn run_interactively(&mut self) -> Result<(), Error> {
         self.handset
             .phone
-            .register(&Registration { seconds: 86400, ..Registration::new(self.handset.from.clone()) })
+            .register(&Registration { expires: 86400, ..Registration::new(self.handset.from.clone()) })
             .await?;
         print(&format!(
             "The console is at {1}/\nTo push from another terminal: ussid push {0} 'Hello?' --server {1}",

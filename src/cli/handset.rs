@@ -10,7 +10,7 @@ use super::error::Error;
 use super::phone_arguments::PhoneArguments;
 use super::terminal::{self, Keyboard};
 use super::terminal_handset::print_screen;
-use crate::tools::handset::{News, Screen};
+use crate::tools::handset::{HandsetEvent, Screen};
 use crate::tools::phone::Phone;
 use crate::tools::registration::Registration;
 use crate::ussd::Text;
@@ -77,13 +77,13 @@ async fn answer_pushes(
     let mut keyboard = Keyboard::default();
     // This holds the session whose prompt is waiting for an answer.
     let mut prompted = None;
-    let refresh_period = Duration::from_secs(u64::from(registration.seconds) / 2);
+    let refresh_period = Duration::from_secs(u64::from(registration.expires) / 2);
     let mut refresh = tokio::time::interval_at((Instant::now() + refresh_period).into(), refresh_period);
     while remaining != Some(0) {
         let (session, screen) = tokio::select! {
-            event = phone.news() => match event {
-                News::Screen(session, screen) => (session, screen),
-                News::Registered(_) => continue,
+            event = phone.next_event() => match event {
+                HandsetEvent::Screen(session, screen) => (session, screen),
+                HandsetEvent::Registered(_) => continue,
             },
             _ = refresh.tick() => {
                 phone.handsets.register(Instant::now(), registration);
@@ -103,7 +103,7 @@ async fn answer_pushes(
         };
         prompted = matches!(screen, Screen::Prompt(_)).then_some(session);
         match screen {
-            Screen::Prompt(_) | Screen::Notice(_) => print_screen(&screen, as_json)?,
+            Screen::Prompt(_) | Screen::Notification(_) => print_screen(&screen, as_json)?,
             Screen::Final(_) | Screen::Error(_) | Screen::Refused(..) | Screen::NoResponse => {
                 remaining = remaining.map(|left| left - 1);
             }

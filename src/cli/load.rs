@@ -86,11 +86,11 @@ impl Arguments {
             code: Text::new(&self.code, None),
             inputs: self.input.iter().map(|input| Text::new(input, None)).collect(),
             expected: expected.map_err(|remedy| Error::InvalidInput(format!("--expect: {remedy}")))?,
-            first: first.map_err(|remedy| Error::InvalidInput(format!("--from {remedy}")))?,
+            first_number: first.map_err(|remedy| Error::InvalidInput(format!("--from {remedy}")))?,
             subscribers: self.subscribers.unwrap_or(DEFAULT_SUBSCRIBERS),
             rate: self.rate,
             duration: self.duration,
-            think: self.think,
+            think_time: self.think,
             timeout: self.timeout,
         };
         let remedy = "there are not that many numbers after --from: lower --subscribers";
@@ -124,7 +124,7 @@ pub async fn run(arguments: Arguments) -> Result<(), Error> {
     for ((worker, phone), thread) in phones.into_iter().zip(0..) {
         let run = run.clone();
         let stopped = stopped.clone();
-        tasks.spawn_on(async move { run.call(thread, phone, stopped).await }, &worker.runtime);
+        tasks.spawn_on(async move { run.make_calls(thread, phone, stopped).await }, &worker.runtime);
         workers.push(worker);
     }
     let mut all_done = std::pin::pin!(tasks.join_all());
@@ -155,7 +155,7 @@ async fn show_progress(run: &Run) {
         {
             let mut tally = run.tally();
             counts = tally.counts.clone();
-            latencies = std::mem::take(&mut tally.latest_waits);
+            latencies = std::mem::take(&mut tally.recent_latencies);
         }
         let percentiles = latencies
             .percentiles()
@@ -179,7 +179,7 @@ fn print_report(run: &Run, as_json: bool) -> Result<(), Error> {
     let tally = run.tally();
     let counts = &tally.counts;
     let seconds = run.start.elapsed().as_secs_f64();
-    let percentiles = tally.waits.percentiles();
+    let percentiles = tally.latencies.percentiles();
     if as_json {
         let mut result = json!(counts);
         result["seconds"] = json!(seconds);

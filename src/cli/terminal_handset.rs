@@ -60,7 +60,7 @@ impl TerminalHandset {
             print_screen(&screen, self.as_json)?;
             match screen {
                 Screen::Prompt(_) => {}
-                Screen::Notice(_) => continue,
+                Screen::Notification(_) => continue,
                 Screen::Final(_) | Screen::Error(_) | Screen::Refused(..) | Screen::NoResponse => {
                     return Ok(());
                 }
@@ -85,7 +85,7 @@ pub fn print_screen(screen: &Screen, as_json: bool) -> Result<(), Error> {
     let text_object = |kind, text: &Text| json!({"kind": kind, "text": text.string, "language": text.language.as_ref().map(Language::as_str)});
     let (object, text_or_failure) = match screen {
         Screen::Prompt(text) => (text_object("prompt", text), Ok(&text.string)),
-        Screen::Notice(text) => (text_object("notify", text), Ok(&text.string)),
+        Screen::Notification(text) => (text_object("notify", text), Ok(&text.string)),
         Screen::Final(text) => (text_object("final", text), Ok(&text.string)),
         Screen::Error(failure) => (
             json!({"kind": "error", "error_code": failure.error_code()}),

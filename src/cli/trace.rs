@@ -65,12 +65,12 @@ fn print_by_subscriber(steps: &[Step], arguments: &Arguments) -> Result<(), Erro
     for (subscriber, steps) in ladder::by_subscriber(steps) {
         if !arguments.json {
             let chart = ladder::around_server(&steps, &roles);
-            print(&format!("{subscriber}, from {}\n\n{chart}", steps[0].place))?;
+            print(&format!("{subscriber}, from {}\n\n{chart}", steps[0].position))?;
             continue;
         }
         for step in steps {
             let Description { title, text } = describe(&step.content);
-            let position = step.place.to_string();
+            let position = step.position.to_string();
             let line = json!({
                 "place": position,
                 "seconds": step.at.as_secs_f64(),

@@ -15,5 +15,5 @@ pub fn named(
     let name = value.string()?;
     let names = backends.iter().map(|backend| &*backend.name);
     let found = backends.iter().find(|backend| *backend.name == *name).cloned();
-    found.ok_or_else(|| value.fault(suggest(&format!("there is no [backend.{name}]"), name, names)))
+    found.ok_or_else(|| value.error(suggest(&format!("there is no [backend.{name}]"), name, names)))
 }

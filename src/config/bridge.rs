@@ -61,7 +61,7 @@ fn routes(root: &Section<'_>, backends: &[Arc<ConfiguredBackend>]) -> Result<Vec
         let backend_names = section.required("backend", "\"selfcare\"")?;
         let choices = [("error", WhenDown::Error), ("404", WhenDown::NotFound)];
         let stem = |value: &Value<'_>| {
-            Pattern::stem_of(value.string()?).map_err(|remedy| value.fault(format_args!("this {remedy}")))
+            Pattern::stem_of(value.string()?).map_err(|remedy| value.error(format_args!("this {remedy}")))
         };
         let route = Route {
             label: code.parse::<String>()?.into(),
@@ -73,7 +73,7 @@ fn routes(root: &Section<'_>, backends: &[Arc<ConfiguredBackend>]) -> Result<Vec
             when_down: section.optional("when_down", |value| value.choice(&choices))?.unwrap_or_default(),
         };
         if route.backends.is_empty() {
-            return Err(backend_names.fault("name at least one back end"));
+            return Err(backend_names.error("name at least one back end"));
         }
         let is_duplicate = |earlier: &Route| {
             let shares_prefix = earlier.prefixes == route.prefixes
@@ -81,7 +81,7 @@ fn routes(root: &Section<'_>, backends: &[Arc<ConfiguredBackend>]) -> Result<Vec
             earlier.pattern == route.pattern && earlier.is_roaming == route.is_roaming && shares_prefix
         };
         if routes.iter().any(is_duplicate) {
-            return Err(code.fault("an earlier route has the same code and conditions: keep one of them"));
+            return Err(code.error("an earlier route has the same code and conditions: keep one of them"));
         }
         routes.push(route);
     }
@@ -94,6 +94,6 @@ fn prefix(value: &Value<'_>) -> Result<String, SettingError> {
     if digits.bytes().all(|byte| byte.is_ascii_digit()) && matches!(digits.as_bytes(), [b'1'..=b'9', ..]) {
         Ok(digits)
     } else {
-        Err(value.fault("write the start of an international number, such as \"+25471\""))
+        Err(value.error("write the start of an international number, such as \"+25471\""))
     }
 }

@@ -24,7 +24,7 @@ pub fn settings(
         section.optional("tokens", |value| value.each(|entry| token(entry, folder)))?.unwrap_or_default();
     let listen = section.optional("listen", |value| listen_address(value, &tokens))?;
     let number =
-        |value: &Value<'_>| numbering.parse(&value.parse::<String>()?).map_err(|remedy| value.fault(remedy));
+        |value: &Value<'_>| numbering.parse(&value.parse::<String>()?).map_err(|remedy| value.error(remedy));
     Ok(Some(api::Settings {
         numbering: numbering.clone(),
         listen: listen.unwrap_or(SocketAddr::from((Ipv4Addr::LOCALHOST, 8080))),
@@ -40,7 +40,7 @@ fn base_url(value: &Value<'_>) -> Result<String, SettingError> {
         Ok(url) if matches!(url.scheme(), "http" | "https") => {
             Ok(url.as_str().trim_end_matches('/').to_owned())
         }
-        _ => Err(value.fault("write a URL such as \"http://192.0.2.20:8080\"")),
+        _ => Err(value.error("write a URL such as \"http://192.0.2.20:8080\"")),
     }
 }
 
@@ -49,7 +49,7 @@ fn listen_address(value: &Value<'_>, tokens: &[Token]) -> Result<SocketAddr, Set
     let address = value.socket_address()?;
     if !address.ip().is_loopback() && tokens.is_empty() {
         let remedy = "this is not a loopback address, so add http.tokens, such as [\"env:USSID_TOKEN\"]";
-        return Err(value.fault(remedy));
+        return Err(value.error(remedy));
     }
     Ok(address)
 }
@@ -58,8 +58,8 @@ fn listen_address(value: &Value<'_>, tokens: &[Token]) -> Result<SocketAddr, Set
 /// or a table with the secret, its scopes and an optional rate.
 fn token(value: &Value<'_>, folder: &Path) -> Result<Token, SettingError> {
     let unrestricted =
-        |secret| Token { secret, scopes: vec![Scope::Admin], rate: None, used: Default::default() };
-    if value.open_section().is_err() {
+        |secret| Token { secret, scopes: vec![Scope::Admin], rate: None, limiter: Default::default() };
+    if value.unchecked_section().is_err() {
         return token_secret(value, folder).map(unrestricted);
     }
     let section = value.section(&["token", "scopes", "rate"])?;
@@ -75,7 +75,7 @@ fn token(value: &Value<'_>, folder: &Path) -> Result<Token, SettingError> {
 fn token_secret(value: &Value<'_>, folder: &Path) -> Result<Secret, SettingError> {
     let secret = value.secret(folder)?;
     if !secret.bytes().all(|byte| byte.is_ascii_graphic()) {
-        return Err(value.fault("a token is printable ASCII without spaces"));
+        return Err(value.error("a token is printable ASCII without spaces"));
     }
     Ok(Secret::new(&secret))
 }

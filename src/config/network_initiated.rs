@@ -8,8 +8,8 @@ use crate::util::toml::{Section, SettingError, Value};
 
 pub fn policy(root: &Section<'_>, domain: &str, numbering: &Numbering) -> Result<Policy, SettingError> {
     // The readers of `[sip]` and `[limits]` check those sections for unknown keys.
-    let sip = root.open_section("sip")?;
-    let limits = root.open_section("limits")?;
+    let sip = root.unchecked_section("sip")?;
+    let limits = root.unchecked_section("limits")?;
     let section = root.section("network_initiated", &["require_feature_tag", "from"])?;
     let registrations = root.section("registrations", &["max_lifetime", "newest_contact_only"])?;
     Ok(Policy {
@@ -33,7 +33,7 @@ fn identity(value: &Value<'_>) -> Result<String, SettingError> {
     let uri = value.string()?;
     Uri::parse(uri)
         .map(|_| uri.to_owned())
-        .ok_or_else(|| value.fault("write a URI such as \"sip:ussi@ims.example.org\""))
+        .ok_or_else(|| value.error("write a URI such as \"sip:ussi@ims.example.org\""))
 }
 
 /// Reads `sip.scscf`, the URI of the S-CSCF for subscribers whose registration names no S-CSCF.
@@ -41,7 +41,7 @@ fn scscf(value: &Value<'_>) -> Result<String, SettingError> {
     let uri = value.string()?;
     Query::for_uri(uri)
         .map(|_| uri.to_owned())
-        .ok_or_else(|| value.fault("write a SIP URI such as \"sip:192.0.2.10:6060\""))
+        .ok_or_else(|| value.error("write a SIP URI such as \"sip:192.0.2.10:6060\""))
 }
 
 /// Reads `[data_off]`. By default, the only home network is the SIP `domain`.

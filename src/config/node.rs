@@ -79,7 +79,7 @@ pub fn settings(
     let menu = section.optional("menu", |value| {
         backend::named(value, backends)?
             .of_kind()
-            .ok_or_else(|| value.fault("name a back end whose kind is \"menu\""))
+            .ok_or_else(|| value.error("name a back end whose kind is \"menu\""))
     })?;
     let mut node = Settings::new(menu.map_or_else(self_care_menu, Ok)?);
     // By default, the node is the far end of the first link on which the server connects.

@@ -24,7 +24,7 @@ pub fn settings(root: &Section<'_>, domain: &str) -> Result<Numbering, SettingEr
     };
     if !plan.international_prefix.is_empty() && plan.trunk_prefix.starts_with(&plan.international_prefix) {
         let remedy = "it starts with international_prefix, so national numbers would be read as foreign";
-        return Err(section.fault("trunk_prefix", remedy));
+        return Err(section.error("trunk_prefix", remedy));
     }
     Ok(Numbering(Some(plan)))
 }
@@ -37,7 +37,7 @@ fn country_code(value: &Value<'_>) -> Result<String, SettingError> {
         || digits.starts_with('0')
         || !digits.bytes().all(|byte| byte.is_ascii_digit())
     {
-        return Err(value.fault("write the one to three digits that follow the +, such as \"44\""));
+        return Err(value.error("write the one to three digits that follow the +, such as \"44\""));
     }
     Ok(digits.to_owned())
 }
@@ -47,7 +47,7 @@ fn country_code(value: &Value<'_>) -> Result<String, SettingError> {
 fn prefix(value: &Value<'_>) -> Result<String, SettingError> {
     let digits = value.string()?.trim();
     if digits.len() > 6 || !digits.bytes().all(|byte| byte.is_ascii_digit()) {
-        return Err(value.fault("write up to six digits, such as \"0\", or \"\" if there is no such prefix"));
+        return Err(value.error("write up to six digits, such as \"0\", or \"\" if there is no such prefix"));
     }
     Ok(digits.to_owned())
 }

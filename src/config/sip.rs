@@ -37,7 +37,7 @@ pub fn settings(root: &Section<'_>, folder: &Path) -> Result<Settings, SettingEr
         ioi.map(|ioi| if syntax::is_token(ioi) { ioi.to_owned() } else { syntax::Quoted(ioi).to_string() });
     settings.tls = section.optional("tls", |value| crate::net::config::tls(value, folder))?;
     if settings.tls.is_none() && settings.listen.iter().any(|listener| listener.transport == Transport::Tls) {
-        return Err(section.fault("listen", "a tls:// listener needs [sip.tls] with its certificate and key"));
+        return Err(section.error("listen", "a tls:// listener needs [sip.tls] with its certificate and key"));
     }
     Ok(settings)
 }
@@ -55,15 +55,15 @@ fn listeners(value: &Value<'_>, is_advertised: bool) -> Result<Vec<Endpoint>, Se
         let listener: Endpoint = member.parse()?;
         if listener.address.ip().is_unspecified() && !is_advertised {
             return Err(member
-                .fault("this address cannot stand in Contact: listen on one address, or set sip.advertise"));
+                .error("this address cannot stand in Contact: listen on one address, or set sip.advertise"));
         }
         if listeners.contains(&listener) {
-            return Err(member.fault(format_args!("{listener} is listed twice: keep one")));
+            return Err(member.error(format_args!("{listener} is listed twice: keep one")));
         }
         listeners.push(listener);
     }
     if listeners.is_empty() {
-        Err(value.fault("list at least one, such as \"udp://127.0.0.1:5060\""))
+        Err(value.error("list at least one, such as \"udp://127.0.0.1:5060\""))
     } else {
         Ok(listeners)
     }
@@ -74,7 +74,7 @@ fn host_and_port(value: &Value<'_>) -> Result<String, SettingError> {
     let text = value.string()?;
     let is_valid = !text.contains(char::is_whitespace) && syntax::host_and_port(text).is_some();
     let remedy = "write a host and an optional port, such as \"ussi.ims.example.org:5060\"";
-    if is_valid { Ok(text.to_owned()) } else { Err(value.fault(remedy)) }
+    if is_valid { Ok(text.to_owned()) } else { Err(value.error(remedy)) }
 }
 
 /// Reads `sip.domain`, and returns it in lower case.
@@ -82,7 +82,7 @@ fn domain(value: &Value<'_>) -> Result<String, SettingError> {
     let text = value.string()?;
     match syntax::host_and_port(text) {
         Some((host, None)) if host == text => Ok(host.to_ascii_lowercase()),
-        _ => Err(value.fault("write a domain name, such as \"ims.example.org\"")),
+        _ => Err(value.error("write a domain name, such as \"ims.example.org\"")),
     }
 }
 
@@ -90,5 +90,5 @@ fn domain(value: &Value<'_>) -> Result<String, SettingError> {
 fn name_server(value: &Value<'_>) -> Result<SocketAddr, SettingError> {
     let text = value.string()?.trim();
     let address = text.parse().ok().or_else(|| text.parse().ok().map(|ip| SocketAddr::new(ip, 53)));
-    address.ok_or_else(|| value.fault("write an IP address and an optional port, such as \"192.0.2.53\""))
+    address.ok_or_else(|| value.error("write an IP address and an optional port, such as \"192.0.2.53\""))
 }

@@ -11,7 +11,7 @@ use crate::backend::signalling::config::{
 };
 use crate::backend::signalling::{self, Addressing, NodeBackend};
 use crate::ss7::map::SSN_HLR;
-use crate::ss7::{LinkAddress, LinkSettings, Settings, TitleFormat, TrafficMode};
+use crate::ss7::{GlobalTitleFormat, LinkAddress, LinkSettings, Settings, TrafficMode};
 use crate::ussd::Numbering;
 use crate::util::toml::{Section, SettingError, Value};
 
@@ -67,13 +67,13 @@ pub fn settings(
     };
     if ss7.links.is_empty() {
         return Err(
-            section.fault("link", "missing: add an [[ss7.link]] with its address and remote_point_code")
+            section.error("link", "missing: add an [[ss7.link]] with its address and remote_point_code")
         );
     }
     for (index, (link, link_section)) in ss7.links.iter().zip(&link_sections).enumerate() {
         if ss7.links[..index].iter().any(|earlier| may_be_confused(earlier, link)) {
             let remedy = "an earlier link on this address allows the same peer with another point code: list each peer's own addresses";
-            return Err(link_section.fault("allow", remedy));
+            return Err(link_section.error("allow", remedy));
         }
     }
     let hlr = hlr(&section, numbering)?;
@@ -88,7 +88,7 @@ pub fn settings(
             continue;
         };
         let remedy = "give it the point_code of a link's far end, or add a link to a transfer point";
-        return Err(section.fault("link", format_args!("no link leads to [{unreachable_section}]: {remedy}")));
+        return Err(section.error("link", format_args!("no link leads to [{unreachable_section}]: {remedy}")));
     }
     let titles = |key| Ok(section.optional(key, |value| value.each(Value::parse))?.unwrap_or_default());
     Ok(Some(signalling::Settings {
@@ -133,10 +133,11 @@ fn hlr(ss7: &Section<'_>, numbering: &Numbering) -> Result<Addressing, SettingEr
         && section.get("called").is_none_or(|called| !matches!(called.string(), Ok("subscriber")));
     // This check comes before `addressing`, which would otherwise ask for an `e214` table that cannot be used.
     if !has_own_title
-        && [TitleFormat::E212, TitleFormat::E214].contains(&title_format(&section)?.numbering_plan)
+        && [GlobalTitleFormat::E212, GlobalTitleFormat::E214]
+            .contains(&title_format(&section)?.numbering_plan)
     {
         return Err(
-            section.fault("numbering_plan", "the HLR is asked for the IMSI, so it cannot be called by one")
+            section.error("numbering_plan", "the HLR is asked for the IMSI, so it cannot be called by one")
         );
     }
     addressing(&section, defaults, numbering)
@@ -147,7 +148,7 @@ fn link(section: &Section<'_>) -> Result<LinkSettings, SettingError> {
     let listen = section.optional("listen", Value::parse::<LinkAddress>)?;
     let forbidden_keys: &[&str] = if listen.is_some() { &["address", "local_address"] } else { &["allow"] };
     if let Some(key) = forbidden_keys.iter().find(|key| section.get(key).is_some()) {
-        return Err(section.fault(
+        return Err(section.error(
             key,
             "a link has address and local_address if we connect, or listen and allow if its peer does",
         ));
@@ -166,7 +167,7 @@ fn link(section: &Section<'_>) -> Result<LinkSettings, SettingError> {
         Some(_) => Some(section.required("allow", "[\"192.0.2.40\"]")?.each(crate::net::config::network)?),
     };
     if link.accepts_from.as_ref().is_some_and(Vec::is_empty) {
-        return Err(section.fault("allow", "list at least one address, such as [\"192.0.2.40\"]"));
+        return Err(section.error("allow", "list at least one address, such as [\"192.0.2.40\"]"));
     }
     let any_number = |value: &Value<'_>| value.number(0..=u32::MAX);
     link.transfer_point = section.optional("transfer_point", Value::boolean)?;
@@ -177,7 +178,7 @@ fn link(section: &Section<'_>) -> Result<LinkSettings, SettingError> {
     let max_addresses = if matches!(link.address, LinkAddress::Tcp(_)) { 1 } else { usize::MAX };
     section.set("local_address", &mut link.local_addresses, |value| {
         let addresses = LinkAddress::parse_hosts(value.string()?).filter(|addresses| addresses.len() <= max_addresses);
-        addresses.ok_or_else(|| value.fault("write an IP address and a port, such as \"192.0.2.2:2905\". SCTP takes several between commas"))
+        addresses.ok_or_else(|| value.error("write an IP address and a port, such as \"192.0.2.2:2905\". SCTP takes several between commas"))
     })?;
     Ok(link)
 }

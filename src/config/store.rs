@@ -9,7 +9,7 @@ pub fn settings(root: &Section<'_>, folder: &Path) -> Result<store::Settings, Se
     let section = root.section("store", &["url", "retention", "spool", "spool_mib"])?;
     let mut settings = store::Settings::new(folder);
     let location = |value: &Value<'_>| {
-        Location::parse(&value.secret(folder)?, folder).map_err(|remedy| value.fault(remedy))
+        Location::parse(&value.secret(folder)?, folder).map_err(|remedy| value.error(remedy))
     };
     section.set("url", &mut settings.location, location)?;
     section.set("retention", &mut settings.retention, |value| match value.string() {

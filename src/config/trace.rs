@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use crate::bridge::{Pattern, Route};
-use crate::trace::record::{MAX_CHOICES, Selection, Settings};
+use crate::trace::record::{MAX_SELECTED, Selection, Settings};
 use crate::ussd::Numbering;
 use crate::ussi::identity;
 use crate::util::toml::{Section, SettingError, Value};
@@ -39,11 +39,11 @@ fn selection_list<T>(
     parse: impl Fn(&str) -> Result<T, &'static str>,
 ) -> Result<Vec<T>, SettingError> {
     let entry = |value: &Value<'_>| {
-        parse(value.string()?).map_err(|remedy| value.fault(format_args!("this {remedy}")))
+        parse(value.string()?).map_err(|remedy| value.error(format_args!("this {remedy}")))
     };
     let entries = section.optional(key, |value| value.each(entry))?.unwrap_or_default();
-    if entries.len() > MAX_CHOICES {
-        return Err(section.fault(key, format_args!("list {MAX_CHOICES} at most")));
+    if entries.len() > MAX_SELECTED {
+        return Err(section.error(key, format_args!("list {MAX_SELECTED} at most")));
     }
     Ok(entries)
 }

@@ -11,7 +11,7 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::sync::mpsc;
 
 use super::server::{SETTINGS, Server};
-use crate::api::{self, Api, Command, Phones, Remote, Scope, Token};
+use crate::api::{self, Api, BridgeHandle, Command, Phones, Scope, Token};
 use crate::net::tap::Tap;
 use crate::store::{self, Store};
 use crate::trace::record::Recorder;
@@ -34,9 +34,9 @@ static FIXTURE: LazyLock<Mutex<Fixture>> = LazyLock::new(|| {
     let store = runtime.block_on(Store::open(&store, runtime.handle(), drop)).unwrap();
     let traces = crate::trace::record::Settings { folder: folder.path().into(), ..SETTINGS.trace.clone() };
     let recorder = Recorder::start(traces, Tap::default()).unwrap();
-    let (bridge, commands) = Remote::new();
+    let (bridge, commands) = BridgeHandle::new();
     let token =
-        Token { secret: Secret::new("k"), scopes: vec![Scope::Admin], rate: None, used: Arc::default() };
+        Token { secret: Secret::new("k"), scopes: vec![Scope::Admin], rate: None, limiter: Arc::default() };
     let settings = api::Settings {
         listen: ([127, 0, 0, 1], 0).into(),
         tokens: vec![token],
@@ -49,8 +49,8 @@ static FIXTURE: LazyLock<Mutex<Fixture>> = LazyLock::new(|| {
         database: store.database.clone(),
         spool: store.spool.clone(),
         settings: Arc::new(Arc::new(settings).into()),
-        recording: recorder.switch.clone(),
-        node: None,
+        recording: recorder.control.clone(),
+        peer_identity: None,
         phones: Phones::new(&SETTINGS.sip, None),
     });
     Mutex::new(Fixture { runtime, router, commands, _resources: (store, recorder, folder) })

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::server::Server;
 use crate::config::Config;
-use crate::net::tap::Way;
+use crate::net::tap::PacketDirection;
 use crate::store::{self, Entry, export};
 use crate::tools::replay::script::Script;
 use crate::trace::record::mask::Masker;
@@ -27,14 +27,14 @@ pub fn trace(data: &[u8]) {
     for (_, steps) in ladder::by_subscriber(&steps).iter() {
         drop(ladder::around_server(steps, &roles));
     }
-    let _ = Script::of(&steps, None, true);
+    let _ = Script::from_trace(&steps, None, true);
     let mut masker = Masker::default();
     let subscriber = "anyone".into();
     for step in &steps {
         masker.mask(
             Instant::now(),
             &subscriber,
-            roles.way(step).unwrap_or(Way::Received),
+            roles.direction(step).unwrap_or(PacketDirection::Received),
             &["*384*1".to_owned()],
             &mut step.content.clone(),
         );

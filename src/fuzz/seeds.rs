@@ -37,7 +37,7 @@ fn in_traces(pick: impl Fn(Content) -> Option<Vec<u8>>) -> Vec<Inputs> {
         let mut steps = Vec::new();
         read::bytes(&file, &mut steps).unwrap();
         let roles = crate::trace::roles::Roles::find(&steps, None);
-        steps.retain(|step| roles.way(step) == Some(crate::net::tap::Way::Received));
+        steps.retain(|step| roles.direction(step) == Some(crate::net::tap::PacketDirection::Received));
         steps.into_iter().filter_map(|step| pick(step.content)).collect()
     };
     files("sip-traces", ".trace").into_iter().map(messages).collect()

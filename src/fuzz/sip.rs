@@ -13,12 +13,12 @@ fn frames(data: &[u8], chunk_size: usize) -> Vec<Vec<u8>> {
     let mut framer = Framer::default();
     let mut messages = Vec::new();
     for chunk in data.chunks(chunk_size) {
-        framer.space().extend(chunk);
+        framer.buffer_mut().extend(chunk);
         while let Some(frame) = framer.next_frame() {
             match frame {
                 Frame::Message(message) => messages.push(message),
                 Frame::Ping => {}
-                Frame::Last(_) => return messages,
+                Frame::FramingLost(_) => return messages,
             }
         }
     }
@@ -63,7 +63,7 @@ pub fn sip(data: &[u8]) {
     let _ = identity::asserted(&message, &numbering);
     let _ = third_party::read(&message, &numbering);
     if let Ok(dial) = Dial::read(&message) {
-        Typed::default().dialled(&dial.text.string, &["*384*1"]);
+        Typed::default().record_dial_string(&dial.text.string, &["*384*1"]);
     }
 }
 

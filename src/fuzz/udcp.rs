@@ -13,10 +13,10 @@ pub fn udcp(data: &[u8]) {
         let mut provider = Provider::new(side, Settings::new("*138#".to_owned()));
         let mut now = Instant::now();
         for string in messages(data) {
-            provider.receive(now, string);
+            provider.handle_string(now, string);
             for seconds in [0, 3] {
                 now += Duration::from_secs(seconds);
-                while let Some(action) = provider.poll(now) {
+                while let Some(action) = provider.poll_action(now) {
                     if let Action::Data {
                         datagram: Datagram { address, payload: Payload::Wcmp(message) },
                         ..

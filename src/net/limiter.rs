@@ -79,8 +79,7 @@ impl ConnectionLimiter {
     ///
     /// A full limiter first yields, so that the connections already accepted can read. Otherwise a burst of
     /// new connections could evict a connection whose request is waiting in its socket.
-    #[deprecated = "queue->acquire"]
-    pub async fn queue(&mut self) -> Arc<Permit> {
+    pub async fn acquire(&mut self) -> Arc<Permit> {
         if self.permits.len() >= self.capacity {
             tokio::task::yield_now().await;
         }
@@ -111,20 +110,17 @@ impl Permit {
 
     /// Records that the connection has just sent a complete message or been answered. This ends any
     /// protection from [`Self::protect`].
-    #[deprecated = "refresh->mark_active"]
-    pub fn refresh(&self) {
+    pub fn mark_active(&self) {
         *self.activity() = Activity::Active(Instant::now());
     }
 
     /// Protects the connection from eviction until [`Self::mark_active`] is next called.
-    #[deprecated = "keep->protect"]
-    pub fn keep(&self) {
+    pub fn protect(&self) {
         *self.activity() = Activity::Protected;
     }
 
     /// Waits until the limiter evicts this connection. The caller must then close the connection.
-    #[deprecated = "displaced->evicted"]
-    pub async fn displaced(&self) {
+    pub async fn evicted(&self) {
         self.eviction.notified().await;
     }
 }
@@ -140,22 +136,22 @@ mod tests {
         let mut limiter = ConnectionLimiter::new(6);
         let [protected, answered, active_lately, active_long_ago] =
             [(); 4].map(|()| limiter.try_acquire().unwrap());
-        protected.keep();
-        active_long_ago.refresh();
+        protected.protect();
+        active_long_ago.mark_active();
         tokio::time::sleep(GRACE).await;
-        active_lately.refresh();
+        active_lately.mark_active();
         let silent = limiter.try_acquire().unwrap();
         tokio::time::sleep(GRACE).await;
-        answered.refresh();
+        answered.mark_active();
         let newcomer = limiter.try_acquire().unwrap();
         let mut others = Vec::new();
         for next in [&silent, &active_long_ago, &active_lately, &newcomer] {
-            assert!(next.displaced().now_or_never().is_none());
-            others.extend(limiter.try_acquire().inspect(|permit| permit.keep()));
-            assert!(next.displaced().now_or_never().is_some());
+            assert!(next.evicted().now_or_never().is_none());
+            others.extend(limiter.try_acquire().inspect(|permit| permit.protect()));
+            assert!(next.evicted().now_or_never().is_some());
         }
         assert!(limiter.try_acquire().is_none());
         drop(protected);
-        assert!(limiter.try_acquire().is_some() && answered.displaced().now_or_never().is_none());
+        assert!(limiter.try_acquire().is_some() && answered.evicted().now_or_never().is_none());
     }
 }

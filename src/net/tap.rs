@@ -35,22 +35,20 @@ pub struct Packet {
 
 /// Whether the server received a packet or sent it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[deprecated = "Way->PacketDirection"]
-pub enum Way {
+pub enum PacketDirection {
     Received,
     Sent,
 }
 
 /// The receiving end of a tap's queue.
-#[deprecated = "Watched->PacketReceiver"]
-pub type Watched = mpsc::Receiver<(Way, Packet)>;
+pub type PacketReceiver = mpsc::Receiver<(PacketDirection, Packet)>;
 
 /// The state that all clones of a tap share.
 struct Shared {
     is_on: AtomicBool,
     /// The number of messages that were left out of the trace.
     missed: AtomicU64,
-    packets: mpsc::Sender<(Way, Packet)>,
+    packets: mpsc::Sender<(PacketDirection, Packet)>,
 }
 
 /// A cloneable handle through which sockets report their messages. `Tap::default()` has no queue and can
@@ -60,14 +58,13 @@ pub struct Tap(Option<Arc<Shared>>);
 
 impl Tap {
     /// Creates a tap that is switched off, and the receiver for its packets.
-    pub fn new() -> (Self, Watched) {
+    pub fn new() -> (Self, PacketReceiver) {
         let (packets, receiver) = mpsc::channel(QUEUE_CAPACITY);
         (Self(Some(Arc::new(Shared { is_on: false.into(), missed: 0.into(), packets }))), receiver)
     }
 
     /// Switches capturing on or off, for all clones of this tap.
-    #[deprecated = "switch->set_on"]
-    pub fn switch(&self, is_on: bool) {
+    pub fn set_on(&self, is_on: bool) {
         if let Some(shared) = &self.0 {
             shared.is_on.store(is_on, Ordering::Relaxed);
         }
@@ -82,15 +79,15 @@ impl Tap {
     pub fn observe(
         &self,
         protocol: Protocol,
-        direction: Way,
+        direction: PacketDirection,
         local: SocketAddr,
         peer: SocketAddr,
         data: &[u8],
     ) {
         let Some(shared) = self.0.as_ref().filter(|_| self.is_on()) else { return };
         let (from, to) = match direction {
-            Way::Sent => (local, peer),
-            Way::Received => (peer, local),
+            PacketDirection::Sent => (local, peer),
+            PacketDirection::Received => (peer, local),
         };
         let at = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         if shared
@@ -98,13 +95,12 @@ impl Tap {
             .try_send((direction, Packet { protocol, at, from, to, data: data.to_vec() }))
             .is_err()
         {
-            self.miss();
+            self.count_missed();
         }
     }
 
     /// Counts one message that was left out of the trace.
-    #[deprecated = "miss->count_missed"]
-    pub fn miss(&self) {
+    pub fn count_missed(&self) {
         if let Some(shared) = &self.0 {
             shared.missed.fetch_add(1, Ordering::Relaxed);
         }
@@ -126,9 +122,9 @@ mod tests {
         within_mib(6, || {
             let (tap, _unread) = Tap::new();
             let address = SocketAddr::from(([127, 0, 0, 1], 9));
-            tap.switch(true);
+            tap.set_on(true);
             for _ in 0..10_000 {
-                tap.observe(Protocol::Sip, Way::Sent, address, address, &[0; 1000]);
+                tap.observe(Protocol::Sip, PacketDirection::Sent, address, address, &[0; 1000]);
             }
             assert_eq!(tap.missed(), 10_000 - 4096);
         });

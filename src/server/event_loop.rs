@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use super::Server;
 use super::bridge::restore;
-use crate::net::tap::{Packet, Way};
-use crate::store::{Entry, News};
+use crate::net::tap::{Packet, PacketDirection};
+use crate::store::{Entry, StoreEvent};
 use crate::util::clock::Clock;
 use crate::util::table::earliest;
 
@@ -24,10 +24,10 @@ impl Server {
         ]);
         tokio::select! {
             () = self.sip.receive() => {}
-            () = self.ss7.feed(self.bridge.backends.provider()) => {}
+            () = self.ss7.receive(self.bridge.backends.provider()) => {}
             Some(command) = self.commands.recv() => command(&mut self.bridge, Instant::now()),
             Some(event) = self.task_events.recv() => self.bridge.backends.handle_task_event(event),
-            Some(event) = self.store.writer.news() => self.handle_store_event(Instant::now(), event),
+            Some(event) = self.store.writer.next_event() => self.handle_store_event(Instant::now(), event),
             // The API's messages are tapped on another thread, so they can arrive when there is no other input.
             Some((direction, packet)) = async { self.tapped.as_mut()?.recv().await } => self.record(direction, packet),
             () = self.alarm.wait(deadline) => self.handle_timeout(Instant::now()),
@@ -35,10 +35,10 @@ impl Server {
         self.flush();
     }
 
-    fn handle_store_event(&mut self, now: Instant, event: News) {
+    fn handle_store_event(&mut self, now: Instant, event: StoreEvent) {
         match event {
-            News::Stored(revision) => self.bridge.access.handle_stored(now, revision),
-            News::Restored(bindings) => restore(&mut self.bridge, now, bindings),
+            StoreEvent::Stored(revision) => self.bridge.access.handle_stored(now, revision),
+            StoreEvent::Restored(bindings) => restore(&mut self.bridge, now, bindings),
         }
     }
 
@@ -48,7 +48,7 @@ impl Server {
     /// the dialogues that are already open.
     fn take_one_of_each(&mut self, now: Instant) -> bool {
         let sources: [fn(&mut Self, Instant) -> bool; 4] = [
-            |server, now| server.ss7.deliver(now, server.bridge.backends.provider()),
+            |server, now| server.ss7.try_receive(now, server.bridge.backends.provider()),
             |server, _| {
                 server
                     .task_events
@@ -58,7 +58,7 @@ impl Server {
             },
             |server, now| server.commands.try_recv().map(|command| command(&mut server.bridge, now)).is_ok(),
             |server, now| {
-                server.store.writer.ready_news().map(|event| server.handle_store_event(now, event)).is_some()
+                server.store.writer.poll_event().map(|event| server.handle_store_event(now, event)).is_some()
             },
         ];
         let mut has_taken = false;
@@ -108,7 +108,7 @@ impl Server {
         let registrar = &mut self.bridge.access.registrar;
         while let Some(binding) = registrar.poll_change() {
             self.store.writer.add(now, Entry::Binding(binding));
-            self.store.writer.confirm(now, registrar.revision());
+            self.store.writer.request_confirmation(now, registrar.revision());
         }
         self.store.writer.flush(now);
         while let Some((direction, packet)) = self.tapped.as_mut().and_then(|tapped| tapped.try_recv().ok()) {
@@ -117,10 +117,10 @@ impl Server {
     }
 
     /// Offers a tapped message to the recorder, which keeps it if its dialogue is being traced.
-    fn record(&mut self, direction: Way, packet: Packet) {
+    fn record(&mut self, direction: PacketDirection, packet: Packet) {
         let now = Instant::now();
         let registrar = &self.bridge.access.registrar;
-        self.recorder.observe(now, direction, packet, &registrar.policy.numbering, |subscriber| {
+        self.recorder.handle_packet(now, direction, packet, &registrar.policy.numbering, |subscriber| {
             registrar.complete(now, subscriber)
         });
     }
@@ -131,7 +131,7 @@ impl Server {
         let sip = self.bridge.access.agent.counters();
         let ss7_dropped = self.bridge.backends.provider().map_or(0, |provider| provider.network.dropped);
         let contacts_without_room = self.bridge.access.registrar.registry.overflow;
-        let untraced = self.recorder.switch.tap.missed();
+        let untraced = self.recorder.control.tap.missed();
         let totals = [sip.dropped, sip.refused, ss7_dropped, contacts_without_room, untraced];
         if std::mem::replace(&mut self.reported, totals) != totals {
             tracing::info!(
@@ -152,7 +152,7 @@ mod tests {
     use tokio::sync::mpsc;
 
     use super::*;
-    use crate::api::Remote;
+    use crate::api::BridgeHandle;
     use crate::backend::TaskEvent;
 
     #[tokio::test]
@@ -160,7 +160,7 @@ mod tests {
         let text = "sip.listen = 'udp://127.0.0.1:0'\nstore.url = 'sqlite::memory:'";
         let mut server = Server::start(crate::sim::rig::config(text), None).await.unwrap();
         let (replies, task_events) = mpsc::channel(100);
-        let (remote, commands) = Remote::new();
+        let (remote, commands) = BridgeHandle::new();
         server.task_events = task_events;
         server.commands = commands;
         for _ in 0..100 {

@@ -47,7 +47,7 @@ impl Server {
         {
             let _ = tokio::time::timeout(
                 Duration::from_millis(5),
-                self.ss7.feed(self.bridge.backends.provider()),
+                self.ss7.receive(self.bridge.backends.provider()),
             )
             .await;
             self.flush();
@@ -131,9 +131,9 @@ impl Server {
     /// Sends ASP Down on every link, and serves until the links' peers have acknowledged it.
     async fn leave_ss7(&mut self) {
         let Some(provider) = self.bridge.backends.provider() else { return };
-        provider.network.leave();
+        provider.network.shut_down();
         self.flush();
-        while self.bridge.backends.provider().is_some_and(|provider| !provider.network.has_left()) {
+        while self.bridge.backends.provider().is_some_and(|provider| !provider.network.is_shut_down()) {
             self.step().await;
         }
     }

@@ -24,7 +24,7 @@ impl Server {
         if std::mem::replace(&mut self.configured_selection, config.trace.selection.clone())
             != config.trace.selection
         {
-            self.recorder.switch.set(config.trace.selection);
+            self.recorder.control.set(config.trace.selection);
         }
         tracing::info!("the configuration is reloaded");
     }

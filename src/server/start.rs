@@ -10,15 +10,15 @@ use tokio::sync::mpsc;
 
 use super::bridge::{assemble, restore};
 use super::fixed::FixedSettings;
-use crate::api::{self, Api, Command, Remote};
+use crate::api::{self, Api, BridgeHandle, Command};
 use crate::backend::{AsyncBackends, TaskEvent};
 use crate::bridge::Bridge;
 use crate::config::Config;
-use crate::net::tap::{Tap, Watched};
+use crate::net::tap::{PacketReceiver, Tap};
 use crate::sip::Endpoint;
-use crate::sip::net::{Helpers, Sockets};
+use crate::sip::net::{Sockets, Threading};
 use crate::ss7::net::Links;
-use crate::store::{Location, Node, Store};
+use crate::store::{Location, Peer, Store};
 use crate::trace::record::{Recorder, Selection};
 use crate::ussi::Ims;
 use crate::util::alarm::Alarm;
@@ -41,7 +41,7 @@ pub struct Server {
     http_address: Option<SocketAddr>,
     pub(super) recorder: Recorder,
     /// The messages that the tap has seen, on their way to the recorder. It is `None` after [`Self::watch`].
-    pub(super) tapped: Option<Watched>,
+    pub(super) tapped: Option<PacketReceiver>,
     /// Which dialogues the configuration file asks to have traced. The API may have changed the selection in use.
     pub(super) configured_selection: Selection,
     pub(super) fixed: FixedSettings,
@@ -63,7 +63,7 @@ impl Server {
         let (tap, tapped) = Tap::new();
         let recorder = Recorder::start(config.trace.clone(), tap.clone())?;
         let has_cores = std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
-        let helpers = if has_cores { Helpers::Threads } else { Helpers::None };
+        let helpers = if has_cores { Threading::Dedicated } else { Threading::Inline };
         let sip = Sockets::bind(&mut config.sip, tap.clone(), helpers)?;
         let ss7 = Links::connect(config.backends.links(), tap)?;
         let io = Worker::start("io")?;
@@ -76,8 +76,8 @@ impl Server {
         });
         let listener = listener.transpose()?;
         let http_address = listener.as_ref().map(TcpListener::local_addr).transpose()?;
-        config.store.node = url_for_peers(&config, http_address).map(Node::new);
-        bridge.server_tag = config.store.node.as_ref().map(|peer| peer.tag);
+        config.store.local_peer = url_for_peers(&config, http_address).map(Peer::new);
+        bridge.server_tag = config.store.local_peer.as_ref().map(|peer| peer.tag);
 
         let restore = |bindings| restore(&mut bridge, Instant::now(), bindings);
         let store = Store::open(&config.store, &io.runtime, restore).await;
@@ -90,14 +90,14 @@ impl Server {
         );
 
         let (async_backends, task_events) = AsyncBackends::start(&config.backends, io.runtime.clone())?;
-        let (remote, commands) = Remote::new();
+        let (remote, commands) = BridgeHandle::new();
         let api = config.http.map(|settings| Api {
             bridge: remote,
             database: store.database.clone(),
             spool: store.spool.clone(),
             settings: Arc::new(Arc::new(settings).into()),
-            recording: recorder.switch.clone(),
-            node: config.store.node,
+            recording: recorder.control.clone(),
+            peer_identity: config.store.local_peer,
             phones: api::Phones::new(&config.sip, start_phone),
         });
         if let Some((api, listener)) = api.clone().zip(listener) {
@@ -127,8 +127,8 @@ impl Server {
 
     /// Gives the caller a copy of every message that the server sends or receives. The recorder then gets
     /// none, and a second call returns `None`.
-    pub fn watch(&mut self) -> Option<Watched> {
-        self.recorder.switch.tap.switch(true);
+    pub fn watch(&mut self) -> Option<PacketReceiver> {
+        self.recorder.control.tap.set_on(true);
         self.tapped.take()
     }
 

@@ -14,7 +14,7 @@ use super::rig::{Rig, config};
 use super::script::*;
 use super::udcp::{self, DATA_MTS, request, unit};
 use crate::ss7::{m3ua::Output, sccp};
-use crate::tools::node::{Node, Udp};
+use crate::tools::node::{Node, UdpOutput};
 use crate::util::bound::within_mib;
 
 /// The last octets of a ReturnError with the error ussd-Busy.
@@ -52,8 +52,9 @@ fn sccp_reassembles_4096_messages_of_4080_bytes_for_10_seconds() {
             let first = segment(0x81, 3000);
             let last = segment(0, length - 3000);
             let mut reassembler = sccp::Reassembler::default();
-            let [_, whole] = [first, last]
-                .map(|unit| reassembler.receive(rig.now, crate::ss7::PointCode(1), &unit.encode().unwrap()));
+            let [_, whole] = [first, last].map(|unit| {
+                reassembler.handle_message(rig.now, crate::ss7::PointCode(1), &unit.encode().unwrap())
+            });
             assert_eq!(whole.is_ok_and(|unit| unit.is_some()), is_whole);
         }
     });
@@ -168,8 +169,13 @@ fn a_relay_has_sockets_for_two_ports() {
     for port in ["c001", "c002", "c001", "c003"] {
         node_rig.send_begin(&dial.replace("23f0c001", &format!("23f0{port}")));
     }
-    let [Udp::Send(a, ..), Udp::Send(b, ..), Udp::Send(a_again, ..), Udp::Close(closed), Udp::Send(c, ..)] =
-        node_rig.node.udp.make_contiguous()
+    let [
+        UdpOutput::Send(a, ..),
+        UdpOutput::Send(b, ..),
+        UdpOutput::Send(a_again, ..),
+        UdpOutput::Close(closed),
+        UdpOutput::Send(c, ..),
+    ] = node_rig.node.udp_output.make_contiguous()
     else {
         panic!("expected the third port to close one socket")
     };
@@ -189,7 +195,12 @@ fn the_node_has_400_relays_and_closes_those_idle_for_10_minutes() {
         for (minutes, closed) in [(9, 0), (10, 400)] {
             node_rig.node.handle_timeout(node_rig.now + Duration::from_secs(60 * minutes));
             assert_eq!(
-                node_rig.node.udp.iter().filter(|output| matches!(output, Udp::Close(_))).count(),
+                node_rig
+                    .node
+                    .udp_output
+                    .iter()
+                    .filter(|output| matches!(output, UdpOutput::Close(_)))
+                    .count(),
                 closed
             );
         }

@@ -61,7 +61,8 @@ fn annex_a3_a_request_goes_through_the_scscf_to_a_registered_sip_identity() {
     assert_eq!(invite.get(Header::AcceptContact), "*;+g.3gpp.nw-init-ussi;require;explicit");
     assert_eq!(invite.get(Header::RecvInfo), "g.3gpp.ussd");
     assert!(
-        invite.lists(Header::Accept, "application/vnd.3gpp.ussd+xml") && !invite.text.contains("Alert-Info")
+        invite.has_token(Header::Accept, "application/vnd.3gpp.ussd+xml")
+            && !invite.text.contains("Alert-Info")
     );
     assert!(
         invite.get(Header::ContentType).starts_with("multipart/mixed")

@@ -236,7 +236,7 @@ impl Rig {
         loop {
             let data = self.ss7_sent.pop_front().expect("expected a TCAP message, but none was sent");
             if let Some(unit) =
-                reassembler.receive(self.now, crate::ss7::PointCode(101), &data.user_data).unwrap()
+                reassembler.handle_message(self.now, crate::ss7::PointCode(101), &data.user_data).unwrap()
             {
                 return hex::encode(unit.data);
             }

@@ -53,8 +53,8 @@ fn a_request_for_another_dialog_gets_481_and_an_old_one_500() {
 fn options_lists_what_is_supported() {
     let answer =
         Rig::new().exchange(&message(&Call::new("*1#").head.replace("INVITE", "OPTIONS"), ""), "200");
-    assert!(answer.lists(Header::Allow, "INFO") && answer.lists(Header::Supported, "timer"));
-    assert!(answer.lists(Header::Accept, "application/vnd.3gpp.ussd+xml"));
+    assert!(answer.has_token(Header::Allow, "INFO") && answer.has_token(Header::Supported, "timer"));
+    assert!(answer.has_token(Header::Accept, "application/vnd.3gpp.ussd+xml"));
 }
 
 #[test]

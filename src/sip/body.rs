@@ -1,7 +1,7 @@
 //! Reads and writes message bodies, which are either a single part or multipart (RFC 2046).
 
 use super::message::{find_blank_line, unfold};
-use super::syntax::{cut, lines, value_and_params};
+use super::syntax::{lines, split_once, value_and_params};
 use super::{Draft, Header, Message, Refusal};
 
 /// The most parts that a body may have, counted over all levels.
@@ -20,8 +20,7 @@ pub struct Part<'a> {
 
 impl Part<'_> {
     /// Returns true if the part has this media type, which must be given in lower case.
-    #[deprecated = "is->has_type"]
-    pub fn is(&self, media_type: &str) -> bool {
+    pub fn has_type(&self, media_type: &str) -> bool {
         self.media_type == media_type
     }
 }
@@ -57,7 +56,7 @@ fn collect_parts<'a>(
     let is_plain =
         |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || matches!(byte, b'.' | b'+' | b'-');
     // The usual types are already in canonical form, and skip the slower mime crate.
-    let media_type = match cut(essence, b'/') {
+    let media_type = match split_once(essence, b'/') {
         Some(("application" | "multipart", rest)) if !rest.is_empty() && rest.bytes().all(is_plain) => {
             essence.to_owned()
         }
@@ -83,7 +82,7 @@ fn collect_parts<'a>(
                 |(head_end, start)| (unfold(&section[..head_end]), &section[start..]),
             ),
         };
-        let mut fields = lines(&head).filter_map(|line| cut(line, b':'));
+        let mut fields = lines(&head).filter_map(|line| split_once(line, b':'));
         let declared =
             fields.find(|(name, _)| Header::from_name(name.trim_ascii()) == Some(Header::ContentType));
         collect_parts(declared.map_or("text/plain", |(_, value)| value), content, depth + 1, parts)?;

@@ -18,8 +18,7 @@ impl Message {
 }
 
 /// Adds P-Charging-Vector to a request that ussid sends, with `ioi` as the orig-ioi.
-#[deprecated = "on_request->add_to_request"]
-pub fn on_request(draft: Draft, icid: &str, ioi: &str) -> Draft {
+pub fn add_to_request(draft: Draft, icid: &str, ioi: &str) -> Draft {
     draft.with_pieces(Header::PChargingVector, &["icid-value=", icid, ";orig-ioi=", ioi])
 }
 
@@ -27,8 +26,7 @@ pub fn on_request(draft: Draft, icid: &str, ioi: &str) -> Draft {
 ///
 /// The header echoes the request's icid-value and orig-ioi. If the request has no icid-value, `dialog_icid`
 /// is used, and if that is `None` too, no header is added.
-#[deprecated = "on_response->add_to_response"]
-pub fn on_response(draft: Draft, request: &Message, dialog_icid: Option<&str>, ioi: &str) -> Draft {
+pub fn add_to_response(draft: Draft, request: &Message, dialog_icid: Option<&str>, ioi: &str) -> Draft {
     let Some(icid) = request.icid().or(dialog_icid) else { return draft };
     let vector = Params(request.header(Header::PChargingVector).unwrap_or_default());
     let orig_ioi = vector.raw("orig-ioi");

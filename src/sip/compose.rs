@@ -9,7 +9,7 @@ use std::fmt::{Display, Write};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::syntax::ip_of;
+use super::syntax::parse_ip;
 use super::via::Via;
 use super::{Header, Message, syntax};
 
@@ -113,7 +113,7 @@ impl std::fmt::Debug for Refusal {
 /// Returns true if a response must record the request's source address in the top Via. That is so when the
 /// Via has `rport` (RFC 3581), or when its host is not the source IP address (RFC 3261 18.2.1).
 pub fn needs_received(via: &Via<'_>, peer: SocketAddr) -> bool {
-    via.params.has("rport") || ip_of(via.host) != Some(peer.ip())
+    via.params.has("rport") || parse_ip(via.host) != Some(peer.ip())
 }
 
 /// Writes a response to `request` (RFC 3261 8.2.6).
@@ -180,8 +180,7 @@ pub struct Envelope<'a> {
 }
 
 /// A request that is complete except for its Via, which depends on the next hop.
-#[deprecated = "Unsent->UnsentRequest"]
-pub struct Unsent {
+pub struct UnsentRequest {
     pub method: &'static str,
     /// Whether this is an INVITE within a dialog, which its To tag shows.
     pub is_reinvite: bool,
@@ -190,7 +189,7 @@ pub struct Unsent {
     via_offset: usize,
 }
 
-impl Unsent {
+impl UnsentRequest {
     pub fn new(envelope: Envelope<'_>, draft: &Draft) -> Self {
         let Envelope { method, uri, route, from, to, call_id, cseq } = envelope;
         let mut text = String::with_capacity(
@@ -225,8 +224,7 @@ impl Unsent {
 
     /// Returns a draft that holds only this request's P-Charging-Vector, if it has one. Requests that
     /// follow from this request, such as ACK and PRACK, repeat the header.
-    #[deprecated = "charging->charging_vector"]
-    pub fn charging(&self) -> Draft {
+    pub fn charging_vector(&self) -> Draft {
         let vector = self
             .text
             .lines()
@@ -241,8 +239,7 @@ impl Unsent {
     /// Builds the CANCEL for this INVITE, or the ACK for a failure response to it (RFC 3261 9.1 and
     /// 17.1.1.3). If `to` is given, it replaces the INVITE's To, because an ACK must carry the response's
     /// To tag.
-    #[deprecated = "companion->cancel_or_ack"]
-    pub fn companion(&self, method: &'static str, to: Option<&str>) -> Option<Self> {
+    pub fn cancel_or_ack(&self, method: &'static str, to: Option<&str>) -> Option<Self> {
         let invite = Message::parse(self.text.as_bytes())?;
         let envelope = Envelope {
             method,

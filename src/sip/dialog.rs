@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use super::compose::{Envelope, Unsent};
+use super::compose::{Envelope, UnsentRequest};
 use super::outgoing::Outgoing;
 use super::{Address, Draft, Header, Hop, Message, Query, Refusal, Request, Uri, syntax};
 
@@ -154,7 +154,7 @@ impl Dialog {
             envelope.route = &strict_route;
         }
         Outgoing {
-            request: Unsent::new(envelope, draft),
+            request: UnsentRequest::new(envelope, draft),
             next_hop: next_hop.and_then(Query::for_parsed_uri),
             preferred_hop: self.last_hop,
         }

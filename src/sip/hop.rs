@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::Uri;
 use super::keys::ClientKey;
-use super::syntax::ip_of;
+use super::syntax::parse_ip;
 use super::via::Via;
 
 /// A transport protocol that carries SIP.
@@ -146,7 +146,7 @@ impl Query {
         let transport = self.transport.unwrap_or(Transport::Udp);
         Some(Endpoint {
             transport,
-            address: SocketAddr::new(ip_of(&self.host)?, self.port.unwrap_or(transport.default_port())),
+            address: SocketAddr::new(parse_ip(&self.host)?, self.port.unwrap_or(transport.default_port())),
         })
     }
 }

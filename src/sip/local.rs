@@ -17,11 +17,9 @@ pub struct Traffic {
     /// The responses received, indexed like `responses_sent`.
     pub responses_received: [u64; 6],
     /// The requests and responses that we retransmitted because a timer fired.
-    #[deprecated = "resent->retransmissions_sent"]
-    pub resent: u64,
+    pub retransmissions_sent: u64,
     /// The retransmitted requests that we received.
-    #[deprecated = "repeats->retransmissions_received"]
-    pub repeats: u64,
+    pub retransmissions_received: u64,
 }
 
 impl Traffic {

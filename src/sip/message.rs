@@ -132,9 +132,9 @@ impl Message {
 
     /// Reads a status line or a request line. Returns `None` if `line` is neither.
     fn read_start_line(&mut self, head: &str, line: &str) -> Option<()> {
-        let (first, rest) = syntax::cut(line, b' ')?;
+        let (first, rest) = syntax::split_once(line, b' ')?;
         if first.eq_ignore_ascii_case("SIP/2.0") {
-            let code = number(syntax::cut(rest, b' ').map_or(rest, |(code, _)| code));
+            let code = number(syntax::split_once(rest, b' ').map_or(rest, |(code, _)| code));
             self.status = Some(code.filter(|code| (100..700).contains(code))?);
             return Some(());
         }
@@ -154,7 +154,7 @@ impl Message {
 
     /// Reads one header line, and records its position if the header is known.
     fn read_field(&mut self, head: &str, line: &str) {
-        let Some((name, value)) = syntax::cut(line, b':') else {
+        let Some((name, value)) = syntax::split_once(line, b':') else {
             return self.note_defect(400, "a header line has no colon");
         };
         let name = name.trim_ascii_end();
@@ -283,8 +283,7 @@ impl Message {
     }
 
     /// Returns true if `token` is among the comma-separated values of `header`, ignoring case.
-    #[deprecated = "lists->has_token"]
-    pub fn lists(&self, header: Header, token: &str) -> bool {
+    pub fn has_token(&self, header: Header, token: &str) -> bool {
         self.list(header).any(|member| member.eq_ignore_ascii_case(token))
     }
 

@@ -32,8 +32,8 @@ mod uri;
 mod via;
 
 pub use address::Address;
-pub use agent::{Agent, End, Event, Invitation, Package, Parties, Profile, SubscriptionEnd};
-pub use compose::{Draft, Envelope, Refusal, Unsent};
+pub use agent::{Agent, Event, EventPackage, Invitation, Parties, Profile, SessionEnd, SubscriptionEnd};
+pub use compose::{Draft, Envelope, Refusal, UnsentRequest};
 pub use header::Header;
 pub use hop::{Endpoint, Hop, Output, Query, Source, Ticket, Transport};
 pub use keys::{SessionId, SubscriptionId};

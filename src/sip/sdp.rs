@@ -29,7 +29,7 @@ impl Media {
     /// Only the media lines are read. The offer is never used, so a fault elsewhere in it should not make
     /// the dialogue fail.
     pub fn answer(parts: &[Part<'_>]) -> Result<Option<Self>, Refusal> {
-        let Some(offer) = parts.iter().find(|part| part.is(MEDIA_TYPE)) else { return Ok(None) };
+        let Some(offer) = parts.iter().find(|part| part.has_type(MEDIA_TYPE)) else { return Ok(None) };
         let refusal = || Refusal::new(488, "the SDP offer has a malformed media line, or more than 16");
         let mut lines = String::with_capacity(64);
         let offer =

@@ -26,8 +26,7 @@ pub fn find_unquoted(text: &str, wanted: u8) -> Option<usize> {
 
 /// Splits `text` at the first `separator`, which must be ASCII. This does the same as `str::split_once`,
 /// but is several times faster on short text.
-#[deprecated = "cut->split_once"]
-pub fn cut(text: &str, separator: u8) -> Option<(&str, &str)> {
+pub fn split_once(text: &str, separator: u8) -> Option<(&str, &str)> {
     let at = text.bytes().position(|byte| byte == separator)?;
     Some((text.get(..at)?, text.get(at + 1..)?))
 }
@@ -68,7 +67,7 @@ impl<'a> Params<'a> {
     /// value gives an empty string.
     pub fn iter(self) -> impl Iterator<Item = (&'a str, &'a str)> {
         split(self.0, b';').map(|param| {
-            let (name, value) = cut(param, b'=').unwrap_or((param, ""));
+            let (name, value) = split_once(param, b'=').unwrap_or((param, ""));
             (name.trim_ascii_end(), value.trim_ascii_start())
         })
     }
@@ -89,8 +88,7 @@ impl<'a> Params<'a> {
     }
 
     /// Returns true if the parameter has this value, ignoring case and quotes.
-    #[deprecated = "is->has_value"]
-    pub fn is(self, name: &str, value: &str) -> bool {
+    pub fn has_value(self, name: &str, value: &str) -> bool {
         self.get(name).is_some_and(|found| found.eq_ignore_ascii_case(value))
     }
 }
@@ -151,12 +149,12 @@ pub fn host_and_port(text: &str) -> Option<(&str, Option<u16>)> {
     let host_end = if text.starts_with('[') {
         text.find(']')? + 1
     } else {
-        cut(text, b':').map_or(text.len(), |(host, _)| host.len())
+        split_once(text, b':').map_or(text.len(), |(host, _)| host.len())
     };
     let host = text[..host_end].trim_ascii_end();
     let port = text[host_end..].trim_ascii_start();
     let is_name = is_made_of(host, &const { letters_digits_and(b"-._") });
-    if host.len() > 255 || !(is_name || ip_of(host).is_some()) {
+    if host.len() > 255 || !(is_name || parse_ip(host).is_some()) {
         return None;
     }
     match port {
@@ -166,7 +164,6 @@ pub fn host_and_port(text: &str) -> Option<(&str, Option<u16>)> {
 }
 
 /// Parses a host as an IP address, which may be in brackets. Returns `None` for a domain name.
-#[deprecated = "ip_of->parse_ip"]
-pub fn ip_of(host: &str) -> Option<IpAddr> {
+pub fn parse_ip(host: &str) -> Option<IpAddr> {
     host.strip_prefix('[').and_then(|inner| inner.strip_suffix(']')).unwrap_or(host).parse().ok()
 }

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::syntax::{Params, cut, host_and_port};
+use super::syntax::{Params, host_and_port, split_once};
 
 /// A `sip:`, `sips:` or `tel:` URI. The fields borrow the original text and keep its percent-encoding.
 #[derive(Clone, Copy, Debug)]
@@ -23,7 +23,7 @@ impl<'a> Uri<'a> {
     /// Parses a URI, and ignores any headers after `?`. Returns `None` if the URI is malformed or has
     /// another scheme.
     pub fn parse(text: &'a str) -> Option<Self> {
-        let (scheme, rest) = cut(text, b':')?;
+        let (scheme, rest) = split_once(text, b':')?;
         let scheme = ["sip", "sips", "tel"].into_iter().find(|known| known.eq_ignore_ascii_case(scheme))?;
         if rest.is_empty() || rest.bytes().fold(false, |found, byte| found | is_forbidden(byte)) {
             return None;
@@ -34,8 +34,8 @@ impl<'a> Uri<'a> {
         let (user, rest) = memchr::memchr(b'@', rest.as_bytes())
             .map(|at| (&rest[..at], &rest[at + 1..]))
             .unwrap_or(("", rest));
-        let rest = cut(rest, b'?').map_or(rest, |(before_headers, _)| before_headers);
-        let (authority, params) = cut(rest, b';').unwrap_or((rest, ""));
+        let rest = split_once(rest, b'?').map_or(rest, |(before_headers, _)| before_headers);
+        let (authority, params) = split_once(rest, b';').unwrap_or((rest, ""));
         let (host, port) = host_and_port(authority)?;
         Some(Self { scheme, user, host, port, params: Params(params) })
     }
@@ -52,7 +52,7 @@ impl<'a> Uri<'a> {
 
     /// Returns the parameters within the user part, such as `phone-context`.
     pub fn user_params(&self) -> Params<'a> {
-        Params(cut(self.user, b';').map_or("", |(_, params)| params))
+        Params(split_once(self.user, b';').map_or("", |(_, params)| params))
     }
 }
 

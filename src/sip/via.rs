@@ -1,6 +1,6 @@
 //! Parses the Via header field.
 
-use super::syntax::{Params, cut, host_and_port, value_and_params};
+use super::syntax::{Params, host_and_port, split_once, value_and_params};
 
 /// One value of a Via header field (RFC 3261 20.42).
 #[derive(Clone, Copy, Debug)]
@@ -18,7 +18,8 @@ impl<'a> Via<'a> {
     /// Parses one Via value. Returns `None` if it is malformed.
     pub fn parse(value: &'a str) -> Option<Self> {
         let (protocol_and_sent_by, params) = value_and_params(value);
-        let transport_and_host = cut(cut(protocol_and_sent_by, b'/')?.1, b'/')?.1.trim_ascii_start();
+        let transport_and_host =
+            split_once(split_once(protocol_and_sent_by, b'/')?.1, b'/')?.1.trim_ascii_start();
         let (_, sent_by) = transport_and_host.split_once([' ', '\t'])?;
         let (host, port) = host_and_port(sent_by.trim_ascii())?;
         Some(Self { protocol_and_sent_by, host, port, params })

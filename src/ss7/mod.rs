@@ -21,8 +21,10 @@ mod settings;
 mod subsystems;
 pub mod tcap;
 
-pub use provider::{Ending, Event, Opening, Peer, Provider, TransactionId, Undelivered};
-pub use settings::{GlobalTitle, LinkAddress, LinkSettings, PointCode, Settings, TitleFormat, TrafficMode};
+pub use provider::{Ending, Event, Opening, Provider, RemoteAddress, TransactionId, Undelivered};
+pub use settings::{
+    GlobalTitle, GlobalTitleFormat, LinkAddress, LinkSettings, PointCode, Settings, TrafficMode,
+};
 
 #[cfg(test)]
 pub mod vectors;

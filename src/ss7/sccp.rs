@@ -12,7 +12,7 @@ use sccp::{
     ExtendedUnitData, ReturnCause, SccpAddress, SccpMessage, SubsystemNumber, UnitData, UnitDataService,
 };
 
-use super::{PointCode, TitleFormat};
+use super::{GlobalTitleFormat, PointCode};
 use crate::util::table::Table;
 
 /// The length of the longest message that we send. Any path can carry this much: it is the 272 octets of a
@@ -56,12 +56,11 @@ pub type Address = SccpAddress;
 
 /// Builds an address that is routed on an international E.164 global title.
 pub fn address(digits: &str, ssn: u8) -> Address {
-    titled_address(digits, ssn, TitleFormat::default())
+    global_title_address(digits, ssn, GlobalTitleFormat::default())
 }
 
 /// Builds an address that is routed on a global title of the given format.
-#[deprecated = "titled_address->global_title_address"]
-pub fn titled_address(digits: &str, ssn: u8, format: TitleFormat) -> Address {
+pub fn global_title_address(digits: &str, ssn: u8, format: GlobalTitleFormat) -> Address {
     let title = sccp::GlobalTitle::Gt0100 {
         translation_type: format.translation_type,
         numbering_plan: format.numbering_plan,
@@ -74,14 +73,12 @@ pub fn titled_address(digits: &str, ssn: u8, format: TitleFormat) -> Address {
 }
 
 /// Builds an address that is routed on point code and subsystem number.
-#[deprecated = "address_of_point->point_code_address"]
-pub fn address_of_point(point_code: PointCode, ssn: u8) -> Address {
+pub fn point_code_address(point_code: PointCode, ssn: u8) -> Address {
     SccpAddress::with_ssn(SubsystemNumber::from_u8(ssn), Some(point_code.0 as u16))
 }
 
 /// The subsystem number of SCCP management.
-#[deprecated = "MANAGEMENT->SSN_MANAGEMENT"]
-pub const MANAGEMENT: u8 = 1;
+pub const SSN_MANAGEMENT: u8 = 1;
 
 /// Returns the subsystem number in an address, or `None` if it is absent or is 0, which means "not known".
 pub fn ssn_of(address: &Address) -> Option<u8> {
@@ -90,25 +87,32 @@ pub fn ssn_of(address: &Address) -> Option<u8> {
 
 /// Encodes the SSA that answers a subsystem status test (Q.714 5.3.4). Returns `None` unless `unit` is an SST
 /// for SCCP management or for a subsystem that `serves` accepts.
-pub fn answer_subsystem_test(unit: &Unit, own: PointCode, serves: impl Fn(u8) -> bool) -> Option<Vec<u8>> {
+pub fn answer_subsystem_test(
+    unit: &Indication,
+    own: PointCode,
+    serves: impl Fn(u8) -> bool,
+) -> Option<Vec<u8>> {
     let [SST, ssn, low, high, _, ..] = unit.data[..] else { return None };
-    let allowed =
-        UnitData::new(unit.calling.clone(), address_of_point(own, MANAGEMENT), vec![SSA, ssn, low, high, 0]);
-    allowed.encode().ok().filter(|_| ssn == MANAGEMENT || serves(ssn))
+    let allowed = UnitData::new(
+        unit.calling.clone(),
+        point_code_address(own, SSN_MANAGEMENT),
+        vec![SSA, ssn, low, high, 0],
+    );
+    allowed.encode().ok().filter(|_| ssn == SSN_MANAGEMENT || serves(ssn))
 }
 
 /// Encodes an SST, which asks `point` whether its subsystem `ssn` is available again (Q.714 5.3.4).
-#[deprecated = "subsystem_test->encode_sst"]
-pub fn subsystem_test(own: PointCode, point: PointCode, ssn: u8) -> Option<Vec<u8>> {
+pub fn encode_sst(own: PointCode, point: PointCode, ssn: u8) -> Option<Vec<u8>> {
     let [low, high, ..] = point.0.to_le_bytes();
     let test = vec![SST, ssn, low, high, 0];
-    UnitData::new(address_of_point(point, MANAGEMENT), address_of_point(own, MANAGEMENT), test).encode().ok()
+    UnitData::new(point_code_address(point, SSN_MANAGEMENT), point_code_address(own, SSN_MANAGEMENT), test)
+        .encode()
+        .ok()
 }
 
 /// Extracts the user data from a UDT or a first XUDT segment that we encoded. Returns `None` for later
 /// segments and for other messages.
-#[deprecated = "data_of->user_data_of"]
-pub fn data_of(message: &[u8]) -> Option<Vec<u8>> {
+pub fn user_data_of(message: &[u8]) -> Option<Vec<u8>> {
     let is_first = |unit: &ExtendedUnitData| {
         find_segmentation(&unit.optional_part).is_none_or(|[flags, ..]| flags & FIRST_SEGMENT != 0)
     };
@@ -121,16 +125,15 @@ pub fn data_of(message: &[u8]) -> Option<Vec<u8>> {
 
 /// Encodes the UDTS that returns a message addressed to a subsystem that we do not have. Returns `None` if
 /// the sender did not ask for undeliverable messages to be returned.
-pub fn return_unequipped(unit: Unit) -> Option<Vec<u8>> {
+pub fn return_unequipped(unit: Indication) -> Option<Vec<u8>> {
     if !unit.wants_return {
         return None;
     }
-    returned(UNEQUIPPED_USER, unit.calling, unit.called, unit.data)
+    encode_udts(UNEQUIPPED_USER, unit.calling, unit.called, unit.data)
 }
 
 /// Encodes a unitdata service message (UDTS), which returns undeliverable data with a return cause.
-#[deprecated = "returned->encode_udts"]
-pub fn returned(cause: u8, called: Address, calling: Address, data: Vec<u8>) -> Option<Vec<u8>> {
+pub fn encode_udts(cause: u8, called: Address, calling: Address, data: Vec<u8>) -> Option<Vec<u8>> {
     UnitDataService::new(ReturnCause::from_u8(cause), called, calling, data).encode().ok()
 }
 
@@ -180,8 +183,7 @@ pub fn encode(called: &Address, calling: &Address, data: &[u8], reference: u32) 
 
 /// A complete received message, after any reassembly: an N-UNITDATA indication, or an N-NOTICE indication if
 /// `return_cause` is set.
-#[deprecated = "Unit->Indication"]
-pub struct Unit {
+pub struct Indication {
     pub called: Address,
     pub calling: Address,
     pub data: Vec<u8>,
@@ -222,18 +224,17 @@ pub struct Reassembler {
 impl Reassembler {
     /// Processes one encoded SCCP message from the point `origin`. Returns the complete message, or
     /// `Ok(None)` if more segments are expected. An error gives the reason why the message was dropped.
-    #[deprecated = "receive->handle_message"]
-    pub fn receive(
+    pub fn handle_message(
         &mut self,
         now: Instant,
         origin: PointCode,
         data: &[u8],
-    ) -> Result<Option<Unit>, &'static str> {
+    ) -> Result<Option<Indication>, &'static str> {
         let message = SccpMessage::decode(data).map_err(|_| "malformed or connection-oriented SCCP")?;
         let wants_return = data.get(1).is_some_and(|class| class >> 4 == RETURN_ON_ERROR);
         let (optional_part, return_cause) = match message {
             SccpMessage::Udt(UnitData { called_party: called, calling_party: calling, data, .. }) => {
-                return Ok(Some(Unit { called, calling, data, wants_return, return_cause: None }));
+                return Ok(Some(Indication { called, calling, data, wants_return, return_cause: None }));
             }
             SccpMessage::Xudt(ref unit) => (&unit.optional_part[..], None),
             SccpMessage::Ludt(ref unit) => (&unit.optional_part[..], None),
@@ -248,7 +249,7 @@ impl Reassembler {
                 self.add_segment(now, MessageId { origin, calling, reference }, flags, message.data())?
             }
         };
-        Ok(data.map(|data| Unit {
+        Ok(data.map(|data| Indication {
             called: message.called_party().clone(),
             calling: message.calling_party().clone(),
             data,

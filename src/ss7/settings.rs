@@ -17,7 +17,7 @@ pub struct Settings {
     /// Our own global title. If there is none, we reply from whichever address was called.
     pub global_title: Option<GlobalTitle>,
     /// How our own global title is labelled in SCCP addresses.
-    pub title_format: TitleFormat,
+    pub title_format: GlobalTitleFormat,
     /// Our own subsystem number (SSN).
     pub ssn: u8,
     /// The network indicator (NI) of the messages that we send: 0 is international and 2 is national (Q.704
@@ -108,15 +108,14 @@ impl FromStr for PointCode {
 }
 
 /// The fields of an SCCP global title that say how to interpret its digits (Q.713 3.4.2.3.4).
-#[deprecated = "TitleFormat->GlobalTitleFormat"]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct TitleFormat {
+pub struct GlobalTitleFormat {
     pub translation_type: u8,
     pub numbering_plan: u8,
     pub nature_of_address: u8,
 }
 
-impl TitleFormat {
+impl GlobalTitleFormat {
     /// The numbering plan for telephone numbers (ISDN/telephony).
     pub const E164: u8 = 1;
     /// The numbering plan for IMSIs (land mobile).
@@ -129,7 +128,7 @@ impl TitleFormat {
     pub const INTERNATIONAL: u8 = 4;
 }
 
-impl Default for TitleFormat {
+impl Default for GlobalTitleFormat {
     fn default() -> Self {
         Self { translation_type: 0, numbering_plan: Self::E164, nature_of_address: Self::INTERNATIONAL }
     }

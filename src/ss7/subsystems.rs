@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::PointCode;
 use super::m3ua::REPORT_LIFETIME;
-use super::sccp::{MANAGEMENT, SSA, SSC, SSP};
+use super::sccp::{SSA, SSC, SSN_MANAGEMENT, SSP};
 
 /// T(stat.info): the time between status tests of a prohibited subsystem (Q.714 annex C).
 const T_STAT_INFO: Duration = Duration::from_secs(5);
@@ -66,7 +66,10 @@ impl Subsystems {
     /// Returns true if a new dialogue may be sent to the subsystem. If the SCCP management subsystem at a
     /// point is prohibited, every subsystem at that point counts as prohibited.
     pub fn allows(&self, now: Instant, Subsystem { point, ssn }: Subsystem) -> bool {
-        !self.prohibited.iter().any(|known| known.point == point && [ssn, MANAGEMENT].contains(&known.ssn))
+        !self
+            .prohibited
+            .iter()
+            .any(|known| known.point == point && [ssn, SSN_MANAGEMENT].contains(&known.ssn))
             && !self.congested.iter().any(|(known, expires_at)| *known == point && now < *expires_at)
     }
 

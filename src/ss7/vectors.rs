@@ -174,8 +174,9 @@ fn sccp_and_m3ua_give_up_the_same_tcap_message() {
         assert!(ours.len() > 1 || ours == [octets(&vector["sccp_hex"])], "{name}");
         for messages in [messages, ours] {
             let mut reassembler = sccp::Reassembler::default();
-            let receive =
-                |message: &Vec<u8>| reassembler.receive(Instant::now(), PointCode(101), message).unwrap();
+            let receive = |message: &Vec<u8>| {
+                reassembler.handle_message(Instant::now(), PointCode(101), message).unwrap()
+            };
             let units: Vec<_> = messages.iter().filter_map(receive).collect();
             assert_eq!(
                 (units.len(), &units[0].called, &units[0].calling, &units[0].data),

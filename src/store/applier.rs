@@ -12,9 +12,9 @@ use tokio::time::timeout;
 
 use super::database::Database;
 use super::error::Error;
-use super::event::News;
+use super::event::StoreEvent;
 use super::load::{TOMBSTONE_LIFETIME, restore_all};
-use super::peer::Node;
+use super::peer::Peer;
 use super::settings::Settings;
 use super::spool::{Chunk, Spool};
 use crate::util::clock::Clock;
@@ -40,8 +40,8 @@ pub struct Applier {
     /// How long records are kept. `None` keeps them for ever.
     retention: Option<Duration>,
     /// This server, which is published to the other peers when the database is first reached.
-    local_peer: Option<Node>,
-    events: mpsc::Sender<News>,
+    local_peer: Option<Peer>,
+    events: mpsc::Sender<StoreEvent>,
     /// True once the database has been migrated and its bindings have been loaded.
     is_loaded: bool,
     /// The error that was last logged in the current outage, kept so that it is not logged again.
@@ -96,13 +96,13 @@ impl Applier {
         database: Database,
         spool: Arc<Spool>,
         settings: &Settings,
-        events: mpsc::Sender<News>,
+        events: mpsc::Sender<StoreEvent>,
     ) -> Self {
         Self {
             database,
             spool,
             retention: settings.retention,
-            local_peer: settings.node.clone(),
+            local_peer: settings.local_peer.clone(),
             events,
             is_loaded: false,
             last_error: None,

@@ -3,8 +3,7 @@
 use crate::ussi::registration::Binding;
 
 /// A report from the store to the registrar.
-#[deprecated = "News->StoreEvent"]
-pub enum News {
+pub enum StoreEvent {
     /// Every change to the registrations up to this revision has been written to the disk, or the
     /// store has given up writing it. The REGISTERs that made those changes can now be answered.
     Stored(u64),

@@ -9,8 +9,8 @@ use tokio::sync::mpsc;
 
 use super::database::{BINDING_COLUMNS, Database};
 use super::error::Error;
-use super::event::News;
-use crate::ussi::registration::{Binding, Place};
+use super::event::StoreEvent;
+use crate::ussi::registration::{AccessInfo, Binding};
 use crate::util::clock::Clock;
 
 const ROWS_PER_BATCH: usize = 512;
@@ -20,8 +20,8 @@ pub const TOMBSTONE_LIFETIME: Duration = Duration::from_secs(86400);
 
 /// Sends all bindings to `events` as [`StoreEvent::Restored`]. Bindings that ended within
 /// [`TOMBSTONE_LIFETIME`] are included, so that they override older versions read from the spool.
-pub async fn restore_all(database: &Database, events: &mpsc::Sender<News>) -> Result<(), Error> {
-    let restore = |bindings| async { drop(events.send(News::Restored(bindings)).await) };
+pub async fn restore_all(database: &Database, events: &mpsc::Sender<StoreEvent>) -> Result<(), Error> {
+    let restore = |bindings| async { drop(events.send(StoreEvent::Restored(bindings)).await) };
     database.load_bindings(Clock::now().micros() - TOMBSTONE_LIFETIME.as_micros() as i64, restore).await
 }
 
@@ -79,7 +79,7 @@ fn from_values<'a>(values: &mut impl Iterator<Item = &'a str>) -> Option<Binding
         names: values.next()?.into(),
         features: values.next()?.into(),
         gruu: values.next()?.into(),
-        place: Place {
+        place: AccessInfo {
             access: values.next()?.into(),
             network_provided: values.next()? != "0",
             visited_network: values.next()?.into(),
@@ -115,7 +115,11 @@ pub(super) async fn from_postgres<F: Future<Output = ()>>(
             names: text(2)?,
             features: text(3)?,
             gruu: text(4)?,
-            place: Place { access: text(5)?, network_provided: row.try_get(6)?, visited_network: text(7)? },
+            place: AccessInfo {
+                access: text(5)?,
+                network_provided: row.try_get(6)?,
+                visited_network: text(7)?,
+            },
             scscf: text(8)?,
             expires_at: row.try_get(9)?,
             updated_at: row.try_get(10)?,

@@ -42,9 +42,9 @@ use self::applier::Applier;
 pub use self::database::Database;
 pub use self::entry::Entry;
 pub use self::error::Error;
-pub use self::event::News;
+pub use self::event::StoreEvent;
 pub use self::filter::{Filter, parse_time};
-pub use self::peer::Node;
+pub use self::peer::Peer;
 pub use self::settings::{Location, Settings};
 pub use self::spool::Spool;
 pub use self::writer::Writer;
@@ -124,7 +124,7 @@ impl Store {
         loop {
             tokio::select! {
                 biased;
-                Some(News::Restored(bindings)) = events.recv() => restore(bindings),
+                Some(StoreEvent::Restored(bindings)) = events.recv() => restore(bindings),
                 result = &mut started => break result.unwrap_or(Ok(()))?,
             }
         }

@@ -7,7 +7,7 @@ use std::{fmt, io};
 use sqlx::postgres::PgConnectOptions;
 use tempfile::TempDir;
 
-use super::peer::Node;
+use super::peer::Peer;
 
 /// The configuration of a store.
 #[derive(Clone, Debug)]
@@ -22,8 +22,7 @@ pub struct Settings {
     /// The folder that holds the configuration file.
     pub folder: PathBuf,
     /// This server as its peers see it. It is set only with PostgreSQL and an API whose URL is known.
-    #[deprecated = "node->local_peer"]
-    pub node: Option<Node>,
+    pub local_peer: Option<Peer>,
 }
 
 impl Settings {
@@ -35,7 +34,7 @@ impl Settings {
             spool: None,
             spool_limit: 1 << 30,
             folder: folder.to_owned(),
-            node: None,
+            local_peer: None,
         }
     }
 

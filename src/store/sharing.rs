@@ -13,10 +13,10 @@ use tokio::time::{sleep, timeout, timeout_at};
 
 use super::database::Database;
 use super::error::Error;
-use super::event::News;
+use super::event::StoreEvent;
 use super::load;
 use super::notification::CHANNEL;
-use super::peer::Node;
+use super::peer::Peer;
 use super::writer::Receipt;
 
 /// How long the listening connection may be silent before it is tested with a query.
@@ -33,7 +33,7 @@ const COMMIT_TIMEOUT: Duration = Duration::from_millis(500);
 /// waits for this before its first load, so that no change falls between loading and listening.
 pub(super) async fn follow_peers(
     pool: PgPool,
-    events: mpsc::Sender<News>,
+    events: mpsc::Sender<StoreEvent>,
     first_attempt: oneshot::Sender<()>,
 ) {
     let mut first_attempt = Some(first_attempt);
@@ -55,8 +55,12 @@ pub(super) async fn follow_peers(
 
 /// Turns notifications into [`StoreEvent::Restored`]. Returns as soon as a notification may have been
 /// missed, because the connection was lost or a query failed.
-async fn listen(pool: &PgPool, mut listener: PgListener, events: &mpsc::Sender<News>) -> Result<(), Error> {
-    let restore = |bindings| async { drop(events.send(News::Restored(bindings)).await) };
+async fn listen(
+    pool: &PgPool,
+    mut listener: PgListener,
+    events: &mpsc::Sender<StoreEvent>,
+) -> Result<(), Error> {
+    let restore = |bindings| async { drop(events.send(StoreEvent::Restored(bindings)).await) };
     listener.eager_reconnect(false);
     loop {
         let Ok(received) = timeout(KEEPALIVE_INTERVAL, listener.try_recv()).await else {
@@ -82,7 +86,7 @@ async fn listen(pool: &PgPool, mut listener: PgListener, events: &mpsc::Sender<N
 pub(super) async fn confirm_when_shared(
     mut receipts: mpsc::Receiver<Receipt>,
     mut applied: watch::Receiver<u64>,
-    events: mpsc::Sender<News>,
+    events: mpsc::Sender<StoreEvent>,
     is_shared: bool,
 ) {
     // An outage takes seconds to show as an error, and should delay only the first REGISTERs. After a
@@ -95,13 +99,13 @@ pub(super) async fn confirm_when_shared(
                 overdue_position = position;
             }
         }
-        let _ = events.send(News::Stored(revision)).await;
+        let _ = events.send(StoreEvent::Stored(revision)).await;
     }
 }
 
 impl Database {
     /// Publishes a server's tag and URL for the other peers to look up. Does nothing on SQLite.
-    pub(super) async fn register_peer(&self, peer: &Node) -> Result<(), Error> {
+    pub(super) async fn register_peer(&self, peer: &Peer) -> Result<(), Error> {
         if let Self::Postgres(pool) = self {
             let insert = sqlx::query(
                 "INSERT INTO nodes (tag, url) VALUES ($1, $2) ON CONFLICT (tag) DO UPDATE SET url = excluded.url",
@@ -113,8 +117,7 @@ impl Database {
 
     /// Returns the API URL of the peer with this tag. Returns `None` if the tag is unknown, the query
     /// fails or the database is SQLite.
-    #[deprecated = "node_url->peer_url"]
-    pub async fn node_url(&self, tag: u32) -> Option<String> {
+    pub async fn peer_url(&self, tag: u32) -> Option<String> {
         let Self::Postgres(pool) = self else { return None };
         let select = sqlx::query_scalar("SELECT url FROM nodes WHERE tag = $1").bind(i64::from(tag));
         timeout(QUERY_TIMEOUT, select.fetch_optional(pool)).await.ok()?.ok()?

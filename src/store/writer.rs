@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::mpsc;
 
 use super::entry::Entry;
-use super::event::News;
+use super::event::StoreEvent;
 use super::spool::Spool;
 
 /// How long an entry waits for others to join its batch. A record must be durable within 200 ms, and
@@ -56,7 +56,7 @@ pub struct Writer {
     /// When the pending batch is to be sent to the `spool` thread.
     due: Option<Instant>,
     batches: SyncSender<Batch>,
-    events: mpsc::Receiver<News>,
+    events: mpsc::Receiver<StoreEvent>,
     thread: std::thread::JoinHandle<()>,
 }
 
@@ -65,7 +65,7 @@ impl Writer {
     pub(super) fn start(
         spool: Arc<Spool>,
         receipts: mpsc::Sender<Receipt>,
-        events: mpsc::Receiver<News>,
+        events: mpsc::Receiver<StoreEvent>,
     ) -> io::Result<Self> {
         let (batches, queued) = sync_channel(MAX_BATCHES);
         let thread = std::thread::Builder::new()
@@ -86,8 +86,7 @@ impl Writer {
 
     /// Requests a [`StoreEvent::Stored`] with `revision` once the entries added so far are stored. The
     /// pending batch becomes due at once, because a REGISTER is waiting for the event.
-    #[deprecated = "confirm->request_confirmation"]
-    pub fn confirm(&mut self, now: Instant, revision: u64) {
+    pub fn request_confirmation(&mut self, now: Instant, revision: u64) {
         self.pending.revision = Some(revision);
         self.due = Some(now);
     }
@@ -109,14 +108,12 @@ impl Writer {
     }
 
     /// Waits for the store's next event. Cancelling the call loses no event.
-    #[deprecated = "news->next_event"]
-    pub async fn news(&mut self) -> Option<News> {
+    pub async fn next_event(&mut self) -> Option<StoreEvent> {
         self.events.recv().await
     }
 
     /// Returns the store's next event, if there is one, without waiting.
-    #[deprecated = "ready_news->poll_event"]
-    pub fn ready_news(&mut self) -> Option<News> {
+    pub fn poll_event(&mut self) -> Option<StoreEvent> {
         self.events.try_recv().ok()
     }
 

@@ -5,7 +5,7 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use super::handset::{News, Screen};
+use super::handset::{HandsetEvent, Screen};
 use super::phone::Phone;
 use super::registration::Registration;
 use crate::api::{Display, DisplayState, Press, Presses};
@@ -44,7 +44,7 @@ async fn run(phone: Phone, number: Msisdn, mut presses: Presses) {
                 console.handle_press(press);
                 let _ = display_sender.send(console.display.clone());
             }
-            event = console.phone.news() => console.handle_event(event),
+            event = console.phone.next_event() => console.handle_event(event),
         }
     }
     if let Some(session) = console.session {
@@ -85,23 +85,23 @@ impl ConsolePhone {
     }
 
     /// Updates the display with the result of a registration, or with a screen from the network.
-    fn handle_event(&mut self, event: News) {
+    fn handle_event(&mut self, event: HandsetEvent) {
         match event {
-            News::Registered(Some(200..300)) => {}
-            News::Registered(_) => self.show(
+            HandsetEvent::Registered(Some(200..300)) => {}
+            HandsetEvent::Registered(_) => self.show(
                 DisplayState::Error,
                 "Not registered: is the server's own address in sip.trusted_peers?",
             ),
-            News::Screen(session, screen) => self.handle_screen(session, screen),
+            HandsetEvent::Screen(session, screen) => self.handle_screen(session, screen),
         }
     }
 
     /// Shows a screen. Only a prompt or a notification leaves the dialogue open.
     fn handle_screen(&mut self, session: SessionId, screen: Screen) {
-        self.session = matches!(screen, Screen::Prompt(_) | Screen::Notice(_)).then_some(session);
+        self.session = matches!(screen, Screen::Prompt(_) | Screen::Notification(_)).then_some(session);
         match screen {
             Screen::Prompt(text) => self.show(DisplayState::Prompt, &text.string),
-            Screen::Notice(text) => self.show(DisplayState::Waiting, &text.string),
+            Screen::Notification(text) => self.show(DisplayState::Waiting, &text.string),
             // A pushed dialogue ends without a text, so its last notification stays on the display.
             Screen::Final(text) if text.string.is_empty() && self.display.state == DisplayState::Waiting => {
                 self.display.state = DisplayState::Idle;

@@ -14,8 +14,8 @@ use super::identity::PublicIdentity;
 use super::registration::{RegisterContext, Registration};
 use crate::sip::sdp::Media;
 use crate::sip::{
-    self, Agent, Draft, End, Event, Header, Invitation, Message, Parties, Refusal, Request, SessionId, body,
-    syntax,
+    self, Agent, Draft, Event, Header, Invitation, Message, Parties, Refusal, Request, SessionEnd, SessionId,
+    body, syntax,
 };
 use crate::ussd::{Failure, Imsi, ScreenKind, Text};
 use crate::ussi::PROFILE;
@@ -32,8 +32,7 @@ pub enum Screen {
     /// A screen that waits for the subscriber's answer.
     Prompt(Text),
     /// A notification, which the handset has already acknowledged.
-    #[deprecated = "Notice->Notification"]
-    Notice(Text),
+    Notification(Text),
     /// The text in the network's BYE. It is empty if the BYE had no text.
     Final(Text),
     /// The error code in the network's BYE.
@@ -45,8 +44,7 @@ pub enum Screen {
 }
 
 /// An event that [`Handsets`] reports to its user.
-#[deprecated = "News->HandsetEvent"]
-pub enum News {
+pub enum HandsetEvent {
     /// A session has a new screen to show.
     Screen(SessionId, Screen),
     /// A REGISTER has finished. The value is the status of the response, or `None` if no response came.
@@ -143,8 +141,7 @@ impl Handsets {
 
     /// Handles the SIP agent's events until there is something to report, and returns it. Returns `None`
     /// when the agent has no more events.
-    #[deprecated = "poll_news->poll_event"]
-    pub fn poll_news(&mut self, now: Instant) -> Option<News> {
+    pub fn poll_event(&mut self, now: Instant) -> Option<HandsetEvent> {
         loop {
             let (session, screen) = match self.agent.poll_event(now)? {
                 Event::Invite(invite) => {
@@ -160,7 +157,7 @@ impl Handsets {
                 }
                 Event::Info(session, info) => {
                     self.agent.respond(now, &info, 200, Draft::default());
-                    self.agent.settle_info(session);
+                    self.agent.stop_retransmitting_info(session);
                     (session, self.handle_document(now, session, ussd_document(&info)))
                 }
                 Event::Ended(session, end) => {
@@ -169,7 +166,7 @@ impl Handsets {
                     (session, screen)
                 }
                 Event::Registered(response) => {
-                    return Some(News::Registered(response.and_then(|response| response.status())));
+                    return Some(HandsetEvent::Registered(response.and_then(|response| response.status())));
                 }
                 Event::Register(register) => {
                     self.agent.refuse(now, &register, Refusal::new(405, "this is a handset"));
@@ -178,7 +175,7 @@ impl Handsets {
                 Event::Notified(..) | Event::SubscriptionDue(_) | Event::Unsubscribed(..) => continue,
             };
             if let Some(screen) = screen {
-                return Some(News::Screen(session, screen));
+                return Some(HandsetEvent::Screen(session, screen));
             }
         }
     }
@@ -204,7 +201,7 @@ impl Handsets {
             session,
             Document { marker: document.marker, ..Document::default() }.to_draft(),
         );
-        document.into_text().map(Screen::Notice)
+        document.into_text().map(Screen::Notification)
     }
 }
 
@@ -214,21 +211,21 @@ fn ussd_document(message: &Message) -> Document {
 }
 
 /// Returns the screen that tells the subscriber how the session ended.
-fn last_screen(end: End) -> Screen {
+fn last_screen(end: SessionEnd) -> Screen {
     match end {
-        End::Bye(bye) => {
+        SessionEnd::Bye(bye) => {
             let document = ussd_document(&bye);
             document
                 .error
                 .map_or_else(|| Screen::Final(document.into_text().unwrap_or_default()), Screen::Error)
         }
-        End::Refused(response) => {
+        SessionEnd::Refused(response) => {
             let warning = response.header(Header::Warning).and_then(|warning| warning.splitn(3, ' ').nth(2));
             Screen::Refused(
                 response.status().unwrap_or_default(),
                 warning.map(|text| syntax::unquote(text).to_owned()),
             )
         }
-        End::NoAck | End::Undelivered(_) | End::Expired => Screen::NoResponse,
+        SessionEnd::NoAck | SessionEnd::Undelivered(_) | SessionEnd::Expired => Screen::NoResponse,
     }
 }

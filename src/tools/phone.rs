@@ -4,11 +4,11 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 use std::time::{Duration, Instant};
 
-use super::handset::{Handsets, News, Screen};
+use super::handset::{HandsetEvent, Handsets, Screen};
 use super::registration::Registration;
 use crate::net::tap::Tap;
 use crate::net::tls::Tls;
-use crate::sip::net::{Helpers, Sockets};
+use crate::sip::net::{Sockets, Threading};
 use crate::sip::{self, Endpoint, SessionId};
 use crate::util::alarm::Alarm;
 
@@ -43,7 +43,7 @@ impl Phone {
             tls,
             ..sip::Settings::default()
         };
-        let sockets = Sockets::bind(&mut settings, Tap::default(), Helpers::None)?;
+        let sockets = Sockets::bind(&mut settings, Tap::default(), Threading::Inline)?;
         Ok(Self { handsets: Handsets::new(settings, &mut rand::rng()), sockets, alarm: Alarm::default() })
     }
 
@@ -51,7 +51,7 @@ impl Phone {
     /// cancel-safe: dropping the future loses no screen.
     pub async fn next_screen(&mut self) -> (SessionId, Screen) {
         loop {
-            if let News::Screen(session, screen) = self.news().await {
+            if let HandsetEvent::Screen(session, screen) = self.next_event().await {
                 return (session, screen);
             }
         }
@@ -59,8 +59,7 @@ impl Phone {
 
     /// Sends and receives messages until the handsets have an event, and returns the event. It is
     /// cancel-safe: dropping the future loses no event.
-    #[deprecated = "news->next_event"]
-    pub async fn news(&mut self) -> News {
+    pub async fn next_event(&mut self) -> HandsetEvent {
         loop {
             if let Some(event) = self.poll_event() {
                 return event;
@@ -73,17 +72,17 @@ impl Phone {
     pub async fn register(&mut self, registration: &Registration) -> io::Result<()> {
         self.handsets.register(Instant::now(), registration);
         loop {
-            match self.news().await {
-                News::Registered(Some(200..300)) => return Ok(()),
-                News::Registered(Some(status)) => {
+            match self.next_event().await {
+                HandsetEvent::Registered(Some(200..300)) => return Ok(()),
+                HandsetEvent::Registered(Some(status)) => {
                     return Err(io::Error::other(format!("REGISTER was refused with SIP status {status}")));
                 }
-                News::Registered(None) => {
+                HandsetEvent::Registered(None) => {
                     return Err(io::Error::other(
                         "no response to REGISTER: is the server running at that address?",
                     ));
                 }
-                News::Screen(..) => {}
+                HandsetEvent::Screen(..) => {}
             }
         }
     }
@@ -91,17 +90,17 @@ impl Phone {
     /// Ends a registration. It waits only briefly and ignores failure, because the registration will expire
     /// anyway.
     pub async fn deregister(&mut self, registration: &Registration) {
-        let deregistration = Registration { seconds: 0, ..registration.clone() };
+        let deregistration = Registration { expires: 0, ..registration.clone() };
         let _ = tokio::time::timeout(SHUTDOWN_TIMEOUT, self.register(&deregistration)).await;
     }
 
     /// Passes received messages to the handsets until they have an event, and returns the event, if any.
     /// Outgoing messages are sent as soon as all input that has already been read is handled.
-    fn poll_event(&mut self) -> Option<News> {
+    fn poll_event(&mut self) -> Option<HandsetEvent> {
         let now = Instant::now();
-        let mut event = self.handsets.poll_news(now);
+        let mut event = self.handsets.poll_event(now);
         while event.is_none() && self.sockets.deliver(now, &mut self.handsets.agent) {
-            event = self.handsets.poll_news(now);
+            event = self.handsets.poll_event(now);
         }
         if !self.sockets.has_input() {
             self.sockets.flush(&mut self.handsets.agent);

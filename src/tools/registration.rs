@@ -2,7 +2,7 @@
 //! that request on to an application server.
 
 use super::identity::PublicIdentity;
-use crate::sip::{Draft, Envelope, Header, Unsent};
+use crate::sip::{Draft, Envelope, Header, UnsentRequest};
 use crate::ussi::registration::NETWORK_INITIATED_TAG;
 
 /// What a handset says about itself when it registers.
@@ -16,8 +16,7 @@ pub struct Registration {
     /// The value for P-Visited-Network-ID, or `None` if the handset is in its home network.
     pub visited_network: Option<String>,
     /// The lifetime of the registration in seconds, for the Expires header. A value of 0 deregisters.
-    #[deprecated = "seconds->expires"]
-    pub seconds: u32,
+    pub expires: u32,
 }
 
 /// The values in a REGISTER that come from the sending SIP agent, and not from the [`Registration`].
@@ -40,12 +39,12 @@ impl Registration {
             is_data_off: false,
             access: "3GPP-E-UTRAN-FDD".to_owned(),
             visited_network: None,
-            seconds: 600,
+            expires: 600,
         }
     }
 
     /// Builds the REGISTER request.
-    pub fn request(&self, context: RegisterContext<'_>) -> Unsent {
+    pub fn request(&self, context: RegisterContext<'_>) -> UnsentRequest {
         let RegisterContext { domain, contact, call_id, cseq, is_third_party } = context;
         let user = format!("<{}>", self.identity.sip_uri(domain));
         let uri = format!("sip:{domain}");
@@ -58,12 +57,12 @@ impl Registration {
                 Header::Contact,
                 format_args!("{contact};{NETWORK_INITIATED_TAG};+g.3gpp.ps-data-off=\"{data_off}\""),
             )
-            .with(Header::Expires, self.seconds)
+            .with(Header::Expires, self.expires)
             .with(Header::PAccessNetworkInfo, format_args!("{};network-provided", self.access));
         if let Some(network) = &self.visited_network {
             headers = headers.with(Header::PVisitedNetworkId, network);
         }
-        let handset_register = Unsent::new(envelope, &headers);
+        let handset_register = UnsentRequest::new(envelope, &headers);
         if !is_third_party {
             return handset_register;
         }
@@ -72,9 +71,9 @@ impl Registration {
         let by_number = self.identity.tel_uri().map(|uri| format!(", <{uri}>")).unwrap_or_default();
         let third_party = Draft::default()
             .with(Header::Contact, contact)
-            .with(Header::Expires, self.seconds)
+            .with(Header::Expires, self.expires)
             .with(Header::PAssociatedUri, format_args!("{user}{by_number}"))
             .with_body("message/sip", String::from_utf8_lossy(&embedded).into_owned());
-        Unsent::new(Envelope { from: &format!("{contact};tag={cseq}"), ..envelope }, &third_party)
+        UnsentRequest::new(Envelope { from: &format!("{contact};tag={cseq}"), ..envelope }, &third_party)
     }
 }

@@ -5,7 +5,7 @@
 
 use serde_json::Value;
 
-use super::payload::{Carried, carried, udcp_unit};
+use super::payload::{Payload, payload_of, udcp_unit};
 use super::{Content, Signal};
 use crate::sip::Message;
 use crate::ss7::map::{self, Component, Operation};
@@ -27,8 +27,8 @@ pub fn describe(content: &Content) -> Description {
     match content {
         Content::Sip(_) => content.sip().map(|message| describe_sip(&message)).unwrap_or_default(),
         Content::Ss7(signal) => describe_ss7(signal),
-        Content::Call { method, body, .. } => describe_json(method.clone(), body),
-        Content::Reply { status, body } => describe_json(format!("HTTP {status}"), body),
+        Content::ApiRequest { method, body, .. } => describe_json(method.clone(), body),
+        Content::ApiResponse { status, body } => describe_json(format!("HTTP {status}"), body),
     }
 }
 
@@ -74,9 +74,9 @@ fn describe_ss7(signal: &Signal) -> Description {
             continue;
         };
         title.extend([" ", component_name(&component)]);
-        match carried(&mut component) {
-            Some((_, Carried::Plain(text))) => lines.push(text.string.clone()),
-            Some((author, Carried::Coded(string))) => lines.push(match udcp_unit(author, string) {
+        match payload_of(&mut component) {
+            Some((_, Payload::Plain(text))) => lines.push(text.string.clone()),
+            Some((author, Payload::Coded(string))) => lines.push(match udcp_unit(author, string) {
                 Some((pdu, data)) => {
                     format!("[{}] {}", pdu_name(&pdu), String::from_utf8_lossy(&string.octets[data]))
                         .trim_end()

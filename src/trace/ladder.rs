@@ -10,7 +10,7 @@ use super::describe::describe;
 use super::roles::Roles;
 use super::tracker::LegTracker;
 use super::{Content, Step};
-use crate::net::tap::Way;
+use crate::net::tap::PacketDirection;
 use crate::util::printable::printable;
 
 /// The distance in characters from one party's vertical line to the next.
@@ -57,11 +57,11 @@ fn party_labels(roles: &Roles, step: &Step) -> [String; 2] {
     let [from, to] = match &step.content {
         Content::Sip(_) => [step.from, step.to].map(|address| format!("SIP {}", address.ip())),
         Content::Ss7(signal) => [&signal.from, &signal.to].map(|party| format!("SS7 {}", party.point_code.0)),
-        Content::Call { .. } | Content::Reply { .. } => ["API client"; 2].map(str::to_owned),
+        Content::ApiRequest { .. } | Content::ApiResponse { .. } => ["API client"; 2].map(str::to_owned),
     };
-    match roles.way(step) {
-        Some(Way::Sent) => [SERVER.to_owned(), to],
-        Some(Way::Received) => [from, SERVER.to_owned()],
+    match roles.direction(step) {
+        Some(PacketDirection::Sent) => [SERVER.to_owned(), to],
+        Some(PacketDirection::Received) => [from, SERVER.to_owned()],
         // Two parties with the same label are told apart by their full socket addresses.
         None if from == to => [step.from, step.to].map(|address| address.to_string()),
         None => [from, to],

@@ -26,7 +26,7 @@ pub mod text;
 mod tracker;
 
 pub use signal::Signal;
-pub use step::{Assembler, Content, Place, Step};
+pub use step::{Assembler, Content, Position, Step};
 
 /// A regular expression that is compiled when it is first used.
 type Pattern = std::sync::LazyLock<regex_lite::Regex>;

@@ -5,15 +5,15 @@ use std::fmt;
 
 use sccp::GlobalTitle;
 
-use crate::ss7::sccp::{Address, address_of_point, ssn_of};
-use crate::ss7::{PointCode, TitleFormat};
+use crate::ss7::sccp::{Address, point_code_address, ssn_of};
+use crate::ss7::{GlobalTitleFormat, PointCode};
 
 /// The number of digits in the longest global title that SCCP can carry.
 const MAX_TITLE_DIGITS: usize = 510;
 /// The default numbering plan, which the text form leaves out (Q.713 3.4.2.3).
-const E164: u8 = TitleFormat::E164;
+const E164: u8 = GlobalTitleFormat::E164;
 /// The default nature of address, which the text form leaves out (Q.713 3.4.2.3).
-const INTERNATIONAL: u8 = TitleFormat::INTERNATIONAL;
+const INTERNATIONAL: u8 = GlobalTitleFormat::INTERNATIONAL;
 
 /// One end of an SS7 message: its MTP3 point code and its SCCP address.
 #[derive(Clone)]
@@ -63,7 +63,7 @@ impl Party {
             None => Some(default),
         };
         let point_code = value_of("pc=")?.parse().ok()?;
-        let without_title = address_of_point(point_code, value_of("ssn=")?.parse().ok()?);
+        let without_title = point_code_address(point_code, value_of("ssn=")?.parse().ok()?);
         let Some(digits) = value_of("gt=") else { return Some(Self { point_code, address: without_title }) };
         let digits =
             Some(digits).filter(|digits| digits.is_ascii() && digits.len() <= MAX_TITLE_DIGITS)?.to_owned();

@@ -2,7 +2,7 @@
 //! a UDCP PDU that the string carries.
 
 use crate::ss7::map::{Component, Operation, Reply};
-use crate::udcp::{self, Pdu, Unit};
+use crate::udcp::{self, Pdu, UserData};
 use crate::ussd::Text;
 use crate::ussd::dcs::{self, Coded};
 
@@ -18,8 +18,7 @@ pub enum Author {
 }
 
 /// The USSD string of a MAP component, borrowed so that it can be edited.
-#[deprecated = "Carried->Payload"]
-pub enum Carried<'a> {
+pub enum Payload<'a> {
     /// A phase 2 string, which is octets with a data coding scheme.
     Coded(&'a mut Coded),
     /// A phase 1 string, which is already text.
@@ -27,23 +26,22 @@ pub enum Carried<'a> {
 }
 
 /// Returns a component's USSD string and its author, or `None` if the component has no string.
-#[deprecated = "carried->payload_of"]
-pub fn carried(component: &mut Component) -> Option<(Author, Carried<'_>)> {
+pub fn payload_of(component: &mut Component) -> Option<(Author, Payload<'_>)> {
     Some(match component {
         Component::Invoke { operation, .. } => match operation {
-            Operation::ProcessRequest(argument) => (Author::Dialler, Carried::Coded(&mut argument.string)),
+            Operation::ProcessRequest(argument) => (Author::Dialler, Payload::Coded(&mut argument.string)),
             Operation::Request(argument) | Operation::Notify(argument) => {
-                (Author::Application, Carried::Coded(&mut argument.string))
+                (Author::Application, Payload::Coded(&mut argument.string))
             }
-            Operation::ProcessData(text) => (Author::Dialler, Carried::Plain(text)),
+            Operation::ProcessData(text) => (Author::Dialler, Payload::Plain(text)),
             _ => return None,
         },
-        Component::Result { reply: Reply::Request(string), .. } => (Author::Answerer, Carried::Coded(string)),
+        Component::Result { reply: Reply::Request(string), .. } => (Author::Answerer, Payload::Coded(string)),
         Component::Result { reply: Reply::ProcessRequest(string), .. } => {
-            (Author::Application, Carried::Coded(string))
+            (Author::Application, Payload::Coded(string))
         }
         Component::Result { reply: Reply::ProcessData(text), .. } => {
-            (Author::Application, Carried::Plain(text))
+            (Author::Application, Payload::Plain(text))
         }
         _ => return None,
     })
@@ -73,15 +71,15 @@ pub fn udcp_unit(author: Author, string: &Coded) -> Option<(Pdu, std::ops::Range
     }
     let could_be_udcp = |iei: &u8| {
         !udcp::Settings::RESERVED_IEIS.contains(iei)
-            && Unit::has_element(octets, *iei)
-            && (author != Author::Application || udcp::is_from_network(string, *iei))
+            && UserData::has_element(octets, *iei)
+            && (author != Author::Application || udcp::is_udcp_from_network(string, *iei))
     };
-    let unit = (0..=u8::MAX).filter(could_be_udcp).find_map(|iei| Unit::decode(octets, iei).ok())?;
+    let unit = (0..=u8::MAX).filter(could_be_udcp).find_map(|iei| UserData::decode(octets, iei).ok())?;
     let end = string.octets.len() - octets.len() + 1 + usize::from(*octets.first()?);
     Some((unit.pdu, end - unit.data.len()..end))
 }
 
-impl Carried<'_> {
+impl Payload<'_> {
     /// Replaces the string's text with the result of `edit_text`.
     ///
     /// The second argument of `edit_text` is true if the result must have the same length in bytes. That is

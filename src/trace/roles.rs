@@ -6,8 +6,8 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::tracker::{Purpose, sip_opening};
 use super::{Content, Step};
-use crate::net::tap::Way;
-use crate::sip::syntax::ip_of;
+use crate::net::tap::PacketDirection;
+use crate::sip::syntax::parse_ip;
 use crate::ss7::PointCode;
 use crate::ss7::map::{Component, Operation};
 
@@ -38,7 +38,7 @@ impl Roles {
             // on that connection names the server's listening address.
             let sent_by = message
                 .top_via()
-                .and_then(|via| Some(SocketAddr::new(ip_of(via.host)?, via.port.unwrap_or(5060))));
+                .and_then(|via| Some(SocketAddr::new(parse_ip(via.host)?, via.port.unwrap_or(5060))));
             if message.status().is_none() && sent_by == Some(server) && step.from.ip() == server.ip() {
                 roles.sockets.insert(step.from);
             }
@@ -48,20 +48,19 @@ impl Roles {
 
     /// Says whether the server sent or received this step. Returns `None` for a step between two other
     /// parties.
-    #[deprecated = "way->direction"]
-    pub fn way(&self, step: &Step) -> Option<Way> {
+    pub fn direction(&self, step: &Step) -> Option<PacketDirection> {
         let is_server =
             |address: SocketAddr| self.sockets.contains(&address) || self.host == Some(address.ip());
         let is_own = |point_code| Some(point_code) == self.point_code;
         let [is_from_server, is_to_server] = match &step.content {
             Content::Sip(_) => [step.from, step.to].map(is_server),
             Content::Ss7(signal) => [signal.from.point_code, signal.to.point_code].map(is_own),
-            Content::Call { .. } => return Some(Way::Received),
-            Content::Reply { .. } => return Some(Way::Sent),
+            Content::ApiRequest { .. } => return Some(PacketDirection::Received),
+            Content::ApiResponse { .. } => return Some(PacketDirection::Sent),
         };
         match (is_from_server, is_to_server) {
-            (true, false) => Some(Way::Sent),
-            (false, true) => Some(Way::Received),
+            (true, false) => Some(PacketDirection::Sent),
+            (false, true) => Some(PacketDirection::Received),
             _ => None,
         }
     }

@@ -26,7 +26,7 @@ pub struct Signal {
 }
 
 /// Reads a returned TC-BEGIN of which only the start has come back, as an empty TC-BEGIN with the same ID.
-fn truncated_begin(unit: &sccp::Unit) -> Option<TcapMessage> {
+fn truncated_begin(unit: &sccp::Indication) -> Option<TcapMessage> {
     let is_returned_begin = unit.return_cause.is_some() && unit.data.starts_with(&[tcap::BEGIN]);
     let otid = tcap::returned_otid(&unit.data).filter(|_| is_returned_begin)?.into();
     Some(TcapMessage::Begin(tcap::Begin { otid, dialogue_portion: None, components: None }))
@@ -40,7 +40,7 @@ impl Signal {
         let data =
             M3uaMessage::decode(message).ok()?.protocol_data().ok().filter(|data| data.si == SERVICE_SCCP)?;
         reassembler.handle_timeout(now);
-        let unit = reassembler.receive(now, PointCode(data.opc), &data.user_data).ok()??;
+        let unit = reassembler.handle_message(now, PointCode(data.opc), &data.user_data).ok()??;
         Some(Self {
             tcap: tcap::decode(&unit.data).ok().or_else(|| truncated_begin(&unit))?,
             from: Party { point_code: PointCode(data.opc), address: unit.calling },
@@ -56,7 +56,7 @@ impl Signal {
         let calling = &self.from.address;
         let units = match self.return_cause {
             Some(cause) => {
-                sccp::returned(cause, called.clone(), calling.clone(), data).map(|unit| vec![unit])
+                sccp::encode_udts(cause, called.clone(), calling.clone(), data).map(|unit| vec![unit])
             }
             None => sccp::encode(called, calling, &data, rand::random()),
         };
@@ -104,8 +104,7 @@ impl Signal {
     }
 
     /// Returns the TCAP components of a Begin, a Continue or an End, for editing.
-    #[deprecated = "raw_components->tcap_components_mut"]
-    pub fn raw_components(&mut self) -> Option<&mut Vec<tcap::Component>> {
+    pub fn tcap_components_mut(&mut self) -> Option<&mut Vec<tcap::Component>> {
         match &mut self.tcap {
             TcapMessage::Begin(tcap::Begin { components, .. })
             | TcapMessage::Continue(tcap::Continue { components, .. })
@@ -117,7 +116,7 @@ impl Signal {
     /// Calls `edit` on each component that can be decoded as MAP. Only a component that `edit` changes is
     /// encoded again, so the others keep their octets.
     pub fn edit_components(&mut self, mut edit: impl FnMut(&mut Component)) {
-        for raw in self.raw_components().into_iter().flatten() {
+        for raw in self.tcap_components_mut().into_iter().flatten() {
             let Ok(before) = Component::from_tcap(raw) else { continue };
             let mut after = before.clone();
             edit(&mut after);

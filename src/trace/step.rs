@@ -18,8 +18,7 @@ const MAX_PENDING_REQUESTS: usize = 65_536;
 
 /// Says where a message or an error is in a trace file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[deprecated = "Place->Position"]
-pub enum Place {
+pub enum Position {
     /// There is no position: the message is live traffic, or the error concerns the whole file.
     #[default]
     Nowhere,
@@ -29,7 +28,7 @@ pub enum Place {
     Line(usize),
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for Position {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Nowhere => write!(f, "the start"),
@@ -43,8 +42,7 @@ impl fmt::Display for Place {
 #[derive(Clone)]
 pub struct Step {
     /// Where the message is in the file that it was read from.
-    #[deprecated = "place->position"]
-    pub place: Place,
+    pub position: Position,
     /// When the message was seen. The starting point depends on the file's format, so only differences
     /// between steps have a meaning.
     pub at: Duration,
@@ -61,11 +59,9 @@ pub enum Content {
     /// A whole TCAP message with its addresses.
     Ss7(Box<Signal>),
     /// An HTTP request to the API that acts on a dialogue.
-    #[deprecated = "Call->ApiRequest"]
-    Call { method: String, path: String, body: Value },
+    ApiRequest { method: String, path: String, body: Value },
     /// The API's response to such a request.
-    #[deprecated = "Reply->ApiResponse"]
-    Reply { status: u16, body: Value },
+    ApiResponse { status: u16, body: Value },
 }
 
 impl Content {
@@ -87,10 +83,10 @@ impl Content {
         let mut words = str::from_utf8(message.split(|byte| *byte == b'\n').next()?).ok()?.split_whitespace();
         match (words.next()?, words.next()?) {
             (method @ ("POST" | "DELETE"), path) if path.starts_with("/v1/dialogues") => {
-                Some(Self::Call { method: method.to_owned(), path: path.to_owned(), body })
+                Some(Self::ApiRequest { method: method.to_owned(), path: path.to_owned(), body })
             }
             (version, status) if version.starts_with("HTTP/") => {
-                Some(Self::Reply { status: status.parse().ok().filter(|status| *status >= 200)?, body })
+                Some(Self::ApiResponse { status: status.parse().ok().filter(|status| *status >= 200)?, body })
             }
             _ => None,
         }
@@ -99,8 +95,8 @@ impl Content {
     /// Returns the start line and the JSON body of an API request or response, or `None` for SIP and SS7.
     pub fn http_parts(&self) -> Option<(String, String)> {
         let (line, body) = match self {
-            Self::Call { method, path, body } => (format!("{method} {path} HTTP/1.1"), body),
-            Self::Reply { status, body } => (format!("HTTP/1.1 {status}"), body),
+            Self::ApiRequest { method, path, body } => (format!("{method} {path} HTTP/1.1"), body),
+            Self::ApiResponse { status, body } => (format!("HTTP/1.1 {status}"), body),
             Self::Sip(_) | Self::Ss7(_) => return None,
         };
         Some((line, if body.is_null() { String::new() } else { body.to_string() }))
@@ -119,8 +115,7 @@ pub struct Assembler {
 
 impl Assembler {
     /// Takes the next packet, and returns the step that it completes, if any.
-    #[deprecated = "step->handle_packet"]
-    pub fn step(&mut self, file_position: Place, packet: Packet) -> Option<Step> {
+    pub fn handle_packet(&mut self, file_position: Position, packet: Packet) -> Option<Step> {
         let Packet { protocol, at, from, to, data } = packet;
         let content = match protocol {
             Protocol::Sip => Message::parse(&data).map(|_| Content::Sip(data))?,
@@ -128,12 +123,12 @@ impl Assembler {
             Protocol::Http => Content::of_http(&data)?,
         };
         match content {
-            Content::Call { .. } => {
+            Content::ApiRequest { .. } => {
                 if self.pending_requests.len() < MAX_PENDING_REQUESTS {
                     self.pending_requests.insert((from, to));
                 }
             }
-            Content::Reply { .. } => {
+            Content::ApiResponse { .. } => {
                 let was_pending = self.pending_requests.remove(&(to, from));
                 if !was_pending {
                     return None;
@@ -141,6 +136,6 @@ impl Assembler {
             }
             Content::Sip(_) | Content::Ss7(_) => {}
         }
-        Some(Step { place: file_position, at, from, to, content })
+        Some(Step { position: file_position, at, from, to, content })
     }
 }

@@ -12,7 +12,7 @@ use super::describe::describe;
 use super::record::{Recorder, Selection, Settings};
 use super::tracker::LegTracker;
 use super::*;
-use crate::net::tap::{Packet, Protocol, Tap, Way};
+use crate::net::tap::{Packet, PacketDirection, Protocol, Tap};
 
 const ANNEX_A2: &str = include_str!("../../sip-traces/annex-a2.trace");
 const UDCP: &str = include_str!("../../sip-traces/udcp.trace");
@@ -71,7 +71,11 @@ fn every_link_layer_is_read_among_other_traffic() {
     ] {
         let frames = [udp(b"\x80\x00 media"), vec![0xff; 9], udp(BYE), udp(b"\r\n\r\n")];
         let read = steps(pcap(link, &frames.map(|frame| [&header[..], &frame].concat()))).unwrap();
-        assert_eq!((shown(&read), read[0].place), (vec!["BYE".to_owned()], Place::Frame(3)), "{link:?}");
+        assert_eq!(
+            (shown(&read), read[0].position),
+            (vec!["BYE".to_owned()], Position::Frame(3)),
+            "{link:?}"
+        );
     }
     assert!(steps(pcap(DataLink::IEEE802_11, &[udp(BYE)])).err().unwrap().contains("link type"));
 }
@@ -186,9 +190,9 @@ fn recorded(trace: &str, selection: Selection, limits: FileLimits) -> Vec<Vec<St
         };
         for data in messages {
             let packet = Packet { protocol, at: step.at, from: step.from, to: step.to, data };
-            recorder.observe(
+            recorder.handle_packet(
                 Instant::now(),
-                roles.way(step).unwrap_or(Way::Received),
+                roles.direction(step).unwrap_or(PacketDirection::Received),
                 packet,
                 crate::ussd::Numbering::NONE,
                 Clone::clone,

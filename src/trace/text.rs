@@ -17,7 +17,7 @@ use super::describe::{Description, describe};
 use super::error::{ReadError, push_step};
 use super::party::Party;
 use super::sip_text::SipText;
-use super::{Content, Place, Signal, Step};
+use super::{Content, Position, Signal, Step};
 use crate::sip::Header;
 use crate::ss7::tcap;
 use crate::ussi::xml::Document;
@@ -63,7 +63,7 @@ impl Entry {
             Content::Ss7(signal) => {
                 Self { kind: "ss7", comment: Some(describe(content)), message: write_signal(signal) }
             }
-            Content::Call { .. } | Content::Reply { .. } => {
+            Content::ApiRequest { .. } | Content::ApiResponse { .. } => {
                 let message = content.http_parts().map(|(line, body)| format!("{line}\n\n{body}"));
                 Self { kind: "http", comment: None, message: message.unwrap_or_default() }
             }
@@ -120,7 +120,7 @@ pub fn read(text: &str, steps: &mut Vec<Step>) -> Result<(), ReadError> {
     let is_comment_or_blank = |(_, line): &(usize, &str)| line.starts_with('#') || line.trim().is_empty();
     let mut lines = (1..).zip(text.lines()).skip_while(is_comment_or_blank).peekable();
     while let Some((number, heading)) = lines.next() {
-        let error = |cause: &str| ReadError::new(Place::Line(number), cause);
+        let error = |cause: &str| ReadError::new(Position::Line(number), cause);
         let Heading { at, kind, from, to } = read_heading(heading).ok_or_else(|| error(HEADING_HELP))?;
         let message_lines = std::iter::from_fn(|| lines.next_if(|(_, line)| !line.starts_with(MARK)));
         let message_lines = message_lines.skip_while(is_comment_or_blank).map(|(_, line)| {
@@ -142,7 +142,7 @@ pub fn read(text: &str, steps: &mut Vec<Step>) -> Result<(), ReadError> {
         };
         push_step(
             steps,
-            Step { place: Place::Line(number), at, from, to, content: content.map_err(error)? },
+            Step { position: Position::Line(number), at, from, to, content: content.map_err(error)? },
         )?;
     }
     Ok(())

@@ -89,12 +89,12 @@ fn keys_and_opening(step: &Step, numbering: &Numbering) -> (Vec<String>, Option<
             (keys, signal.is_begin().then(|| opening(signal.subscriber(numbering), Purpose::Other)))
         }
         // The first API request has no dialogue ID yet, so the client's address links it to its response.
-        Content::Call { path, body, .. } => {
+        Content::ApiRequest { path, body, .. } => {
             let to = body["to"].as_str().and_then(|to| identity::parse(to, numbering).ok());
             let keys = path.split('/').nth(3).map(dialogue_key).into_iter().chain([step.from.to_string()]);
             (keys.collect(), to.map(|to| opening(to, Purpose::Push)))
         }
-        Content::Reply { body, .. } => {
+        Content::ApiResponse { body, .. } => {
             ([step.to.to_string()].into_iter().chain(body["id"].as_str().map(dialogue_key)).collect(), None)
         }
     }

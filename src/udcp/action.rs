@@ -21,8 +21,7 @@ pub enum Action {
     /// A whole datagram has arrived (UDCP-Data.ind). `more` is the MTS flag of the PDU that completed it.
     Data { datagram: Datagram, more: bool },
     /// The peer sent RR, which means that it has nothing to send.
-    #[deprecated = "Polled->ReceiveReady"]
-    Polled,
+    ReceiveReady,
     /// The peer sent an Error PDU (UDCP-Error.ind).
     Error(ErrorCode),
     /// The dialogue has been released (UDCP-Release.ind). The datagram, if any, arrived with the release.

@@ -21,7 +21,7 @@ pub use action::Action;
 pub use pdu::{Address, ErrorCode, Pdu, ReleaseCode};
 pub use provider::Provider;
 pub use settings::{Settings, Side};
-pub use ussd_string::{Unit, is_from_network, split_service_code};
+pub use ussd_string::{UserData, is_udcp_from_network, split_service_code};
 pub use wdp::{Datagram, Payload, Ports};
 
 #[cfg(test)]

@@ -24,8 +24,7 @@ pub enum Address {
 impl Address {
     /// Encodes an MSISDN as a GSM 03.40 address field: the number of digits, the type "international E.164",
     /// and the digits in semi-octets.
-    #[deprecated = "of_number->from_msisdn"]
-    pub fn of_number(number: Msisdn) -> Self {
+    pub fn from_msisdn(number: Msisdn) -> Self {
         let digits = number.digits().as_bytes();
         let semi_octets =
             digits.chunks(2).map(|pair| (pair[0] & 0x0f) | pair.get(1).map_or(0xf0, |digit| digit << 4));
@@ -33,8 +32,7 @@ impl Address {
     }
 
     /// Returns the address type from table 4, and the octets of the address.
-    #[deprecated = "parts->type_and_octets"]
-    pub fn parts(&self) -> (u8, Vec<u8>) {
+    pub fn type_and_octets(&self) -> (u8, Vec<u8>) {
         match self {
             Self::Ip(IpAddr::V4(address)) => (0, address.octets().into()),
             Self::Ip(IpAddr::V6(address)) => (1, address.octets().into()),
@@ -85,8 +83,7 @@ pub enum ReleaseCode {
 impl ReleaseCode {
     /// Returns true if the release ends only this USSD dialogue, so that the exchange of datagrams may
     /// continue in a new dialogue.
-    #[deprecated = "is_pause->is_resumable"]
-    pub fn is_pause(self) -> bool {
+    pub fn is_resumable(self) -> bool {
         matches!(self, Self::Timeout | Self::Idle)
     }
 }
@@ -112,7 +109,9 @@ impl Pdu {
         match self {
             Self::Data { more, address } => {
                 let more = if *more { MORE_TO_SEND } else { 0 };
-                let Some((kind, data)) = address.as_ref().map(Address::parts) else { return vec![more] };
+                let Some((kind, data)) = address.as_ref().map(Address::type_and_octets) else {
+                    return vec![more];
+                };
                 [&[1 << 5 | more, kind << 5 | data.len() as u8], &data[..]].concat()
             }
             Self::ReceiveReady => vec![2 << 5],

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use super::action::Action;
 use super::pdu::{ErrorCode, Pdu, ReleaseCode};
 use super::settings::{Settings, Side};
-use super::ussd_string::{Unit, WAP_DCS, pack_service_code};
+use super::ussd_string::{UserData, WAP_DCS, pack_service_code};
 use super::wdp::{self, Datagram, Reassembler};
 use crate::ussd::dcs::{Coded, UNSPECIFIED_LANGUAGE};
 use crate::util::table::earliest;
@@ -52,7 +52,7 @@ pub struct Provider {
     /// When the dialogue is due for release, to refresh the network's USSD timer.
     refresh_at: Option<Instant>,
     /// OutBuf: the segments that are waiting for our turn.
-    buffer: VecDeque<Unit>,
+    buffer: VecDeque<UserData>,
     /// ReleaseDlg: the release that the user has requested, to be sent on our next turn.
     release_requested: Option<ReleaseCode>,
     /// True if the dialogue is to be released once the buffer is empty.
@@ -150,8 +150,7 @@ impl Provider {
     }
 
     /// Returns true if some, but not all, of a datagram's segments have arrived.
-    #[deprecated = "is_in_mid_datagram->is_reassembling"]
-    pub fn is_in_mid_datagram(&self) -> bool {
+    pub fn is_reassembling(&self) -> bool {
         self.reassembler.is_reassembling()
     }
 
@@ -175,7 +174,7 @@ impl Provider {
     /// accompanied it. Buffered data is kept only if the release is resumable.
     fn close(&mut self, code: ReleaseCode, last: Option<Coded>, datagram: Option<Datagram>) {
         self.set_closed();
-        if !code.is_pause() {
+        if !code.is_resumable() {
             self.discard();
         }
         self.actions.extend([Action::End(last), Action::Released(code, datagram)]);
@@ -185,8 +184,7 @@ impl Provider {
     ///
     /// Buffered data will begin a new dialogue (7.6.1), unless the peer never answered in the lost dialogue
     /// or the user was releasing it. Data that was already sent is not sent again.
-    #[deprecated = "handle_lost->handle_dialogue_lost"]
-    pub fn handle_lost(&mut self) {
+    pub fn handle_dialogue_lost(&mut self) {
         if !self.has_received || self.release_requested.or(self.release_sent) == Some(ReleaseCode::User) {
             self.discard();
         }
@@ -195,8 +193,7 @@ impl Provider {
 
     /// Handles the peer's orderly end of the USSD dialogue. If the peer sent no RD, the end is treated as an
     /// RD, and a datagram in the final string is reported with that release.
-    #[deprecated = "handle_ended->handle_dialogue_ended"]
-    pub fn handle_ended(&mut self) {
+    pub fn handle_dialogue_ended(&mut self) {
         if self.state == State::Closed {
             return;
         }
@@ -205,18 +202,18 @@ impl Provider {
             Some(Action::Data { datagram, .. }) => Some(datagram),
             _ => None,
         };
-        self.actions.retain(|action| !matches!(action, Action::Continue(_) | Action::Polled));
+        self.actions.retain(|action| !matches!(action, Action::Continue(_) | Action::ReceiveReady));
         self.close(self.release_sent.unwrap_or(ReleaseCode::Unknown), None, datagram);
     }
 
     /// Builds a USSD string with this side's prefix and data coding scheme.
-    fn encode_string(&self, user_data: &Unit, is_first: bool) -> Coded {
+    fn encode_string(&self, user_data: &UserData, is_first: bool) -> Coded {
         let dcs = if self.side == Side::Mobile { UNSPECIFIED_LANGUAGE } else { WAP_DCS };
         Coded { dcs, octets: [self.prefix(is_first), user_data.encode(self.settings.iei)].concat() }
     }
 
     /// Sends a string, which passes the turn to the peer. Begins a dialogue if there is none.
-    fn send_string(&mut self, now: Instant, user_data: &Unit) {
+    fn send_string(&mut self, now: Instant, user_data: &UserData) {
         let is_first = self.state == State::Closed;
         let string = self.encode_string(user_data, is_first);
         self.actions.push_back(if is_first { Action::Begin(string) } else { Action::Continue(string) });
@@ -226,7 +223,7 @@ impl Provider {
     /// Sends an RD (7.7.2). The side that began the dialogue then waits for the peer's RD. The other side
     /// owes the final result, so its RD ends the dialogue at once.
     fn send_release(&mut self, now: Instant, code: ReleaseCode) {
-        let user_data = Unit::from_pdu(Pdu::Release(code));
+        let user_data = UserData::from_pdu(Pdu::Release(code));
         if self.initiator == self.side {
             self.release_sent = Some(code);
             self.send_string(now, &user_data);
@@ -262,8 +259,7 @@ impl Provider {
 
     /// Processes a USSD string from the peer, and ignores it if it is not the peer's turn. The caller must
     /// first remove the service code from a mobile's first string.
-    #[deprecated = "receive->handle_string"]
-    pub fn receive(&mut self, now: Instant, string: &[u8]) {
+    pub fn handle_string(&mut self, now: Instant, string: &[u8]) {
         match self.state {
             State::Closed => {
                 self.open(now, if self.side == Side::Mobile { Side::Network } else { Side::Mobile })
@@ -274,13 +270,13 @@ impl Provider {
         self.state = State::AwaitingUser { deadline: now + self.settings.idle_timer };
         self.has_received = true;
         let after_nei = if self.side == Side::Mobile { string.get(1..).unwrap_or_default() } else { string };
-        if let Err(code) = Unit::decode(after_nei, self.settings.iei)
+        if let Err(code) = UserData::decode(after_nei, self.settings.iei)
             .and_then(|user_data| self.handle_user_data(now, user_data))
         {
             // Errors count towards MaxNumOfRR, so that two sides that cannot understand each other eventually
             // release the dialogue.
             if self.count_rr() {
-                self.send_string(now, &Unit::from_pdu(Pdu::Error(code)));
+                self.send_string(now, &UserData::from_pdu(Pdu::Error(code)));
             } else {
                 self.send_release(now, ReleaseCode::Unknown);
             }
@@ -304,7 +300,7 @@ impl Provider {
     fn handle_user_data(
         &mut self,
         now: Instant,
-        Unit { pdu, elements, data }: Unit,
+        UserData { pdu, elements, data }: UserData,
     ) -> Result<(), ErrorCode> {
         match pdu {
             Pdu::Data { address: Some(_), .. } if !self.settings.external_addressing => {
@@ -315,11 +311,11 @@ impl Provider {
                 self.actions.extend(datagram.map(|datagram| Action::Data { datagram, more }));
                 self.num_of_rr = 0;
                 if !self.send_pending(now) && more {
-                    self.send_string(now, &Unit::from_pdu(Pdu::ReceiveReady));
+                    self.send_string(now, &UserData::from_pdu(Pdu::ReceiveReady));
                 }
             }
             Pdu::ReceiveReady => {
-                self.actions.push_back(Action::Polled);
+                self.actions.push_back(Action::ReceiveReady);
                 if !self.send_pending(now) && !self.count_rr() {
                     self.send_release(now, ReleaseCode::Idle);
                 }
@@ -340,7 +336,7 @@ impl Provider {
                     .then(|| self.reassembler.handle_segment(now, None, &elements, data).ok()?)
                     .flatten();
                 let answer = (self.initiator != self.side)
-                    .then(|| self.encode_string(&Unit::from_pdu(Pdu::Release(code)), false));
+                    .then(|| self.encode_string(&UserData::from_pdu(Pdu::Release(code)), false));
                 // The peer's answer to our RD need not repeat the release code, so an unknown code is
                 // replaced by the code that we sent.
                 self.close(
@@ -355,8 +351,7 @@ impl Provider {
 
     /// Returns the next action for the caller to carry out. If none is queued, this first sends any pending
     /// data or release and runs the timers, so it must also be called at [`Self::next_deadline`].
-    #[deprecated = "poll->poll_action"]
-    pub fn poll(&mut self, now: Instant) -> Option<Action> {
+    pub fn poll_action(&mut self, now: Instant) -> Option<Action> {
         if self.actions.is_empty() {
             match self.state {
                 State::Closed if self.buffer.is_empty() => self.is_finishing = false,
@@ -366,12 +361,12 @@ impl Provider {
                 }
                 State::AwaitingUser { deadline } => {
                     if !self.send_pending(now) && deadline <= now {
-                        self.send_string(now, &Unit::from_pdu(Pdu::ReceiveReady));
+                        self.send_string(now, &UserData::from_pdu(Pdu::ReceiveReady));
                     }
                 }
                 State::AwaitingPeer { deadline } if deadline <= now => {
                     self.discard();
-                    self.handle_lost();
+                    self.handle_dialogue_lost();
                     self.actions.push_back(Action::Abort);
                 }
                 State::AwaitingPeer { .. } => {}

@@ -41,16 +41,17 @@ fn describe(from: Side, action: &Action) -> Option<String> {
         Action::Abort => return Some("abort".into()),
         Action::Data { .. } => return Some("ind".into()),
         Action::Error(code) => return Some(format!("error {code:?}")),
-        Action::Polled | Action::Released(..) => return None,
+        Action::ReceiveReady | Action::Released(..) => return None,
     };
-    let pdu =
-        match Unit::decode(&received(from, action)?[usize::from(from == Side::Network)..], 0x80).unwrap().pdu
-        {
-            Pdu::Data { more, .. } => if more { "Data+" } else { "Data" }.to_owned(),
-            Pdu::ReceiveReady => "RR".to_owned(),
-            Pdu::Error(code) => format!("Error {code:?}"),
-            Pdu::Release(code) => format!("RD {code:?}"),
-        };
+    let pdu = match UserData::decode(&received(from, action)?[usize::from(from == Side::Network)..], 0x80)
+        .unwrap()
+        .pdu
+    {
+        Pdu::Data { more, .. } => if more { "Data+" } else { "Data" }.to_owned(),
+        Pdu::ReceiveReady => "RR".to_owned(),
+        Pdu::Error(code) => format!("Error {code:?}"),
+        Pdu::Release(code) => format!("RD {code:?}"),
+    };
     Some(format!("{operation} {pdu}"))
 }
 
@@ -69,17 +70,18 @@ fn play(side: Side, script: &str) -> String {
             "req" => provider.send(datagram(b"x")).unwrap(),
             "rel" => provider.release(),
             "fin" => provider.finish(),
-            "lost" => provider.handle_lost(),
+            "lost" => provider.handle_dialogue_lost(),
             "IT" => now += Duration::from_secs(2),
             "9min" => now += Duration::from_secs(540),
-            "Data" => provider.receive(now, &pdu(0x00)),
-            "Data+" => provider.receive(now, &pdu(0x04)),
-            "RR" => provider.receive(now, &pdu(0x40)),
-            "RD" => provider.receive(now, &pdu(0x83)),
-            octet => provider.receive(now, &pdu(u8::from_str_radix(octet, 16).unwrap())),
+            "Data" => provider.handle_string(now, &pdu(0x00)),
+            "Data+" => provider.handle_string(now, &pdu(0x04)),
+            "RR" => provider.handle_string(now, &pdu(0x40)),
+            "RD" => provider.handle_string(now, &pdu(0x83)),
+            octet => provider.handle_string(now, &pdu(u8::from_str_radix(octet, 16).unwrap())),
         }
-        last =
-            std::iter::from_fn(|| provider.poll(now)).filter_map(|action| describe(side, &action)).collect();
+        last = std::iter::from_fn(|| provider.poll_action(now))
+            .filter_map(|action| describe(side, &action))
+            .collect();
     }
     last.join(", ")
 }
@@ -211,9 +213,9 @@ fn table_8_and_7_6_errors() {
     );
     let mut old =
         Provider::new(Side::Network, Settings { external_addressing: false, ..Settings::new(String::new()) });
-    old.receive(Instant::now(), &hex::decode("0908800620047f000009").unwrap());
+    old.handle_string(Instant::now(), &hex::decode("0908800620047f000009").unwrap());
     assert_eq!(
-        describe(Side::Network, &old.poll(Instant::now()).unwrap()).unwrap(),
+        describe(Side::Network, &old.poll_action(Instant::now()).unwrap()).unwrap(),
         "send Error ExternalAddressingNotSupported"
     );
 }
@@ -257,9 +259,9 @@ impl Pair {
     /// neither an action nor a deadline.
     fn step(&mut self) -> bool {
         for (index, side) in [Side::Mobile, Side::Network].into_iter().enumerate() {
-            let Some(action) = self.sides[index].poll(self.now) else { continue };
+            let Some(action) = self.sides[index].poll_action(self.now) else { continue };
             if let Some(string) = received(side, &action) {
-                self.sides[1 - index].receive(self.now, &string);
+                self.sides[1 - index].handle_string(self.now, &string);
                 self.wire.push((side, action));
             } else if let Action::Data { datagram, .. } = action {
                 self.delivered[index].push(datagram);
@@ -306,7 +308,7 @@ fn the_three_address_types_are_written_as_table_4_has_them() {
     for (address, octets) in [
         (Address::Ip("127.0.0.9".parse().unwrap()), "24 04 7f000009"),
         (Address::Ip("::1".parse().unwrap()), "24 30 00000000000000000000000000000001"),
-        (Address::of_number("+15550100001".parse().unwrap()), "24 48 0b91 5155100000f1"),
+        (Address::from_msisdn("+15550100001".parse().unwrap()), "24 48 0b91 5155100000f1"),
     ] {
         let pdu = Pdu::Data { more: true, address: Some(address) };
         let octets = hex::decode(octets.replace(' ', "")).unwrap();
@@ -407,8 +409,8 @@ proptest! {
         let now = Instant::now();
         for string in strings {
             let _ = split_service_code(&string);
-            provider.receive(now, &string);
-            while provider.poll(now).is_some() {}
+            provider.handle_string(now, &string);
+            while provider.poll_action(now).is_some() {}
         }
     }
 }

@@ -27,14 +27,13 @@ fn is_wap_dcs(dcs: u8) -> bool {
 /// scheme, and allows any cell broadcast scheme (6.3 of that edition). A string with another scheme therefore
 /// counts as UDCP only if its PDU is valid and its UDL covers the whole string, apart from at most one octet
 /// of padding.
-#[deprecated = "is_from_network->is_udcp_from_network"]
-pub fn is_from_network(string: &Coded, iei: u8) -> bool {
+pub fn is_udcp_from_network(string: &Coded, iei: u8) -> bool {
     let Some((_nei, user_data)) = string.octets.split_first() else { return false };
     if is_wap_dcs(string.dcs) {
-        return Unit::has_element(user_data, iei);
+        return UserData::has_element(user_data, iei);
     }
     let padding = user_data.first().and_then(|udl| user_data.len().checked_sub(1 + usize::from(*udl)));
-    matches!(padding, Some(0 | 1)) && Unit::decode(user_data, iei).is_ok()
+    matches!(padding, Some(0 | 1)) && UserData::decode(user_data, iei).is_ok()
 }
 
 /// An information element of the user data header: its identifier (IEI) and its data.
@@ -42,10 +41,9 @@ pub type Element = (u8, Vec<u8>);
 
 /// The content of one USSD string after the service code or NEI: a UDCP PDU, other information elements, and
 /// data.
-#[deprecated = "Unit->UserData"]
 #[derive(Clone, PartialEq, Eq)]
 #[cfg_attr(test, derive(Debug))]
-pub struct Unit {
+pub struct UserData {
     pub pdu: Pdu,
     /// The information elements other than the UDCP element, such as WDP's ports.
     pub elements: Vec<Element>,
@@ -53,7 +51,7 @@ pub struct Unit {
     pub data: Vec<u8>,
 }
 
-impl Unit {
+impl UserData {
     /// Creates user data that holds only a PDU.
     pub fn from_pdu(pdu: Pdu) -> Self {
         Self { pdu, elements: Vec::new(), data: Vec::new() }

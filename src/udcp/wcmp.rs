@@ -45,7 +45,7 @@ pub fn echo_reply(address: Option<Address>, message: &[u8]) -> Option<Datagram> 
 /// `ports`.
 pub fn prohibited(address: Option<Address>, ports: Option<Ports>) -> Datagram {
     let ports = ports.unwrap_or(Ports { destination: 0, source: 0 });
-    let (kind, data) = address.as_ref().map(Address::parts).unwrap_or_default();
+    let (kind, data) = address.as_ref().map(Address::type_and_octets).unwrap_or_default();
     let message = [
         &[DESTINATION_UNREACHABLE, ADMINISTRATIVELY_PROHIBITED][..],
         &ports.destination.to_be_bytes(),

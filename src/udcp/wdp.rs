@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use super::pdu::{Address, ErrorCode, Pdu};
-use super::ussd_string::{Element, Unit};
+use super::ussd_string::{Element, UserData};
 
 /// The IEI of a segment's concatenation element, with an 8-bit reference number.
 const CONCATENATION_8: u8 = 0x00;
@@ -64,7 +64,7 @@ impl Ports {
     }
 }
 
-impl Unit {
+impl UserData {
     /// Returns the ports in the header. If there are several port elements, the last applies, as it does in
     /// reassembly.
     pub fn ports(&self) -> Option<Ports> {
@@ -95,8 +95,8 @@ pub struct Datagram {
 /// Splits a datagram into segments that each encode to at most `max_len` octets and share the reference
 /// number `reference`. A datagram that fits in one string gets no concatenation element. Returns `None` if
 /// the header leaves too little space, or if more than 255 segments would be needed.
-pub fn segment(datagram: Datagram, max_len: usize, reference: u8) -> Option<Vec<Unit>> {
-    let mut template = Unit::from_pdu(Pdu::Data { more: false, address: datagram.address });
+pub fn segment(datagram: Datagram, max_len: usize, reference: u8) -> Option<Vec<UserData>> {
+    let mut template = UserData::from_pdu(Pdu::Data { more: false, address: datagram.address });
     let data = match datagram.payload {
         Payload::Wcmp(message) => {
             template.elements.push((WCMP, message));
@@ -109,14 +109,14 @@ pub fn segment(datagram: Datagram, max_len: usize, reference: u8) -> Option<Vec<
     };
     let capacity = max_len.checked_sub(template.encode(0).len())?;
     if data.len() <= capacity {
-        return Some(vec![Unit { data, ..template }]);
+        return Some(vec![UserData { data, ..template }]);
     }
     let segments = data.chunks(capacity.checked_sub(CONCATENATION_8_LEN).filter(|len| *len > 0)?);
     let total = u8::try_from(segments.len()).ok()?;
     let numbered = |(segment, number): (&[u8], u8)| {
         let elements =
             [template.elements.clone(), vec![(CONCATENATION_8, vec![reference, total, number])]].concat();
-        Unit { pdu: template.pdu.clone(), elements, data: segment.to_vec() }
+        UserData { pdu: template.pdu.clone(), elements, data: segment.to_vec() }
     };
     Some(segments.zip(1..=total).map(numbered).collect())
 }

@@ -21,8 +21,7 @@ pub enum CodeClass {
 impl<'a> DialString<'a> {
     /// Turns a stem into the code as people write it, so that `*135` becomes `*135#`. A short code that is
     /// only digits gets no `#`.
-    #[deprecated = "closed->to_code"]
-    pub fn closed(self) -> String {
+    pub fn to_code(self) -> String {
         [self.0, if self.0.starts_with(['*', '#']) { "#" } else { "" }].concat()
     }
 
@@ -63,8 +62,7 @@ impl<'a> DialString<'a> {
     }
 
     /// Whether the string starts with `stem`, and then either ends or continues with `*` or `#`.
-    #[deprecated = "is_under->has_stem"]
-    pub fn is_under(self, stem: &str) -> bool {
+    pub fn has_stem(self, stem: &str) -> bool {
         self.0.strip_prefix(stem).is_some_and(|rest| rest.is_empty() || rest.starts_with(['*', '#']))
     }
 

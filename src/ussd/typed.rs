@@ -23,7 +23,7 @@ pub struct Typed(Vec<Box<str>>);
 /// `stems` are the codes that routes name, without their final `#`. Such a code is shown whole, even a shared
 /// code such as `*384*70421#` that looks as if it held input.
 pub fn masked_dial_string(text: &str, stems: &[impl AsRef<str>]) -> String {
-    let matching = stems.iter().map(AsRef::as_ref).filter(|stem| DialString(text.trim()).is_under(stem));
+    let matching = stems.iter().map(AsRef::as_ref).filter(|stem| DialString(text.trim()).has_stem(stem));
     if let Some(stem) = matching.max_by_key(|stem| stem.len()) {
         let has_input = !matches!(&text.trim()[stem.len()..], "" | "#");
         return if has_input { format!("{stem}*{MASK}#") } else { text.trim().to_owned() };
@@ -39,20 +39,18 @@ pub fn masked_dial_string(text: &str, stems: &[impl AsRef<str>]) -> String {
 
 impl Typed {
     /// Remembers the inputs in a dial string, and returns the dial string as [`masked_dial_string`] masks it.
-    #[deprecated = "dialled->record_dial_string"]
-    pub fn dialled(&mut self, text: &str, stems: &[impl AsRef<str>]) -> String {
+    pub fn record_dial_string(&mut self, text: &str, stems: &[impl AsRef<str>]) -> String {
         let masked = masked_dial_string(text, stems);
         if let Some((shown, _)) = masked.split_once(MASK) {
             for input in text.trim().strip_prefix(shown).unwrap_or(text).split(['*', '#']) {
-                self.answered(input);
+                self.record_input(input);
             }
         }
         masked
     }
 
     /// Remembers one input, unless it is too short or is already known.
-    #[deprecated = "answered->record_input"]
-    pub fn answered(&mut self, input: &str) {
+    pub fn record_input(&mut self, input: &str) {
         let input = input.trim();
         if input.len() >= MIN_INPUT_LEN && !self.0.iter().any(|known| **known == *input) {
             self.0.push(input[..input.floor_char_boundary(MAX_INPUT_LEN)].into());
@@ -62,8 +60,7 @@ impl Typed {
 
     /// Returns `screen` with every remembered input masked, the longest input first. If `keep_length` is
     /// true, each mask has as many bytes as the input that it replaces.
-    #[deprecated = "hide_in->mask_in"]
-    pub fn hide_in(&self, screen: &str, keep_length: bool) -> String {
+    pub fn mask_in(&self, screen: &str, keep_length: bool) -> String {
         let mut inputs: Vec<&str> = self.0.iter().map(|input| &**input).collect();
         inputs.sort_by_key(|input| usize::MAX - input.len());
         let hide = |text: String, input: &&str| {
@@ -84,10 +81,10 @@ mod tests {
             let mut typed = Typed::default();
             let long = "y".repeat(300);
             for input in (100..200).map(|n| n.to_string()).chain(["12".to_owned(), long.clone()]) {
-                typed.answered(&input);
+                typed.record_input(&input);
             }
-            assert_eq!(typed.hide_in("168 169 12", false), "168 xxxx 12");
-            assert_eq!(typed.hide_in(&long, false), [MASK, &long[256..]].concat());
+            assert_eq!(typed.mask_in("168 169 12", false), "168 xxxx 12");
+            assert_eq!(typed.mask_in(&long, false), [MASK, &long[256..]].concat());
         });
     }
 }

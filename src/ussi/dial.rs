@@ -20,7 +20,8 @@ impl Dial {
     pub fn read(invite: &Message) -> Result<Self, Refusal> {
         let parts = body::parts(invite)?;
         let document = Document::find(&parts)?;
-        if document.is_none() && !parts.is_empty() && !parts.iter().any(|part| part.is(sdp::MEDIA_TYPE)) {
+        if document.is_none() && !parts.is_empty() && !parts.iter().any(|part| part.has_type(sdp::MEDIA_TYPE))
+        {
             return Err(
                 Refusal::new(415, "the body is neither USSD nor SDP").with(Header::Accept, PROFILE.accept)
             );
@@ -40,6 +41,6 @@ impl Dial {
 fn code_in_uri(text: &str) -> Option<Text> {
     let uri = Uri::parse(text)?;
     let user = uri.bare_user();
-    let is_short_code = uri.params.is("user", "dialstring") && (1..=2).contains(&user.len());
+    let is_short_code = uri.params.has_value("user", "dialstring") && (1..=2).contains(&user.len());
     (user.starts_with(['*', '#']) || user.ends_with('#') || is_short_code).then(|| Text::new(user, None))
 }

@@ -61,7 +61,7 @@ fn msisdn_of(uri: &Uri<'_>, user: &str, numbering: &Numbering) -> Option<Msisdn>
     // never a number if they may be an IMSI.
     let may_be_imsi = digits.len() >= 14 && uri.host.to_ascii_lowercase().ends_with(".3gppnetwork.org");
     let is_number_by_plan = is_plain && numbering.sip_user_is_number(&digits);
-    if !uri.is_tel() && (may_be_imsi || !(uri.params.is("user", "phone") || is_number_by_plan)) {
+    if !uri.is_tel() && (may_be_imsi || !(uri.params.has_value("user", "phone") || is_number_by_plan)) {
         return None;
     }
     match uri.user_params().get("phone-context") {
@@ -122,7 +122,9 @@ pub fn served_user_if_not_asserted(request: &Message, numbering: &Numbering) -> 
 /// The request is refused with 403 if it asserts nobody, or if the served user did not originate it.
 pub fn asserted(request: &Message, numbering: &Numbering) -> Result<Subscriber, Refusal> {
     let served = request.addresses(Header::PServedUser).next();
-    if served.is_some_and(|served| served.params.is("sescase", "term") || served.params.has("orig-cdiv")) {
+    if served
+        .is_some_and(|served| served.params.has_value("sescase", "term") || served.params.has("orig-cdiv"))
+    {
         // Someone else is calling the served user, and must not act on that user's account.
         return Err(Refusal::new(403, "USSD is served only to the originating user"));
     }

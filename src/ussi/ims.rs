@@ -13,7 +13,9 @@ use crate::access::{
     self, AccessEvent, AccessNetwork, Correlation, LegEvent, LegMessage, PushFailure, Release, Unreachable,
 };
 use crate::sip::sdp::Media;
-use crate::sip::{self, Agent, Draft, End, Event, Header, Invitation, Parties, Refusal, Request, SessionId};
+use crate::sip::{
+    self, Agent, Draft, Event, Header, Invitation, Parties, Refusal, Request, SessionEnd, SessionId,
+};
 use crate::ussd::{DialogueId, Language, Screen, Subscriber, Text, Whereabouts};
 use crate::util::table::earliest;
 
@@ -138,11 +140,16 @@ impl Ims {
         }
         let leg = self.agent.data(session).ok_or_else(leg::no_prompt)?;
         let event = leg.take_reply(document)?;
-        self.agent.settle_info(session);
+        self.agent.stop_retransmitting_info(session);
         Ok(Some(event))
     }
 
-    fn handle_end(&mut self, now: Instant, session: SessionId, end: End) -> Option<AccessEvent<DialRequest>> {
+    fn handle_end(
+        &mut self,
+        now: Instant,
+        session: SessionId,
+        end: SessionEnd,
+    ) -> Option<AccessEvent<DialRequest>> {
         let is_taken = self.is_push_taken(session);
         let leg = self.agent.data(session)?;
         let untaken = leg.push.as_ref().filter(|_| !is_taken);
@@ -264,7 +271,7 @@ impl AccessNetwork for Ims {
             Release::WithError(failure) => Document::of_error(failure).to_draft(),
             Release::Plain => Draft::default(),
             // PS data off forbids BYE and CANCEL too (C.2.2.1). The handset ends the dialog itself (D.2.1.1.2).
-            Release::Silent => return self.agent.desert(now, session),
+            Release::Silent => return self.agent.abandon(now, session),
         };
         self.agent.hang_up(now, session, bye);
     }

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::xml::{self, Document};
 use crate::access::{self, LegEvent, LegFailure, PushFailure, PushRefusal, Status};
-use crate::sip::{End, Header, Refusal, Request};
+use crate::sip::{Header, Refusal, Request, SessionEnd};
 use crate::ussd::{DialogueId, Screen, ScreenKind, Text};
 
 /// Whose turn it is. Each side sends one INFO in its turn (TS 24.390 5.1.2.1).
@@ -72,13 +72,13 @@ pub fn read_info(info: &Request) -> Result<Option<Document>, Refusal> {
 }
 
 /// Translates the end of a SIP session. `is_untaken_push` is true if our INVITE never got a 2xx.
-pub fn event_of(end: End, is_untaken_push: bool) -> LegEvent {
+pub fn event_of(end: SessionEnd, is_untaken_push: bool) -> LegEvent {
     match end {
-        End::Bye(bye) => {
+        SessionEnd::Bye(bye) => {
             let error = Document::in_message(&bye).ok().flatten().and_then(|document| document.error);
             error.map_or(LegEvent::HungUp, LegEvent::Error)
         }
-        End::Refused(response) => {
+        SessionEnd::Refused(response) => {
             let status = Status { protocol: "SIP", code: response.status().unwrap_or_default() };
             if is_untaken_push {
                 LegEvent::PushFailed(PushFailure::Refused(push_refusal(status.code), status))
@@ -86,16 +86,18 @@ pub fn event_of(end: End, is_untaken_push: bool) -> LegEvent {
                 LegEvent::Failed(LegFailure::Refused(status))
             }
         }
-        End::Undelivered(why) if !is_untaken_push => {
+        SessionEnd::Undelivered(why) if !is_untaken_push => {
             LegEvent::Failed(LegFailure::Undelivered(why.to_string()))
         }
-        End::Undelivered(why) if why.was_sent() => {
+        SessionEnd::Undelivered(why) if why.was_sent() => {
             LegEvent::PushFailed(PushFailure::NoResponse(why.to_string()))
         }
-        End::Undelivered(why) => LegEvent::PushFailed(PushFailure::Unsent(why.to_string())),
-        End::NoAck | End::Expired if is_untaken_push => LegEvent::PushFailed(PushFailure::NoAnswer),
-        End::NoAck => LegEvent::Failed(LegFailure::Expired("no ACK for the 200")),
-        End::Expired => LegEvent::Failed(LegFailure::Expired("the SIP session timer ran out")),
+        SessionEnd::Undelivered(why) => LegEvent::PushFailed(PushFailure::Unsent(why.to_string())),
+        SessionEnd::NoAck | SessionEnd::Expired if is_untaken_push => {
+            LegEvent::PushFailed(PushFailure::NoAnswer)
+        }
+        SessionEnd::NoAck => LegEvent::Failed(LegFailure::Expired("no ACK for the 200")),
+        SessionEnd::Expired => LegEvent::Failed(LegFailure::Expired("the SIP session timer ran out")),
     }
 }
 

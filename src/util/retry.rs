@@ -16,8 +16,7 @@ pub struct Retry {
 impl Retry {
     /// Records `error`, and returns true if it differs from the previous error. Callers use this to log a
     /// repeated failure only once.
-    #[deprecated = "is_news->is_new_error"]
-    pub fn is_news(&mut self, error: &str) -> bool {
+    pub fn is_new_error(&mut self, error: &str) -> bool {
         std::mem::replace(&mut self.last_error, error.to_owned()) != error
     }
 

@@ -14,8 +14,7 @@ impl Secret {
     }
 
     /// Returns true if `offered` equals this secret.
-    #[deprecated = "is->matches"]
-    pub fn is(&self, offered: &str) -> bool {
+    pub fn matches(&self, offered: &str) -> bool {
         *self == Self::new(offered)
     }
 }

@@ -132,7 +132,7 @@ async fn keep_connected(client: Weak<Client>, settings: Settings) {
         if client.state().send_queue.take().is_some() {
             retry = Retry::default();
         }
-        if retry.is_news(&error.to_string()) {
+        if retry.is_new_error(&error.to_string()) {
             tracing::warn!(hlr = %settings.address, %error, "the GSUP connection is down, and will be tried again");
         }
         retry.pause().await;

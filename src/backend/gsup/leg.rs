@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::client::{Client, Session};
 use super::wire::{self, SessionState, SsMessage};
-use crate::backend::map::leg::{DIAL, Leg, refused};
+use crate::backend::map::leg::{DIAL_INVOKE_ID, Leg, declined};
 use crate::backend::{Dial, LegChannel};
 use crate::ss7::map::{Component, Operation, Reply, UssdArg};
 use crate::ss7::tcap;
@@ -32,10 +32,14 @@ pub(super) async fn serve(client: Option<Arc<Client>>, dial: Dial, mut channel: 
     let Some(session) = client.and_then(|client| client.open_session()) else {
         return channel.send(FromApplication::Unavailable("the HLR is not connected".to_owned())).await;
     };
-    let mut dialogue =
-        Dialogue { session, imsi, leg: Leg { dial: Some(DIAL), ..Leg::default() }, is_open: false };
+    let mut dialogue = Dialogue {
+        session,
+        imsi,
+        leg: Leg { dial_invoke_id: Some(DIAL_INVOKE_ID), ..Leg::default() },
+        is_open: false,
+    };
     let invoke = dialogue.leg.encode(&dial.text).map(|string| Component::Invoke {
-        id: DIAL,
+        id: DIAL_INVOKE_ID,
         operation: Operation::ProcessRequest(UssdArg::new(string)),
     });
     if let Err(last_turn) = dialogue.run(invoke, &mut channel).await {
@@ -126,16 +130,22 @@ impl Dialogue {
                 return vec![if HLR_FAULT_CAUSES.contains(&cause) {
                     FromApplication::failed(reason)
                 } else {
-                    refused(reason)
+                    declined(reason)
                 }];
             }
             (_, Some(None)) => return vec![FromApplication::failed("the HLR's component cannot be read")],
             // The HLR relays an external application's error with invoke ID 0, so every error is taken as the
             // reply to the dial string.
-            (_, Some(Some(Component::Error { code, .. }))) => vec![Component::Error { id: DIAL, code }],
+            (_, Some(Some(Component::Error { code, .. }))) => {
+                vec![Component::Error { id: DIAL_INVOKE_ID, code }]
+            }
             (_, component) => Vec::from_iter(component.flatten()),
         };
-        if message.is_end { self.leg.receive_last(components) } else { self.leg.receive(components).turns }
+        if message.is_end {
+            self.leg.handle_last_components(components)
+        } else {
+            self.leg.handle_components(components).turns
+        }
     }
 
     /// Ends the GSUP session, unless it never began or the HLR has already ended it.

@@ -22,7 +22,7 @@ pub fn read(section: &Section<'_>) -> Result<Settings, SettingError> {
         name if (1..=60).contains(&name.len()) && name.bytes().all(|byte| byte.is_ascii_graphic()) => {
             Ok(name.to_owned())
         }
-        _ => Err(value.fault("write up to 60 ASCII characters without spaces, such as \"MSC-ussid\"")),
+        _ => Err(value.error("write up to 60 ASCII characters without spaces, such as \"MSC-ussid\"")),
     })?;
     Ok(Settings {
         address: section.required("address", "\"127.0.0.1:4222\"")?.socket_address()?,

@@ -46,7 +46,7 @@ impl Session {
             events_url,
             identifiers: [
                 ("sessionId", id.to_string()),
-                ("serviceCode", DialString(&stem).closed()),
+                ("serviceCode", DialString(&stem).to_code()),
                 ("phoneNumber", subscriber.msisdn.map(|msisdn| msisdn.to_string()).unwrap_or_default()),
                 ("networkCode", network_code.or(home_network).unwrap_or(UNKNOWN_NETWORK).to_owned()),
             ],

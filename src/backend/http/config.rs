@@ -29,13 +29,13 @@ pub fn read(config: &BackendConfig<'_>) -> Result<Settings, SettingError> {
         let url =
             Url::parse(&value.secret(folder)?).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         url.ok_or_else(|| {
-            value.fault("write an http:// or https:// URL, such as \"http://127.0.0.1:3000/ussd\"")
+            value.error("write an http:// or https:// URL, such as \"http://127.0.0.1:3000/ussd\"")
         })
     };
     let name = section.required("dialect", "\"json\"")?.choice(&DIALECTS.map(|(name, _)| (name, name)))?;
     for (other, keys) in DIALECTS.into_iter().filter(|(other, _)| *other != name) {
         if let Some(key) = keys.iter().find(|key| section.get(key).is_some()) {
-            return Err(section.fault(key, format_args!("only the dialect \"{other}\" takes it")));
+            return Err(section.error(key, format_args!("only the dialect \"{other}\" takes it")));
         }
     }
     let main_url = read_url(&section.required("url", "\"http://127.0.0.1:3000/ussd\"")?)?;
@@ -65,7 +65,7 @@ pub fn read(config: &BackendConfig<'_>) -> Result<Settings, SettingError> {
         .and_then(|tls| Client::new(tls, headers, config.max_dialogues).map_err(|error| error.to_string()));
     Ok(Settings {
         name: config.name.clone(),
-        client: client.map_err(|cause| section.fault("url", cause))?,
+        client: client.map_err(|cause| section.error("url", cause))?,
         url: main_url,
         dialect,
     })
@@ -80,7 +80,7 @@ fn read_headers(section: &Section<'_>, folder: &Path) -> Result<HeaderMap, Setti
             ["content-length", "transfer-encoding", "connection"].contains(&name.as_str())
         };
         pair.filter(|(name, _)| !is_reserved(name))
-            .ok_or_else(|| value.fault("this name or value cannot stand in an HTTP header"))
+            .ok_or_else(|| value.error("this name or value cannot stand in an HTTP header"))
     };
-    section.open_section("headers")?.entries().map(header).collect()
+    section.unchecked_section("headers")?.entries().map(header).collect()
 }

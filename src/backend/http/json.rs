@@ -64,7 +64,7 @@ impl Session {
             "step": self.steps,
             "subscriber": subscriber.name(),
             "imsi": subscriber.imsi.as_ref().map(|imsi| imsi.digits()),
-            "code": DialString(stem).closed(),
+            "code": DialString(stem).to_code(),
             "roaming": whereabouts.is_roaming,
             "access": non_empty(&whereabouts.access),
             "visited_network": non_empty(&whereabouts.visited_network),

@@ -29,7 +29,7 @@ use self::settings::Dialect;
 pub use self::settings::Settings;
 use super::contract::MAX_TASK_DIALOGUES;
 use super::{Backend, BackendConfig, Connection, Handler};
-use crate::sip::syntax::ip_of;
+use crate::sip::syntax::parse_ip;
 use crate::util::toml::SettingError;
 
 impl Backend for Settings {
@@ -70,5 +70,6 @@ impl Backend for Settings {
 }
 
 fn is_loopback(url: &Url) -> bool {
-    url.host_str().is_some_and(|host| host == "localhost" || ip_of(host).is_some_and(|ip| ip.is_loopback()))
+    url.host_str()
+        .is_some_and(|host| host == "localhost" || parse_ip(host).is_some_and(|ip| ip.is_loopback()))
 }

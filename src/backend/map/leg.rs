@@ -10,8 +10,7 @@ use crate::ussd::dcs::{self, Coded};
 use crate::ussd::{AlertingPattern, DialogueId, Failure, FromApplication, Screen, ScreenKind, Text};
 
 /// The invoke ID of our processUnstructuredSS-Request.
-#[deprecated = "DIAL->DIAL_INVOKE_ID"]
-pub const DIAL: i8 = 1;
+pub const DIAL_INVOKE_ID: i8 = 1;
 /// How many of the node's invokes can wait for the subscriber. Further invokes get ussd-Busy.
 const MAX_PENDING: usize = 8;
 
@@ -23,8 +22,7 @@ pub struct Leg {
     pub dialogue: DialogueId,
     /// The ID of the invoke that carried the dial string, whose result is the final text. It is `None` in a
     /// push.
-    #[deprecated = "dial->dial_invoke_id"]
-    pub dial: Option<i8>,
+    pub dial_invoke_id: Option<i8>,
     /// Whether the data coding scheme names the language of the subscriber's text.
     pub send_language: bool,
     /// The ID and kind of each of the node's invokes that waits for the subscriber, oldest first.
@@ -56,8 +54,7 @@ impl Leg {
     }
 
     /// Handles the components of one message. Components after a turn that ends the dialogue are ignored.
-    #[deprecated = "receive->handle_components"]
-    pub fn receive(&mut self, components: Vec<Component>) -> Reaction {
+    pub fn handle_components(&mut self, components: Vec<Component>) -> Reaction {
         let mut reaction = Reaction::default();
         for component in components {
             self.handle_component(component, &mut reaction);
@@ -77,10 +74,9 @@ impl Leg {
 
     /// Handles the components of a TC-END, and returns turns of which the last ends the dialogue. A request
     /// can no longer be answered, so it is shown as a notification.
-    #[deprecated = "receive_last->handle_last_components"]
-    pub fn receive_last(&mut self, components: Vec<Component>) -> Vec<FromApplication> {
+    pub fn handle_last_components(&mut self, components: Vec<Component>) -> Vec<FromApplication> {
         self.pending.clear();
-        let mut reaction = self.receive(components);
+        let mut reaction = self.handle_components(components);
         for turn in &mut reaction.turns {
             if let FromApplication::Show(screen) = turn {
                 screen.kind = ScreenKind::Notify;
@@ -100,16 +96,16 @@ impl Leg {
             Component::Invoke { id, operation: Operation::Notify(argument) } => {
                 self.handle_invoke(id, ScreenKind::Notify, &argument, reaction)
             }
-            Component::Result { id, reply } if Some(id) == self.dial => {
+            Component::Result { id, reply } if Some(id) == self.dial_invoke_id => {
                 reaction.turns.push(final_text(reply))
             }
-            Component::Error { id, code } if Some(id) == self.dial => {
+            Component::Error { id, code } if Some(id) == self.dial_invoke_id => {
                 reaction.turns.push(turn_for_error(code))
             }
             Component::Reject(reject) => {
                 reaction.turns.push(FromApplication::failed(format!("TCAP reject: {}", reject.problem)))
             }
-            other => reaction.responses.extend(other.unexpected()),
+            other => reaction.responses.extend(other.reject_as_unexpected()),
         }
     }
 
@@ -145,8 +141,7 @@ pub fn turn_for_error(code: i64) -> FromApplication {
 }
 
 /// Returns the turn for a node that is working, but does not serve this subscriber or input.
-#[deprecated = "refused->declined"]
-pub fn refused(reason: String) -> FromApplication {
+pub fn declined(reason: String) -> FromApplication {
     FromApplication::Declined { failure: Failure::Unspecified, reason }
 }
 

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::leg::{DIAL, Leg, refused};
+use super::leg::{DIAL_INVOKE_ID, Leg, declined};
 use super::settings::Settings;
 use crate::backend::event::Push;
 use crate::backend::signalling::{BeginParameters, LegContext, MapKey as Key, NodeLeg, Owner};
@@ -41,7 +41,7 @@ impl Legs {
     pub fn prepare(&mut self, settings: &Arc<Settings>, dial: DialRef<'_>) -> Key {
         let leg = Leg {
             dialogue: dial.dialogue,
-            dial: Some(DIAL),
+            dial_invoke_id: Some(DIAL_INVOKE_ID),
             send_language: settings.send_language,
             ..Leg::default()
         };
@@ -64,7 +64,7 @@ impl Legs {
         match dial.settings.node.begin_parameters(&dial.subscriber, cx.own_number) {
             Ok(BeginParameters { peer, open, msisdn }) => {
                 let invoke = Component::Invoke {
-                    id: DIAL,
+                    id: DIAL_INVOKE_ID,
                     operation: Operation::ProcessRequest(UssdArg { msisdn, ..UssdArg::new(string) }),
                 };
                 *transaction = Some(cx.provider.begin(
@@ -112,7 +112,7 @@ impl Legs {
         let invokes: Vec<Component> =
             operations.zip(1..).map(|(operation, id)| Component::Invoke { id, operation }).collect();
         dial.is_phase_1 = true;
-        entry.leg.dial = Some(invokes.len() as i8);
+        entry.leg.dial_invoke_id = Some(invokes.len() as i8);
         entry.transaction =
             Some(cx.provider.begin(cx.now, peer, None, &invokes, Owner::Leg(NodeLeg::Map(key))));
         Ok(())
@@ -136,7 +136,7 @@ impl Legs {
         components: Vec<Component>,
     ) {
         let mut leg = Leg::default();
-        let reaction = leg.receive(components);
+        let reaction = leg.handle_components(components);
         if reaction.is_final() {
             cx.provider.end(cx.now, id, &reaction.responses);
             return;
@@ -144,7 +144,7 @@ impl Legs {
         let key = self.0.insert(Entry { leg, transaction: Some(id), pending_dial: None });
         cx.provider.adopt(id, Owner::Leg(NodeLeg::Map(key)));
         if !reaction.responses.is_empty() {
-            cx.provider.proceed(cx.now, id, &reaction.responses);
+            cx.provider.send_continue(cx.now, id, &reaction.responses);
         }
         let screen = |turn| if let FromApplication::Show(screen) = turn { Some(screen) } else { None };
         let screens = reaction.turns.into_iter().filter_map(screen).collect();
@@ -191,7 +191,7 @@ impl Legs {
         };
         match (*transaction, response) {
             (Some(id), Some(result @ Component::Result { .. })) => {
-                return cx.provider.proceed(cx.now, id, &[result]);
+                return cx.provider.send_continue(cx.now, id, &[result]);
             }
             (Some(id), Some(error)) => cx.provider.end(cx.now, id, &[error]),
             (id, _) => id.and_then(|id| cx.provider.abort(cx.now, id)),
@@ -204,13 +204,13 @@ impl Legs {
         let Some(Entry { leg, transaction: Some(id), pending_dial }) = self.0.get_mut(key) else { return };
         let id = *id;
         let dialogue = leg.dialogue;
-        let reaction = leg.receive(components);
+        let reaction = leg.handle_components(components);
         *pending_dial = None;
         if reaction.is_final() {
             cx.provider.end(cx.now, id, &reaction.responses);
             self.0.remove(key);
         } else if !reaction.responses.is_empty() {
-            cx.provider.proceed(cx.now, id, &reaction.responses);
+            cx.provider.send_continue(cx.now, id, &reaction.responses);
         }
         for turn in reaction.turns {
             cx.events.push(dialogue, turn);
@@ -230,11 +230,11 @@ impl Legs {
                 let turn = dial.map(|dial| dial.settings.node.turn_for_undelivered(why));
                 self.end_with(cx, key, turn.unwrap_or_else(|| FromApplication::failed(why.to_string())));
             }
-            Ending::Declined(reason) => self.end_with(cx, key, refused(reason)),
+            Ending::Declined(reason) => self.end_with(cx, key, declined(reason)),
             Ending::Failed(reason) => self.end_with(cx, key, FromApplication::failed(reason)),
             Ending::Ended(components) => {
                 let Some(Entry { mut leg, .. }) = self.0.remove(key) else { return };
-                for turn in leg.receive_last(components) {
+                for turn in leg.handle_last_components(components) {
                     cx.events.push(leg.dialogue, turn);
                 }
             }

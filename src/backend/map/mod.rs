@@ -17,7 +17,7 @@ mod settings;
 
 use std::sync::Arc;
 
-pub use self::leg::{refused, turn_for_error};
+pub use self::leg::{declined, turn_for_error};
 pub(super) use self::legs::Legs;
 pub use self::settings::Settings;
 use super::signalling::{self, NodeBackend};

@@ -8,19 +8,19 @@ pub const KEYS: &[&str] = &["start", "language", "screen"];
 
 /// Reads a menu, and resolves each screen's name to its index. A name that no screen has is an error.
 pub fn read(section: &Section<'_>) -> Result<Menu, SettingError> {
-    let entries: Vec<_> = section.open_section("screen")?.entries().collect();
+    let entries: Vec<_> = section.unchecked_section("screen")?.entries().collect();
     let index_of = |value: &Value<'_>| {
         let name = value.parse::<String>()?;
         let names = entries.iter().map(|(name, _)| *name);
         let index = names.clone().position(|known| known == name);
-        index.ok_or_else(|| value.fault(suggest(&format!("there is no screen `{name}`"), &name, names)))
+        index.ok_or_else(|| value.error(suggest(&format!("there is no screen `{name}`"), &name, names)))
     };
     let read_screen = |(_, value): &(&str, Value<'_>)| {
         let screen = value.section(&["text", "next", "otherwise"])?;
         let text = screen.required("text", "\"Hello\"")?;
-        let next = screen.open_section("next")?;
+        let next = screen.unchecked_section("next")?;
         Ok(Screen {
-            text: text.string()?.parse().map_err(|remedy| text.fault(remedy))?,
+            text: text.string()?.parse().map_err(|remedy| text.error(remedy))?,
             next: next
                 .entries()
                 .map(|(input, to)| Ok((input.trim().to_owned(), index_of(&to)?)))

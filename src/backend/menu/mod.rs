@@ -10,7 +10,7 @@ mod template;
 
 use std::sync::Arc;
 
-pub use self::screens::{Menu, Visit};
+pub use self::screens::{Menu, MenuSession};
 pub use self::template::Template;
 use super::handler::{InlineApplication, InlineLeg};
 use super::{Backend, BackendConfig, Connection, DialRef, Handler};
@@ -50,13 +50,13 @@ impl Backend for Menu {
 
 impl InlineApplication for Menu {
     fn dial(self: Arc<Self>, dial: DialRef<'_>) -> (Box<dyn InlineLeg>, FromApplication) {
-        let (session, turn) = Visit::start(self, dial.subscriber, dial.text.string.trim(), dial.stem);
+        let (session, turn) = MenuSession::start(self, dial.subscriber, dial.text.string.trim(), dial.stem);
         (Box::new(session), turn)
     }
 }
 
-impl InlineLeg for Visit {
+impl InlineLeg for MenuSession {
     fn answer(&mut self, answer: &Text) -> FromApplication {
-        Visit::answer(self, &answer.string)
+        MenuSession::answer(self, &answer.string)
     }
 }

@@ -38,8 +38,7 @@ impl Screen {
 }
 
 /// One subscriber's dialogue with a menu.
-#[deprecated = "Visit->MenuSession"]
-pub struct Visit {
+pub struct MenuSession {
     menu: Arc<Menu>,
     /// The value of the `{msisdn}` placeholder, which is the subscriber's name as records have it.
     subscriber: Box<str>,
@@ -50,7 +49,7 @@ pub struct Visit {
     current_text: String,
 }
 
-impl Visit {
+impl MenuSession {
     /// Starts a session, and returns it with its first turn.
     ///
     /// Inputs that follow `stem` in the dial string are applied in order, until a screen does not accept one

@@ -1,7 +1,7 @@
 //! How a legacy node or an HLR is addressed in SCCP (TS 29.002 6.1.3).
 
 use crate::ss7::m3ua::Destination;
-use crate::ss7::{GlobalTitle, Peer, PointCode, TitleFormat, sccp};
+use crate::ss7::{GlobalTitle, GlobalTitleFormat, PointCode, RemoteAddress, sccp};
 use crate::ussd::{Imsi, Msisdn, Subscriber};
 
 /// The most digits that a mobile global title may have.
@@ -43,7 +43,7 @@ pub struct Addressing {
     pub point_code: Option<PointCode>,
     pub ssn: u8,
     /// The translation type, numbering plan and nature of address of the called global title.
-    pub format: TitleFormat,
+    pub format: GlobalTitleFormat,
     pub called: Called,
 }
 
@@ -70,7 +70,7 @@ impl Addressing {
 
     /// Whether `peer`, the sender of a TC-BEGIN, is this node. Global titles are compared if both have one.
     /// Otherwise the sender must route on SSN and have this node's point code.
-    pub fn matches(&self, peer: &Peer) -> bool {
+    pub fn matches(&self, peer: &RemoteAddress) -> bool {
         match (&self.global_title, peer.address.global_title.digits()) {
             (Some(title), Some(digits)) => title.digits() == digits,
             _ => {
@@ -82,12 +82,12 @@ impl Addressing {
     }
 
     /// Returns the address for a dialogue about `subscriber`. The error says why no address can be built.
-    pub fn peer(&self, subscriber: &Subscriber) -> Result<Peer, &'static str> {
-        let address_for = |digits: &str| sccp::titled_address(digits, self.ssn, self.format);
+    pub fn peer(&self, subscriber: &Subscriber) -> Result<RemoteAddress, &'static str> {
+        let address_for = |digits: &str| sccp::global_title_address(digits, self.ssn, self.format);
         let address = match (&self.called, &self.global_title) {
             (Called::Node, Some(title)) => address_for(title.digits()),
             (Called::Node, None) => {
-                sccp::address_of_point(self.point_code.ok_or("the node has no address")?, self.ssn)
+                sccp::point_code_address(self.point_code.ok_or("the node has no address")?, self.ssn)
             }
             (Called::Msisdn, _) => address_for(require_msisdn(subscriber)?.digits()),
             (Called::NationalMsisdn(country_code), _) => {
@@ -101,7 +101,7 @@ impl Addressing {
             (Called::Imsi, _) => address_for(require_imsi(subscriber)?.digits()),
             (Called::MobileTitle(table), _) => address_for(&mobile_title(table, require_imsi(subscriber)?)?),
         };
-        Ok(Peer { address, destination: self.destination() })
+        Ok(RemoteAddress { address, destination: self.destination() })
     }
 }
 

@@ -4,7 +4,7 @@ use super::addressing::{Addressing, Called, MobileTitle};
 use super::node::{Node, OriginationReference, SubscriberNaming};
 use crate::backend::BackendConfig;
 use crate::ss7::map::SSN_GSM_SCF;
-use crate::ss7::{GlobalTitle, TitleFormat};
+use crate::ss7::{GlobalTitle, GlobalTitleFormat};
 use crate::ussd::{Msisdn, Numbering};
 use crate::util::toml::{Section, SettingError, Value};
 
@@ -26,20 +26,24 @@ pub fn ssn(value: &Value<'_>) -> Result<u8, SettingError> {
 /// Reads a field of a global title, given either as one of `names` or as a number up to `max`.
 fn named_or_number(value: &Value<'_>, names: &[(&str, u8)], max: u8) -> Result<u8, SettingError> {
     value.number(0..=max).or_else(|_| value.choice(names)).map_err(|fault| {
-        value.fault(format_args!("{}, or the number from Q.713 3.4.2.3, up to {max}", fault.remedy))
+        value.error(format_args!("{}, or the number from Q.713 3.4.2.3, up to {max}", fault.remedy))
     })
 }
 
 /// Reads the translation type, numbering plan and nature of address of a global title.
-pub fn title_format(section: &Section<'_>) -> Result<TitleFormat, SettingError> {
-    let plans = [("e164", TitleFormat::E164), ("e212", TitleFormat::E212), ("e214", TitleFormat::E214)];
+pub fn title_format(section: &Section<'_>) -> Result<GlobalTitleFormat, SettingError> {
+    let plans = [
+        ("e164", GlobalTitleFormat::E164),
+        ("e212", GlobalTitleFormat::E212),
+        ("e214", GlobalTitleFormat::E214),
+    ];
     let natures = [
-        ("international", TitleFormat::INTERNATIONAL),
-        ("national", TitleFormat::NATIONAL),
+        ("international", GlobalTitleFormat::INTERNATIONAL),
+        ("national", GlobalTitleFormat::NATIONAL),
         ("subscriber", SUBSCRIBER_NUMBER),
         ("unknown", 0),
     ];
-    let mut format = TitleFormat::default();
+    let mut format = GlobalTitleFormat::default();
     section.set("translation_type", &mut format.translation_type, |value| value.number(0..=255))?;
     section.set("numbering_plan", &mut format.numbering_plan, |value| named_or_number(value, &plans, 15))?;
     section.set("nature_of_address", &mut format.nature_of_address, |value| {
@@ -72,7 +76,7 @@ pub fn addressing(
     };
     if section.get("e214").is_some() && !matches!(called, Called::MobileTitle(_)) {
         return Err(section
-            .fault("e214", "it is used only with called = \"subscriber\" and numbering_plan = \"e214\""));
+            .error("e214", "it is used only with called = \"subscriber\" and numbering_plan = \"e214\""));
     }
     let addressing = Addressing {
         global_title: section.optional("global_title", Value::parse)?,
@@ -90,23 +94,23 @@ pub fn addressing(
 /// Decides which of the subscriber's identities goes in a called global title of this `format`.
 fn called_subscriber(
     section: &Section<'_>,
-    format: TitleFormat,
+    format: GlobalTitleFormat,
     numbering: &Numbering,
 ) -> Result<Called, SettingError> {
     Ok(match (format.numbering_plan, format.nature_of_address) {
-        (TitleFormat::E212, _) => Called::Imsi,
-        (TitleFormat::E214, _) => {
+        (GlobalTitleFormat::E212, _) => Called::Imsi,
+        (GlobalTitleFormat::E214, _) => {
             Called::MobileTitle(mobile_titles(&section.required("e214", "{ 00101 = \"15550\" }")?)?)
         }
-        (_, TitleFormat::NATIONAL) => {
+        (_, GlobalTitleFormat::NATIONAL) => {
             let missing = || {
                 section
-                    .fault("nature_of_address", "a national number needs [numbering] with its country_code")
+                    .error("nature_of_address", "a national number needs [numbering] with its country_code")
             };
             Called::NationalMsisdn(numbering.0.as_ref().ok_or_else(missing)?.country_code.clone())
         }
         (_, SUBSCRIBER_NUMBER) => {
-            return Err(section.fault(
+            return Err(section.error(
                 "nature_of_address",
                 "we do not know a subscriber's number without its area code: write \"national\"",
             ));
@@ -119,16 +123,16 @@ fn called_subscriber(
 fn mobile_titles(table: &Value<'_>) -> Result<Vec<MobileTitle>, SettingError> {
     let row = |(network, value): (&str, Value<'_>)| {
         if !(5..=6).contains(&network.len()) || !network.bytes().all(|byte| byte.is_ascii_digit()) {
-            return Err(value.fault("the key is an MCC and an MNC, five or six digits together"));
+            return Err(value.error("the key is an MCC and an MNC, five or six digits together"));
         }
         Ok(MobileTitle {
             network: network.to_owned(),
             prefix: value.parse::<GlobalTitle>()?.digits().to_owned(),
         })
     };
-    let rows: Vec<MobileTitle> = table.open_section()?.entries().map(row).collect::<Result<_, _>>()?;
+    let rows: Vec<MobileTitle> = table.unchecked_section()?.entries().map(row).collect::<Result<_, _>>()?;
     if rows.is_empty() {
-        Err(table.fault("list at least one network, such as { 00101 = \"15550\" }"))
+        Err(table.error("list at least one network, such as { 00101 = \"15550\" }"))
     } else {
         Ok(rows)
     }
@@ -153,7 +157,7 @@ pub fn node(config: &BackendConfig<'_>) -> Result<Node, SettingError> {
         Ok("none") => Ok(OriginationReference::Absent),
         _ => node_number(value)
             .map(OriginationReference::Number)
-            .map_err(|fault| value.fault(format_args!("{}, or \"none\"", fault.remedy))),
+            .map_err(|fault| value.error(format_args!("{}, or \"none\"", fault.remedy))),
     };
     let node = Node {
         addressing: addressing(
@@ -170,7 +174,7 @@ pub fn node(config: &BackendConfig<'_>) -> Result<Node, SettingError> {
         && !matches!(node.naming, SubscriberNaming::Ericsson | SubscriberNaming::EricssonTyped)
     {
         return Err(section
-            .fault("vlr_number", "only Ericsson's MAP-OPEN has it: set subscriber = \"ericsson-typed\""));
+            .error("vlr_number", "only Ericsson's MAP-OPEN has it: set subscriber = \"ericsson-typed\""));
     }
     config.require_section("ss7", "this kind needs an [ss7] section with an [[ss7.link]]")?;
     Ok(node)
@@ -179,5 +183,5 @@ pub fn node(config: &BackendConfig<'_>) -> Result<Node, SettingError> {
 /// Reads a node's E.164 number for use in MAP. Like a global title, it may be written with or without `+`.
 fn node_number(value: &Value<'_>) -> Result<Msisdn, SettingError> {
     let number = Msisdn::from_digits(value.parse::<String>()?.trim_start_matches('+'));
-    number.ok_or_else(|| value.fault("write an international number, such as \"15550109005\""))
+    number.ok_or_else(|| value.error("write an international number, such as \"15550109005\""))
 }

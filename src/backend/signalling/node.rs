@@ -2,7 +2,7 @@
 
 use super::addressing::{Addressing, require_imsi, require_msisdn};
 use crate::ss7::map::{Open, Reference};
-use crate::ss7::{Peer, Undelivered};
+use crate::ss7::{RemoteAddress, Undelivered};
 use crate::ussd::{FromApplication, Msisdn, Number, Subscriber};
 
 /// How a TC-BEGIN identifies the subscriber. The `subscriber` key selects it.
@@ -48,7 +48,7 @@ pub struct Node {
 /// The addresses and identities for a TC-BEGIN to a node about one subscriber.
 pub struct BeginParameters {
     /// The node's SCCP address and M3UA destination.
-    pub peer: Peer,
+    pub peer: RemoteAddress,
     /// The contents of MAP-OPEN.
     pub open: Open,
     /// The MSISDN to put in the operation's argument, if the node expects it there.
@@ -57,7 +57,7 @@ pub struct BeginParameters {
 
 impl Node {
     /// Whether `peer`, the sender of a TC-BEGIN, is this node.
-    pub fn matches(&self, peer: &Peer) -> bool {
+    pub fn matches(&self, peer: &RemoteAddress) -> bool {
         self.addressing.matches(peer)
     }
 

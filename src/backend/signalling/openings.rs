@@ -35,9 +35,10 @@ impl Signalling {
     /// Identifies the sender of a TC-BEGIN for the dialogue's record. Returns `None` if the sender may not
     /// begin dialogues. If several back ends share the node, a `map` back end is preferred.
     fn push_origin(&self, opening: &Opening) -> Option<Origin> {
-        let mut nodes = self.settings.backends.iter().filter(|backend| backend.node().matches(&opening.peer));
+        let mut nodes =
+            self.settings.backends.iter().filter(|backend| backend.node().matches(&opening.remote_address));
         let backend = nodes.clone().find(|backend| matches!(backend, NodeBackend::Map(_))).or(nodes.next());
-        let title = opening.peer.address.global_title.digits();
+        let title = opening.remote_address.address.global_title.digits();
         let listed =
             title.filter(|title| self.settings.push_from.iter().any(|pattern| pattern.matches(title)));
         let backend = backend.map(|backend| Origin::Backend(backend.name().clone()));
@@ -53,7 +54,7 @@ impl Signalling {
         events: &mut Events,
     ) {
         let origin = self.push_origin(&opening);
-        let provider = &mut self.wire.provider;
+        let provider = &mut self.endpoint.provider;
         match origin {
             None => {
                 provider.count_dropped("TC-BEGIN from neither a back end nor ss7.push_from");
@@ -71,7 +72,7 @@ impl Signalling {
             }
             Some(_) if opening.components.is_empty() => {
                 provider.adopt(id, Owner::EmptyBegin(Box::new(opening)));
-                provider.proceed(now, id, &[]);
+                provider.send_continue(now, id, &[]);
                 self.empty_begins.push_back((now + OPERATION_TIMEOUT, id));
             }
             Some(origin) => self.handle_first_operation(now, id, origin, opening, events),
@@ -87,11 +88,12 @@ impl Signalling {
         components: Vec<Component>,
         events: &mut Events,
     ) {
-        let Some(Owner::EmptyBegin(opening)) = self.wire.provider.data(id).filter(|_| !components.is_empty())
+        let Some(Owner::EmptyBegin(opening)) =
+            self.endpoint.provider.data(id).filter(|_| !components.is_empty())
         else {
             return;
         };
-        let opening = Opening { peer: opening.peer.clone(), components, ..**opening };
+        let opening = Opening { remote_address: opening.remote_address.clone(), components, ..**opening };
         self.handle_begin(now, id, opening, events);
     }
 
@@ -107,8 +109,8 @@ impl Signalling {
     ) {
         let Some((invoke, argument)) = first_screen(&opening.components) else {
             let rejects: Vec<Component> =
-                opening.components.iter().filter_map(Component::unexpected).collect();
-            self.wire.provider.end(now, id, &rejects);
+                opening.components.iter().filter_map(Component::reject_as_unexpected).collect();
+            self.endpoint.provider.end(now, id, &rejects);
             return;
         };
         let named = opening.open.subscriber(argument.msisdn, &self.settings.numbering);
@@ -122,31 +124,39 @@ impl Signalling {
             ..named
         };
         if to.msisdn.is_none() && to.imsi.is_none() {
-            self.wire.provider.end(now, id, &[Component::Error { id: invoke, code: error::DATA_MISSING }]);
+            self.endpoint.provider.end(
+                now,
+                id,
+                &[Component::Error { id: invoke, code: error::DATA_MISSING }],
+            );
             return;
         }
         let udcp_backend = self.settings.backends.iter().find_map(|backend| match backend {
             NodeBackend::Udcp(settings) => Some(settings).filter(|settings| {
-                settings.node.matches(&opening.peer)
-                    && udcp::is_from_network(&argument.string, settings.udcp.iei)
+                settings.node.matches(&opening.remote_address)
+                    && udcp::is_udcp_from_network(&argument.string, settings.udcp.iei)
             }),
             NodeBackend::Map(_) => None,
         });
         match udcp_backend {
             Some(settings) => {
-                self.udcp.handle_begin(&mut self.wire.context(now, events), id, settings, to, opening)
+                self.udcp.handle_begin(&mut self.endpoint.context(now, events), id, settings, to, opening)
             }
-            None => {
-                self.map.handle_begin(&mut self.wire.context(now, events), id, origin, to, opening.components)
-            }
+            None => self.map.handle_begin(
+                &mut self.endpoint.context(now, events),
+                id,
+                origin,
+                to,
+                opening.components,
+            ),
         }
     }
 
     /// Aborts the dialogues whose operation has not arrived within [`OPERATION_TIMEOUT`].
     pub(super) fn expire_empty_begins(&mut self, now: Instant) {
         while let Some((_, id)) = self.empty_begins.pop_front_if(|(deadline, _)| *deadline <= now) {
-            if matches!(self.wire.provider.data(id), Some(Owner::EmptyBegin(_))) {
-                self.wire.provider.abort(now, id);
+            if matches!(self.endpoint.provider.data(id), Some(Owner::EmptyBegin(_))) {
+                self.endpoint.provider.abort(now, id);
             }
         }
     }

@@ -26,11 +26,11 @@ impl Signalling {
         };
         let query = RoutingQuery {
             msisdn: Some(lookup.msisdn.into()),
-            service_centre: self.wire.own_number,
+            service_centre: self.endpoint.own_number,
             wants_only_imsi: lookup.context == Context::GatewayV3,
         };
         let invoke = Component::Invoke { id: 1, operation: Operation::SendRoutingInfo(query) };
-        self.wire.provider.begin(
+        self.endpoint.provider.begin(
             now,
             peer,
             Some((lookup.context, &Open::default())),
@@ -107,9 +107,9 @@ impl Signalling {
                 }
                 None => Some(Component::Error { id, code: error::UNKNOWN_SUBSCRIBER }),
             },
-            other => other.and_then(Component::unexpected),
+            other => other.and_then(Component::reject_as_unexpected),
         };
-        self.wire.provider.end(now, transaction, response.as_slice());
+        self.endpoint.provider.end(now, transaction, response.as_slice());
     }
 
     /// Answers a gateway's sendRoutingInfoForSM.
@@ -130,7 +130,7 @@ impl Signalling {
                 self.issued_imsis.insert(now, imsi, enquiry.msisdn);
                 Component::Result {
                     id,
-                    reply: Reply::RoutingInfo(RoutingInfo { imsi, node: self.wire.own_number }),
+                    reply: Reply::RoutingInfo(RoutingInfo { imsi, node: self.endpoint.own_number }),
                 }
             }
             None if enquiry.context == Context::GatewayV3 => {
@@ -138,6 +138,6 @@ impl Signalling {
             }
             None => Component::Error { id, code: error::ABSENT_SUBSCRIBER },
         };
-        self.wire.provider.end(now, enquiry.transaction, &[response]);
+        self.endpoint.provider.end(now, enquiry.transaction, &[response]);
     }
 }

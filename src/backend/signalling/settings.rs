@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::addressing::Addressing;
 use super::node_backend::NodeBackend;
 use super::titles::TitlePattern;
-use crate::ss7::{self, PointCode, TitleFormat};
+use crate::ss7::{self, GlobalTitleFormat, PointCode};
 use crate::ussd::{Msisdn, Nature, Numbering};
 
 /// The settings of [`Signalling`](super::Signalling).
@@ -34,7 +34,7 @@ impl Settings {
     /// given its country code.
     pub(super) fn own_number(&self) -> Option<Msisdn> {
         let digits = self.ss7.global_title.as_ref()?.digits();
-        let is_national = self.ss7.title_format.nature_of_address == TitleFormat::NATIONAL;
+        let is_national = self.ss7.title_format.nature_of_address == GlobalTitleFormat::NATIONAL;
         let completed = self.numbering.read(digits, Nature::National).filter(|_| is_national);
         completed.or_else(|| Msisdn::from_digits(digits))
     }

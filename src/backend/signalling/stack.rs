@@ -26,8 +26,7 @@ const ISSUED_IMSI_LIFETIME: Duration = Duration::from_secs(600);
 /// The protocol machine for all legs on legacy nodes. It does no I/O and reads no clock.
 pub struct Signalling {
     /// The TCAP provider and our own number.
-    #[deprecated = "wire->endpoint"]
-    pub wire: Endpoint,
+    pub endpoint: Endpoint,
     pub(super) settings: Settings,
     pub(super) map: map::Legs,
     pub(super) udcp: udcp::Legs,
@@ -52,7 +51,7 @@ impl Signalling {
         let mut provider = Provider::new(&settings.ss7, Role::Asp, seed);
         provider.network.set_nodes(&settings.node_point_codes());
         Self {
-            wire: Endpoint { provider, own_number: settings.own_number() },
+            endpoint: Endpoint { provider, own_number: settings.own_number() },
             map: map::Legs::default(),
             udcp: udcp::Legs::new(seed.next_u32() as u16),
             imsi_cache: Cache::new(settings.imsi_cache),
@@ -71,15 +70,14 @@ impl Signalling {
 
     /// Applies new settings after a reload. The links are not changed.
     pub fn configure(&mut self, settings: Settings) {
-        self.wire.provider.network.set_nodes(&settings.node_point_codes());
-        self.wire.own_number = settings.own_number();
+        self.endpoint.provider.network.set_nodes(&settings.node_point_codes());
+        self.endpoint.own_number = settings.own_number();
         self.settings = settings;
     }
 
     /// Whether a new dialogue can be sent to `node` now.
-    #[deprecated = "reaches->can_reach"]
-    pub fn reaches(&self, now: Instant, node: &Node) -> bool {
-        self.wire.provider.reaches(now, node.addressing.destination(), node.addressing.ssn)
+    pub fn can_reach(&self, now: Instant, node: &Node) -> bool {
+        self.endpoint.provider.reaches(now, node.addressing.destination(), node.addressing.ssn)
     }
 
     /// Opens the leg of a dialled dialogue. If the back end has `learn_imsi` and the IMSI is neither known
@@ -117,47 +115,58 @@ impl Signalling {
         events: &mut Events,
     ) {
         match node_leg {
-            NodeLeg::Map(key) => self.map.start(&mut self.wire.context(now, events), key, imsi),
-            NodeLeg::Udcp(key) => self.udcp.start(&mut self.wire.context(now, events), key, imsi),
+            NodeLeg::Map(key) => self.map.start(&mut self.endpoint.context(now, events), key, imsi),
+            NodeLeg::Udcp(key) => self.udcp.start(&mut self.endpoint.context(now, events), key, imsi),
         }
     }
 
     /// Ties the leg of a push to the dialogue that the bridge has opened for it.
-    #[deprecated = "adopt->accept_push"]
-    pub fn adopt(&mut self, now: Instant, node_leg: NodeLeg, dialogue: DialogueId, events: &mut Events) {
+    pub fn accept_push(
+        &mut self,
+        now: Instant,
+        node_leg: NodeLeg,
+        dialogue: DialogueId,
+        events: &mut Events,
+    ) {
         match node_leg {
             NodeLeg::Map(key) => self.map.accept_push(key, dialogue),
-            NodeLeg::Udcp(key) => self.udcp.accept_push(&mut self.wire.context(now, events), key, dialogue),
+            NodeLeg::Udcp(key) => {
+                self.udcp.accept_push(&mut self.endpoint.context(now, events), key, dialogue)
+            }
         }
     }
 
     /// Passes the subscriber's turn to a leg.
-    #[deprecated = "tell->handle_turn"]
-    pub fn tell(&mut self, now: Instant, node_leg: NodeLeg, turn: FromSubscriber, events: &mut Events) {
+    pub fn handle_turn(
+        &mut self,
+        now: Instant,
+        node_leg: NodeLeg,
+        turn: FromSubscriber,
+        events: &mut Events,
+    ) {
         match node_leg {
-            NodeLeg::Map(key) => self.map.handle_turn(&mut self.wire.context(now, events), key, turn),
-            NodeLeg::Udcp(key) => self.udcp.handle_turn(&mut self.wire.context(now, events), key, turn),
+            NodeLeg::Map(key) => self.map.handle_turn(&mut self.endpoint.context(now, events), key, turn),
+            NodeLeg::Udcp(key) => self.udcp.handle_turn(&mut self.endpoint.context(now, events), key, turn),
         }
     }
 
     /// Passes the provider's TCAP events to their owners, until there is an event for the bridge in `events`.
     ///
     /// It stops there so that the bridge can accept a push before the next message of that push is handled.
-    #[deprecated = "collect->dispatch_tcap_events"]
-    pub fn collect(&mut self, now: Instant, events: &mut Events) {
+    pub fn dispatch_tcap_events(&mut self, now: Instant, events: &mut Events) {
         while events.0.is_empty() {
-            match self.wire.provider.poll_event() {
+            match self.endpoint.provider.poll_event() {
                 None => return,
                 Some(Event::Opened(id, opening)) => self.handle_begin(now, id, opening, events),
-                Some(Event::Continued(id, components)) => match self.wire.provider.data(id) {
+                Some(Event::Continued(id, components)) => match self.endpoint.provider.data(id) {
                     Some(&mut Owner::Leg(NodeLeg::Map(key))) => {
-                        self.map.handle_continue(&mut self.wire.context(now, events), key, components)
+                        self.map.handle_continue(&mut self.endpoint.context(now, events), key, components)
                     }
                     Some(&mut Owner::Leg(NodeLeg::Udcp(key))) => {
-                        self.udcp.handle_continue(&mut self.wire.context(now, events), key, components)
+                        self.udcp.handle_continue(&mut self.endpoint.context(now, events), key, components)
                     }
                     Some(&mut Owner::Lookup(lookup)) if components.iter().any(is_response) => {
-                        self.wire.provider.end(now, id, &[]);
+                        self.endpoint.provider.end(now, id, &[]);
                         self.handle_lookup_end(now, lookup, Ending::Ended(components), events);
                     }
                     Some(Owner::Lookup(_) | Owner::EmptyBegin(_)) | None => {
@@ -166,10 +175,10 @@ impl Signalling {
                 },
                 Some(Event::Closed(owner, ending)) => match owner {
                     Owner::Leg(NodeLeg::Map(key)) => {
-                        self.map.handle_closed(&mut self.wire.context(now, events), key, ending)
+                        self.map.handle_closed(&mut self.endpoint.context(now, events), key, ending)
                     }
                     Owner::Leg(NodeLeg::Udcp(key)) => {
-                        self.udcp.handle_closed(&mut self.wire.context(now, events), key, ending)
+                        self.udcp.handle_closed(&mut self.endpoint.context(now, events), key, ending)
                     }
                     Owner::Lookup(lookup) => self.handle_lookup_end(now, lookup, ending, events),
                     Owner::EmptyBegin(_) => {}
@@ -179,14 +188,14 @@ impl Signalling {
     }
 
     pub fn handle_timeout(&mut self, now: Instant, events: &mut Events) {
-        self.wire.provider.handle_timeout(now);
-        self.udcp.handle_timeout(&mut self.wire.context(now, events));
+        self.endpoint.provider.handle_timeout(now);
+        self.udcp.handle_timeout(&mut self.endpoint.context(now, events));
         self.expire_empty_begins(now);
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
         earliest([
-            self.wire.provider.next_deadline(),
+            self.endpoint.provider.next_deadline(),
             self.udcp.next_deadline(),
             self.empty_begins.front().map(|(deadline, _)| *deadline),
         ])
@@ -195,6 +204,6 @@ impl Signalling {
     /// Returns how many TCAP dialogues, legs and index entries are held.
     #[cfg(test)]
     pub fn footprint(&self) -> usize {
-        self.wire.provider.footprint() + self.map.footprint() + self.udcp.footprint()
+        self.endpoint.provider.footprint() + self.map.footprint() + self.udcp.footprint()
     }
 }

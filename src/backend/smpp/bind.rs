@@ -15,7 +15,7 @@ use super::dialogue::Push;
 use super::message::{EsmeMessage, Refusal};
 use super::router::Routed;
 use super::session::DialogueKey;
-use super::smsc::{Hub, Outgoing, ReceiverBind, ReceiverGuard, SubmitRequest};
+use super::smsc::{Outgoing, ReceiverBind, ReceiverGuard, Smsc, SubmitRequest};
 use super::submit::{Destination, Submission};
 use crate::ussd::Subscriber;
 
@@ -58,7 +58,7 @@ pub struct BindRequest<'a> {
 
 /// A bind that ussid has accepted.
 pub struct Bind {
-    smsc: Arc<Hub>,
+    smsc: Arc<Smsc>,
     /// The queue of PDUs for the bind's connection to write.
     queue: mpsc::Sender<Outgoing>,
     /// The name of the ESME's back end.
@@ -76,7 +76,7 @@ impl Bind {
     /// Authenticates a bind request from `peer`, and registers the bind with the SMSC. Returns `None` if no
     /// account matches the credentials and the address, or if the ESME has too many binds.
     pub fn new(
-        smsc: &Arc<Hub>,
+        smsc: &Arc<Smsc>,
         peer: SocketAddr,
         queue: &mpsc::Sender<Outgoing>,
         request: BindRequest<'_>,
@@ -85,7 +85,7 @@ impl Bind {
         let may_submit = kind != BindKind::Receiver;
         let may_receive = kind != BindKind::Transmitter;
         let is_match = |_: &str, account: &Account| {
-            account.system_id == system_id && account.allows(peer.ip()) && account.password.is(password)
+            account.system_id == system_id && account.allows(peer.ip()) && account.password.matches(password)
         };
         let (name, account) = smsc.find_account(is_match)?;
         let receiver = may_receive

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::account::Account;
 use super::coding::Alphabet;
 use super::session::SessionInfoMode;
-use super::smsc::Listener;
+use super::smsc::ListenerSettings;
 use crate::backend::{BackendConfig, ConfigContext};
 use crate::util::secret::Secret;
 use crate::util::toml::{Section, SettingError, Value};
@@ -38,7 +38,7 @@ pub fn read_account(config: &BackendConfig<'_>) -> Result<Account, SettingError>
     ];
     let session_infos = [("counting", SessionInfoMode::Counting), ("constant", SessionInfoMode::Constant)];
     let end_op = |value: &Value<'_>| match value.number(0..=255)? {
-        2 => Err(value.fault("2 is the prompt, so it cannot end a dialogue")),
+        2 => Err(value.error("2 is the prompt, so it cannot end a dialogue")),
         op => Ok(op),
     };
     Ok(Account {
@@ -64,17 +64,17 @@ fn check_ascii(value: &Value<'_>, text: String, max_len: usize) -> Result<String
     if text.len() <= max_len && text.is_ascii() {
         Ok(text)
     } else {
-        Err(value.fault(format_args!("SMPP allows {max_len} ASCII characters at most")))
+        Err(value.error(format_args!("SMPP allows {max_len} ASCII characters at most")))
     }
 }
 
 /// Reads the `[smpp]` section. Returns `None` if the configuration has no such section.
-pub fn read_listener(root: &Section<'_>, folder: &Path) -> Result<Option<Listener>, SettingError> {
+pub fn read_listener(root: &Section<'_>, folder: &Path) -> Result<Option<ListenerSettings>, SettingError> {
     let Some(section) = root.optional("smpp", |value| value.section(&["listen", "enquire_link", "tls"]))?
     else {
         return Ok(None);
     };
-    Ok(Some(Listener {
+    Ok(Some(ListenerSettings {
         address: section.optional("listen", Value::socket_address)?.unwrap_or(([127, 0, 0, 1], 2775).into()),
         tls: section.optional("tls", |value| crate::net::config::tls(value, folder))?,
         enquire_link: section.optional("enquire_link", Value::duration)?.unwrap_or(Duration::from_secs(30)),

@@ -22,7 +22,7 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::bind::{Bind, BindKind, BindRequest, Respond};
-use super::smsc::{Hub, Outgoing, SubmitRequest};
+use super::smsc::{Outgoing, Smsc, SubmitRequest};
 use super::submit::SubmitCommand;
 use crate::net::limiter::{ConnectionLimiter, Permit};
 
@@ -56,7 +56,7 @@ struct PendingDeliver {
 
 /// One connection from an ESME, over TCP or TLS.
 struct Connection<S> {
-    smsc: Arc<Hub>,
+    smsc: Arc<Smsc>,
     stream: S,
     peer: SocketAddr,
     /// The connection's bind, or `None` until the ESME has bound.
@@ -71,7 +71,7 @@ struct Connection<S> {
 
 /// Accepts connections for ever, and spawns a task for each. A connection from an address that no account
 /// allows is closed at once.
-pub async fn accept(smsc: Arc<Hub>, listener: TcpListener) {
+pub async fn accept(smsc: Arc<Smsc>, listener: TcpListener) {
     let mut limiter = ConnectionLimiter::new(MAX_CONNECTIONS);
     loop {
         let Ok((stream, peer)) = listener.accept().await else {
@@ -83,7 +83,7 @@ pub async fn accept(smsc: Arc<Hub>, listener: TcpListener) {
             continue;
         }
         let smsc = smsc.clone();
-        let permit = limiter.queue().await;
+        let permit = limiter.acquire().await;
         tokio::spawn(async move {
             let served = async {
                 stream.set_nodelay(true)?;
@@ -97,7 +97,7 @@ pub async fn accept(smsc: Arc<Hub>, listener: TcpListener) {
             };
             tokio::select! {
                 Err(error) = served => tracing::info!(%peer, %error, "an SMPP connection ended"),
-                () = permit.displaced() => {}
+                () = permit.evicted() => {}
             }
         });
     }
@@ -105,7 +105,7 @@ pub async fn accept(smsc: Arc<Hub>, listener: TcpListener) {
 
 /// Serves one connection until it ends. It always returns an error, which says why the connection ended.
 async fn serve(
-    smsc: Arc<Hub>,
+    smsc: Arc<Smsc>,
     stream: impl AsyncRead + AsyncWrite + Unpin,
     peer: SocketAddr,
     permit: &Permit,
@@ -127,7 +127,7 @@ async fn serve(
                 while let Some(frame) = connection.next_frame(&mut unread).await? {
                     connection.handle_pdu(frame).await?;
                     if connection.bind.is_some() {
-                        permit.keep();
+                        permit.protect();
                         idle_deadline = Instant::now() + interval;
                         has_enquired = false;
                     }

@@ -15,7 +15,7 @@ use super::deliver::{Delivery, PSSR_INDICATION, USSN_CONFIRM, USSR_CONFIRM};
 use super::message::{EsmeMessage, PushOpening};
 use super::router::{Closing, DialogueEvent};
 use super::session::{DialogueKey, SessionId};
-use super::smsc::{Hub, Outgoing, ReceiverBind, SubmitRequest};
+use super::smsc::{Outgoing, ReceiverBind, Smsc, SubmitRequest};
 use crate::backend::{Dial, LegChannel};
 use crate::ussd::{DialString, FromApplication, FromSubscriber, Subscriber};
 
@@ -24,7 +24,7 @@ const WINDOW_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The state of one dialogue's task.
 struct Dialogue {
-    smsc: Arc<Hub>,
+    smsc: Arc<Smsc>,
     key: DialogueKey,
     account: Arc<Account>,
     /// The bind on which the dialogue sends its deliver_sm PDUs.
@@ -45,7 +45,7 @@ struct Dialogue {
 
 /// Serves a dialogue that the subscriber dialled, for the back end `name`.
 pub async fn serve_dial(
-    smsc: Arc<Hub>,
+    smsc: Arc<Smsc>,
     name: Arc<str>,
     account: Arc<Account>,
     dial: Dial,
@@ -57,7 +57,7 @@ pub async fn serve_dial(
     let Some(receiver) = smsc.next_receiver(&name) else {
         return channel.send(FromApplication::Unavailable("the application is not bound".to_owned())).await;
     };
-    let code = DialString(&dial.stem).closed();
+    let code = DialString(&dial.stem).to_code();
     let mut dialogue =
         Dialogue::open(smsc, DialogueKey { backend: name, msisdn }, account, receiver, code, None);
     match dialogue.deliver(PSSR_INDICATION, &dial.text.string, &mut channel).await {
@@ -80,7 +80,7 @@ impl Push {
     /// Opens the dialogue in the router. Returns `None` unless `first` is a prompt or a notification with a
     /// text.
     pub(super) fn new(
-        smsc: Arc<Hub>,
+        smsc: Arc<Smsc>,
         key: DialogueKey,
         account: Arc<Account>,
         receiver: ReceiverBind,
@@ -119,7 +119,7 @@ impl Push {
 impl Dialogue {
     /// Opens a dialogue in the router. `esme_session` holds the session TLVs that the ESME chose in a push.
     fn open(
-        smsc: Arc<Hub>,
+        smsc: Arc<Smsc>,
         key: DialogueKey,
         account: Arc<Account>,
         receiver: ReceiverBind,

@@ -36,7 +36,7 @@ use tokio::sync::mpsc;
 
 use self::account::Account;
 use self::smsc::ReceiverCount;
-pub use self::smsc::{Hub, Listener};
+pub use self::smsc::{ListenerSettings, Smsc};
 use super::contract::MAX_TASK_DIALOGUES;
 use super::{Backend, BackendConfig, ConfiguredBackend, Connection, Dial, Handler, LegChannel, TaskEvent};
 use crate::ussd::FromApplication;
@@ -52,15 +52,15 @@ pub struct Application {
 
 /// What a back end needs from the running listener.
 struct Attachment {
-    smsc: Arc<Hub>,
+    smsc: Arc<Smsc>,
     /// How many of this application's binds can receive deliver_sm.
     receivers: ReceiverCount,
 }
 
 /// Opens the listener of `[smpp]`, and spawns the tasks that serve it.
-pub(super) fn listen(listener: Listener, events: mpsc::Sender<TaskEvent>) -> io::Result<Arc<Hub>> {
+pub(super) fn listen(listener: ListenerSettings, events: mpsc::Sender<TaskEvent>) -> io::Result<Arc<Smsc>> {
     let socket = crate::net::listen::tcp(listener.address)?;
-    let smsc = Arc::new(Hub::new(listener, socket.local_addr()?, events));
+    let smsc = Arc::new(Smsc::new(listener, socket.local_addr()?, events));
     tokio::spawn(connection::accept(smsc.clone(), socket));
     tokio::spawn(smsc.clone().expire_texts());
     Ok(smsc)
@@ -68,7 +68,7 @@ pub(super) fn listen(listener: Listener, events: mpsc::Sender<TaskEvent>) -> io:
 
 /// Applies a new configuration to the running SMSC: the listener's settings, and the accounts of the `smpp`
 /// back ends among `backends`. It also links each of those back ends to the SMSC.
-pub(super) fn attach(smsc: &Arc<Hub>, listener: Listener, backends: &[Arc<ConfiguredBackend>]) {
+pub(super) fn attach(smsc: &Arc<Smsc>, listener: ListenerSettings, backends: &[Arc<ConfiguredBackend>]) {
     let mut accounts = Vec::new();
     for application in backends.iter().filter_map(|backend| backend.of_kind::<Application>()) {
         let receivers = smsc.receiver_count(&application.name);

@@ -25,8 +25,7 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
 
 /// The settings in the `[smpp]` section.
 #[derive(Clone, Debug)]
-#[deprecated = "Listener->ListenerSettings"]
-pub struct Listener {
+pub struct ListenerSettings {
     pub address: SocketAddr,
     pub tls: Option<Tls>,
     /// The keep-alive interval. ussid sends enquire_link on a bind that has been silent for this long, and
@@ -93,7 +92,7 @@ pub struct ReceiverBind {
 
 /// The part of the SMSC's state that is behind its lock.
 pub struct SmscState {
-    pub listener: Listener,
+    pub listener: ListenerSettings,
     /// The accounts that may bind, each with the name of its back end.
     accounts: Vec<(Arc<str>, Arc<Account>)>,
     /// The queue of every bind, grouped by the back end's name and by whether the bind can receive. The
@@ -106,8 +105,7 @@ pub struct SmscState {
 }
 
 /// ussid in its role as an SMSC. A server has at most one, which lasts across reloads.
-#[deprecated = "Hub->Smsc"]
-pub struct Hub {
+pub struct Smsc {
     /// The address that the listening socket is bound to.
     pub address: SocketAddr,
     /// The queue to the signalling thread, on which pushes are requested.
@@ -117,8 +115,12 @@ pub struct Hub {
     pub pushes: Arc<Semaphore>,
 }
 
-impl Hub {
-    pub(super) fn new(listener: Listener, address: SocketAddr, events: mpsc::Sender<TaskEvent>) -> Self {
+impl Smsc {
+    pub(super) fn new(
+        listener: ListenerSettings,
+        address: SocketAddr,
+        events: mpsc::Sender<TaskEvent>,
+    ) -> Self {
         let state = SmscState {
             listener,
             accounts: Vec::new(),
@@ -143,7 +145,7 @@ impl Hub {
     }
 
     /// Replaces the settings. From now on only `accounts` may bind, but existing binds stay open.
-    pub(super) fn configure(&self, listener: Listener, accounts: Vec<(Arc<str>, Arc<Account>)>) {
+    pub(super) fn configure(&self, listener: ListenerSettings, accounts: Vec<(Arc<str>, Arc<Account>)>) {
         let mut state = self.state();
         state.listener = listener;
         state.accounts = accounts;

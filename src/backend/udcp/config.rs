@@ -23,19 +23,19 @@ pub fn provider(section: &Section<'_>) -> Result<crate::udcp::Settings, SettingE
     let code = value.string()?;
     if DialString(code).service_code() != code || !code.ends_with('#') {
         return Err(
-            value.fault("write one to three of * and #, up to three digits and a #, such as \"*138#\"")
+            value.error("write one to three of * and #, up to three digits and a #, such as \"*138#\"")
         );
     }
     let mut settings = crate::udcp::Settings::new(code.to_owned());
     section.set("iei", &mut settings.iei, |value| match value.number(0..=255)? {
         iei if crate::udcp::Settings::RESERVED_IEIS.contains(&iei) => {
-            Err(value.fault("WDP uses this identifier: take another, such as 0x80"))
+            Err(value.error("WDP uses this identifier: take another, such as 0x80"))
         }
         iei => Ok(iei),
     })?;
     section.set("idle_timer", &mut settings.idle_timer, |value| match value.duration()? {
         idle if idle.as_secs() < 30 => Ok(idle),
-        _ => Err(value.fault("write less than 30s: the specification recommends 2s to 10s")),
+        _ => Err(value.error("write less than 30s: the specification recommends 2s to 10s")),
     })?;
     section.set("max_rr", &mut settings.max_rr, |value| value.number(1..=254))?;
     section.set("refresh_after", &mut settings.refresh_after, Value::duration)?;
@@ -50,12 +50,12 @@ pub fn read(config: &BackendConfig<'_>) -> Result<Settings, SettingError> {
     section.set("source_port", &mut ports.source, |value| value.number(0..=u16::MAX))?;
     let external_node = section.optional("external_node", |value| {
         let text = value.string()?;
-        let by_number = text
-            .rsplit_once(':')
-            .and_then(|(number, port)| Some((Address::of_number(number.parse().ok()?), port.parse().ok()?)));
+        let by_number = text.rsplit_once(':').and_then(|(number, port)| {
+            Some((Address::from_msisdn(number.parse().ok()?), port.parse().ok()?))
+        });
         let by_ip = text.parse().ok().map(|address: SocketAddr| (Address::Ip(address.ip()), address.port()));
         by_ip.or(by_number).ok_or_else(|| {
-            value.fault("write an IP address or a number, and a port, such as \"192.0.2.9:9200\"")
+            value.error("write an IP address or a number, and a port, such as \"192.0.2.9:9200\"")
         })
     })?;
     ports.destination = external_node.as_ref().map_or(ports.destination, |(_, port)| *port);

@@ -14,7 +14,7 @@ use crate::backend::DialRef;
 use crate::backend::signalling::{LegContext, NodeLeg, Owner, UdcpKey as Key};
 use crate::ss7::map::{Component, Operation, error};
 use crate::ss7::{Ending, Opening, TransactionId};
-use crate::udcp::Unit;
+use crate::udcp::UserData;
 use crate::ussd::{DialogueId, FromSubscriber, Imsi, Subscriber};
 use crate::util::cache::Cache;
 use crate::util::index::Index;
@@ -38,17 +38,16 @@ pub struct Legs {
 
 /// Returns the keys under which a subscriber is indexed: the MSISDN and the IMSI, where known. A node may
 /// identify the subscriber by either.
-#[deprecated = "names->subscriber_keys"]
-pub fn names(subscriber: &Subscriber) -> impl Iterator<Item = String> + use<> {
+pub fn subscriber_keys(subscriber: &Subscriber) -> impl Iterator<Item = String> + use<> {
     let number = subscriber.msisdn.map(|msisdn| msisdn.to_string());
     number.into_iter().chain(subscriber.imsi.map(|imsi| imsi.digits().to_owned()))
 }
 
 /// Returns the UDCP contents of the first USSD request that holds valid UDCP.
-fn first_user_data(components: &[Component], iei: u8) -> Option<Unit> {
+fn first_user_data(components: &[Component], iei: u8) -> Option<UserData> {
     components.iter().find_map(|component| match component {
         Component::Invoke { operation: Operation::Request(argument), .. } => {
-            Unit::decode(argument.string.octets.get(1..)?, iei).ok()
+            UserData::decode(argument.string.octets.get(1..)?, iei).ok()
         }
         _ => None,
     })
@@ -96,20 +95,22 @@ impl Legs {
             }
             return self.drive(cx, previous, Leg::supersede);
         }
-        let port = self.ports.allocate(cx.now, names(&subscriber).next().unwrap_or_default(), range);
+        let port =
+            self.ports.allocate(cx.now, subscriber_keys(&subscriber).next().unwrap_or_default(), range);
         self.index(key);
         self.drive(cx, key, |leg, cx| leg.start(cx, port));
     }
 
     /// Returns the subscriber's current leg.
     fn find(&self, subscriber: &Subscriber) -> Option<Key> {
-        names(subscriber).find_map(|subscriber_key| self.by_subscriber.get(&subscriber_key).copied())
+        subscriber_keys(subscriber)
+            .find_map(|subscriber_key| self.by_subscriber.get(&subscriber_key).copied())
     }
 
     /// Records the leg as its subscriber's current leg.
     fn index(&mut self, key: Key) {
         let Some(leg) = self.legs.get(key) else { return };
-        for subscriber_key in names(&leg.subscriber) {
+        for subscriber_key in subscriber_keys(&leg.subscriber) {
             self.by_subscriber.insert(subscriber_key, key);
         }
     }
@@ -117,10 +118,12 @@ impl Legs {
     /// Decides how to treat a USSD dialogue that a node has begun with the subscriber `to`.
     fn admit(&self, now: Instant, settings: &Settings, to: &Subscriber, opening: &Opening) -> Admission {
         let unit = first_user_data(&opening.components, settings.udcp.iei);
-        let ports = unit.as_ref().and_then(Unit::ports);
+        let ports = unit.as_ref().and_then(UserData::ports);
         // Text without ports is refused after an abandoned conversation, because it may be the late reply.
         let is_bare_text = ports.is_none() && unit.is_some_and(|unit| !unit.data.is_empty());
-        if is_bare_text && names(to).any(|subscriber_key| self.abandoned.get(now, subscriber_key).is_some()) {
+        if is_bare_text
+            && subscriber_keys(to).any(|subscriber_key| self.abandoned.get(now, subscriber_key).is_some())
+        {
             return Admission::Busy;
         }
         let Some((key, leg)) = self.find(to).and_then(|key| Some((key, self.legs.get(key)?))) else {
@@ -131,7 +134,7 @@ impl Legs {
         let is_other_push = ports.is_some_and(|ports| {
             !leg.is_addressed_by(ports) && !leg.settings().port_range().contains(ports.destination)
         });
-        if leg.may_be_resumed_by(&opening.peer) && !is_other_push {
+        if leg.may_be_resumed_by(&opening.remote_address) && !is_other_push {
             Admission::Resume(key)
         } else {
             Admission::Busy
@@ -175,7 +178,7 @@ impl Legs {
     pub fn handle_turn(&mut self, cx: &mut LegContext<'_>, key: Key, turn: FromSubscriber) {
         let is_leaving = !matches!(turn, FromSubscriber::Answer(_) | FromSubscriber::Acknowledged);
         if let Some(leg) = self.legs.get(key).filter(|leg| is_leaving && leg.awaits_reply()) {
-            for subscriber_key in names(&leg.subscriber) {
+            for subscriber_key in subscriber_keys(&leg.subscriber) {
                 self.abandoned.insert(cx.now, subscriber_key, ());
             }
         }
@@ -214,7 +217,7 @@ impl Legs {
             return self.legs.set_deadline(key, deadline);
         }
         let Some(leg) = self.legs.remove(key) else { return };
-        for subscriber_key in names(&leg.subscriber) {
+        for subscriber_key in subscriber_keys(&leg.subscriber) {
             if self.by_subscriber.get(&subscriber_key) == Some(&key) {
                 self.by_subscriber.remove(&subscriber_key);
             }

@@ -19,7 +19,7 @@ mod settings;
 use std::sync::Arc;
 
 pub(super) use self::legs::Legs;
-pub use self::legs::names;
+pub use self::legs::subscriber_keys;
 pub use self::settings::Settings;
 use super::signalling::{self, NodeBackend};
 use super::{Backend, BackendConfig, Connection, Handler};

@@ -10,7 +10,7 @@ use super::world::World;
 use crate::config::Config;
 use crate::sim::rig::CORE;
 use crate::sip::{self, Endpoint, Message, SessionId, Transport};
-use crate::tools::handset::{Handsets, News, Screen};
+use crate::tools::handset::{HandsetEvent, Handsets, Screen};
 use crate::tools::registration::Registration;
 
 /// How long the server waits for a subscriber's answer.
@@ -88,8 +88,8 @@ impl World {
 
     /// Schedules an answer to each prompt that a handset has received.
     pub fn serve_handsets(&mut self) {
-        while let Some(event) = self.subscribers.handsets.poll_news(self.now) {
-            let News::Screen(session, Screen::Prompt(text)) = event else { continue };
+        while let Some(event) = self.subscribers.handsets.poll_event(self.now) {
+            let HandsetEvent::Screen(session, Screen::Prompt(text)) = event else { continue };
             let known = self.subscribers.labels.get(&session).copied();
             let label = known.or(Label::all_in(&text.string).next()).expect("a push must have a label");
             self.subscribers.labels.insert(session, label);

@@ -15,8 +15,8 @@ use crate::ss7::map::{
     Component, Context, Open, Operation, Reference, Reply, SSN_GSM_SCF, SSN_HLR, UssdArg, error,
 };
 use crate::ss7::sccp;
-use crate::ss7::{self, Ending, Event, LinkSettings, Peer, PointCode, Provider, TransactionId};
-use crate::tools::node::{Node, SocketKey, Udp};
+use crate::ss7::{self, Ending, Event, LinkSettings, PointCode, Provider, RemoteAddress, TransactionId};
+use crate::tools::node::{Node, SocketKey, UdpOutput};
 use crate::trace::Signal;
 use crate::ussd::dcs::{self, Coded};
 
@@ -89,7 +89,7 @@ impl Nodes {
         let map_settings = ss7::Settings {
             point_code: PointCode::UNKNOWN,
             global_title: None,
-            title_format: ss7::TitleFormat::default(),
+            title_format: ss7::GlobalTitleFormat::default(),
             ssn: SSN_GSM_SCF,
             network_indicator: 0,
             traffic_mode: None,
@@ -117,7 +117,7 @@ impl Nodes {
         let global_title = title_of(node).parse().ok();
         let settings =
             ss7::Settings { point_code: PointCode(node), global_title, ..self.map_settings.clone() };
-        self.map.insert(node, Provider::new(&settings, Role::Gateway, rng));
+        self.map.insert(node, Provider::new(&settings, Role::Sgp, rng));
     }
 
     /// Returns the SS7 stack of the MAP node with this point code.
@@ -154,7 +154,7 @@ impl World {
     pub fn push_from_node(&mut self) {
         let mut dialogue = MapDialogue { label: self.new_label(), dial: None, last_invoke: 0 };
         let server = Destination::Exactly(PointCode(101));
-        let peer = Peer { address: sccp::address("15550109001", SSN_HLR), destination: server };
+        let peer = RemoteAddress { address: sccp::address("15550109001", SSN_HLR), destination: server };
         let open = Open { destination: Some(Reference::from(dialogue.label.number())), ..Open::default() };
         let screen = self.next_invoke(&mut dialogue);
         self.nodes.map(CORE).begin(self.now, peer, Some((Context::Ussd, &open)), &[screen], dialogue);
@@ -219,8 +219,8 @@ impl World {
     /// a final text in reply.
     fn serve_udcp_node(&mut self) {
         self.nodes.udcp.settle(self.now);
-        while let Some(output) = self.nodes.udcp.udp.pop_front() {
-            let Udp::Send(socket, application, data) = output else { continue };
+        while let Some(output) = self.nodes.udcp.udp_output.pop_front() {
+            let UdpOutput::Send(socket, application, data) = output else { continue };
             let text = String::from_utf8(data).unwrap();
             let label = Label::all_in(&text).next().expect("a relayed text must have a label");
             self.nodes.relayed.entry(socket).or_insert(label).assert_owns(&text);
@@ -249,11 +249,11 @@ impl World {
         let map = self.nodes.map(node);
         match lie {
             None if is_last => _ = map.end(now, id, dialogue.dial.map(result).as_slice()),
-            None => map.proceed(now, id, &[screen]),
-            Some(Lie::TwoInvokes) => map.proceed(now, id, &[screen, second_screen]),
-            Some(Lie::ResultForUnknownInvoke) => map.proceed(now, id, &[result(99)]),
+            None => map.send_continue(now, id, &[screen]),
+            Some(Lie::TwoInvokes) => map.send_continue(now, id, &[screen, second_screen]),
+            Some(Lie::ResultForUnknownInvoke) => map.send_continue(now, id, &[result(99)]),
             Some(Lie::ResultThenInvoke) => {
-                map.proceed(now, id, &[result(dialogue.dial.unwrap_or(1)), screen])
+                map.send_continue(now, id, &[result(dialogue.dial.unwrap_or(1)), screen])
             }
             Some(Lie::SystemFailure) => {
                 _ = map.end(now, id, &[Component::Error { id: 1, code: error::SYSTEM_FAILURE }])

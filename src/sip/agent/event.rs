@@ -11,7 +11,7 @@ pub enum Event {
     /// An INFO has arrived that names our info package or no package. The application must respond.
     Info(SessionId, Request),
     /// A session cannot continue. The agent keeps the session until the application calls `Agent::hang_up`.
-    Ended(SessionId, End),
+    Ended(SessionId, SessionEnd),
     /// A REGISTER has arrived. The application must respond, either now or later.
     Register(Request),
     /// A NOTIFY has arrived. The agent has already responded with 200.
@@ -26,8 +26,7 @@ pub enum Event {
 }
 
 /// Why a session cannot continue.
-#[deprecated = "End->SessionEnd"]
-pub enum End {
+pub enum SessionEnd {
     /// The peer sent this BYE. The agent has already responded with 200.
     Bye(Message),
     /// One of our requests got this failure response.

@@ -8,7 +8,7 @@ use super::respond::{ALLOW, SUPPORTED};
 use super::session_timer::SessionTimer;
 use super::user_agent::Agent;
 use crate::sip::dialog::Dialog;
-use crate::sip::syntax::cut;
+use crate::sip::syntax::split_once;
 use crate::sip::transaction::TransactionMatch;
 use crate::sip::{Draft, Header, Message, Refusal, Request, Source, Traffic};
 
@@ -68,8 +68,7 @@ impl<T> Agent<T> {
     }
 
     /// Adds messages that the sockets dropped to the count of dropped messages.
-    #[deprecated = "count_lost->count_socket_drops"]
-    pub fn count_lost(&mut self, count: u64) {
+    pub fn count_socket_drops(&mut self, count: u64) {
         self.counters.dropped += count;
     }
 
@@ -121,7 +120,7 @@ fn check_supported(request: &Message) -> Result<(), Refusal> {
         }
         _ => return Err(Refusal::new(501, "unknown method").with(Header::Allow, ALLOW)),
     }
-    let scheme = cut(request.uri(), b':').map_or("", |(scheme, _)| scheme);
+    let scheme = split_once(request.uri(), b':').map_or("", |(scheme, _)| scheme);
     if !["sip", "sips", "tel"].iter().any(|known| known.eq_ignore_ascii_case(scheme)) {
         return Err(Refusal::new(416, "the Request-URI must be sip: or tel:"));
     }

@@ -33,8 +33,8 @@ mod user_agent;
 
 use std::time::Instant;
 
-pub use self::event::{End, Event, SubscriptionEnd};
-pub use self::subscription::Package;
+pub use self::event::{Event, SessionEnd, SubscriptionEnd};
+pub use self::subscription::EventPackage;
 pub use self::uac::{Invitation, Parties};
 use self::user_agent::Owner;
 pub use self::user_agent::{Agent, Profile};
@@ -45,7 +45,7 @@ impl<T> Agent<T> {
     /// Runs all timers that are due.
     pub fn handle_timeout(&mut self, now: Instant) {
         while let Some(id) = self.server_transactions.handle_timeout(now, &mut self.local) {
-            self.stop_awaiting_ack(now, id, Event::Ended(id, End::NoAck));
+            self.stop_awaiting_ack(now, id, Event::Ended(id, SessionEnd::NoAck));
         }
         self.client_transactions.handle_timeout(now, &mut self.local);
         while let Some(id) = self.sessions.pop_due(now) {

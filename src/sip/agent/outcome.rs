@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::event::{End, Event};
+use super::event::{Event, SessionEnd};
 use super::session::State;
 use super::user_agent::Agent;
 use crate::sip::SessionId;
@@ -51,16 +51,17 @@ impl<T> Agent<T> {
             (State::Closing, ..) => drop(self.sessions.remove(id)),
             // Our INVITE failed, or the peer does not know the dialog. No BYE is needed in either case.
             (State::AwaitingAnswer { .. }, _, result) | (_, Some(481), result) => {
-                self.terminate_session(id, result.map_or_else(End::Undelivered, End::Refused));
+                self.terminate_session(id, result.map_or_else(SessionEnd::Undelivered, SessionEnd::Refused));
             }
             // A 408 to a refresh ends the session (RFC 4028 clause 10), so it is left to the last arm.
             (_, Some(status), Ok(response)) if was_refresh && status != 408 => {
                 self.handle_refresh_response(now, id, &response)
             }
             (_, Some(..300), _) => {}
-            (_, _, result) => {
-                self.events.push_back(Event::Ended(id, result.map_or_else(End::Undelivered, End::Refused)))
-            }
+            (_, _, result) => self.events.push_back(Event::Ended(
+                id,
+                result.map_or_else(SessionEnd::Undelivered, SessionEnd::Refused),
+            )),
         }
     }
 }

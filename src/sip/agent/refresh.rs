@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::event::{End, Event};
+use super::event::{Event, SessionEnd};
 use super::session::State;
 use super::session_timer::{MIN_SE_SECONDS, SessionTimer, session_expires};
 use super::user_agent::Agent;
@@ -38,7 +38,7 @@ impl<T> Agent<T> {
                     session.pending_refresh = refresh;
                 }
             }
-            _ => self.events.push_back(Event::Ended(id, End::Expired)),
+            _ => self.events.push_back(Event::Ended(id, SessionEnd::Expired)),
         }
     }
 
@@ -53,7 +53,7 @@ impl<T> Agent<T> {
             match session_expires(response) {
                 Some((Some(seconds), params)) => SessionTimer {
                     seconds: seconds.max(MIN_SE_SECONDS),
-                    we_refresh: !params.is("refresher", "uas"),
+                    we_refresh: !params.has_value("refresher", "uas"),
                 },
                 _ => old,
             }

@@ -18,7 +18,7 @@ impl<T> Agent<T> {
     pub fn respond(&mut self, now: Instant, request: &Request, status: u16, draft: Draft) {
         let icid =
             self.find_session(request).and_then(|id| self.sessions.get(id)).map(|session| &*session.icid);
-        let draft = charging::on_response(draft, request, icid, self.local.ioi());
+        let draft = charging::add_to_response(draft, request, icid, self.local.ioi());
         // The response to a CANCEL has the same To tag as the response to its INVITE (RFC 3261 9.2).
         let invite_tag =
             (request.method() == "CANCEL").then(|| self.server_transactions.cancelled_invite_tag(request));

@@ -29,7 +29,7 @@ pub fn session_expires(message: &Message) -> Option<(Option<u32>, Params<'_>)> {
 
 /// Whether the request's sender supports session timers.
 fn supports_timer(request: &Message) -> bool {
-    request.lists(Header::Supported, "timer") || request.lists(Header::Require, "timer")
+    request.has_token(Header::Supported, "timer") || request.has_token(Header::Require, "timer")
 }
 
 impl SessionTimer {
@@ -43,7 +43,7 @@ impl SessionTimer {
                 Refusal::new(422, "Session-Expires is below 90 seconds").with(Header::MinSe, MIN_SE_SECONDS)
             );
         }
-        let we_refresh = !supports_timer(request) || params.is("refresher", "uas");
+        let we_refresh = !supports_timer(request) || params.has_value("refresher", "uas");
         Ok(Some(Self { seconds: seconds.max(MIN_SE_SECONDS), we_refresh }))
     }
 

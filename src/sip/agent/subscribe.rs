@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use super::event::{Event, SubscriptionEnd};
-use super::subscription::{Package, Subscription};
+use super::subscription::{EventPackage, Subscription};
 use super::uac::Parties;
 use super::user_agent::{Agent, Owner};
 use crate::sip::dialog::Dialog;
@@ -25,7 +25,7 @@ impl<T> Agent<T> {
         &mut self,
         now: Instant,
         parties: Parties<'_>,
-        package: Package,
+        package: EventPackage,
         expires_seconds: u32,
     ) -> SubscriptionId {
         let secret = self.local.random();
@@ -52,7 +52,7 @@ impl<T> Agent<T> {
             .with(Header::Event, subscription.package.event)
             .with(Header::Accept, subscription.package.accept)
             .with(Header::Expires, subscription.expires_seconds);
-        charging::on_request(draft, &self.local.unique_id(), self.local.ioi())
+        charging::add_to_request(draft, &self.local.unique_id(), self.local.ioi())
     }
 
     /// Sends a SUBSCRIBE within the subscription's dialog. The notifier answers such a refresh with a NOTIFY

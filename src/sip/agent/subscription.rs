@@ -4,8 +4,7 @@ use crate::sip::dialog::Dialog;
 
 /// An event package that can be subscribed to.
 #[derive(Clone, Copy)]
-#[deprecated = "Package->EventPackage"]
-pub struct Package {
+pub struct EventPackage {
     /// The package's name, which is the value of the Event header field.
     pub event: &'static str,
     /// The media type of the NOTIFY bodies that we accept.
@@ -14,7 +13,7 @@ pub struct Package {
 
 /// A subscription that we have requested.
 pub struct Subscription {
-    pub package: Package,
+    pub package: EventPackage,
     /// The duration that we ask for in Expires. It is zero once we have unsubscribed.
     pub expires_seconds: u32,
     /// The random part of our From tag, which a NOTIFY must repeat.

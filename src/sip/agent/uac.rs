@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::session::{Session, State};
 use super::user_agent::{Agent, Owner};
-use crate::sip::compose::{Envelope, Unsent};
+use crate::sip::compose::{Envelope, UnsentRequest};
 use crate::sip::keys::ClientKey;
 use crate::sip::label::Label;
 use crate::sip::outgoing::Outgoing;
@@ -61,7 +61,7 @@ impl<T> Agent<T> {
             cseq: 1,
         };
         let outgoing = Outgoing {
-            request: Unsent::new(envelope, draft),
+            request: UnsentRequest::new(envelope, draft),
             next_hop: Query::for_uri(proxy.unwrap_or(to)),
             preferred_hop: None,
         };
@@ -77,8 +77,11 @@ impl<T> Agent<T> {
         let session = Session::new(&mut self.local, State::Terminated, listener, None, Media::offer(), data);
         let draft =
             self.with_session_capabilities(headers.with(Header::Contact, self.local.contact(listener)));
-        let draft =
-            charging::on_request(draft.with(Header::Supported, "100rel"), &session.icid, self.local.ioi());
+        let draft = charging::add_to_request(
+            draft.with(Header::Supported, "100rel"),
+            &session.icid,
+            self.local.ioi(),
+        );
         let draft = body::with_parts(draft, &[session.with_sdp(&self.local, Draft::default()), part]);
         let secret = session.secret;
         let id = self.sessions.insert(session);
@@ -91,7 +94,7 @@ impl<T> Agent<T> {
     }
 
     /// Sends a simulated handset's REGISTER to the outbound proxy. The result is `Event::Registered`.
-    pub fn register(&mut self, now: Instant, request: Unsent) {
+    pub fn register(&mut self, now: Instant, request: UnsentRequest) {
         self.client_transactions.send(
             now,
             &mut self.local,
@@ -109,14 +112,14 @@ impl<T> Agent<T> {
         draft: Draft,
     ) -> Option<ClientKey> {
         let session = self.sessions.get_mut(id)?;
-        let draft = charging::on_request(draft, &session.icid, self.local.ioi());
+        let draft = charging::add_to_request(draft, &session.icid, self.local.ioi());
         let outgoing = session.dialog.as_mut()?.next_request(method, &draft);
         Some(self.client_transactions.send(now, &mut self.local, outgoing, Some(Owner::Session(id))))
     }
 
     /// Sends an INFO of our info package. Any earlier INFO of the session is no longer retransmitted.
     pub fn send_info(&mut self, now: Instant, id: SessionId, content: Draft) {
-        self.settle_info(id);
+        self.stop_retransmitting_info(id);
         let draft = content.with_text(Header::InfoPackage, self.profile.info_package);
         let info = self.send_in_session(
             now,
@@ -131,8 +134,7 @@ impl<T> Agent<T> {
 
     /// Stops retransmitting our last INFO and stops waiting for its response. The application calls this
     /// when the peer has evidently received the INFO, so that a lost 200 does not end the session.
-    #[deprecated = "settle_info->stop_retransmitting_info"]
-    pub fn settle_info(&mut self, id: SessionId) {
+    pub fn stop_retransmitting_info(&mut self, id: SessionId) {
         if let Some(info) = self.sessions.get_mut(id).and_then(|session| session.pending_info.take()) {
             self.client_transactions.terminate(info);
         }
@@ -149,7 +151,7 @@ impl<T> Agent<T> {
     /// Ends the session and drops the application's data. Depending on the session's state, this sends a
     /// CANCEL, a BYE or nothing. `bye` holds the header fields and the body for the BYE.
     pub fn hang_up(&mut self, now: Instant, id: SessionId, bye: Draft) {
-        self.settle_info(id);
+        self.stop_retransmitting_info(id);
         self.sessions.set_deadline(id, None);
         let Some(session) = self.sessions.get_mut(id) else { return };
         session.data = None;
@@ -170,8 +172,7 @@ impl<T> Agent<T> {
 
     /// Ends the session without a BYE or a CANCEL, and stops retransmitting its requests. The session is
     /// kept for 64 × T1, so that a BYE from the peer still gets 200.
-    #[deprecated = "desert->abandon"]
-    pub fn desert(&mut self, now: Instant, id: SessionId) {
+    pub fn abandon(&mut self, now: Instant, id: SessionId) {
         let Some(session) = self.sessions.get_mut(id) else { return };
         if let State::AwaitingAnswer { invite } = session.state {
             self.client_transactions.terminate(invite);

@@ -3,7 +3,7 @@
 
 use std::time::Instant;
 
-use super::event::{End, Event};
+use super::event::{Event, SessionEnd};
 use super::session::{Session, State};
 use super::session_timer::SessionTimer;
 use super::user_agent::Agent;
@@ -22,7 +22,7 @@ impl<T> Agent<T> {
         let media = answer.unwrap_or_else(Media::offer);
         let mut session =
             Session::new(&mut self.local, state, invite.source.listener, invite.icid(), media, data);
-        session.peer_allows_update = invite.lists(Header::Allow, "UPDATE");
+        session.peer_allows_update = invite.has_token(Header::Allow, "UPDATE");
         let id = self.sessions.insert_with_key(|id| Session {
             dialog: Some(Dialog::from_request(invite, Label::new(session.secret, id))),
             ..session
@@ -48,7 +48,7 @@ impl<T> Agent<T> {
         if let Some(timer) = timer {
             draft = timer.add_to_response(draft, request);
         }
-        draft = charging::on_response(draft, request, Some(&session.icid), self.local.ioi());
+        draft = charging::add_to_response(draft, request, Some(&session.icid), self.local.ioi());
         if with_sdp {
             draft = session.with_sdp(&self.local, draft);
         }
@@ -91,7 +91,7 @@ impl<T> Agent<T> {
             (Ok(()), "OPTIONS") => self.respond_to_options(now, &request),
             (Ok(()), "BYE") => {
                 self.respond(now, &request, 200, Draft::default());
-                self.terminate_session(id, End::Bye(request.into_message()));
+                self.terminate_session(id, SessionEnd::Bye(request.into_message()));
             }
             (Ok(()), "INFO") => match self.check_info_package(&request) {
                 Err(refusal) => self.refuse(now, &request, refusal),
@@ -138,7 +138,7 @@ impl<T> Agent<T> {
 
     /// Ends a session whose dialog no longer exists at the peer, or was never created. The application is
     /// told, unless it has already hung up, in which case the session is removed.
-    pub(super) fn terminate_session(&mut self, id: SessionId, reason: End) {
+    pub(super) fn terminate_session(&mut self, id: SessionId, reason: SessionEnd) {
         match self.sessions.get_mut(id) {
             Some(session) if session.data.is_some() => {
                 session.state = State::Terminated;

@@ -147,7 +147,7 @@ impl Connection {
         };
         let ended = tokio::select! {
             ended = served => ended,
-            () = permit.displaced() => Err(io::Error::other("its place is needed")),
+            () = permit.evicted() => Err(io::Error::other("its place is needed")),
         };
         if let Err(error) = ended {
             tracing::debug!(%peer, %error, "SIP connection ended");
@@ -193,7 +193,7 @@ impl Reader {
         let mut deadline = Instant::now() + if self.trusted { IDLE_TIMEOUT } else { TRANSFER_TIMEOUT };
         loop {
             let mut is_new_message = framer.is_empty();
-            if timeout_at(deadline, reader.read_buf(framer.space())).await?? == 0 {
+            if timeout_at(deadline, reader.read_buf(framer.buffer_mut())).await?? == 0 {
                 tokio::time::sleep(LINGER).await;
                 return Ok(());
             }
@@ -204,7 +204,7 @@ impl Reader {
                     Frame::Message(data) if self.trusted => self.report(data).await,
                     // An untrusted peer is disconnected after one message, so that it cannot fill the
                     // report queue that all connections share.
-                    Frame::Message(data) | Frame::Last(data) => {
+                    Frame::Message(data) | Frame::FramingLost(data) => {
                         self.report(data).await;
                         // Discard further input. Closing with unread bytes would reset the connection, and
                         // the peer would lose the response.
@@ -222,7 +222,7 @@ impl Reader {
 
     /// Parses a received message and reports it to the user agent.
     async fn report(&self, data: Vec<u8>) {
-        self.permit.refresh();
+        self.permit.mark_active();
         let arrival =
             ReceivedMessage { source: self.source, message: Message::parse(&data), bytes: Some(data) };
         let _ = self.reporter.send(Report::Message(arrival)).await;

@@ -15,8 +15,7 @@ pub enum Frame {
     Ping,
     /// The start of a message that is too large or has an unusable Content-Length. The next message cannot
     /// be found, so the caller must stop reading the stream.
-    #[deprecated = "Last->FramingLost"]
-    Last(Vec<u8>),
+    FramingLost(Vec<u8>),
 }
 
 /// Buffers the bytes of one stream and splits them into frames.
@@ -34,8 +33,7 @@ pub struct Framer {
 impl Framer {
     /// Returns the buffer to which the caller appends received bytes. First discards the consumed bytes and
     /// reserves room for more.
-    #[deprecated = "space->buffer_mut"]
-    pub fn space(&mut self) -> &mut Vec<u8> {
+    pub fn buffer_mut(&mut self) -> &mut Vec<u8> {
         self.buffer.drain(..std::mem::take(&mut self.consumed));
         self.buffer.reserve(8192);
         &mut self.buffer
@@ -64,13 +62,13 @@ impl Framer {
             let from = self.searched;
             let Some((_, body_start)) = find_blank_line(&rest[from..]) else {
                 self.searched = rest.len().saturating_sub(2);
-                return (rest.len() > MAX_MESSAGE).then(|| Frame::Last(rest.to_vec()));
+                return (rest.len() > MAX_MESSAGE).then(|| Frame::FramingLost(rest.to_vec()));
             };
             let head = &rest[..from + body_start];
             let length = content_length(head).and_then(|length| length.checked_add(head.len()));
             self.length = length.filter(|length| *length <= MAX_MESSAGE);
             if self.length.is_none() {
-                return Some(Frame::Last(head.to_vec()));
+                return Some(Frame::FramingLost(head.to_vec()));
             }
         }
         let message = rest.get(..self.length?)?.to_vec();
@@ -104,10 +102,10 @@ mod tests {
         let mut framer = Framer::default();
         let mut frames = Vec::new();
         for piece in stream.chunks(chunk) {
-            framer.space().extend(piece);
+            framer.buffer_mut().extend(piece);
             while let Some(frame) = framer.next_frame() {
                 frames.push(frame);
-                if matches!(frames.last(), Some(Frame::Last(_))) {
+                if matches!(frames.last(), Some(Frame::FramingLost(_))) {
                     return frames;
                 }
             }
@@ -133,8 +131,8 @@ mod tests {
     fn a_length_that_cannot_be_used_ends_the_stream() {
         for length in ["65536", "-1", "99999999999999999999999", "1\r\nl: 2"] {
             let head = format!("INFO sip:a SIP/2.0\r\nContent-Length: {length}\r\n\r\n");
-            assert_eq!(frames(head.as_bytes(), 7), [Frame::Last(head.into_bytes())]);
+            assert_eq!(frames(head.as_bytes(), 7), [Frame::FramingLost(head.into_bytes())]);
         }
-        assert!(matches!(frames(&[b'x'; 200_000], 4096)[..], [Frame::Last(_)]));
+        assert!(matches!(frames(&[b'x'; 200_000], 4096)[..], [Frame::FramingLost(_)]));
     }
 }

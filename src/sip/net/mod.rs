@@ -39,12 +39,12 @@ pub use self::framing::{Frame, Framer};
 use self::locate::Locator;
 use self::pool::ConnectionPool;
 use self::report::{ReceivedMessage, Report};
-pub use self::tuning::Helpers;
+pub use self::tuning::Threading;
 use self::tuning::{BEHIND_AFTER, MAX_BATCH};
 use self::udp_receiver::UdpReceiver;
 use self::udp_sender::{Datagram, UdpSender};
 use super::{Agent, Output, Query, Settings, Source, Ticket, Transport};
-use crate::net::tap::{Protocol, Tap, Way};
+use crate::net::tap::{PacketDirection, Protocol, Tap};
 use crate::util::worker::Worker;
 
 /// The size in bytes to request for each UDP socket's receive buffer and send buffer.
@@ -81,9 +81,9 @@ pub struct Sockets {
 impl Sockets {
     /// Opens a socket for each listener in `settings`. A listener's port 0 is replaced in `settings` with
     /// the port that the system chose.
-    pub fn bind(settings: &mut Settings, tap: Tap, threading: Helpers) -> io::Result<Self> {
+    pub fn bind(settings: &mut Settings, tap: Tap, threading: Threading) -> io::Result<Self> {
         let (reporter, reports) = mpsc::channel(REPORT_QUEUE);
-        let reader = (threading == Helpers::Threads).then(|| Worker::start("sip-read")).transpose()?;
+        let reader = (threading == Threading::Dedicated).then(|| Worker::start("sip-read")).transpose()?;
         let reader_runtime = reader.as_ref().map(|reader| reader.runtime.clone());
         let runtime = reader_runtime.clone().unwrap_or_else(Handle::current);
         let mut receivers = Vec::new();
@@ -173,7 +173,7 @@ impl Sockets {
             Report::Message(ReceivedMessage { source, message, bytes }) => {
                 let local = self.settings.listen[source.listener].address;
                 if let Some(bytes) = bytes {
-                    self.tap.observe(Protocol::Sip, Way::Received, local, source.peer, &bytes);
+                    self.tap.observe(Protocol::Sip, PacketDirection::Received, local, source.peer, &bytes);
                 }
                 agent.handle_parsed(now, source, message);
             }
@@ -207,18 +207,24 @@ impl Sockets {
                 }
             };
             let local = self.settings.listen[hop.listener].address;
-            self.tap.observe(Protocol::Sip, Way::Sent, local, hop.connection.unwrap_or(hop.address), &data);
+            self.tap.observe(
+                Protocol::Sip,
+                PacketDirection::Sent,
+                local,
+                hop.connection.unwrap_or(hop.address),
+                &data,
+            );
             if hop.transport == Transport::Udp {
                 self.udp_sender.push(Datagram { listener: hop.listener, to: hop.address, data, ticket });
             } else if !self.connections.send(&self.settings, hop, data, ticket) {
-                agent.count_lost(u64::from(ticket.is_none()));
+                agent.count_socket_drops(u64::from(ticket.is_none()));
                 self.ready.extend(ticket.map(Report::SendFailed));
             }
         }
         self.udp_sender.flush(self.udp_receiver.meter.is_heavy, |ticket| {
             self.ready.push_back(Report::SendFailed(ticket))
         });
-        agent.count_lost(self.udp_receiver.take_dropped());
+        agent.count_socket_drops(self.udp_receiver.take_dropped());
     }
 
     /// Waits until every flushed message has been written to its socket.

@@ -114,7 +114,7 @@ impl ConnectionPool {
         }
         let permit = if trusted { &mut self.trusted } else { &mut self.untrusted }.try_acquire()?;
         if stream.is_none() {
-            permit.refresh();
+            permit.mark_active();
         }
         let (connection, queue) = Connection::new(source, trusted, permit, self.reporter.clone());
         while self.tasks.try_join_next().is_some() {}

@@ -39,7 +39,7 @@ impl Fixture {
         let listen = vec!["udp://127.0.0.1:0".parse().unwrap()];
         let trusted_peers = vec![trusted.parse().unwrap()];
         let mut settings = Settings { listen, trusted_peers, ..Settings::default() };
-        let sockets = Sockets::bind(&mut settings, Tap::default(), Helpers::Threads).unwrap();
+        let sockets = Sockets::bind(&mut settings, Tap::default(), Threading::Dedicated).unwrap();
         let peer = UdpSocket::bind("127.0.0.1:0").unwrap();
         peer.connect(settings.listen[0].address).and(peer.set_nonblocking(true)).unwrap();
         Self { sockets, agent: Agent::new(settings, PROFILE, &mut rand::rng()), peer }

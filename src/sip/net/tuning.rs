@@ -11,13 +11,10 @@ pub const LARGE_BATCH: usize = 8;
 
 /// Whether the SIP sockets have threads of their own.
 #[derive(Clone, Copy, PartialEq, Eq)]
-#[deprecated = "Helpers->Threading"]
-pub enum Helpers {
+pub enum Threading {
     /// All the work is done on the caller's runtime.
-    #[deprecated = "None->Inline"]
-    None,
+    Inline,
     /// The thread `sip-read` runs the connections. Under heavy load it also parses datagrams, and the thread
     /// `sip-send` sends them.
-    #[deprecated = "Threads->Dedicated"]
-    Threads,
+    Dedicated,
 }

@@ -11,7 +11,7 @@ use std::sync::mpsc::{SyncSender, sync_channel};
 use tokio::sync::mpsc;
 
 use super::report::Report;
-use super::tuning::{Helpers, LARGE_BATCH, MAX_BATCH};
+use super::tuning::{LARGE_BATCH, MAX_BATCH, Threading};
 use crate::sip::Ticket;
 
 /// The most batches that can wait for the sending thread. Beyond that the caller blocks, but only briefly,
@@ -51,12 +51,12 @@ impl UdpSender {
     /// failed sends through `reporter`.
     pub fn new(
         sockets: Vec<Option<UdpSocket>>,
-        threading: Helpers,
+        threading: Threading,
         reporter: mpsc::Sender<Report>,
     ) -> io::Result<Self> {
         let shared = Arc::new(Shared { sockets, pending_batches: 0.into() });
         let mut sender = Self { shared: shared.clone(), batch: Vec::new(), to_thread: None };
-        if threading == Helpers::Threads {
+        if threading == Threading::Dedicated {
             let (to_thread, batches) = sync_channel::<Vec<Datagram>>(MAX_QUEUED_BATCHES);
             std::thread::Builder::new().name("sip-send".to_owned()).spawn(move || {
                 for batch in batches {

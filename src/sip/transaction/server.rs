@@ -156,7 +156,7 @@ impl ServerTransactions {
                 if let Some(data) = response.clone() {
                     local.outputs.push_back(Output::Send { hop: request.response_hop, data, ticket: None });
                 }
-                local.traffic.repeats += 1;
+                local.traffic.retransmissions_received += 1;
                 TransactionMatch::Retransmission
             }
             Some(ServerTransaction { response: None, .. }) => TransactionMatch::Merged,
@@ -271,7 +271,7 @@ impl ServerTransactions {
                     data: waiting.data.clone(),
                     ticket: None,
                 });
-                local.traffic.resent += 1;
+                local.traffic.retransmissions_sent += 1;
                 waiting.backoff.double(T2);
                 let deadline = waiting.backoff.deadline(now);
                 self.unacknowledged.set_deadline(key, deadline);

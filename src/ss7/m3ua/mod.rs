@@ -33,15 +33,14 @@ const T_R: Duration = Duration::from_secs(2);
 const MAX_PENDING: usize = 16 * 1024;
 
 /// The length of the common message header, in octets (3.1).
-#[deprecated = "HEADER->HEADER_LEN"]
-pub const HEADER: usize = 8;
+pub const HEADER_LEN: usize = 8;
 /// The length of the longest message that we accept, in octets.
 pub const MAX_MESSAGE_LEN: usize = 64 * 1024;
 
 /// Reads the length of the whole message from its common header. Returns `None` if the length is out of
 /// range, which on a byte stream means that framing has been lost.
-pub fn message_length([_, _, _, _, length @ ..]: [u8; HEADER]) -> Option<usize> {
-    Some(u32::from_be_bytes(length) as usize).filter(|length| (HEADER..=MAX_MESSAGE_LEN).contains(length))
+pub fn message_length([_, _, _, _, length @ ..]: [u8; HEADER_LEN]) -> Option<usize> {
+    Some(u32::from_be_bytes(length) as usize).filter(|length| (HEADER_LEN..=MAX_MESSAGE_LEN).contains(length))
 }
 
 /// A received SCCP message and where it came from: the MTP-TRANSFER indication.
@@ -196,16 +195,14 @@ impl Network {
     }
 
     /// Starts to take every link out of service. [`Self::is_shut_down`] reports when that has finished.
-    #[deprecated = "leave->shut_down"]
-    pub fn leave(&mut self) {
+    pub fn shut_down(&mut self) {
         for link in &mut self.links {
             link.shut_down(&mut self.outputs);
         }
     }
 
     /// Returns true once no link is waiting for the ASPDN ACK that completes [`Self::shut_down`].
-    #[deprecated = "has_left->is_shut_down"]
-    pub fn has_left(&self) -> bool {
+    pub fn is_shut_down(&self) -> bool {
         !self.links.iter().any(Link::is_shutting_down)
     }
 
@@ -222,8 +219,7 @@ impl Network {
 
     /// Chooses the route for a new dialogue, using only a destination point code that `is_allowed` accepts.
     /// Congested routes are excluded here, although open dialogues continue to use them.
-    #[deprecated = "route_for_new->route_for_new_dialogue"]
-    pub fn route_for_new(
+    pub fn route_for_new_dialogue(
         &self,
         now: Instant,
         destination: Destination,

@@ -55,7 +55,7 @@ impl Fixture {
 
     /// Returns true if a new dialogue could be routed now.
     fn has_route(&self) -> bool {
-        self.network.route_for_new(self.now, Destination::Any, 0, |_| true).is_some()
+        self.network.route_for_new_dialogue(self.now, Destination::Any, 0, |_| true).is_some()
     }
 
     fn receive_on(&mut self, link: usize, message: &str) {
@@ -217,7 +217,7 @@ fn an_unavailable_destination_is_avoided_and_audited_until_it_is_back() {
         !fixture.has_route()
             && fixture
                 .network
-                .route_for_new(fixture.now, Destination::Exactly(PointCode(104)), 0, |_| true)
+                .route_for_new_dialogue(fixture.now, Destination::Exactly(PointCode(104)), 0, |_| true)
                 .is_some()
     );
     assert_eq!(
@@ -318,10 +318,10 @@ fn the_asp_identifier_and_the_network_appearance_are_sent_and_another_network_is
 #[test]
 fn we_leave_with_aspia_and_aspdn_and_do_not_ask_again() {
     let mut fixture = Fixture::active();
-    fixture.network.leave();
+    fixture.network.shut_down();
     assert_eq!(fixture.sent(), [ASPIA, ASPDN]);
-    assert!(fixture.receive("0100040400000008").is_empty() && !fixture.network.has_left());
-    assert!(fixture.receive(ASPDN_ACK).is_empty() && fixture.network.has_left());
+    assert!(fixture.receive("0100040400000008").is_empty() && !fixture.network.is_shut_down());
+    assert!(fixture.receive(ASPDN_ACK).is_empty() && fixture.network.is_shut_down());
     assert!(fixture.wait(60).is_empty());
 }
 

@@ -16,8 +16,7 @@ pub enum Component {
 impl Component {
     /// Builds the Reject with which a receiver answers this component when it did not expect it. Returns
     /// `None` for a Reject, which is never answered.
-    #[deprecated = "unexpected->reject_as_unexpected"]
-    pub fn unexpected(&self) -> Option<Self> {
+    pub fn reject_as_unexpected(&self) -> Option<Self> {
         Some(Self::Reject(match *self {
             Self::Invoke { id, .. } => Reject::new(id, Problem::UNRECOGNIZED_OPERATION),
             Self::Result { id, .. } => Reject::new(id, Problem::RESULT_UNRECOGNIZED_INVOKE_ID),

@@ -15,7 +15,7 @@ use super::event::{EventSender, LinkEvent, Outgoing};
 use super::sctp;
 use crate::net::dscp::{self, Dscp};
 use crate::ss7::LinkAddress;
-use crate::ss7::m3ua::{HEADER, MAX_MESSAGE_LEN, message_length};
+use crate::ss7::m3ua::{HEADER_LEN, MAX_MESSAGE_LEN, message_length};
 
 /// How long a write may block before the association is closed.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -123,7 +123,7 @@ impl Association {
                     while let length @ 1.. = association.receive(&mut buffer).await? {
                         // If the message was too long for the buffer, only its header is passed on. M3UA then
                         // refuses the message as malformed.
-                        let message = buffer.get(..length).unwrap_or(&buffer[..HEADER]);
+                        let message = buffer.get(..length).unwrap_or(&buffer[..HEADER_LEN]);
                         events.send(LinkEvent::Message(message.to_vec())).await;
                     }
                     Ok(())
@@ -152,15 +152,15 @@ async fn race<T>(read: impl Future<Output = T>, write: impl Future<Output = T>) 
 /// between two messages.
 async fn read_tcp(mut reader: impl AsyncRead + Unpin, events: &EventSender) -> io::Result<()> {
     loop {
-        let mut header = [0; HEADER];
+        let mut header = [0; HEADER_LEN];
         if reader.read(&mut header[..1]).await? == 0 {
             return Ok(());
         }
         reader.read_exact(&mut header[1..]).await?;
         let length = message_length(header).ok_or_else(|| io::Error::other("M3UA framing is lost"))?;
         let mut message = vec![0; length];
-        message[..HEADER].copy_from_slice(&header);
-        reader.read_exact(&mut message[HEADER..]).await?;
+        message[..HEADER_LEN].copy_from_slice(&header);
+        reader.read_exact(&mut message[HEADER_LEN..]).await?;
         events.send(LinkEvent::Message(message)).await;
     }
 }

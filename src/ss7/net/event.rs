@@ -48,7 +48,7 @@ impl EventSender {
         if let (LinkEvent::Message(message), Some(permit)) = (&event, &self.permit)
             && message.get(2..4) == Some(&ASPAC)
         {
-            permit.keep();
+            permit.protect();
         }
         let _ = self.sender.send((self.link, event)).await;
     }

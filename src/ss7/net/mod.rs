@@ -29,7 +29,7 @@ use self::tasks::{SEND_QUEUE_LEN, accept_loop, run_link, serve_loop};
 use super::m3ua::Output;
 use super::{LinkAddress, LinkSettings, Provider};
 use crate::net::limiter::ConnectionLimiter;
-use crate::net::tap::{Protocol, Tap, Way};
+use crate::net::tap::{PacketDirection, Protocol, Tap};
 
 /// The capacity of the event queue. When it is full, the link tasks stop reading from their sockets.
 const EVENT_QUEUE_LEN: usize = 1024;
@@ -96,16 +96,14 @@ impl Links {
 
     /// Waits for one event from any link, and passes it to `provider`. Never completes if there is no
     /// provider. This method is cancel safe: no event is lost if the future is dropped.
-    #[deprecated = "feed->receive"]
-    pub async fn feed<T>(&mut self, provider: Option<&mut Provider<T>>) {
+    pub async fn receive<T>(&mut self, provider: Option<&mut Provider<T>>) {
         let Some(provider) = provider else { return std::future::pending().await };
         let Some((link, event)) = self.events.recv().await else { return std::future::pending().await };
         self.handle_event(Instant::now(), provider, link, event);
     }
 
     /// Passes one queued event to `provider` without waiting. Returns false if no event was passed.
-    #[deprecated = "deliver->try_receive"]
-    pub fn deliver<T>(&mut self, now: Instant, provider: Option<&mut Provider<T>>) -> bool {
+    pub fn try_receive<T>(&mut self, now: Instant, provider: Option<&mut Provider<T>>) -> bool {
         let Some(provider) = provider else { return false };
         let Ok((link, event)) = self.events.try_recv() else { return false };
         self.handle_event(now, provider, link, event);
@@ -122,7 +120,7 @@ impl Links {
                 if let Some(association) = &self.associations[link] {
                     self.tap.observe(
                         Protocol::M3ua,
-                        Way::Received,
+                        PacketDirection::Received,
                         association.local,
                         association.remote,
                         &data,
@@ -159,7 +157,7 @@ impl Links {
                     if let Some((association, slot)) = slot {
                         self.tap.observe(
                             Protocol::M3ua,
-                            Way::Sent,
+                            PacketDirection::Sent,
                             association.local,
                             association.remote,
                             &data,

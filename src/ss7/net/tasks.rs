@@ -32,7 +32,7 @@ pub async fn run_link(link: LinkSettings, incoming: Option<Incoming>, events: Ev
             serve(association, &events).await
         };
         let cause = serving.await.map_or_else(|error| error.to_string(), |()| "closed".to_owned());
-        if retry.is_news(&cause) {
+        if retry.is_new_error(&cause) {
             tracing::warn!(link = %link.address, cause, "M3UA link is down, and waits for its peer to connect");
         }
     }
@@ -51,7 +51,7 @@ async fn connect_loop(link: LinkSettings, events: EventSender) {
         if started.elapsed() > STABLE_AFTER {
             retry = Retry::default();
         }
-        if retry.is_news(&cause) {
+        if retry.is_new_error(&cause) {
             tracing::warn!(link = %link.address, cause, "M3UA link is down, and will be tried again");
         }
         retry.pause().await;
@@ -70,7 +70,7 @@ pub async fn accept_loop(
 ) {
     loop {
         match listener.accept().await {
-            Ok(association) => drop(accepted_sender.send((association, limiter.queue().await)).await),
+            Ok(association) => drop(accepted_sender.send((association, limiter.acquire().await)).await),
             Err(_) => Retry::default().pause().await,
         }
     }
@@ -84,7 +84,7 @@ pub async fn serve_loop(accepted: Arc<Mutex<mpsc::Receiver<Accepted>>>, mut even
         events.permit = Some(permit.clone());
         tokio::select! {
             _ = serve(association, &events) => {}
-            () = permit.displaced() => events.send(LinkEvent::Disconnected).await,
+            () = permit.evicted() => events.send(LinkEvent::Disconnected).await,
         }
         events.permit = None;
     }

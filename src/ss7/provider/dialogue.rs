@@ -31,9 +31,8 @@ impl TransactionId {
 }
 
 /// How to reach the other end of a dialogue.
-#[deprecated = "Peer->RemoteAddress"]
 #[derive(Clone, Debug)]
-pub struct Peer {
+pub struct RemoteAddress {
     /// The SCCP called party address of our messages.
     pub address: Address,
     /// The signalling point to which M3UA routes our messages.
@@ -45,7 +44,7 @@ pub struct Peer {
 pub struct Addresses {
     /// The SCCP calling party address of our messages.
     pub local: Address,
-    pub remote: Peer,
+    pub remote: RemoteAddress,
 }
 
 /// An invoke of ours that awaits its result.

@@ -1,6 +1,6 @@
 //! What the provider tells its user about a dialogue.
 
-use super::dialogue::{Peer, TransactionId};
+use super::dialogue::{RemoteAddress, TransactionId};
 use crate::ss7::map::{Component, Context, Open};
 
 /// Something that has happened in a dialogue. `T` is the data that the user keeps with each dialogue.
@@ -15,8 +15,7 @@ pub enum Event<T> {
 
 /// What came in the TC-BEGIN of a dialogue that a remote node has begun.
 pub struct Opening {
-    #[deprecated = "peer->remote_address"]
-    pub peer: Peer,
+    pub remote_address: RemoteAddress,
     pub context: Context,
     pub open: Open,
     pub components: Vec<Component>,

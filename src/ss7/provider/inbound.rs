@@ -9,13 +9,13 @@ use rand::Rng;
 
 use super::Provider;
 use super::contents::Contents;
-use super::dialogue::{Addresses, Dialogue, Peer, TransactionId};
+use super::dialogue::{Addresses, Dialogue, RemoteAddress, TransactionId};
 use super::event::{Ending, Event, Opening, Undelivered};
 use super::outbound::send;
 use crate::ss7::PointCode;
 use crate::ss7::m3ua::{Destination, Role};
 use crate::ss7::map::{self, Component, Context, Open, Refusal};
-use crate::ss7::sccp::{self, Unit};
+use crate::ss7::sccp::{self, Indication};
 use crate::ss7::tcap::{
     self, Abort, DecodeError, DialoguePdu, DialoguePortion, PAbortCause, ProtocolVersion, Reject, TcapMessage,
 };
@@ -27,7 +27,7 @@ impl<T> Provider<T> {
     /// Handles an M3UA message that arrived on the link with this index.
     pub fn handle_message(&mut self, now: Instant, link: usize, data: &[u8]) {
         let Some(transfer) = self.network.handle_message(now, link, data) else { return };
-        match self.reassembler.receive(now, transfer.origin, &transfer.data) {
+        match self.reassembler.handle_message(now, transfer.origin, &transfer.data) {
             Ok(Some(unit)) => self.receive_unit(now, transfer.origin, transfer.node, unit),
             Ok(None) => {}
             Err(cause) => self.count_dropped(cause),
@@ -44,12 +44,12 @@ impl<T> Provider<T> {
     /// VLR and the MSC, because a gateway that pushes USSD addresses us as one of them. In the gateway's
     /// role we accept every subsystem.
     fn serves(&self, ssn: u8) -> bool {
-        ssn == self.ssn || (map::SSN_HLR..=map::SSN_MSC).contains(&ssn) || self.role == Role::Gateway
+        ssn == self.ssn || (map::SSN_HLR..=map::SSN_MSC).contains(&ssn) || self.role == Role::Sgp
     }
 
     /// Handles a whole SCCP message. `origin` is its originating point code, and `node` is the remote node
     /// whose own link it came on, if it came on such a link.
-    fn receive_unit(&mut self, now: Instant, origin: PointCode, node: Option<PointCode>, unit: Unit) {
+    fn receive_unit(&mut self, now: Instant, origin: PointCode, node: Option<PointCode>, unit: Indication) {
         if let Some(cause) = unit.return_cause {
             return self.handle_undelivered(&unit.data, Undelivered::Returned(cause));
         }
@@ -61,8 +61,8 @@ impl<T> Provider<T> {
             _ => Destination::Preferably(point),
         };
         let ssn = sccp::ssn_of(&unit.called).unwrap_or(self.ssn);
-        if ssn == sccp::MANAGEMENT || !self.serves(ssn) {
-            let answer = if ssn == sccp::MANAGEMENT {
+        if ssn == sccp::SSN_MANAGEMENT || !self.serves(ssn) {
+            let answer = if ssn == sccp::SSN_MANAGEMENT {
                 self.subsystems.handle_message(now, &unit.data);
                 sccp::answer_subsystem_test(&unit, self.point_code, |ssn| self.serves(ssn))
             } else {
@@ -77,7 +77,7 @@ impl<T> Provider<T> {
         // Our answers come from whichever subsystem was called.
         self.last_called = Some(unit.called).filter(|_| self.global_title.is_none());
         let local = self.local_address(&unit.calling, ssn);
-        let addresses = Addresses { local, remote: Peer { address: unit.calling, destination } };
+        let addresses = Addresses { local, remote: RemoteAddress { address: unit.calling, destination } };
         match tcap::decode(&unit.data) {
             Ok(message) => self.receive(now, addresses, &message, None),
             Err(error) => self.receive_malformed(now, addresses, error),
@@ -191,7 +191,7 @@ impl<T> Provider<T> {
             return;
         }
         if !rejects.is_empty() {
-            self.proceed(now, id, &rejects);
+            self.send_continue(now, id, &rejects);
         }
         let awaited =
             self.dialogues.get(&id).and_then(|dialogue| dialogue.pending_invoke).map(|invoke| invoke.id);
@@ -228,7 +228,8 @@ impl<T> Provider<T> {
         if is_all_rejected {
             self.end(now, id, &[]);
         } else {
-            self.events.push_back(Event::Opened(id, Opening { peer: remote, context, open, components }));
+            self.events
+                .push_back(Event::Opened(id, Opening { remote_address: remote, context, open, components }));
         }
     }
 }

@@ -23,12 +23,12 @@ use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 use self::dialogue::{Dialogue, PendingInvoke};
-pub use self::dialogue::{Peer, TransactionId};
+pub use self::dialogue::{RemoteAddress, TransactionId};
 pub use self::event::{Ending, Event, Opening, Undelivered};
 use super::m3ua::{Destination, Network, Role, Route};
 use super::sccp::{self, Address, Reassembler};
 use super::subsystems::{Subsystem, Subsystems};
-use super::{GlobalTitle, PointCode, Settings, TitleFormat, tcap};
+use super::{GlobalTitle, GlobalTitleFormat, PointCode, Settings, tcap};
 use crate::util::index::Index;
 use crate::util::table::earliest;
 
@@ -38,7 +38,7 @@ pub struct Provider<T> {
     pub network: Network,
     point_code: PointCode,
     global_title: Option<GlobalTitle>,
-    title_format: TitleFormat,
+    title_format: GlobalTitleFormat,
     /// The called party address of the latest incoming message. It serves as our own address when we have
     /// no global title, and is `None` when we have one.
     last_called: Option<Address>,
@@ -81,7 +81,7 @@ impl<T> Provider<T> {
     /// Chooses the route for a new dialogue, avoiding points at which the subsystem `ssn` is out of service.
     fn route_for_new(&self, now: Instant, destination: Destination, ssn: u8, sls: u8) -> Option<Route> {
         let is_allowed = |point| self.subsystems.allows(now, Subsystem { point, ssn });
-        self.network.route_for_new(now, destination, sls, is_allowed)
+        self.network.route_for_new_dialogue(now, destination, sls, is_allowed)
     }
 
     /// Whether a new dialogue can be sent now to the subsystem `ssn` at `destination`.
@@ -98,8 +98,10 @@ impl<T> Provider<T> {
     /// and `remote` is also routed on a title.
     fn local_address(&self, remote: &Address, ssn: u8) -> Address {
         match self.global_title.as_ref().filter(|_| !remote.route_on_ssn) {
-            Some(title) => sccp::titled_address(title.digits(), ssn, self.title_format),
-            None => self.last_called.clone().unwrap_or_else(|| sccp::address_of_point(self.point_code, ssn)),
+            Some(title) => sccp::global_title_address(title.digits(), ssn, self.title_format),
+            None => {
+                self.last_called.clone().unwrap_or_else(|| sccp::point_code_address(self.point_code, ssn))
+            }
         }
     }
 
@@ -157,7 +159,7 @@ impl<T> Provider<T> {
 
     /// Takes back an SCCP message that no link could send. [`Event::Closed`] follows for its dialogue.
     pub fn handle_unsent(&mut self, now: Instant, message: &[u8]) {
-        if let Some(data) = sccp::data_of(message) {
+        if let Some(data) = sccp::user_data_of(message) {
             self.handle_undelivered(&data, Undelivered::NoRoute);
             self.wake_at = Some(now);
         }
@@ -169,7 +171,7 @@ impl<T> Provider<T> {
             self.handle_unsent(now, &unsent);
         }
         for Subsystem { point, ssn } in self.subsystems.poll_tests(now) {
-            if let Some(test) = sccp::subsystem_test(self.point_code, *point, *ssn) {
+            if let Some(test) = sccp::encode_sst(self.point_code, *point, *ssn) {
                 self.network.send(now, Destination::Exactly(*point), 0, test);
             }
         }

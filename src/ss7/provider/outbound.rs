@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::Provider;
-use super::dialogue::{Addresses, Dialogue, Peer, PendingInvoke, TransactionId};
+use super::dialogue::{Addresses, Dialogue, PendingInvoke, RemoteAddress, TransactionId};
 use super::event::{Ending, Undelivered};
 use crate::ss7::m3ua::{Network, Route};
 use crate::ss7::map::{self, Component, Context, Open, Refusal};
@@ -16,7 +16,7 @@ impl<T> Provider<T> {
     pub fn begin(
         &mut self,
         now: Instant,
-        remote: Peer,
+        remote: RemoteAddress,
         request: Option<(Context, &Open)>,
         components: &[Component],
         data: T,
@@ -49,8 +49,7 @@ impl<T> Provider<T> {
     }
 
     /// Sends a TC-CONTINUE. If it cannot be sent, `Event::Closed` follows.
-    #[deprecated = "proceed->send_continue"]
-    pub fn proceed(&mut self, now: Instant, id: TransactionId, components: &[Component]) {
+    pub fn send_continue(&mut self, now: Instant, id: TransactionId, components: &[Component]) {
         let Some(dialogue) = self.dialogues.get_mut(&id) else { return };
         let Some(dtid) = dialogue.remote.clone() else { return };
         let next = tcap::Continue {

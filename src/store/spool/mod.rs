@@ -123,8 +123,7 @@ impl Spool {
     }
 
     /// Returns true if the applier's latest attempt failed.
-    #[deprecated = "is_database_away->is_database_down"]
-    pub fn is_database_away(&self) -> bool {
+    pub fn is_database_down(&self) -> bool {
         *self.applied.borrow() == DATABASE_DOWN
     }
 

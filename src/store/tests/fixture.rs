@@ -6,7 +6,7 @@ use tempfile::TempDir;
 
 use crate::bridge::{Direction, Record};
 use crate::store::{Database, Entry, Error, Filter, Location, Settings, Spool, Store};
-use crate::ussi::registration::{Binding, Place};
+use crate::ussi::registration::{AccessInfo, Binding};
 use crate::util::clock::Clock;
 
 /// An hour in microseconds.
@@ -89,7 +89,7 @@ pub fn binding(user: u64, updated_at: i64) -> Binding {
         .into(),
         gruu: "".into(),
         absent_until: 0,
-        place: Place {
+        place: AccessInfo {
             access: "3GPP-E-UTRAN".into(),
             network_provided: true,
             visited_network: "ims.example.org".into(),

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::fixture::{binding, fixture, recent_records};
-use crate::store::{Entry, News};
+use crate::store::{Entry, StoreEvent};
 
 #[tokio::test]
 async fn what_is_written_is_confirmed_and_outlives_the_store() {
@@ -12,14 +12,14 @@ async fn what_is_written_is_confirmed_and_outlives_the_store() {
     let now = Instant::now();
     let binding = binding(1, 1);
     store.writer.add(now, Entry::Binding(binding.clone()));
-    store.writer.confirm(now, 7);
+    store.writer.request_confirmation(now, 7);
     store.writer.flush(now);
     // PostgreSQL notifies every server of a binding, including the server that wrote it.
-    let mut event = store.writer.news().await;
-    if matches!(&event, Some(News::Restored(echo)) if *echo == [binding.clone()]) {
-        event = store.writer.news().await;
+    let mut event = store.writer.next_event().await;
+    if matches!(&event, Some(StoreEvent::Restored(echo)) if *echo == [binding.clone()]) {
+        event = store.writer.next_event().await;
     }
-    assert!(matches!(event, Some(News::Stored(7))));
+    assert!(matches!(event, Some(StoreEvent::Stored(7))));
     for entry in recent_records(3) {
         store.writer.add(now, entry);
     }

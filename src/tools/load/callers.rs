@@ -170,11 +170,11 @@ impl<'a> Callers<'a> {
             _ => outcome,
         };
         let outcome = match screen {
-            Screen::Notice(_) => return,
-            Screen::Prompt(_) if has_inputs && plan.think.is_zero() => {
+            Screen::Notification(_) => return,
+            Screen::Prompt(_) if has_inputs && plan.think_time.is_zero() => {
                 return self.answer_or_give_up(now, handsets, key);
             }
-            Screen::Prompt(_) if has_inputs => return self.calls.set_deadline(key, now + plan.think),
+            Screen::Prompt(_) if has_inputs => return self.calls.set_deadline(key, now + plan.think_time),
             Screen::Prompt(text) => check_last_screen(&text, Outcome::HungUp),
             Screen::Final(_) if has_inputs => Outcome::failed("it ended before the last input"),
             Screen::Final(text) if text.string.is_empty() => Outcome::failed("it ended without a screen"),

@@ -16,8 +16,8 @@ use tokio::sync::watch;
 use self::callers::Callers;
 pub use self::plan::Plan;
 pub use self::run::Run;
-pub use self::tally::{Percentiles, Tally};
-use super::handset::News;
+pub use self::tally::Percentiles;
+use super::handset::HandsetEvent;
 use super::phone::Phone;
 
 /// The longest wait for responses between two batches of hang-ups, when a run is interrupted.
@@ -26,8 +26,7 @@ const HANG_UP_INTERVAL: Duration = Duration::from_millis(100);
 impl Run {
     /// Makes the share of the run's calls that belongs to thread number `thread`, counted from 0. If `stop`
     /// changes, it stops dialling and hangs up the open calls.
-    #[deprecated = "call->make_calls"]
-    pub async fn call(&self, thread: u32, mut phone: Phone, mut stop: watch::Receiver<()>) {
+    pub async fn make_calls(&self, thread: u32, mut phone: Phone, mut stop: watch::Receiver<()>) {
         let mut callers = Callers::new(self, thread, &mut phone.handsets);
         let calling = async {
             let timer = tokio::time::sleep(Duration::ZERO);
@@ -40,7 +39,7 @@ impl Run {
                     // Screens are handled before timers. If this thread falls behind, it then dials
                     // late, instead of adding its own delay to the server's measured latency.
                     biased;
-                    event = phone.news() => if let News::Screen(session, screen) = event {
+                    event = phone.next_event() => if let HandsetEvent::Screen(session, screen) = event {
                         callers.handle_screen(Instant::now(), &mut phone.handsets, session, screen);
                     },
                     () = &mut timer => callers.handle_timeout(Instant::now(), &mut phone.handsets),

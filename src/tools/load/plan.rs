@@ -15,8 +15,7 @@ pub struct Plan {
     /// number.
     pub expected: Option<Template>,
     /// The first subscriber's number. The other numbers count up from it.
-    #[deprecated = "first->first_number"]
-    pub first: Msisdn,
+    pub first_number: Msisdn,
     /// How many different numbers are used.
     pub subscribers: u32,
     /// The number of dialogues started each second, by all threads together.
@@ -24,8 +23,7 @@ pub struct Plan {
     /// How long new dialogues are started for.
     pub duration: Duration,
     /// How long a subscriber waits before answering a prompt.
-    #[deprecated = "think->think_time"]
-    pub think: Duration,
+    pub think_time: Duration,
     /// How long a subscriber waits for each screen before the dialogue counts as failed.
     pub timeout: Duration,
 }
@@ -39,7 +37,7 @@ impl Plan {
     /// Returns the number of the subscriber with this index, counted from 0. Returns `None` if that number
     /// would have more digits than the first number.
     pub fn number(&self, index: u32) -> Option<Msisdn> {
-        let first = self.first.digits();
+        let first = self.first_number.digits();
         let digits = (first.parse::<u64>().ok()? + u64::from(index)).to_string();
         Msisdn::from_digits(&digits).filter(|_| digits.len() == first.len())
     }

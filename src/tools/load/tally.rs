@@ -91,11 +91,9 @@ impl Latencies {
 pub struct Tally {
     pub counts: Counts,
     /// The latencies of the whole run.
-    #[deprecated = "waits->latencies"]
-    pub waits: Latencies,
+    pub latencies: Latencies,
     /// The latencies since the last progress report, which takes them and leaves this histogram empty.
-    #[deprecated = "latest_waits->recent_latencies"]
-    pub latest_waits: Latencies,
+    pub recent_latencies: Latencies,
 }
 
 impl Tally {
@@ -110,7 +108,7 @@ impl Tally {
     }
 
     pub(super) fn record_latency(&mut self, latency: Duration) {
-        for Latencies(histogram) in [&mut self.waits, &mut self.latest_waits] {
+        for Latencies(histogram) in [&mut self.latencies, &mut self.recent_latencies] {
             // The histogram grows to fit any value, so the result can be ignored.
             let _ = histogram.record(latency.as_micros() as u64);
         }
@@ -135,11 +133,11 @@ mod tests {
     #[test]
     fn percentiles_are_those_of_the_waits() {
         let mut tally = Tally::default();
-        assert!(tally.waits.percentiles().is_none());
+        assert!(tally.latencies.percentiles().is_none());
         for micros in 1..=1000 {
             tally.record_latency(Duration::from_micros(micros));
         }
-        let Percentiles { p50, p90, p99, p999, max } = tally.waits.percentiles().unwrap();
+        let Percentiles { p50, p90, p99, p999, max } = tally.latencies.percentiles().unwrap();
         assert_eq!([p50, p90, p99, p999, max], [0.5, 0.9, 0.99, 0.999, 1.0]);
     }
 }

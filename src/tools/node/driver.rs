@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 use super::machine::{MAX_LINKS, Node};
-use super::relay::{SocketKey, Udp};
+use super::relay::{SocketKey, UdpOutput};
 use crate::config::node::Settings;
 use crate::ss7::net::Links;
 use crate::util::alarm::Alarm;
@@ -120,7 +120,7 @@ pub fn start(settings: &mut Settings) -> io::Result<impl Future<Output = ()> + u
         loop {
             let deadline = node.next_deadline();
             tokio::select! {
-                () = links.feed(Some(&mut node.provider)) => {}
+                () = links.receive(Some(&mut node.provider)) => {}
                 Some(Received { socket, from, data }) = datagrams.recv() => {
                     node.handle_udp(Instant::now(), socket, from, &data);
                 }
@@ -128,14 +128,14 @@ pub fn start(settings: &mut Settings) -> io::Result<impl Future<Output = ()> + u
             }
             node.settle(Instant::now());
             links.flush(Some(&mut node.provider));
-            while let Some(output) = node.udp.pop_front() {
+            while let Some(output) = node.udp_output.pop_front() {
                 match output {
-                    Udp::Send(key, to, data) => {
+                    UdpOutput::Send(key, to, data) => {
                         if let Err(error) = sockets.send(key, to, &data) {
                             tracing::warn!(%to, %error, "cannot relay a datagram");
                         }
                     }
-                    Udp::Close(key) => sockets.close(key),
+                    UdpOutput::Close(key) => sockets.close(key),
                 }
             }
         }

@@ -9,7 +9,7 @@ use rand::Rng;
 
 use super::menu::MenuDialogue;
 use super::owner::{Owner, RelayKey};
-use super::relay::{Mobile, Relay, SocketKey, Udp};
+use super::relay::{Mobile, Relay, SocketKey, UdpOutput};
 use crate::config::node::{Service, Settings};
 use crate::ss7::m3ua::Role;
 use crate::ss7::map::{Component, Open, Operation, SSN_GSM_SCF, error};
@@ -30,8 +30,7 @@ pub struct Node {
     pub provider: Provider<Owner>,
     /// The operations that the driver must perform on the UDP sockets. The queue needs no limit, because the
     /// driver empties it after each input.
-    #[deprecated = "udp->udp_output"]
-    pub udp: VecDeque<Udp>,
+    pub udp_output: VecDeque<UdpOutput>,
     settings: Settings,
     relays: Table<RelayKey, Relay>,
     /// Finds a relay by its UDCP service code and the subscriber's name.
@@ -43,16 +42,16 @@ impl Node {
         let ss7 = ss7::Settings {
             point_code: settings.point_code,
             global_title: settings.global_title.clone(),
-            title_format: ss7::TitleFormat::default(),
+            title_format: ss7::GlobalTitleFormat::default(),
             ssn: SSN_GSM_SCF,
             network_indicator: settings.network_indicator,
             traffic_mode: None,
             links: vec![LinkSettings::new(settings.listen.clone(), PointCode::UNKNOWN); MAX_LINKS],
         };
-        let provider = Provider::new(&ss7, Role::Gateway, seed);
+        let provider = Provider::new(&ss7, Role::Sgp, seed);
         Self {
             provider,
-            udp: VecDeque::new(),
+            udp_output: VecDeque::new(),
             settings: settings.clone(),
             relays: Table::default(),
             by_mobile: HashMap::new(),
@@ -77,7 +76,7 @@ impl Node {
     /// there is no component, the dialogue is aborted.
     fn respond(&mut self, now: Instant, id: TransactionId, component: Option<Component>) {
         match component {
-            Some(prompt @ Component::Invoke { .. }) => self.provider.proceed(now, id, &[prompt]),
+            Some(prompt @ Component::Invoke { .. }) => self.provider.send_continue(now, id, &[prompt]),
             Some(last) => drop(self.provider.end(now, id, &[last])),
             None => drop(self.provider.abort(now, id)),
         }
@@ -87,11 +86,11 @@ impl Node {
     /// subscriber's relay if its string is a UDCP service code followed by more octets, and to the menu
     /// otherwise.
     fn handle_opened(&mut self, now: Instant, id: TransactionId, opening: Opening) {
-        let Opening { peer, open, components, .. } = opening;
+        let Opening { remote_address: peer, open, components, .. } = opening;
         let Some(Component::Invoke { id: invoke, operation: Operation::ProcessRequest(argument) }) =
             components.first()
         else {
-            return self.respond(now, id, components.first().and_then(Component::unexpected));
+            return self.respond(now, id, components.first().and_then(Component::reject_as_unexpected));
         };
         let subscriber = open.subscriber(argument.msisdn, Numbering::NONE);
         let Some((service, string)) = self.find_udcp_service(&argument.string.octets) else {
@@ -149,11 +148,11 @@ impl Node {
     ) {
         let Some(relay) = self.relays.get_mut(key) else { return };
         handle(relay, &mut self.provider);
-        relay.run_actions(now, &mut self.provider, &mut self.udp);
+        relay.run_actions(now, &mut self.provider, &mut self.udp_output);
         match relay.next_deadline(now) {
             Some(deadline) => self.relays.set_deadline(key, deadline),
             None => {
-                self.udp.extend(relay.sockets().map(Udp::Close));
+                self.udp_output.extend(relay.sockets().map(UdpOutput::Close));
                 self.relays.remove(key);
                 self.by_mobile.retain(|_, other| *other != key);
             }

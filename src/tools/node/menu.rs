@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::backend::menu::{Menu, Visit};
+use crate::backend::menu::{Menu, MenuSession};
 use crate::ss7::map::{Component, MAX_STRING, Operation, Reply, UssdArg, error};
 use crate::ussd::{DialString, FromApplication, Screen, Subscriber, dcs};
 
@@ -11,7 +11,7 @@ pub struct MenuDialogue {
     /// The invoke ID of the subscriber's ProcessUnstructuredSS-Request. The final text is sent as its result.
     dial_invoke_id: i8,
     /// The subscriber's position in the menu.
-    visit: Visit,
+    visit: MenuSession,
     /// The invoke ID of the latest prompt, which the subscriber's answer must carry.
     last_invoke_id: i8,
 }
@@ -30,7 +30,7 @@ impl MenuDialogue {
             return (None, Component::Error { id: dial_invoke_id, code: error::UNKNOWN_ALPHABET });
         };
         let (visit, turn) =
-            Visit::start(menu.clone(), subscriber, &text.string, DialString(&text.string).stem());
+            MenuSession::start(menu.clone(), subscriber, &text.string, DialString(&text.string).stem());
         let mut dialogue = Self { dial_invoke_id, visit, last_invoke_id: dial_invoke_id };
         let component = dialogue.component_for(&turn);
         (Some(dialogue), component)

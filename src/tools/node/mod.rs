@@ -22,4 +22,4 @@ pub use self::driver::start;
 #[cfg(any(test, fuzzing))]
 pub use self::machine::Node;
 #[cfg(test)]
-pub use self::relay::{SocketKey, Udp};
+pub use self::relay::{SocketKey, UdpOutput};

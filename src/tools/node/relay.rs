@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use super::owner::{Owner, RelayKey};
 use crate::config::node::Service;
 use crate::ss7::map::{Component, Context, Open, Operation, Reference, Reply, UssdArg};
-use crate::ss7::{Ending, Peer, Provider, TransactionId};
+use crate::ss7::{Ending, Provider, RemoteAddress, TransactionId};
 use crate::udcp::{self, Action, Address, Datagram, Payload, Ports, Side, wcmp};
 use crate::ussd::Number;
 use crate::ussd::dcs::Coded;
@@ -38,8 +38,7 @@ pub struct SocketKey {
 }
 
 /// An operation on a UDP socket. The relay queues it for the driver, which owns the sockets.
-#[deprecated = "Udp->UdpOutput"]
-pub enum Udp {
+pub enum UdpOutput {
     /// Send the data from this socket to this address, and open the socket first if necessary.
     Send(SocketKey, SocketAddr, Vec<u8>),
     /// Close this socket.
@@ -50,7 +49,7 @@ pub enum Udp {
 #[derive(Clone)]
 pub struct Mobile {
     /// The SS7 address from which the mobile's latest dialogue came.
-    pub peer: Peer,
+    pub peer: RemoteAddress,
     /// The MAP-OPEN of that dialogue, with the subscriber's MSISDN filled in.
     pub open: Open,
 }
@@ -121,13 +120,13 @@ impl Relay {
     ) {
         if let Some(stale) = self.transaction.replace(id) {
             ss7.abort(now, stale);
-            self.provider.handle_lost();
+            self.provider.handle_dialogue_lost();
         }
         ss7.adopt(id, Owner::Relay(self.key));
         self.dial_invoke_id = Some(invoke_id);
         self.last_invoke_id = invoke_id;
         self.mobile = mobile;
-        self.provider.receive(now, string);
+        self.provider.handle_string(now, string);
     }
 
     /// Passes each USSDRequest result from the mobile to UDCP. Any other component aborts the dialogue and
@@ -135,11 +134,11 @@ impl Relay {
     pub fn handle_components(&mut self, now: Instant, ss7: &mut Provider<Owner>, components: &[Component]) {
         for component in components {
             if let Component::Result { reply: Reply::Request(string), .. } = component {
-                self.provider.receive(now, &string.octets);
+                self.provider.handle_string(now, &string.octets);
             } else {
                 self.abort_dialogue(now, ss7);
                 self.provider.discard();
-                self.provider.handle_lost();
+                self.provider.handle_dialogue_lost();
             }
         }
     }
@@ -155,9 +154,9 @@ impl Relay {
     /// a lost dialogue.
     pub fn handle_closed(&mut self, now: Instant, ss7: &mut Provider<Owner>, ending: &Ending) {
         self.transaction = None;
-        let Ending::Ended(components) = ending else { return self.provider.handle_lost() };
+        let Ending::Ended(components) = ending else { return self.provider.handle_dialogue_lost() };
         self.handle_components(now, ss7, components);
-        self.provider.handle_ended();
+        self.provider.handle_dialogue_ended();
     }
 
     /// Queues a datagram from an external node for the mobile. The datagram is dropped unless the mobile has
@@ -189,13 +188,13 @@ impl Relay {
     /// Removes and returns the binding for `socket`, or creates it if it does not exist. If a new binding
     /// would exceed [`MAX_BINDINGS`], the least recently used binding is closed. The caller must put the
     /// result back.
-    fn take_binding(&mut self, socket: SocketKey, udp: &mut VecDeque<Udp>) -> Binding {
+    fn take_binding(&mut self, socket: SocketKey, udp: &mut VecDeque<UdpOutput>) -> Binding {
         let index = self.bindings.iter().position(|binding| binding.socket == socket);
         let known = index.and_then(|index| self.bindings.remove(index));
         if self.bindings.len() == MAX_BINDINGS
             && let Some(oldest) = self.bindings.pop_front()
         {
-            udp.push_back(Udp::Close(oldest.socket));
+            udp.push_back(UdpOutput::Close(oldest.socket));
         }
         known.unwrap_or_else(|| Binding { socket, return_paths: HashMap::new() })
     }
@@ -228,14 +227,14 @@ impl Relay {
 
     /// Carries out every action that UDCP has pending. USSD operations go to `ss7`, and datagrams for
     /// external nodes are queued on `udp`.
-    pub fn run_actions(&mut self, now: Instant, ss7: &mut Provider<Owner>, udp: &mut VecDeque<Udp>) {
-        while let Some(action) = self.provider.poll(now) {
+    pub fn run_actions(&mut self, now: Instant, ss7: &mut Provider<Owner>, udp: &mut VecDeque<UdpOutput>) {
+        while let Some(action) = self.provider.poll_action(now) {
             match action {
                 Action::Begin(string) => self.begin_dialogue(now, ss7, string),
                 Action::Continue(string) => {
                     let request = self.next_request(string, None);
                     if let Some(id) = self.transaction {
-                        ss7.proceed(now, id, &request);
+                        ss7.send_continue(now, id, &request);
                     }
                 }
                 Action::End(string) => {
@@ -251,7 +250,7 @@ impl Relay {
                 Action::Data { datagram, .. } => self.forward(now, datagram, udp),
                 Action::Released(code, _) => tracing::debug!(?code, "UDCP dialogue released"),
                 Action::Error(code) => tracing::debug!(?code, "UDCP error from the mobile"),
-                Action::Polled => {}
+                Action::ReceiveReady => {}
             }
         }
     }
@@ -259,7 +258,12 @@ impl Relay {
     /// Sends a datagram from the mobile to its external node, and records the return path. The relay itself
     /// answers a WCMP echo request, and answers with a WCMP error if the destination is unknown or not
     /// allowed.
-    fn forward(&mut self, now: Instant, Datagram { address, payload }: Datagram, udp: &mut VecDeque<Udp>) {
+    fn forward(
+        &mut self,
+        now: Instant,
+        Datagram { address, payload }: Datagram,
+        udp: &mut VecDeque<UdpOutput>,
+    ) {
         self.expires = now + LIFETIME;
         let (ports, data) = match payload {
             Payload::Data(ports, data) => (ports, data),
@@ -287,7 +291,7 @@ impl Relay {
                     .return_paths
                     .insert(destination, ReturnPath { address, ports: ports.map(Ports::reversed) });
                 self.bindings.push_back(binding);
-                udp.push_back(Udp::Send(socket, destination, data));
+                udp.push_back(UdpOutput::Send(socket, destination, data));
             }
             None => {
                 tracing::warn!(?destination, "not relaying to an address outside node.udcp.allow");

@@ -36,7 +36,7 @@ impl ApiClient {
             if method == "DELETE" { self.client.delete(url) } else { self.client.post(url).json(body) };
         let response = async {
             let response = request.send().await?;
-            Ok(Content::Reply {
+            Ok(Content::ApiResponse {
                 status: response.status().as_u16(),
                 body: response.json().await.unwrap_or_default(),
             })

@@ -6,11 +6,11 @@
 use std::fmt;
 
 use super::script::Entry;
-use crate::net::tap::Way;
+use crate::net::tap::PacketDirection;
 use crate::sip::syntax::value_and_params;
 use crate::sip::{Header, Message};
 use crate::trace::describe::{Description, describe};
-use crate::trace::{Content, Place};
+use crate::trace::{Content, Position};
 use crate::ussd::typed::MASK;
 use crate::ussi::PROFILE;
 use crate::ussi::xml::{self, Document};
@@ -60,7 +60,7 @@ fn ussi_fields(message: &Message) -> Vec<String> {
 pub struct Difference {
     /// The position of the expected message in the trace file, or `None` if the server sent an extra message
     /// after the end of the trace.
-    position: Option<Place>,
+    position: Option<Position>,
     /// The messages that came just before the difference, one line for each.
     before: Vec<String>,
     /// The summary of the message in the trace.
@@ -90,11 +90,11 @@ impl Difference {
         on_other_legs: impl Iterator<Item = &'a Content>,
     ) -> Self {
         let context_line = |entry: &Entry| {
-            let sender = if entry.direction == Way::Sent { "server  " } else { "far side" };
+            let sender = if entry.direction == PacketDirection::Sent { "server  " } else { "far side" };
             format!("{sender} {}", one_line(&entry.step.content))
         };
         let is_masked = |entry: &Entry| {
-            entry.direction == Way::Received
+            entry.direction == PacketDirection::Received
                 && describe(&entry.step.content).text.is_some_and(|text| text.contains(MASK))
         };
         let mut hints = Vec::new();
@@ -103,7 +103,7 @@ impl Difference {
         }
         let or_nothing = |content: Option<&Content>| content.map_or(vec!["nothing".to_owned()], summary);
         Self {
-            position: expected.map(|entry| entry.step.place),
+            position: expected.map(|entry| entry.step.position),
             before: before[before.len().saturating_sub(MAX_CONTEXT)..].iter().map(context_line).collect(),
             expected: or_nothing(expected.map(|entry| &entry.step.content)),
             actual: or_nothing(actual),

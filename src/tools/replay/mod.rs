@@ -57,7 +57,8 @@ pub struct Options {
 /// Starts a fresh server from `config`, plays the trace `steps` to it, and returns how the two servers
 /// compare. An error means that the replay could not be carried out.
 pub async fn replay(steps: &[Step], mut config: Config, options: Options) -> io::Result<Comparison> {
-    let script = Script::of(steps, options.server, config.policy.reg_event).map_err(io::Error::other)?;
+    let script =
+        Script::from_trace(steps, options.server, config.policy.reg_event).map_err(io::Error::other)?;
     if let Some(backend) = config.backends.all.iter().find(|backend| !options.is_live && backend.is_remote())
     {
         let remedy = format!(

@@ -22,7 +22,7 @@ use super::ports::PortMap;
 use super::script::{Entry, Script, implied_id, retransmission_key};
 use super::sip_core::SipCore;
 use super::ss7_node::Ss7Node;
-use crate::net::tap::Way;
+use crate::net::tap::PacketDirection;
 use crate::sip::{Header, Message};
 use crate::ss7::tcap::TransactionId;
 use crate::trace::sip_text::SipText;
@@ -139,7 +139,7 @@ impl Player {
         let mut skipped = Duration::ZERO;
         for (index, entry) in entries.iter().enumerate() {
             let gap = entry.step.at.saturating_sub(entries[index.saturating_sub(1)].step.at);
-            if entry.direction == Way::Received {
+            if entry.direction == PacketDirection::Received {
                 skipped = skipped.saturating_add(gap).min(LONGEST_TIMER);
                 self.send(entry).await?;
                 self.receive_until(Instant::now() + PAUSE_AFTER_SEND, |_| false).await?;
@@ -231,7 +231,7 @@ impl Player {
                 self.transactions.extend(expected.tcap.otid().cloned().zip(actual.tcap.otid().cloned()));
                 self.ports.learn(expected, actual);
             }
-            (Content::Reply { body: expected, .. }, Content::Reply { body: actual, .. }, _) => {
+            (Content::ApiResponse { body: expected, .. }, Content::ApiResponse { body: actual, .. }, _) => {
                 if let Some((old, new)) = expected["id"].as_str().zip(actual["id"].as_str()) {
                     self.identifiers.insert(old.to_owned(), new.to_owned());
                 }
@@ -258,7 +258,7 @@ impl Player {
                 self.ss7.readdress(&mut signal);
                 self.ss7.send(&signal);
             }
-            Content::Call { method, path, body } => {
+            Content::ApiRequest { method, path, body } => {
                 let client = entry.step.from;
                 // The dialogue's ID follows `/v1/dialogues/` in the path.
                 let id = path.split('/').nth(3).unwrap_or_default();
@@ -276,7 +276,7 @@ impl Player {
                 }
             }
             // Only the server sends API responses.
-            Content::Reply { .. } => {}
+            Content::ApiResponse { .. } => {}
         }
         Ok(())
     }
@@ -363,7 +363,7 @@ impl Player {
     /// not compared and serves only to learn the dialogue's ID.
     fn handle_api_response(&mut self, client: SocketAddr, response: Content) -> Option<(Leg, Content)> {
         if let Some(placeholder) = self.identifiers.get(&client.to_string()).cloned()
-            && let Content::Reply { body, .. } = &response
+            && let Content::ApiResponse { body, .. } = &response
         {
             self.busy_implied_clients.remove(&client);
             if let Some(id) = body["id"].as_str() {

@@ -12,7 +12,7 @@ use crate::backend::udcp::Settings;
 use crate::ss7::map::{Component, Operation, Reply};
 use crate::ss7::tcap::TransactionId;
 use crate::trace::Signal;
-use crate::udcp::{self, Pdu, Unit};
+use crate::udcp::{self, Pdu, UserData};
 use crate::ussd::Numbering;
 use crate::ussd::dcs::Coded;
 
@@ -53,16 +53,16 @@ impl PortMap {
 
     /// Decodes `octets` as UDCP user data, trying each back end's information element identifier (IEI) in
     /// turn. Returns the user data and the IEI that matched.
-    fn decode(&self, octets: &[u8]) -> Option<(Unit, u8)> {
+    fn decode(&self, octets: &[u8]) -> Option<(UserData, u8)> {
         let mut identifiers = self.backends.iter().map(|settings| settings.udcp.iei);
-        identifiers.find_map(|iei| Some((Unit::decode(octets, iei).ok()?, iei)))
+        identifiers.find_map(|iei| Some((UserData::decode(octets, iei).ok()?, iei)))
     }
 
     /// Returns the names of the subscriber whose dialogue `signal` belongs to. If `signal` is a TC-BEGIN, the
     /// names are also stored for the later messages of the dialogue.
     fn subscriber_names(&mut self, signal: &Signal) -> Vec<String> {
         if let Some(id) = signal.tcap.otid().filter(|_| signal.is_begin()) {
-            let names = crate::backend::udcp::names(&signal.subscriber(Numbering::NONE)).collect();
+            let names = crate::backend::udcp::subscriber_keys(&signal.subscriber(Numbering::NONE)).collect();
             self.subscribers.insert(id.clone(), names);
         }
         let mut ids = signal.tcap.dtid().into_iter().chain(signal.tcap.otid());
@@ -71,7 +71,7 @@ impl PortMap {
 
     /// Returns the UDCP user data in a message that a server sent. In a TC-BEGIN, the data follows the
     /// service code.
-    fn user_data_from_server(&self, signal: &Signal) -> Option<Unit> {
+    fn user_data_from_server(&self, signal: &Signal) -> Option<UserData> {
         let mut component = signal.components().next()?;
         let octets = &ussd_string_mut(&mut component)?.octets;
         let octets = if signal.is_begin() { udcp::split_service_code(octets)?.1 } else { octets };
@@ -96,8 +96,8 @@ impl PortMap {
     /// Removes the subscriber's mapping for the configured `source_port` if `user_data` releases the
     /// conversation for good. A trace may have a dialled conversation on that port. After that conversation,
     /// a datagram to the port is a push and must not be translated.
-    fn forget_at_release(&mut self, names: &[String], user_data: &Unit) {
-        if matches!(user_data.pdu, Pdu::Release(code) if !code.is_pause()) {
+    fn forget_at_release(&mut self, names: &[String], user_data: &UserData) {
+        if matches!(user_data.pdu, Pdu::Release(code) if !code.is_resumable()) {
             for settings in &self.backends {
                 for name in names {
                     self.ports.remove(&(name.clone(), settings.ports.source));

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::net::tap::Way;
+use crate::net::tap::PacketDirection;
 use crate::sip::{Header, Message};
 use crate::ss7::map::{Component, Operation};
 use crate::ss7::tcap;
@@ -28,7 +28,7 @@ pub struct Entry {
     pub step: Step,
     /// The direction as the server sees it. The player sends a `Received` message, and expects a `Sent`
     /// message.
-    pub direction: Way,
+    pub direction: PacketDirection,
     /// True for an API request that was inferred from the SIP leg. The trace has no response to such a
     /// request, so the response is not compared.
     pub is_implied: bool,
@@ -60,30 +60,35 @@ impl Script {
     /// `server` is the server's SIP address in the trace, if the user gave it. `may_subscribe` is true if the
     /// fresh server is configured to subscribe to the reg event. If it is false, the recorded subscriptions
     /// are left out.
-    #[deprecated = "of->from_trace"]
-    pub fn of(steps: &[Step], server: Option<SocketAddr>, may_subscribe: bool) -> Result<Self, &'static str> {
+    pub fn from_trace(
+        steps: &[Step],
+        server: Option<SocketAddr>,
+        may_subscribe: bool,
+    ) -> Result<Self, &'static str> {
         let roles = Roles::find(steps, server);
         let mut script = Self::default();
         let mut call_ids = HashSet::new();
         let mut seen = HashSet::new();
         let mut transactions = HashSet::new();
         let mut first_hops = HashMap::new();
-        for (step, direction) in steps.iter().filter_map(|step| Some((step, roles.way(step)?))) {
+        for (step, direction) in steps.iter().filter_map(|step| Some((step, roles.direction(step)?))) {
             let is_wanted = match (&step.content, step.content.sip()) {
                 (_, Some(message)) => {
                     // A Call-ID is replayed only if the trace has the request that opened it. This leaves out
                     // dialogs that began before the capture. The server's own keep-alives are left out too.
-                    let is_replayable =
-                        matches!((direction, message.method()), (Way::Received, _) | (_, "INVITE"))
-                            || (message.method() == "SUBSCRIBE" && may_subscribe);
+                    let is_replayable = matches!(
+                        (direction, message.method()),
+                        (PacketDirection::Received, _) | (_, "INVITE")
+                    ) || (message.method() == "SUBSCRIBE" && may_subscribe);
                     if is_replayable && message.status().is_none() && message.recipient_tag().is_empty() {
                         call_ids.insert(message.call_id().to_owned());
-                        script.server_subscribes |= direction == Way::Sent && message.method() == "SUBSCRIBE";
+                        script.server_subscribes |=
+                            direction == PacketDirection::Sent && message.method() == "SUBSCRIBE";
                     }
-                    let is_trying = direction == Way::Sent && message.status() == Some(100);
+                    let is_trying = direction == PacketDirection::Sent && message.status() == Some(100);
                     call_ids.contains(message.call_id())
                         && !is_trying
-                        && seen.insert((direction == Way::Sent, retransmission_key(&message)))
+                        && seen.insert((direction == PacketDirection::Sent, retransmission_key(&message)))
                 }
                 (Content::Ss7(signal), _) => {
                     let (sender_id, recipient_id) = signal.ids();
@@ -105,7 +110,7 @@ impl Script {
                 script.entries.push(Entry { step: step.clone(), direction, is_implied: false });
             }
         }
-        if !script.entries.iter().any(|entry| entry.direction == Way::Sent) {
+        if !script.entries.iter().any(|entry| entry.direction == PacketDirection::Sent) {
             return Err("it has no dialogue that a server takes part in: name the server with --server");
         }
         let has_initial_request = |direction, method| {
@@ -117,14 +122,14 @@ impl Script {
                 .iter()
                 .any(|entry| entry.direction == direction && entry.step.content.sip().is_some_and(is_initial))
         };
-        script.pushes_unregistered =
-            has_initial_request(Way::Sent, "INVITE") && !has_initial_request(Way::Received, "REGISTER");
+        script.pushes_unregistered = has_initial_request(PacketDirection::Sent, "INVITE")
+            && !has_initial_request(PacketDirection::Received, "REGISTER");
         script.add_implied_requests();
         Ok(script)
     }
 
     pub fn has_api_requests(&self) -> bool {
-        self.entries.iter().any(|entry| matches!(entry.step.content, Content::Call { .. }))
+        self.entries.iter().any(|entry| matches!(entry.step.content, Content::ApiRequest { .. }))
     }
 
     pub fn has_ss7(&self) -> bool {
@@ -138,14 +143,14 @@ impl Script {
         let mut causes = Vec::<Duration>::new();
         for entry in std::mem::take(&mut self.entries) {
             causes.retain(|at| entry.step.at.saturating_sub(*at) < MAX_PUSH_DELAY);
-            if entry.direction == Way::Received && asks_for_push(&entry.step.content) {
+            if entry.direction == PacketDirection::Received && asks_for_push(&entry.step.content) {
                 causes.push(entry.step.at);
             }
             let request = entry
                 .step
                 .content
                 .sip()
-                .filter(|message| entry.direction == Way::Sent && message.status().is_none());
+                .filter(|message| entry.direction == PacketDirection::Sent && message.status().is_none());
             // An initial INVITE whose cause is in the trace uses up that cause, and needs no implied request.
             let request = request.filter(|request| {
                 request.method() != "INVITE" || !request.recipient_tag().is_empty() || causes.pop().is_none()
@@ -157,7 +162,7 @@ impl Script {
                 let from = SocketAddr::new(std::net::Ipv4Addr::UNSPECIFIED.into(), number);
                 self.entries.push(Entry {
                     step: Step { content, from, ..entry.step.clone() },
-                    direction: Way::Received,
+                    direction: PacketDirection::Received,
                     is_implied: true,
                 });
             }
@@ -173,7 +178,7 @@ fn asks_for_push(content: &Content) -> bool {
         matches!(component, Component::Invoke { operation: Operation::Request(_) | Operation::Notify(_), .. })
     };
     content.signal().is_some_and(|signal| signal.components().any(is_screen))
-        || matches!(content, Content::Call { path, .. } if path == "/v1/dialogues")
+        || matches!(content, Content::ApiRequest { path, .. } if path == "/v1/dialogues")
 }
 
 /// Returns the placeholder for a dialogue's ID in the path of an implied request. `number` counts the implied
@@ -194,7 +199,8 @@ fn implied_request(request: &Message, pushes: &mut HashMap<String, u16>) -> Opti
         "alerting_pattern": document.alerting_pattern.map(|pattern| pattern.value()),
         "keep_open": true,
     });
-    let api_request = |method: &str, path, body| Content::Call { method: method.to_owned(), path, body };
+    let api_request =
+        |method: &str, path, body| Content::ApiRequest { method: method.to_owned(), path, body };
     if request.method() == "INVITE" && request.recipient_tag().is_empty() {
         let number = pushes.len() as u16;
         pushes.insert(request.call_id().to_owned(), number);

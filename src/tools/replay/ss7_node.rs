@@ -76,7 +76,7 @@ impl Ss7Node {
             network_indicator: ss7.network_indicator,
             addresses: ss7.global_title.as_ref().map(|title| Addresses {
                 server_point_code: ss7.point_code,
-                server_address: sccp::titled_address(title.digits(), ss7.ssn, ss7.title_format),
+                server_address: sccp::global_title_address(title.digits(), ss7.ssn, ss7.title_format),
                 node_point_code,
             }),
             known_titles: node_titles

@@ -65,7 +65,9 @@ pub fn anonymise(mut steps: Vec<Step>) -> Result<(Vec<Step>, Omissions), TooMany
             Content::Ss7(signal) => {
                 Rebuilder::new(&mut substitutes, &mut omissions, &mut unfinished).rebuild(signal)
             }
-            Content::Call { body, .. } | Content::Reply { body, .. } => substitutes.replace_in_json(body),
+            Content::ApiRequest { body, .. } | Content::ApiResponse { body, .. } => {
+                substitutes.replace_in_json(body)
+            }
         }
         check_size(&substitutes)?;
     }

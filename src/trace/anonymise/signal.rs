@@ -18,7 +18,7 @@ use crate::ss7::tcap::{
     self, AbortReason, Code, Component, Diagnostic, DialoguePdu, DialoguePortion, External, PAbortCause,
     ProtocolVersion, TcapMessage, TransactionId,
 };
-use crate::ss7::{TitleFormat, map};
+use crate::ss7::{GlobalTitleFormat, map};
 use crate::trace::Signal;
 use crate::ussd::dcs::Coded;
 
@@ -88,11 +88,11 @@ impl<'a> Rebuilder<'a> {
     /// Replaces the digits of a global title. Their count and the title's other fields stay as they are.
     fn replace_title(&mut self, title: &mut GlobalTitle) {
         let form = match *title {
-            GlobalTitle::Gt0011 { numbering_plan: TitleFormat::E212, .. }
-            | GlobalTitle::Gt0100 { numbering_plan: TitleFormat::E212, .. } => Form::Imsi,
+            GlobalTitle::Gt0011 { numbering_plan: GlobalTitleFormat::E212, .. }
+            | GlobalTitle::Gt0100 { numbering_plan: GlobalTitleFormat::E212, .. } => Form::Imsi,
             GlobalTitle::Gt0100 {
-                numbering_plan: TitleFormat::E164,
-                nature_of_address: TitleFormat::INTERNATIONAL,
+                numbering_plan: GlobalTitleFormat::E164,
+                nature_of_address: GlobalTitleFormat::INTERNATIONAL,
                 ..
             } => Form::International,
             _ => Form::Other,
@@ -261,9 +261,9 @@ impl<'a> Rebuilder<'a> {
         // MAP uses the same codes for numbering plans as SCCP does.
         let form = match kind {
             0x82 | 0x92 | 0x99 if octets.len() == 8 => return self.replace_tbcd(octets, Form::Imsi),
-            ..0x80 if kind & 0x0f != TitleFormat::E164 => return self.replace_tbcd(octets, Form::Imsi),
+            ..0x80 if kind & 0x0f != GlobalTitleFormat::E164 => return self.replace_tbcd(octets, Form::Imsi),
             0x90 | 0x91 => Form::International,
-            _ if kind & 0x0f == TitleFormat::E212 => Form::Imsi,
+            _ if kind & 0x0f == GlobalTitleFormat::E212 => Form::Imsi,
             _ => Form::Other,
         };
         [vec![kind], self.replace_tbcd(digits, form)].concat()

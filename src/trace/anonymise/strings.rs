@@ -105,7 +105,7 @@ impl StringEditor<'_> {
     fn replace_external_address(&mut self, pdu: &Pdu, encoded: &mut [u8]) {
         let Pdu::Data { address: Some(address), .. } = pdu else { return };
         let substitute = match address {
-            Address::Ip(real) => Address::Ip(self.substitutes.replace_address(*real)).parts().1,
+            Address::Ip(real) => Address::Ip(self.substitutes.replace_address(*real)).type_and_octets().1,
             Address::Msisdn(field) => {
                 // The field begins with the count of digits and the type of number.
                 let digits = field.get(2..).unwrap_or_default();

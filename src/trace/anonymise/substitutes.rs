@@ -105,13 +105,13 @@ impl Substitutes {
                     self.numbers.learn(&found[2], Form::International);
                 }
             }
-            Content::Call { body, .. } => {
+            Content::ApiRequest { body, .. } => {
                 if let Some(number) = pushed_number(body) {
                     let form = if number.starts_with('+') { Form::International } else { Form::Other };
                     self.numbers.learn(number.trim_start_matches('+'), form);
                 }
             }
-            Content::Ss7(_) | Content::Reply { .. } => {}
+            Content::Ss7(_) | Content::ApiResponse { .. } => {}
         }
     }
 

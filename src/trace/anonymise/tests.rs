@@ -9,7 +9,7 @@ use crate::ss7::tcap::{self, TransactionId};
 use crate::ss7::{ber, vectors};
 use crate::trace::tests::{shown, steps};
 use crate::trace::text;
-use crate::udcp::{Address, Pdu, Unit};
+use crate::udcp::{Address, Pdu, UserData};
 use crate::ussd::dcs::Coded;
 
 const A2: &str = include_str!("../../../sip-traces/annex-a2.trace");
@@ -212,10 +212,10 @@ fn udcp_keeps_its_ports_and_text_and_loses_addresses_and_binary_data() {
     let string = |address: &Address, vendors: &[u8], data: &[u8]| {
         let pdu = Pdu::Data { more: false, address: Some(address.clone()) };
         let elements = vec![(0x05, vec![1, 2, 3, 4]), (0xc0, vendors.to_vec())];
-        [vec![0], Unit { pdu, elements, data: data.to_vec() }.encode(0x80)].concat()
+        [vec![0], UserData { pdu, elements, data: data.to_vec() }.encode(0x80)].concat()
     };
     let ip = |text: &str| Address::Ip(text.parse().unwrap());
-    let number = |digits: &str| Address::of_number(crate::ussd::Msisdn::from_digits(digits).unwrap());
+    let number = |digits: &str| Address::from_msisdn(crate::ussd::Msisdn::from_digits(digits).unwrap());
     let digits = encode_tbcd(SECRET).unwrap();
     let cut_text = &"éa€".as_bytes()[1..5];
     assert_eq!(

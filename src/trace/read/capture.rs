@@ -8,10 +8,10 @@ use pcap_file::pcapng::{Block, PcapNgParser};
 
 use super::frames::{Dissector, Frame};
 use crate::trace::error::ReadError;
-use crate::trace::{Place, Step};
+use crate::trace::{Position, Step};
 
 /// Makes the error for a file that cannot be parsed. `rest` is the part of `data` that has not been read.
-fn damaged(position: Place, data: &[u8], rest: &[u8], error: impl Error) -> ReadError {
+fn damaged(position: Position, data: &[u8], rest: &[u8], error: impl Error) -> ReadError {
     ReadError::new(
         position,
         format_args!("the file is cut off or damaged at byte {} ({error})", data.len() - rest.len()),
@@ -21,7 +21,7 @@ fn damaged(position: Place, data: &[u8], rest: &[u8], error: impl Error) -> Read
 /// Reads a pcap file, and appends its messages to `steps`.
 pub fn pcap(data: &[u8], steps: &mut Vec<Step>) -> Result<(), ReadError> {
     let (mut rest, parser) =
-        PcapParser::new(data).map_err(|error| damaged(Place::Nowhere, data, data, error))?;
+        PcapParser::new(data).map_err(|error| damaged(Position::Nowhere, data, data, error))?;
     let mut dissector = Dissector::new(steps);
     let header = parser.header();
     let nanos_per_unit = if matches!(header.ts_resolution, PcapTsResolution::MicroSecond) { 1000 } else { 1 };
@@ -47,7 +47,7 @@ pub fn pcap(data: &[u8], steps: &mut Vec<Step>) -> Result<(), ReadError> {
 /// Reads a pcapng file, and appends its messages to `steps`.
 pub fn pcapng(data: &[u8], steps: &mut Vec<Step>) -> Result<(), ReadError> {
     let (mut rest, mut parser) =
-        PcapNgParser::new(data).map_err(|error| damaged(Place::Nowhere, data, data, error))?;
+        PcapNgParser::new(data).map_err(|error| damaged(Position::Nowhere, data, data, error))?;
     let mut dissector = Dissector::new(steps);
     while !rest.is_empty() {
         let (after, block) =

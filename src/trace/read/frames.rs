@@ -16,7 +16,7 @@ use super::mtp2;
 use super::streams::{Stream, is_sigtran};
 use crate::net::tap::{Packet, Protocol};
 use crate::trace::error::{MAX_STEPS, ReadError};
-use crate::trace::{Assembler, Place, Step};
+use crate::trace::{Assembler, Position, Step};
 
 /// An IP fragment is kept for at least this many frames while the rest of its packet is awaited.
 const FRAGMENT_LIFETIME: usize = 4096;
@@ -84,8 +84,8 @@ impl<'a> Dissector<'a> {
     }
 
     /// Returns the position of the frame that will be handled next.
-    pub fn next_position(&self) -> Place {
-        Place::Frame(self.frame_number + 1)
+    pub fn next_position(&self) -> Position {
+        Position::Frame(self.frame_number + 1)
     }
 
     /// Handles the next frame. Fails if a limit is reached, or if the capture has lost part of a message.
@@ -132,7 +132,7 @@ impl<'a> Dissector<'a> {
 
     /// Removes a frame's link-layer header, and parses the packet inside. Returns `None` if the packet is
     /// malformed or the link type is unknown.
-    fn strip_link_layer<'f>(&mut self, position: Place, frame: &Frame<'f>) -> Option<SlicedPacket<'f>> {
+    fn strip_link_layer<'f>(&mut self, position: Position, frame: &Frame<'f>) -> Option<SlicedPacket<'f>> {
         // Parses a frame whose EtherType is at the offset `type_at`, and whose payload begins at `start`.
         let by_ether_type = |type_at: usize, start: usize| {
             let ether_type = EtherType(u16::from_be_bytes(*frame.data.get(type_at..)?.first_chunk()?));
@@ -175,7 +175,7 @@ impl<'a> Dissector<'a> {
             }
             IpNumber::TCP => {
                 let Ok(segment) = TcpSlice::from_slice(data) else { return Ok(()) };
-                let position = Place::Frame(self.frame_number);
+                let position = Position::Frame(self.frame_number);
                 for (protocol, message) in
                     self.streams.entry(flow).or_default().handle_segment(position, &segment)?
                 {
@@ -231,8 +231,8 @@ impl<'a> Dissector<'a> {
             Protocol::Sip | Protocol::Http => Some(data),
         };
         let Some(data) = data else { return };
-        self.steps.extend(self.assembler.step(
-            Place::Frame(self.frame_number),
+        self.steps.extend(self.assembler.handle_packet(
+            Position::Frame(self.frame_number),
             Packet { protocol, at: self.at, from: flow.from, to: flow.to, data },
         ));
     }

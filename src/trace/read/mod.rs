@@ -18,7 +18,7 @@ use std::io::Read;
 use std::path::Path;
 
 use super::error::ReadError;
-use super::{Place, Step, text};
+use super::{Position, Step, text};
 
 /// The size in bytes of the largest file that is read. The whole file is loaded into memory.
 const MAX_FILE_SIZE: u64 = 1 << 30;
@@ -46,7 +46,7 @@ pub fn file(path: &Path) -> (Vec<Step>, Result<(), String>) {
 /// Reads a trace from a file's content, and appends its messages to `steps`. After an error, `steps` keeps
 /// the messages that came before the error. A trace without any message is an error too.
 pub fn bytes(data: &[u8], steps: &mut Vec<Step>) -> Result<(), ReadError> {
-    let fail = |cause| Err(ReadError::new(Place::Nowhere, cause));
+    let fail = |cause| Err(ReadError::new(Position::Nowhere, cause));
     // pcapng, pcap in either byte order, and gzip are recognised by their magic numbers.
     match data {
         [0x0a, 0x0d, 0x0d, 0x0a, ..] => capture::pcapng(data, steps)?,

@@ -6,7 +6,7 @@
 
 use m3ua::{M3uaMessage, ProtocolData};
 
-use crate::ss7::m3ua::HEADER;
+use crate::ss7::m3ua::HEADER_LEN;
 
 /// The class of M2UA's MTP2 User Adaptation messages, which include Data.
 const CLASS_MAUP: u8 = 6;
@@ -27,9 +27,9 @@ const POINT_CODE_MASK: u32 = 0x3fff;
 /// Converts an M2UA or M2PA message to the equivalent M3UA DATA, and returns an M3UA message unchanged.
 /// Returns `None` for M2UA or M2PA that carries no MTP3 message.
 pub fn as_m3ua(message: Vec<u8>) -> Option<Vec<u8>> {
-    let [_, _, class, kind, length @ ..] = *message.first_chunk::<HEADER>()?;
+    let [_, _, class, kind, length @ ..] = *message.first_chunk::<HEADER_LEN>()?;
     // Senders differ on whether the length counts the last parameter's padding.
-    let body = message.get(HEADER..message.len().min(u32::from_be_bytes(length) as usize))?;
+    let body = message.get(HEADER_LEN..message.len().min(u32::from_be_bytes(length) as usize))?;
     let mtp3 = match (class, kind) {
         (CLASS_MAUP, DATA) => protocol_data(body)?,
         (CLASS_M2PA, DATA) => body.get(M2PA_FIELDS..)?,

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::trace::error::{ReadError, push_step};
 use crate::trace::text::{join_lines, read_sip};
-use crate::trace::{Place, Step};
+use crate::trace::{Position, Step};
 
 /// The dashes with which each entry of the log starts. The entry's time follows on the same line.
 pub const MARK: &str = "-----------------------------------------------";
@@ -22,7 +22,7 @@ pub fn read(text: &str, steps: &mut Vec<Step>) -> Result<(), ReadError> {
             continue;
         }
         at = time_of_day(heading).unwrap_or(at).max(at);
-        let entry_position = Place::Line(number);
+        let entry_position = Position::Line(number);
         let mut entry =
             std::iter::from_fn(|| lines.next_if(|(_, line)| !line.starts_with(MARK))).map(|(_, line)| line);
         let title =
@@ -47,7 +47,7 @@ pub fn read(text: &str, steps: &mut Vec<Step>) -> Result<(), ReadError> {
         if !message.trim().is_empty() {
             let message = message.strip_suffix("\r\n").unwrap_or(&message);
             let content = read_sip(message, false).map_err(|cause| ReadError::new(entry_position, cause))?;
-            push_step(steps, Step { place: entry_position, at, from, to, content })?;
+            push_step(steps, Step { position: entry_position, at, from, to, content })?;
         }
     }
     Ok(())

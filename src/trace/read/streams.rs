@@ -11,7 +11,7 @@ use etherparse::TcpSlice;
 use super::mtp2::CLASS_M2PA;
 use crate::net::tap::Protocol;
 use crate::sip::net::{Frame, Framer};
-use crate::trace::Place;
+use crate::trace::Position;
 use crate::trace::error::ReadError;
 
 /// The most segments that may wait behind a gap. With more, the missing segment is taken to be lost.
@@ -37,7 +37,7 @@ pub struct Stream {
     /// line.
     pending: Vec<u8>,
     /// The latest frame that had data for this stream, which an error names.
-    last_position: Place,
+    last_position: Position,
 }
 
 /// Returns the length of the M3UA, M2UA or M2PA message that `data` starts with, if it starts with such a
@@ -72,7 +72,7 @@ impl Stream {
     /// of a SIP or SIGTRAN stream are waiting behind a gap.
     pub fn handle_segment(
         &mut self,
-        position: Place,
+        position: Position,
         segment: &TcpSlice<'_>,
     ) -> Result<Vec<(Protocol, Vec<u8>)>, ReadError> {
         // A SYN takes up one sequence number before the data.
@@ -125,12 +125,12 @@ impl Stream {
                 }
             }
             Some(protocol) => {
-                self.framer.space().append(&mut self.pending);
+                self.framer.buffer_mut().append(&mut self.pending);
                 while let Some(frame) = self.framer.next_frame() {
                     match frame {
                         Frame::Message(message) => messages.push((protocol, message)),
                         Frame::Ping => {}
-                        Frame::Last(_) => {
+                        Frame::FramingLost(_) => {
                             // The message's end cannot be found, so the stream must be recognised afresh.
                             self.protocol = None;
                             self.framer = Framer::default();

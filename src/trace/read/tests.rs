@@ -72,7 +72,7 @@ fn a_begin_of_which_only_the_start_is_returned_keeps_its_id() {
     let ours = crate::ss7::sccp::address("1", 6);
     let node = crate::ss7::sccp::address("2", 147);
     let unit =
-        crate::ss7::sccp::returned(3, ours, node, hex::decode("6281c84804010203046b").unwrap()).unwrap();
+        crate::ss7::sccp::encode_udts(3, ours, node, hex::decode("6281c84804010203046b").unwrap()).unwrap();
     let data = m3ua::M3uaMessage::data(None, None, m3ua::ProtocolData::new(2, 1, 3, 0, 0, 0, unit), None);
     let signal = Signal::from_m3ua(&mut Default::default(), &data.encode()).unwrap();
     assert_eq!((signal.return_cause, &signal.ids().1.unwrap()[..]), (Some(3), &[1, 2, 3, 4][..]));

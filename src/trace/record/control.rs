@@ -7,15 +7,14 @@ use crate::net::tap::Tap;
 
 /// Reads and changes the recorder's selection from any thread. All clones share one selection.
 #[derive(Clone)]
-#[deprecated = "Switch->RecordingControl"]
-pub struct Switch {
+pub struct RecordingControl {
     /// The tap that copies messages for the recorder. It also counts the messages that could not be
     /// recorded.
     pub tap: Tap,
     selection: Arc<Mutex<Arc<Selection>>>,
 }
 
-impl Switch {
+impl RecordingControl {
     /// Makes a control with nothing selected.
     pub(super) fn new(tap: Tap) -> Self {
         Self { tap, selection: Arc::default() }
@@ -33,7 +32,7 @@ impl Switch {
         if selection.is_on() || current.is_on() {
             tracing::info!(on = selection.is_on(), masked = !selection.keeps_input, "trace recording");
         }
-        self.tap.switch(selection.is_on());
+        self.tap.set_on(selection.is_on());
         *current = Arc::new(selection);
     }
 }

@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 use percent_encoding::percent_decode_str;
 use regex_lite::Captures;
 
-use crate::net::tap::Way;
+use crate::net::tap::PacketDirection;
 use crate::sip::{Message, body, sdp};
 use crate::ss7::map::Component;
-use crate::trace::payload::{Author, carried};
+use crate::trace::payload::{Author, payload_of};
 use crate::trace::sip_text::SipText;
 use crate::trace::{Content, Pattern, Signal, pattern};
 use crate::ussd::typed::{MASK, Typed, masked_dial_string};
@@ -50,7 +50,7 @@ impl Masker {
         &mut self,
         now: Instant,
         subscriber: &Arc<str>,
-        direction: Way,
+        direction: PacketDirection,
         stems: &[String],
         content: &mut Content,
     ) {
@@ -59,8 +59,8 @@ impl Masker {
         match content {
             Content::Sip(data) => *data = masker.mask_sip(direction, data),
             Content::Ss7(signal) => masker.mask_signal(signal),
-            Content::Call { body, .. } => masker.mask_json(Author::Application, body),
-            Content::Reply { body, .. } => masker.mask_json(Author::Answerer, body),
+            Content::ApiRequest { body, .. } => masker.mask_json(Author::Application, body),
+            Content::ApiResponse { body, .. } => masker.mask_json(Author::Answerer, body),
         }
         if masker.typed != before {
             self.0.insert(now, subscriber.clone(), masker.typed);
@@ -91,10 +91,10 @@ impl SubscriberMasker<'_> {
     /// the result has as many bytes as `text`.
     fn mask_text(&mut self, author: Author, text: &str, keeps_length: bool) -> String {
         let masked = match author {
-            Author::Application => return self.typed.hide_in(text, keeps_length),
-            Author::Dialler => self.typed.dialled(text, self.stems),
+            Author::Application => return self.typed.mask_in(text, keeps_length),
+            Author::Dialler => self.typed.record_dial_string(text, self.stems),
             Author::Answerer => {
-                self.typed.answered(text);
+                self.typed.record_input(text);
                 MASK.to_owned()
             }
         };
@@ -110,7 +110,7 @@ impl SubscriberMasker<'_> {
 
     /// Returns a SIP message with its body masked, and with every dial string in its start line and header
     /// fields masked. A body that cannot be parsed is removed.
-    fn mask_sip(&mut self, direction: Way, data: &[u8]) -> Vec<u8> {
+    fn mask_sip(&mut self, direction: PacketDirection, data: &[u8]) -> Vec<u8> {
         let mut text = SipText::new(data);
         text.edit_head(|line| {
             let mask = |found: &Captures<'_>| {
@@ -135,12 +135,12 @@ impl SubscriberMasker<'_> {
 
     /// Rebuilds a SIP body from its masked parts and the framing between them. Nothing else is copied,
     /// because nothing else is known to be safe. Returns `None` if the body cannot be split into parts.
-    fn mask_body(&mut self, direction: Way, message: &Message) -> Option<Vec<u8>> {
+    fn mask_body(&mut self, direction: PacketDirection, message: &Message) -> Option<Vec<u8>> {
         let whole = message.body();
         let mut masked = Vec::new();
         let mut previous_end = 0;
         let author = match (direction, message.method()) {
-            (Way::Sent, _) => Author::Application,
+            (PacketDirection::Sent, _) => Author::Application,
             (_, "INVITE") => Author::Dialler,
             _ => Author::Answerer,
         };
@@ -150,7 +150,7 @@ impl SubscriberMasker<'_> {
             }
             // If a delimiter is mistyped, the USSD part ends up inside the part before it. So a part of a
             // harmless type is also searched for USSD elements.
-            let is_harmless = HARMLESS_TYPES.iter().any(|kind| part.is(kind))
+            let is_harmless = HARMLESS_TYPES.iter().any(|kind| part.has_type(kind))
                 && memchr::memmem::find(part.content, b"ussd-").is_none();
             let replacement = match Document::find(std::slice::from_ref(&part)) {
                 Ok(Some(mut document)) => {
@@ -170,11 +170,11 @@ impl SubscriberMasker<'_> {
 
     /// Masks the USSD strings of an SS7 message, and removes the components that cannot be decoded.
     fn mask_signal(&mut self, signal: &mut Signal) {
-        if let Some(components) = signal.raw_components() {
+        if let Some(components) = signal.tcap_components_mut() {
             components.retain(|component| Component::from_tcap(component).is_ok());
         }
         signal.edit_components(|component| {
-            let Some((author, text)) = carried(component) else { return };
+            let Some((author, text)) = payload_of(component) else { return };
             let blank = |octets: &mut [u8]| {
                 if author != Author::Application {
                     octets.fill(b'x');

@@ -19,13 +19,13 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::{Duration, Instant};
 
-pub use self::control::Switch;
+pub use self::control::RecordingControl;
 use self::files::RotatingFiles;
 use self::mask::Masker;
-pub use self::settings::{MAX_CHOICES, Selection, Settings};
+pub use self::settings::{MAX_SELECTED, Selection, Settings};
 use super::tracker::{LegTracker, Opening, Purpose};
-use super::{Assembler, Place, Step};
-use crate::net::tap::{Packet, Tap, Way};
+use super::{Assembler, Position, Step};
+use crate::net::tap::{Packet, PacketDirection, Tap};
 use crate::ussd::{DialString, Numbering, Subscriber};
 use crate::util::cache::Cache;
 
@@ -35,7 +35,7 @@ const QUEUE_CAPACITY: usize = 4096;
 /// A step that waits to be written, with all that the writing thread needs to mask it.
 struct QueuedStep {
     step: Step,
-    direction: Way,
+    direction: PacketDirection,
     /// The subscriber's name. It is empty if the step belongs to no known leg.
     subscriber: Arc<str>,
     route_stems: Arc<[String]>,
@@ -45,8 +45,7 @@ struct QueuedStep {
 /// Picks out the messages of the selected dialogues, and queues them for the writing thread.
 pub struct Recorder {
     /// The handle that changes the selection.
-    #[deprecated = "switch->control"]
-    pub switch: Switch,
+    pub control: RecordingControl,
     /// The current value of [`Settings::route_stems`], which a reload replaces.
     pub route_stems: Arc<[String]>,
     assembler: Assembler,
@@ -62,7 +61,7 @@ pub struct Recorder {
 impl Recorder {
     /// Starts the writing thread. Fails if something is selected and the folder cannot be written to.
     pub fn start(settings: Settings, tap: Tap) -> io::Result<Self> {
-        let recording_control = Switch::new(tap.clone());
+        let recording_control = RecordingControl::new(tap.clone());
         recording_control.set(settings.selection.clone());
         let route_stems = settings.route_stems.clone();
         let mut files = RotatingFiles::new(settings);
@@ -71,7 +70,7 @@ impl Recorder {
         }
         let (queue, queued_steps) = sync_channel(QUEUE_CAPACITY);
         Ok(Self {
-            switch: recording_control,
+            control: recording_control,
             route_stems,
             assembler: Assembler::default(),
             legs: LegTracker::default(),
@@ -87,17 +86,16 @@ impl Recorder {
     ///
     /// `complete_identity` adds what the registrations know about a subscriber. A subscriber who is
     /// selected by number is then also recognised in a message that has only their SIP URI.
-    #[deprecated = "observe->handle_packet"]
-    pub fn observe(
+    pub fn handle_packet(
         &mut self,
         now: Instant,
-        direction: Way,
+        direction: PacketDirection,
         packet: Packet,
         numbering: &Numbering,
         complete_identity: impl Fn(&Subscriber) -> Subscriber,
     ) {
-        let Some(step) = self.assembler.step(Place::Nowhere, packet) else { return };
-        let selection = self.switch.get();
+        let Some(step) = self.assembler.handle_packet(Position::Nowhere, packet) else { return };
+        let selection = self.control.get();
         // Decides whether a new leg is recorded, and returns the subscriber's name if it is.
         let select_leg = |Opening { subscriber, purpose }| {
             let known = complete_identity(&subscriber);
@@ -105,7 +103,7 @@ impl Recorder {
             // This is `None` if the leg's first message does not show which code was dialled.
             let has_code = match purpose {
                 Purpose::Dial(text) => {
-                    Some(selection.stems.iter().any(|stem| DialString(text.trim()).is_under(stem)))
+                    Some(selection.stems.iter().any(|stem| DialString(text.trim()).has_stem(stem)))
                 }
                 Purpose::Push => Some(false),
                 Purpose::Other => None,
@@ -131,7 +129,7 @@ impl Recorder {
         let queued =
             QueuedStep { step, direction, subscriber, route_stems, keeps_input: selection.keeps_input };
         if self.queue.try_send(queued).is_err() {
-            self.switch.tap.miss();
+            self.control.tap.count_missed();
         }
     }
 
@@ -152,7 +150,7 @@ fn run_writer(mut files: RotatingFiles, queue: &Receiver<QueuedStep>, tap: &Tap)
         }
         let failure = files.write(&step).err().map(|error| error.to_string());
         if let Some(error) = &failure {
-            tap.miss();
+            tap.count_missed();
             if failure != previous_failure {
                 tracing::error!(error, "cannot write the trace");
             }

@@ -6,8 +6,7 @@ use std::sync::Arc;
 use crate::ussd::Subscriber;
 
 /// The most subscribers, and the most service codes, that a [`Selection`] may list.
-#[deprecated = "MAX_CHOICES->MAX_SELECTED"]
-pub const MAX_CHOICES: usize = 256;
+pub const MAX_SELECTED: usize = 256;
 
 /// The `[trace]` section of the configuration.
 #[derive(Clone, Debug)]

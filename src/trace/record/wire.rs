@@ -47,7 +47,7 @@ impl PacketEncoder {
                 };
                 return signal.to_m3ua(0).into_iter().filter_map(wrap).collect();
             }
-            Content::Call { .. } | Content::Reply { .. } => {
+            Content::ApiRequest { .. } | Content::ApiResponse { .. } => {
                 let (line, body) = step.content.http_parts().unwrap_or_default();
                 let text = format!(
                     "{line}\r\nContent-Type: application/json\r\nContent-Length: {}\r\n\r\n{body}",

@@ -29,7 +29,7 @@ pub struct Binding {
     pub gruu: Box<str>,
     /// The access network and the visited network from which the contact registered.
     #[serde(flatten)]
-    pub place: Place,
+    pub place: AccessInfo,
     /// The URI of the S-CSCF that reported the registration. It is empty if it is not known.
     pub scscf: Box<str>,
     /// When the binding expires, in microseconds since 1970. A deregistered binding is kept for a while with
@@ -45,8 +45,7 @@ pub struct Binding {
 
 /// The networks through which a handset sent a request. A string is empty if the core did not give its value.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[deprecated = "Place->AccessInfo"]
-pub struct Place {
+pub struct AccessInfo {
     /// The access class or access type in P-Access-Network-Info.
     pub access: Box<str>,
     /// True if `access` is marked `network-provided`, which means that the network stated it and not the
@@ -140,6 +139,6 @@ impl Binding {
 
     /// Whether the handset declared that 3GPP PS data off is active.
     pub fn is_data_off(&self) -> bool {
-        Params(&self.features).is("+g.3gpp.ps-data-off", "active")
+        Params(&self.features).has_value("+g.3gpp.ps-data-off", "active")
     }
 }

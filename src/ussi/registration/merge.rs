@@ -8,7 +8,7 @@
 use super::binding::{is_cellular, number_in};
 use super::registry::SECOND;
 use super::update::{self, ContactUpdate, MAX_CONTACTS, MAX_VALUE, Names, Update};
-use super::{Binding, Place, Registry};
+use super::{AccessInfo, Binding, Registry};
 use crate::sip::Uri;
 use crate::sip::syntax::Params;
 use crate::ussd::Msisdn;
@@ -92,7 +92,7 @@ pub fn changes(registry: &Registry, now: i64, update: &Update) -> Vec<Binding> {
                 place: update
                     .place
                     .clone()
-                    .filter(|place| is_alone && *place != Place::default())
+                    .filter(|place| is_alone && *place != AccessInfo::default())
                     .unwrap_or(known.place.clone()),
                 scscf: update.scscf.as_deref().map_or(known.scscf.clone(), Box::from),
                 ..known.clone()

@@ -25,7 +25,7 @@ mod registry;
 pub mod third_party;
 mod update;
 
-pub use binding::{Binding, NETWORK_INITIATED_TAG, Place};
+pub use binding::{AccessInfo, Binding, NETWORK_INITIATED_TAG};
 pub use policy::{DataOff, Policy};
 pub use reach::Target;
 pub use registrar::Registrar;

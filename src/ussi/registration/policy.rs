@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::binding::{Binding, Place, is_cellular};
+use super::binding::{AccessInfo, Binding, is_cellular};
 use crate::ussd::Numbering;
 
 /// The settings that decide which registrations are kept, and which contacts may get a push.
@@ -45,7 +45,7 @@ pub struct DataOff {
 
 impl DataOff {
     /// Whether the visited network is known, and is not one of the home networks.
-    pub fn is_roaming(&self, place: &Place) -> bool {
+    pub fn is_roaming(&self, place: &AccessInfo) -> bool {
         let visited = &place.visited_network;
         !visited.is_empty() && !self.home_networks.iter().any(|home| home.eq_ignore_ascii_case(visited))
     }

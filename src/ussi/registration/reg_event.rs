@@ -10,11 +10,11 @@ use std::time::{Duration, Instant};
 use super::registry::{BindingKey, SECOND};
 use super::update::Update;
 use super::{Binding, Policy, Registry, reginfo};
-use crate::sip::{Agent, Message, Package, Parties, SubscriptionEnd, SubscriptionId};
+use crate::sip::{Agent, EventPackage, Message, Parties, SubscriptionEnd, SubscriptionId};
 use crate::util::index::Index;
 use crate::util::table::earliest;
 
-const PACKAGE: Package = Package { event: "reg", accept: "application/reginfo+xml" };
+const PACKAGE: EventPackage = EventPackage { event: "reg", accept: "application/reginfo+xml" };
 /// How much longer than the registration a subscription is asked to last. TS 24.229 5.7.1.1 has the
 /// subscription outlast the registration.
 const MARGIN_SECONDS: i64 = 300;

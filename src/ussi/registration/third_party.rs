@@ -3,7 +3,7 @@
 //! From and Contact name the S-CSCF, and To names the user. The body may hold the handset's own REGISTER and
 //! the response to it, as `message/sip` parts. Only those parts show the handset's contact and feature tags.
 
-use super::Place;
+use super::AccessInfo;
 use super::binding::{imsi_name, is_cellular};
 use super::update::{self, ContactUpdate, MAX_CONTACTS, MAX_VALUE, Update};
 use crate::sip::syntax::{self, Params, number, unquote, value_and_params};
@@ -54,7 +54,7 @@ pub fn read(register: &Message, numbering: &Numbering) -> Result<Update, Refusal
     let parts = body::parts(register).unwrap_or_default();
     let embedded: Vec<Message> = parts
         .iter()
-        .filter(|part| part.is("message/sip"))
+        .filter(|part| part.has_type("message/sip"))
         .filter_map(|part| Message::parse(part.content))
         .collect();
     let request =
@@ -122,7 +122,7 @@ fn read_contacts(update: &mut Update, granted: u32, request: Option<&Message>, r
         known.seconds = seconds.or(known.seconds);
         known.gruu = contact.params.get("pub-gruu").map(str::to_owned);
     }
-    let is_wildcard = request.is_some_and(|request| request.lists(Header::Contact, "*"));
+    let is_wildcard = request.is_some_and(|request| request.has_token(Header::Contact, "*"));
     update.is_complete = !listed.is_empty() || is_wildcard;
     // A REGISTER without a Contact only queries the bindings, so it must not change their expiry.
     let is_query = request.is_some_and(|request| request.header(Header::Contact).is_none());
@@ -160,7 +160,7 @@ fn private_identity(request: &Message) -> Option<(&str, &str)> {
 ///
 /// If there are several access types, a `network-provided` type is preferred to the handset's own. Among
 /// equals, a cellular access is preferred to any other.
-pub fn access_info(messages: &[&Message]) -> Place {
+pub fn access_info(messages: &[&Message]) -> AccessInfo {
     let values = |header| messages.iter().flat_map(move |message| message.list(header)).map(value_and_params);
     let accesses =
         values(Header::PAccessNetworkInfo).map(|(access, params)| (access, params.has("network-provided")));
@@ -168,5 +168,5 @@ pub fn access_info(messages: &[&Message]) -> Place {
         accesses.min_by_key(|(access, provided)| (!provided, !is_cellular(access))).unwrap_or_default();
     let visited = values(Header::PVisitedNetworkId).next().map_or("", |(network, _)| unquote(network));
     let truncated = |text: &str| text[..text.floor_char_boundary(256)].into();
-    Place { access: truncated(access), network_provided, visited_network: truncated(visited) }
+    AccessInfo { access: truncated(access), network_provided, visited_network: truncated(visited) }
 }

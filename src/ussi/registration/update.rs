@@ -1,6 +1,6 @@
 //! The content of one third-party REGISTER or reg event NOTIFY, in a form that is common to both.
 
-use super::Place;
+use super::AccessInfo;
 use super::binding::{names_of, number_name};
 use crate::sip::syntax::Params;
 use crate::ussd::Subscriber;
@@ -28,7 +28,7 @@ pub struct Update {
     /// The URI of the S-CSCF that sent the REGISTER. It is `None` for a NOTIFY.
     pub scscf: Option<String>,
     /// The networks from which the handset registered. It is `None` for a NOTIFY.
-    pub place: Option<Place>,
+    pub place: Option<AccessInfo>,
     pub contacts: Vec<ContactUpdate>,
     /// True if `contacts` lists every contact of `identity`, so that any other binding of the identity has
     /// ended.

@@ -46,7 +46,7 @@ impl Document {
     /// Reads the first USSD part among `parts`. Returns `None` if there is no USSD part, and a 400 refusal if
     /// the part cannot be read.
     pub fn find(parts: &[Part<'_>]) -> Result<Option<Self>, Refusal> {
-        let Some(part) = parts.iter().find(|part| part.is(MEDIA_TYPE)) else { return Ok(None) };
+        let Some(part) = parts.iter().find(|part| part.has_type(MEDIA_TYPE)) else { return Ok(None) };
         match read(part.content, part.charset.as_deref()) {
             Ok(document) => Ok(Some(document)),
             Err(error) => Err(Refusal::new(400, error.cause())),

@@ -24,14 +24,13 @@ pub struct Value<'a> {
 
 impl<'a> Value<'a> {
     /// Makes an error that points to this value.
-    #[deprecated = "fault->error"]
-    pub fn fault(&self, remedy: impl Display) -> SettingError {
+    pub fn error(&self, remedy: impl Display) -> SettingError {
         SettingError { offset: self.value.span().start, key: self.key.clone(), remedy: remedy.to_string() }
     }
 
     /// Reads a string exactly as it is written.
     pub fn string(&self) -> Result<&'a str, SettingError> {
-        self.value.get_ref().as_str().ok_or_else(|| self.fault("write it as text, in double quotes"))
+        self.value.get_ref().as_str().ok_or_else(|| self.error("write it as text, in double quotes"))
     }
 
     /// Returns a string without the spaces around it, or an integer as decimal digits. Returns `None` for any
@@ -49,7 +48,7 @@ impl<'a> Value<'a> {
     /// Parses a string or an integer with `T`'s `FromStr`, whose error becomes the remedy.
     pub fn parse<T: FromStr<Err: Display>>(&self) -> Result<T, SettingError> {
         let text = self.scalar().map_or_else(|| self.string().map(str::to_owned), Ok)?;
-        text.parse().map_err(|remedy| self.fault(remedy))
+        text.parse().map_err(|remedy| self.error(remedy))
     }
 
     /// Reads a whole number within `range`. The number may be in quotes.
@@ -59,12 +58,12 @@ impl<'a> Value<'a> {
     ) -> Result<T, SettingError> {
         let number = self.scalar().and_then(|text| text.parse().ok()).filter(|number| range.contains(number));
         number.ok_or_else(|| {
-            self.fault(format_args!("write a whole number from {} to {}", range.start(), range.end()))
+            self.error(format_args!("write a whole number from {} to {}", range.start(), range.end()))
         })
     }
 
     pub fn boolean(&self) -> Result<bool, SettingError> {
-        self.value.get_ref().as_bool().ok_or_else(|| self.fault("write true or false, without quotes"))
+        self.value.get_ref().as_bool().ok_or_else(|| self.error("write true or false, without quotes"))
     }
 
     /// Reads a duration of at least a millisecond, written with its unit, such as `"15s"`.
@@ -73,14 +72,14 @@ impl<'a> Value<'a> {
         let duration =
             duration.filter(|duration| (Duration::from_millis(1)..MAX_DURATION).contains(duration));
         duration.ok_or_else(|| {
-            self.fault("write a time above zero with its unit, such as \"500ms\", \"15s\" or \"10m\"")
+            self.error("write a time above zero with its unit, such as \"500ms\", \"15s\" or \"10m\"")
         })
     }
 
     pub fn socket_address(&self) -> Result<std::net::SocketAddr, SettingError> {
         self.string()?
             .parse()
-            .map_err(|_| self.fault("write an IP address and a port, such as \"127.0.0.1:8080\""))
+            .map_err(|_| self.error("write an IP address and a port, such as \"127.0.0.1:8080\""))
     }
 
     /// Reads a secret, which is written in place, or as `env:NAME` or `file:PATH`. A relative path is
@@ -88,14 +87,14 @@ impl<'a> Value<'a> {
     pub fn secret(&self, folder: &Path) -> Result<String, SettingError> {
         let secret = match self.string()?.split_once(':') {
             Some(("env", name)) => std::env::var(name)
-                .map_err(|_| self.fault(format_args!("set the environment variable {name}")))?,
+                .map_err(|_| self.error(format_args!("set the environment variable {name}")))?,
             Some(("file", path)) => {
-                super::source::read_text(&folder.join(path)).map_err(|error| self.fault(error))?
+                super::source::read_text(&folder.join(path)).map_err(|error| self.error(error))?
             }
             _ => self.string()?.to_owned(),
         };
         let secret = secret.trim().to_owned();
-        if secret.is_empty() { Err(self.fault("it is empty: give it a value")) } else { Ok(secret) }
+        if secret.is_empty() { Err(self.error("it is empty: give it a value")) } else { Ok(secret) }
     }
 
     /// Reads one of the names in `choices`, and returns the value that is paired with the name.
@@ -103,7 +102,7 @@ impl<'a> Value<'a> {
         let written = self.scalar().unwrap_or_default();
         let chosen = choices.iter().find(|(name, _)| *name == written).map(|(_, choice)| *choice);
         let names = || choices.iter().map(|(name, _)| format!("\"{name}\"")).collect::<Vec<_>>().join(" or ");
-        chosen.ok_or_else(|| self.fault(format_args!("write {}", names())))
+        chosen.ok_or_else(|| self.error(format_args!("write {}", names())))
     }
 
     /// Returns the members of an array. Any other value is treated as an array with one member.
@@ -122,16 +121,15 @@ impl<'a> Value<'a> {
 
     /// Reads a table without checking its keys. This suits a table whose keys are names that the user
     /// chooses.
-    #[deprecated = "open_section->unchecked_section"]
-    pub fn open_section(&self) -> Result<Section<'a>, SettingError> {
+    pub fn unchecked_section(&self) -> Result<Section<'a>, SettingError> {
         let table = self.value.get_ref().as_table();
-        let table = table.ok_or_else(|| self.fault(format_args!("write it as a table: [{}]", self.key)))?;
+        let table = table.ok_or_else(|| self.error(format_args!("write it as a table: [{}]", self.key)))?;
         Ok(Section { table: Some(table), key: self.key.clone(), offset: self.value.span().start })
     }
 
     /// Reads a table, and refuses any key that is not in `known`.
     pub fn section(&self, known: &[&str]) -> Result<Section<'a>, SettingError> {
-        self.open_section()?.only(known)
+        self.unchecked_section()?.deny_unknown_keys(known)
     }
 }
 
@@ -148,7 +146,7 @@ pub struct Section<'a> {
 impl<'a> Section<'a> {
     /// Wraps the top level of a file, and refuses any key that is not in `known`.
     pub fn root(table: &'a DeTable<'a>, known: &[&str]) -> Result<Self, SettingError> {
-        Self { table: Some(table), key: String::new(), offset: 0 }.only(known)
+        Self { table: Some(table), key: String::new(), offset: 0 }.deny_unknown_keys(known)
     }
 
     /// Returns the full name of this section's key `name`, such as `sip.listen` for `listen`.
@@ -158,8 +156,7 @@ impl<'a> Section<'a> {
 
     /// Returns the section if all of its keys are in `known`. Otherwise the error suggests the nearest known
     /// key.
-    #[deprecated = "only->deny_unknown_keys"]
-    pub fn only(self, known: &[&str]) -> Result<Self, SettingError> {
+    pub fn deny_unknown_keys(self, known: &[&str]) -> Result<Self, SettingError> {
         match self
             .table
             .into_iter()
@@ -213,26 +210,24 @@ impl<'a> Section<'a> {
     /// example`.
     pub fn required(&self, name: &str, example: &str) -> Result<Value<'a>, SettingError> {
         self.get(name)
-            .ok_or_else(|| self.fault(name, format_args!("missing: add a line such as {name} = {example}")))
+            .ok_or_else(|| self.error(name, format_args!("missing: add a line such as {name} = {example}")))
     }
 
     /// Makes an error about the key `name`. The error points to the section's own line, because the key may
     /// be absent.
-    #[deprecated = "fault->error"]
-    pub fn fault(&self, name: &str, remedy: impl Display) -> SettingError {
+    pub fn error(&self, name: &str, remedy: impl Display) -> SettingError {
         SettingError { offset: self.offset, key: self.dotted_key(name), remedy: remedy.to_string() }
     }
 
     /// Returns the subsection `name`, which may be absent, and refuses any key in it that is not in `known`.
     pub fn section(&self, name: &str, known: &[&str]) -> Result<Self, SettingError> {
-        self.open_section(name)?.only(known)
+        self.unchecked_section(name)?.deny_unknown_keys(known)
     }
 
     /// Returns the subsection `name`, which may be absent, without checking its keys.
-    #[deprecated = "open_section->unchecked_section"]
-    pub fn open_section(&self, name: &str) -> Result<Self, SettingError> {
+    pub fn unchecked_section(&self, name: &str) -> Result<Self, SettingError> {
         let absent = Self { table: None, key: self.dotted_key(name), offset: self.offset };
-        self.get(name).map_or(Ok(absent), |value| value.open_section())
+        self.get(name).map_or(Ok(absent), |value| value.unchecked_section())
     }
 
     /// Reads the array of tables `[[name]]`, and refuses any key in them that is not in `known`.

@@ -11,7 +11,7 @@ use reqwest::header::COOKIE;
 
 pub use self::read::{Address, Attributes, Instruction, read};
 use self::write::DIAL_INVOKE_ID;
-pub use self::write::{Abnormal, Dialog, Message, MessageType};
+pub use self::write::{AbnormalEnd, Dialog, Message, MessageType};
 pub use super::client::decode;
 use super::client::{Post, Reply};
 use super::session::{ApplicationTurns, DialectSession, EndReport};
@@ -74,17 +74,17 @@ impl DialectSession for Session {
         let body = match turn {
             None => {
                 let msisdn = self.dial.subscriber.msisdn.ok_or_else(FromApplication::no_msisdn)?;
-                self.dialog.with(MessageType::Begin, Message::Dial { text: &self.dial.text, msisdn })
+                self.dialog.write_message(MessageType::Begin, Message::Dial { text: &self.dial.text, msisdn })
             }
             Some(FromSubscriber::Answer(text)) => {
-                self.dialog.with(MessageType::Continue, Message::Answer { invoke_id, text })
+                self.dialog.write_message(MessageType::Continue, Message::Answer { invoke_id, text })
             }
             Some(
                 FromSubscriber::Acknowledged
                 | FromSubscriber::Failed(_)
                 | FromSubscriber::Absent
                 | FromSubscriber::Released,
-            ) => self.dialog.with(MessageType::Continue, Message::Acknowledgement { invoke_id }),
+            ) => self.dialog.write_message(MessageType::Continue, Message::Acknowledgement { invoke_id }),
         };
         Ok(self.request(body))
     }
@@ -113,7 +113,7 @@ impl DialectSession for Session {
 
     fn write_end_request(&mut self, report: &EndReport) -> Option<Post> {
         let DialogueEnd { turn, outcome } = report.end.as_ref()?;
-        Some(self.request(self.dialog.ended(Abnormal::new(turn, *outcome), self.invoke_id)))
+        Some(self.request(self.dialog.write_abnormal_end(AbnormalEnd::new(turn, *outcome), self.invoke_id)))
     }
 }
 

@@ -33,8 +33,7 @@ pub enum Message<'a> {
 
 /// Why a dialog ended before the application's last message.
 #[derive(Clone, Copy)]
-#[deprecated = "Abnormal->AbnormalEnd"]
-pub enum Abnormal {
+pub enum AbnormalEnd {
     /// The subscriber released the dialog, or ussid did for a reason that has no other variant.
     UserAbort,
     /// The subscriber did not reply in time.
@@ -45,7 +44,7 @@ pub enum Abnormal {
     Error(i64),
 }
 
-impl Abnormal {
+impl AbnormalEnd {
     /// Derives the reason from the subscriber's last turn and the outcome in the dialogue's record.
     pub fn new(turn: &FromSubscriber, outcome: Outcome) -> Self {
         match (turn, outcome) {
@@ -70,25 +69,22 @@ pub struct Dialog {
 
 impl Dialog {
     /// Writes a document that carries one message.
-    #[deprecated = "with->write_message"]
-    pub fn with(&self, kind: MessageType, message: Message<'_>) -> String {
+    pub fn write_message(&self, kind: MessageType, message: Message<'_>) -> String {
         self.write(kind, 1, "", &message.element())
     }
 
     /// Writes the document that confirms that the application has ended the dialog.
-    #[deprecated = "closed->write_end"]
-    pub fn closed(&self) -> String {
+    pub fn write_end(&self) -> String {
         self.write(MessageType::End, 0, "", "")
     }
 
     /// Writes the document for an abnormal end. `invoke_id` identifies the last request or notification.
-    #[deprecated = "ended->write_abnormal_end"]
-    pub fn ended(&self, end: Abnormal, invoke_id: i64) -> String {
+    pub fn write_abnormal_end(&self, end: AbnormalEnd, invoke_id: i64) -> String {
         let cause = match end {
-            Abnormal::UserAbort => attribute("mapUserAbortChoice", "isUserSpecificReason"),
-            Abnormal::InvokeTimedOut => attribute("invokeTimedOut", invoke_id),
-            Abnormal::DialogTimedOut => attribute("dialogTimedOut", true),
-            Abnormal::Error(code) => {
+            AbnormalEnd::UserAbort => attribute("mapUserAbortChoice", "isUserSpecificReason"),
+            AbnormalEnd::InvokeTimedOut => attribute("invokeTimedOut", invoke_id),
+            AbnormalEnd::DialogTimedOut => attribute("dialogTimedOut", true),
+            AbnormalEnd::Error(code) => {
                 return self.write(MessageType::End, 0, "", &error_components(invoke_id, code));
             }
         };
@@ -223,7 +219,7 @@ mod tests {
     use crate::ussd::Failure;
 
     fn ended(turn: FromSubscriber, outcome: Outcome) -> String {
-        Dialog::default().ended(Abnormal::new(&turn, outcome), 7)
+        Dialog::default().write_abnormal_end(AbnormalEnd::new(&turn, outcome), 7)
     }
 
     #[test]

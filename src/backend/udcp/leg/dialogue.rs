@@ -30,7 +30,7 @@ impl Leg {
                     if self.invoke_id.is_none() =>
                 {
                     self.invoke_id = Some(id);
-                    self.udcp.receive(cx.now, &argument.string.octets);
+                    self.udcp.handle_string(cx.now, &argument.string.octets);
                     continue;
                 }
                 Component::Result { reply: Reply::ProcessRequest(string), .. } => {
@@ -50,9 +50,9 @@ impl Leg {
         if let Some(id) = self.transaction.take() {
             cx.provider.end(cx.now, id, &[]);
         }
-        if udcp::Unit::has_element(string.octets.get(1..).unwrap_or_default(), self.settings.udcp.iei) {
-            self.udcp.receive(cx.now, &string.octets);
-            return self.udcp.handle_ended();
+        if udcp::UserData::has_element(string.octets.get(1..).unwrap_or_default(), self.settings.udcp.iei) {
+            self.udcp.handle_string(cx.now, &string.octets);
+            return self.udcp.handle_dialogue_ended();
         }
         // A node that has no UDCP service under this code replies in plain text, which becomes the final
         // text.
@@ -66,7 +66,7 @@ impl Leg {
         match ending {
             Ending::Ended(components) => {
                 self.handle_components(cx, components);
-                self.udcp.handle_ended();
+                self.udcp.handle_dialogue_ended();
             }
             Ending::Undelivered(why) if self.has_received => {
                 self.end_without_release(cx, FromApplication::failed(why.to_string()))
@@ -74,7 +74,7 @@ impl Leg {
             Ending::Undelivered(why) => {
                 self.end_without_release(cx, self.settings.node.turn_for_undelivered(why))
             }
-            Ending::Declined(reason) => self.end_without_release(cx, backend::map::refused(reason)),
+            Ending::Declined(reason) => self.end_without_release(cx, backend::map::declined(reason)),
             Ending::VersionRefused(reason) | Ending::Failed(reason) => {
                 self.end_without_release(cx, FromApplication::failed(reason))
             }
@@ -96,12 +96,12 @@ impl Leg {
         }
         loop {
             self.send_pending_error(cx);
-            let Some(action) = self.udcp.poll(cx.now) else { break };
+            let Some(action) = self.udcp.poll_action(cx.now) else { break };
             match action {
                 Action::Begin(string) => self.begin_dialogue(cx, string),
                 Action::Continue(string) => {
                     if let Some((id, invoke)) = self.transaction.zip(self.invoke_id.take()) {
-                        cx.provider.proceed(
+                        cx.provider.send_continue(
                             cx.now,
                             id,
                             &[Component::Result { id: invoke, reply: Reply::Request(string) }],
@@ -117,7 +117,7 @@ impl Leg {
                     self.end_with(cx, FromApplication::failed("the UDCP node did not take its turn"));
                 }
                 Action::Data { datagram, more } => self.handle_data(cx, datagram, more),
-                Action::Polled => self.handle_end_of_data(cx),
+                Action::ReceiveReady => self.handle_end_of_data(cx),
                 Action::Error(code) => self.handle_error_pdu(cx, code),
                 Action::Released(code, datagram) => {
                     self.handle_release(cx, code, datagram);

@@ -23,7 +23,7 @@ use super::settings::Settings;
 use crate::backend::DialRef;
 use crate::backend::signalling::{LegContext, UdcpKey as Key};
 use crate::ss7::map::error;
-use crate::ss7::{Peer, TransactionId};
+use crate::ss7::{RemoteAddress, TransactionId};
 use crate::udcp::{self, Address, Datagram, ErrorCode, Payload, Ports, Side};
 use crate::ussd::dcs::Coded;
 use crate::ussd::{DialogueId, Failure, FromApplication, FromSubscriber, Subscriber, Text};
@@ -145,7 +145,7 @@ impl Leg {
 
     /// Whether `peer` may continue the conversation in a new USSD dialogue. The conversation must be paused
     /// between dialogues, and `peer` must be its node.
-    pub fn may_be_resumed_by(&self, peer: &Peer) -> bool {
+    pub fn may_be_resumed_by(&self, peer: &RemoteAddress) -> bool {
         let can_continue = match self.state {
             State::AwaitingFirstScreen | State::AwaitingNode(_) | State::AwaitingSubscriber(_) => true,
             State::AwaitingAcceptance { .. } | State::AwaitingDelivery(_) | State::Ended => false,
@@ -286,7 +286,7 @@ impl Leg {
         self.transaction = None;
         self.invoke_id = None;
         self.last_result = None;
-        self.udcp.handle_lost();
+        self.udcp.handle_dialogue_lost();
     }
 
     /// Handles an Error PDU (UDCP-Error.ind), which normally ends the conversation.

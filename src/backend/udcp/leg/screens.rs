@@ -162,9 +162,9 @@ impl Leg {
             | State::AwaitingAcceptance { .. }
             | State::AwaitingNode(_)
             | State::AwaitingDelivery(_)
-            | State::Ended => !self.udcp.is_idle() || self.udcp.is_in_mid_datagram(),
+            | State::Ended => !self.udcp.is_idle() || self.udcp.is_reassembling(),
         };
-        if !((code.is_pause() || follows_stray) && can_continue) {
+        if !((code.is_resumable() || follows_stray) && can_continue) {
             self.end_with(cx, FromApplication::Released);
         }
     }

@@ -1,6 +1,6 @@
 //! The state that only an INVITE client transaction needs: cancellation, forks and PRACKs.
 
-use crate::sip::compose::Unsent;
+use crate::sip::compose::UnsentRequest;
 use crate::sip::dialog::Dialog;
 use crate::sip::keys::ClientKey;
 use crate::sip::outgoing::Outgoing;
@@ -57,9 +57,9 @@ impl InviteState {
 
     /// Builds the PRACK for a provisional response, or returns `None` if no PRACK is to be sent. Each
     /// reliable provisional response is acknowledged once, and only in RSeq order (RFC 3262 clause 4).
-    pub fn prack_for(&mut self, invite: &Unsent, response: &Message, hop: Hop) -> Option<Outgoing> {
+    pub fn prack_for(&mut self, invite: &UnsentRequest, response: &Message, hop: Hop) -> Option<Outgoing> {
         let needs_prack =
-            self.is_initial && self.pracks_sent < MAX_PRACKS && response.lists(Header::Require, "100rel");
+            self.is_initial && self.pracks_sent < MAX_PRACKS && response.has_token(Header::Require, "100rel");
         let rseq: u32 = number(response.header(Header::RSeq).filter(|_| needs_prack)?)?;
         let fork = self.fork(response.recipient_tag())?;
         if fork.rseq.is_some_and(|last| last.checked_add(1) != Some(rseq)) {
@@ -67,7 +67,8 @@ impl InviteState {
         }
         fork.rseq = Some(rseq);
         self.pracks_sent = self.pracks_sent.saturating_add(1);
-        let draft = invite.charging().with(Header::RAck, format_args!("{rseq} {} INVITE", response.cseq()));
+        let draft =
+            invite.charging_vector().with(Header::RAck, format_args!("{rseq} {} INVITE", response.cseq()));
         let cseq = response.cseq().saturating_add(self.pracks_sent);
         Some(Dialog::from_response(response, hop).request("PRACK", cseq, &draft))
     }

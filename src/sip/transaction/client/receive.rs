@@ -40,7 +40,7 @@ impl<O: Copy> ClientTransactions<O> {
         // The ACK for a failure response has the INVITE's branch and hop (RFC 3261 17.1.1.3).
         if client.invite.is_some()
             && status >= 300
-            && let Some(ack) = client.request.companion("ACK", response.header(Header::To))
+            && let Some(ack) = client.request.cancel_or_ack("ACK", response.header(Header::To))
         {
             let data = add_via(local, &ack, hop, branch);
             local.outputs.push_back(Output::Send { hop, data, ticket: None });
@@ -119,10 +119,10 @@ impl<O: Copy> ClientTransactions<O> {
             let mut dialog = Dialog::from_response(&response, hop);
             dialog.local_cseq = dialog.local_cseq.saturating_add(invite.pracks_sent);
             let is_new_dialog = invite.record_2xx(response.recipient_tag());
-            ack = Some(dialog.request("ACK", response.cseq(), &client.request.charging()));
-            is_new_dialog.then(|| Outcome::Accepted(Box::new(dialog), client.request.charging()))
+            ack = Some(dialog.request("ACK", response.cseq(), &client.request.charging_vector()));
+            is_new_dialog.then(|| Outcome::Accepted(Box::new(dialog), client.request.charging_vector()))
         } else {
-            if is_2xx && let Some(request) = client.request.companion("ACK", None) {
+            if is_2xx && let Some(request) = client.request.cancel_or_ack("ACK", None) {
                 ack = Some(Outgoing { request, next_hop: invite.next_hop.clone(), preferred_hop: Some(hop) });
             }
             is_first.then_some(Outcome::Final(response, hop))

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::invite::InviteState;
 use super::state::{ClientTransaction, Outcome, State};
-use crate::sip::compose::Unsent;
+use crate::sip::compose::UnsentRequest;
 use crate::sip::keys::ClientKey;
 use crate::sip::label::Label;
 use crate::sip::local::Local;
@@ -26,7 +26,7 @@ const FAILOVER_TIMEOUT: Duration = Duration::from_secs(8);
 const MAX_TRANSACTIONS: usize = crate::util::bound::scaled(2_000_000, 1000);
 
 /// Adds our Via for `hop` to a request, and returns the bytes to send.
-pub fn add_via(local: &Local, request: &Unsent, hop: Hop, branch: Label) -> Arc<[u8]> {
+pub fn add_via(local: &Local, request: &UnsentRequest, hop: Hop, branch: Label) -> Arc<[u8]> {
     let transport = hop.transport.name();
     let sent_by = local.sent_by(hop.listener);
     request.with_via(format_args!("SIP/2.0/{transport} {sent_by};branch={MAGIC_COOKIE}{branch};rport"))
@@ -197,7 +197,7 @@ impl<O: Copy> ClientTransactions<O> {
             State::Locating => self.terminate(key),
             State::Proceeding => {
                 let Some((hop, _)) = client.sent else { return };
-                let Some(request) = client.request.companion("CANCEL", None) else { return };
+                let Some(request) = client.request.cancel_or_ack("CANCEL", None) else { return };
                 // The INVITE now has 64 × T1 to get its final response.
                 client.backoff = Backoff::timeout_only(now, TRANSACTION_TIMEOUT);
                 let data = add_via(local, &request, hop, Label::new(client.attempt, key));
@@ -224,7 +224,7 @@ impl<O: Copy> ClientTransactions<O> {
                     if client.backoff.interval.is_some() {
                         local.outputs.push_back(Output::Send { hop: *hop, data: data.clone(), ticket: None });
                     }
-                    local.traffic.resent += 1;
+                    local.traffic.retransmissions_sent += 1;
                     client.backoff.double(if client.invite.is_some() { TIMER_B } else { T2 });
                     self.arm_timer(now, key);
                 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::invite::InviteState;
-use crate::sip::compose::Unsent;
+use crate::sip::compose::UnsentRequest;
 use crate::sip::dialog::Dialog;
 use crate::sip::transaction::targets::Targets;
 use crate::sip::transaction::timer::{Backoff, TRANSACTION_TIMEOUT};
@@ -49,7 +49,7 @@ impl State {
 pub struct ClientTransaction<O> {
     /// The owner to which the outcome is reported, or `None` if the outcome does not matter.
     pub owner: Option<O>,
-    pub request: Unsent,
+    pub request: UnsentRequest,
     pub state: State,
     /// The host name that is being looked up, kept for the error message if the lookup fails.
     pub host: Box<str>,
@@ -70,7 +70,7 @@ pub struct ClientTransaction<O> {
 }
 
 impl<O> ClientTransaction<O> {
-    pub fn new(now: Instant, request: Unsent, owner: Option<O>, attempt: u64) -> Self {
+    pub fn new(now: Instant, request: UnsentRequest, owner: Option<O>, attempt: u64) -> Self {
         Self {
             owner,
             request,

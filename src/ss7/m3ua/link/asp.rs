@@ -34,8 +34,7 @@ pub enum Role {
     Asp,
     /// We act as an SGP, as the simulated legacy node does. We only answer the far end's requests, and we
     /// accept traffic for every point code.
-    #[deprecated = "Gateway->Sgp"]
-    Gateway,
+    Sgp,
 }
 
 /// Which destinations a link leads to, besides the adjacent point at its far end.
@@ -236,7 +235,7 @@ impl Link {
     /// Starts the heartbeat timer and the ASPUP procedure on a newly established association.
     pub fn handle_connected(&mut self, now: Instant, outputs: &mut VecDeque<Output>) {
         self.set_state(State::Down);
-        if self.role == Role::Gateway {
+        if self.role == Role::Sgp {
             // An SGP learns the far end's point code from its DATA messages. Until the first arrives, the new
             // ASP must not be mistaken for the previous user of this link.
             self.settings.remote_point_code = PointCode::UNKNOWN;

@@ -59,7 +59,7 @@ impl Link {
             // the ASPAC ACK and may overtake it.
             Data if self.is_up() || self.remote_asp.is_up() => {
                 let data = message.protocol_data().map_err(error_code_for)?;
-                if self.role == Role::Gateway {
+                if self.role == Role::Sgp {
                     self.settings.remote_point_code = PointCode(data.opc);
                 }
                 return Ok(Some(data));

@@ -29,7 +29,7 @@ impl Link {
     /// Answers a DAUD with DAVA for our own point code and DUNA for all others, because we relay no traffic.
     /// As an SGP, we report every point code as available.
     pub(super) fn handle_daud(&self, audit: &M3uaMessage, outputs: &mut VecDeque<Output>) {
-        let is_ours = |code: &u32| self.role == Role::Gateway || *code == self.own_point_code.0;
+        let is_ours = |code: &u32| self.role == Role::Sgp || *code == self.own_point_code.0;
         let (ours, others): (Vec<u32>, Vec<u32>) =
             audit.affected_point_codes().into_iter().partition(is_ours);
         if !ours.is_empty() {
