@@ -167,7 +167,6 @@ pub fn ss7(data: &[u8]) {
     }
     server.sip(invite(["*100#", "*138#", "*1#"][usize::from(choice % 3)]).as_bytes());
     for message in messages(data) {
-        #[cfg(test)]
         tcap::compare_with_crate(message);
         let mut message = message.to_vec();
         // Replace the destination transaction ID 0a000001, which the seeds use, with the server's real ID.

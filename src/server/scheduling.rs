@@ -10,7 +10,9 @@
 pub fn wake_without_preempting() {
     // SAFETY: sched_param is plain integers, and both calls use their pointers only while they run.
     unsafe {
-        let (thread, mut policy, mut parameters) = (libc::pthread_self(), 0, std::mem::zeroed());
+        let thread = libc::pthread_self();
+        let mut policy = 0;
+        let mut parameters = std::mem::zeroed();
         if libc::pthread_getschedparam(thread, &mut policy, &mut parameters) == 0
             && policy == libc::SCHED_OTHER
         {

@@ -31,9 +31,9 @@ pub use message::{
 };
 pub use reject::{Problem, ProblemKind, Reject};
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 mod comparison;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub use comparison::compare_with_crate;
 #[cfg(test)]
 mod tests;
