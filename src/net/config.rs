@@ -20,8 +20,8 @@ pub fn tls(value: &Value<'_>, folder: &Path) -> Result<Tls, SettingError> {
     let key = section.required("key", "\"ussid.key\"")?;
     let verifies_clients = section.optional("require_client_certificate", Value::boolean)?.unwrap_or(false);
     if verifies_clients {
-        // Clients must be verified against the operator's own CA, because anyone can get a certificate from the
-        // public authorities that the system trusts.
+        // Clients must be verified against the operator's own CA, because anyone can get a certificate from
+        // the public authorities that the system trusts.
         section.required("ca", "\"core-ca.crt\"")?;
     }
     let private_key = tls::read_key(&folder.join(key.string()?)).map_err(|cause| key.error(cause))?;

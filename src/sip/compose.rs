@@ -237,8 +237,8 @@ impl UnsentRequest {
     }
 
     /// Builds the CANCEL for this INVITE, or the ACK for a failure response to it (RFC 3261 9.1 and
-    /// 17.1.1.3). If `to` is given, it replaces the INVITE's To, because an ACK must carry the response's
-    /// To tag.
+    /// 17.1.1.3). The ACK for a 2xx to a re-INVITE is built here too. If `to` is given, it replaces the
+    /// INVITE's To, because an ACK must carry the response's To tag.
     pub fn cancel_or_ack(&self, method: &'static str, to: Option<&str>) -> Option<Self> {
         let invite = Message::parse(self.text.as_bytes())?;
         let envelope = Envelope {

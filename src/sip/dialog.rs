@@ -86,7 +86,7 @@ impl Dialog {
     }
 
     /// Creates the dialog from a response that we receive as the UAC (RFC 3261 12.1.2). If the response
-    /// has no Contact, the URI in To becomes the remote target, because no other address is known.
+    /// has no usable Contact, the URI in To becomes the remote target, because no other address is known.
     pub fn from_response(response: &Message, hop: Hop) -> Self {
         let mut routes: Vec<&str> = response.list(Header::RecordRoute).collect();
         routes.reverse();

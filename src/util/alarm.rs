@@ -8,7 +8,7 @@ use tokio::time::Sleep;
 /// The timer fires this long after its deadline, so that deadlines close together share one wake-up.
 const GRANULARITY: Duration = Duration::from_millis(10);
 
-/// A reusable timer that fires by the earliest deadline that it has been given.
+/// A reusable timer that fires just after the earliest deadline that it has been given.
 ///
 /// A running timer is only ever moved to an earlier time, so it may fire before the current deadline. The
 /// needless wake-up costs less than resetting the timer for every message would.

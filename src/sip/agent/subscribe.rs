@@ -117,7 +117,9 @@ impl<T> Agent<T> {
         };
         let (response, hop) = match outcome {
             Outcome::Final(response, hop) => (response, hop),
-            Outcome::Undelivered(why) => return self.end_subscription(id, SubscriptionEnd::Undelivered(why)),
+            Outcome::Undelivered(reason) => {
+                return self.end_subscription(id, SubscriptionEnd::Undelivered(reason));
+            }
             Outcome::Accepted(..) => return,
         };
         if let Some(status @ 300..) = response.status() {

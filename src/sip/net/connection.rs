@@ -223,9 +223,9 @@ impl Reader {
     /// Parses a received message and reports it to the user agent.
     async fn report(&self, data: Vec<u8>) {
         self.permit.mark_active();
-        let arrival =
+        let received =
             ReceivedMessage { source: self.source, message: Message::parse(&data), bytes: Some(data) };
-        let _ = self.reporter.send(Report::Message(arrival)).await;
+        let _ = self.reporter.send(Report::Message(received)).await;
     }
 }
 

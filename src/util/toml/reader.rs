@@ -206,8 +206,8 @@ impl<'a> Section<'a> {
         Ok(())
     }
 
-    /// Returns the value of a key that must be present. If it is absent, the error suggests the line `name =
-    /// example`.
+    /// Returns the value of a key that must be present. If it is absent, the error suggests the line
+    /// `name = example`.
     pub fn required(&self, name: &str, example: &str) -> Result<Value<'a>, SettingError> {
         self.get(name)
             .ok_or_else(|| self.error(name, format_args!("missing: add a line such as {name} = {example}")))
