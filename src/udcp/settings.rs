@@ -28,8 +28,8 @@ pub struct Settings {
     /// MaxNumOfRR: the limit on consecutive RR PDUs, at which an idle dialogue is released (7.8.2). The
     /// default is 3.
     pub max_rr: u8,
-    /// The age at which a dialogue is released, to refresh the network's USSD timer (6.5). The default is 540
-    /// s.
+    /// The age at which a dialogue is released, to refresh the network's USSD timer (6.5). The default is
+    /// 540 s.
     pub refresh_after: Duration,
     /// Whether Data_Long PDUs are accepted. If false, they are refused with EXTADDRNOTSUPP, as the 1998
     /// edition allows. The default is true.

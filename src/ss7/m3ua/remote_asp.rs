@@ -7,7 +7,7 @@
 use m3ua::{M3uaMessage, MessageType, error_code, status};
 
 /// The Traffic Mode Type values that we accept: override and loadshare. Broadcast is refused, because every
-/// node would then act on the same dial string.
+/// ASP would then act on the same dial string.
 const SUPPORTED_TRAFFIC_MODES: [u32; 2] = [1, 2];
 
 /// The states ASP-DOWN, ASP-INACTIVE and ASP-ACTIVE (4.3.1).

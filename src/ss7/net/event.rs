@@ -42,8 +42,8 @@ pub struct EventSender {
 }
 
 impl EventSender {
-    /// Queues an event, waiting if the queue is full. A received ASPAC also marks the permit as in use, so
-    /// that a new connection cannot displace an active ASP.
+    /// Queues an event, waiting if the queue is full. A received ASPAC also protects the permit, so that a
+    /// new connection cannot evict an active ASP.
     pub async fn send(&self, event: LinkEvent) {
         if let (LinkEvent::Message(message), Some(permit)) = (&event, &self.permit)
             && message.get(2..4) == Some(&ASPAC)

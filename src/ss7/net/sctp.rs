@@ -21,7 +21,7 @@ const SCTP_NODELAY: i32 = 3;
 const SCTP_EVENTS: i32 = 11;
 const SCTP_STATUS: i32 = 14;
 const SCTP_SOCKOPT_BINDX_ADD: i32 = 100;
-const SCTP_SOCKOPT_CONNECTX_OLD: i32 = 110;
+const SCTP_SOCKOPT_CONNECTX: i32 = 110;
 /// The type of the control message that holds a `struct sctp_sndinfo`.
 const SCTP_SNDINFO: i32 = 2;
 /// The `recvmsg` flag that marks the bytes read as a kernel notification about the association, rather than a
@@ -176,7 +176,7 @@ impl Association {
         let socket = open(&[local, remote].concat())?;
         bind(&socket, local)?;
         dscp::mark(&socket, dscp)?;
-        match set_option(&socket, SCTP_SOCKOPT_CONNECTX_OLD, &pack_addresses(remote)) {
+        match set_option(&socket, SCTP_SOCKOPT_CONNECTX, &pack_addresses(remote)) {
             Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => return Err(error),
             _ => {}
         }

@@ -77,7 +77,7 @@ pub async fn accept_loop(
 }
 
 /// Runs one link of a pool that shares a listener. The link takes the next association from [`accept_loop`],
-/// and serves it until it closes or the connection limiter displaces it.
+/// and serves it until it closes or the connection limiter evicts it.
 pub async fn serve_loop(accepted: Arc<Mutex<mpsc::Receiver<Accepted>>>, mut events: EventSender) {
     loop {
         let Some((association, permit)) = accepted.lock().await.recv().await else { return };

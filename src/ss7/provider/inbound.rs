@@ -41,8 +41,8 @@ impl<T> Provider<T> {
     }
 
     /// Whether we accept messages for the subsystem `ssn`. Besides our own, we accept those of the HLR, the
-    /// VLR and the MSC, because a gateway that pushes USSD addresses us as one of them. In the gateway's
-    /// role we accept every subsystem.
+    /// VLR and the MSC, because a gateway that pushes USSD addresses us as one of them. As an SGP
+    /// ([`Role::Sgp`]) we accept every subsystem.
     fn serves(&self, ssn: u8) -> bool {
         ssn == self.ssn || (map::SSN_HLR..=map::SSN_MSC).contains(&ssn) || self.role == Role::Sgp
     }

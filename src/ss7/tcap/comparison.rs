@@ -1,8 +1,8 @@
 //! Compares our TCAP codec with the `tcap` crate, which the tests use as a second opinion.
 //!
-//! The two differ in one known way. Where a parameter has a length of more than eight octets, or indefinite
-//! lengths nested more than 65 deep, we reject its component as badly structured. The crate passes such a
-//! parameter on.
+//! The two differ in one known way. Where a parameter's length field has more than eight octets, or its
+//! indefinite lengths nest more than 65 deep, we reject its component as badly structured. The crate passes
+//! such a parameter on.
 
 use ::tcap as theirs;
 

@@ -48,7 +48,8 @@ pub struct Spool {
     /// The segments, oldest first. The API takes this lock, so it is never held during a file operation.
     segments: Mutex<VecDeque<Segment>>,
     /// A lock that is held throughout [`Self::peek`]. A peek keeps running on its thread when the task
-    /// that awaits it is cancelled, and the next peek must wait for it to finish removing files.
+    /// that awaits it is cancelled, and the next peek must wait for it to finish removing files. If the
+    /// cancelled peek runs last instead, it can only discard a cache, whose entries are also on the disk.
     reader: Mutex<()>,
     /// Wakes the applier after each append.
     pub(super) entry_added: Notify,
