@@ -63,9 +63,11 @@ pub trait AccessNetwork {
 
     /// Adds to `subscriber` what the network knows of them, such as their IMSI.
     fn complete(&self, now: Instant, subscriber: &Subscriber) -> Subscriber;
-    /// A name that is the same for all of a subscriber's identities. Each such name has one dialogue at a time.
+    /// A key that is the same for all of a subscriber's identities. The bridge allows one dialogue at a time
+    /// for each key.
     fn subscriber_key(&self, now: Instant, subscriber: &Subscriber) -> String;
-    /// Notes that a dialogue is with a subscriber whose number came without a `+`, so that the operator can be warned.
+    /// Notes that a dialogue is with a subscriber whose number came without a `+`, so that the operator can
+    /// be warned.
     fn note_inferred_number(&mut self);
 
     /// Where the subscriber who sent `request` is.
@@ -85,7 +87,8 @@ pub trait AccessNetwork {
         screen: Screen,
         dialogue: DialogueId,
     ) -> (Self::Leg, String);
-    /// Whether the handset has taken the push that opened `leg`.
+    /// Whether the handset has accepted the push that opened `leg`. In SIP, it does so with a 2xx response to
+    /// the INVITE.
     fn is_push_taken(&self, leg: Self::Leg) -> bool;
     /// Whether PS data off now forbids sending anything on the leg of a push.
     fn is_blocked(&mut self, now: Instant, leg: Self::Leg) -> bool;

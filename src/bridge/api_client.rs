@@ -50,7 +50,7 @@ impl<A: AccessNetwork> Bridge<A> {
     /// Ends a dialogue, whoever began it. Returns false if it is not open.
     pub fn release(&mut self, now: Instant, id: Uuid) -> bool {
         let Some(&id) = self.by_record_id.get(&id) else { return false };
-        // A client closes a dialogue that it kept open in this way, which is a normal end.
+        // This is also how a client closes a dialogue that it has kept open, and that is a normal end.
         let is_normal = self.dialogues.get(id).is_some_and(|dialogue| {
             matches!(dialogue.application, ApplicationLeg::Api(_)) && dialogue.awaiting == Party::Application
         });

@@ -34,7 +34,7 @@ pub enum Cause {
     BackendTimeout,
     DialogueTimeout,
     Shutdown,
-    /// A push cannot be sent, or PS data went off while the push was open.
+    /// A push cannot be sent, or the subscriber switched PS data off while the push was open.
     Unreachable(Unreachable),
     // The remaining causes refuse a dialogue before the subscriber's leg is opened.
     /// The subscriber is in another dialogue.
@@ -148,7 +148,8 @@ impl Cause {
         }
     }
 
-    /// Whether the cause shows that a back end or the network is at fault, and so deserves a warning in the log.
+    /// Whether the cause shows that a back end or the network is at fault, and so deserves a warning in the
+    /// log.
     pub(super) fn is_fault(&self) -> bool {
         matches!(
             self,
@@ -224,7 +225,8 @@ impl Cause {
         }
     }
 
-    /// What a subscriber who dialled is shown: the final text, the operator's text for this cause, or an error code.
+    /// What a subscriber who dialled is shown: the final text, the operator's text for this cause, or an
+    /// error code.
     pub(super) fn for_subscriber(&self, texts: &Texts) -> Release {
         let (text, failure) = match self {
             Self::Completed(text) => return Release::WithText(text.clone()),

@@ -62,8 +62,8 @@ impl<A: AccessNetwork> Bridge<A> {
             }
             Initiator::Network(_) => {
                 let leg = dialogue.subscriber_leg;
-                // A push that the handset never took is told apart from a later timeout, because it may be
-                // tried another way.
+                // A timeout before the handset has taken the push gets its own cause, because the application
+                // may then try another way to reach the subscriber.
                 let is_timeout = matches!(cause, Cause::UserTimeout | Cause::DialogueTimeout);
                 let is_unanswered = is_timeout && !self.access.is_push_taken(leg);
                 let cause = if is_unanswered { Cause::PushFailed(PushFailure::NoAnswer) } else { cause };
@@ -72,7 +72,8 @@ impl<A: AccessNetwork> Bridge<A> {
         }
     }
 
-    /// Adds the release of each leg to the journal, unless that leg's own party ended the dialogue.
+    /// Adds the release of each leg to the journal, unless that leg's own party ended the dialogue. A push
+    /// that the handset never took shows no release to the handset either.
     fn journal_end(
         &mut self,
         now: Instant,

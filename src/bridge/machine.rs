@@ -38,7 +38,8 @@ pub struct Bridge<A: AccessNetwork> {
     pub(super) by_subscriber: Index<Arc<str>, DialogueId>,
     pub(super) by_record_id: Index<Uuid, DialogueId>,
     pub(super) journal: Journal,
-    /// Records that wait for the driver. The driver takes them after each batch of input, which bounds the queue.
+    /// Records that wait for the driver. The driver takes them after each batch of input, which bounds the
+    /// queue.
     pub(super) records: VecDeque<Record>,
     rng: StdRng,
 }

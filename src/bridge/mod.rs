@@ -1,9 +1,9 @@
 //! Joins the subscriber's leg of each dialogue to the application's leg.
 //!
 //! The bridge alone owns routing, admission, the dialogue's timers, and the one path by which a dialogue
-//! ends, which is [`Bridge::finish`]. It reaches handsets through an [`AccessNetwork`](crate::access::AccessNetwork)
-//! and applications through [`Backends`](crate::backend::Backends). It opens no socket, spawns no task and
-//! takes no lock.
+//! ends, which is [`Bridge::finish`]. It reaches handsets through an
+//! [`AccessNetwork`](crate::access::AccessNetwork) and applications through
+//! [`Backends`](crate::backend::Backends). It opens no socket, spawns no task and takes no lock.
 
 mod admission;
 mod api_client;

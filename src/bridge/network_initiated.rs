@@ -122,8 +122,8 @@ impl<A: AccessNetwork> Bridge<A> {
         self.advance_pushed(now, id);
     }
 
-    /// Handles the application's leaving. The release of a push shows no text, so a final text is sent as a
-    /// notification first.
+    /// Ends a push whose application has closed its leg. Queued notifications are shown first. The release of
+    /// a push shows no text, so a final text is sent as a notification too.
     pub(super) fn conclude_pushed(&mut self, now: Instant, id: DialogueId, final_text: Option<Text>) {
         let Some((pushed, awaiting)) = self.pushed(id) else { return };
         if awaiting == Party::Subscriber && pushed.showing == ScreenKind::Request {

@@ -105,14 +105,15 @@ impl Record {
     }
 }
 
-/// Masks the middle of a subscriber's name. What is left tells subscribers apart in a log, but cannot be dialled.
+/// Masks the middle of a subscriber's name. What is left tells subscribers apart in a log, but cannot be
+/// dialled.
 fn masked(name: &str) -> String {
     let (user, domain) = name.split_at(name.find('@').unwrap_or(name.len()));
     let length = user.chars().count();
-    let shown = |place: usize| place < 4 || (length >= 10 && place >= length - 2);
+    let shown = |index: usize| index < 4 || (length >= 10 && index >= length - 2);
     user.chars()
         .enumerate()
-        .map(|(place, c)| if shown(place) { c } else { '*' })
+        .map(|(index, c)| if shown(index) { c } else { '*' })
         .chain(domain.chars())
         .collect()
 }

@@ -50,7 +50,8 @@ pub enum WhenDown {
     /// The dialogue is accepted and tried, and the subscriber sees an error if it fails.
     #[default]
     Error,
-    /// The dial string is refused, so that the handset tries the circuit-switched network (TS 24.390 4.5.4.1).
+    /// The dial string is refused, so that the handset tries the circuit-switched network (TS 24.390
+    /// 4.5.4.1).
     NotFound,
 }
 
@@ -72,8 +73,8 @@ pub struct Route {
 }
 
 impl Route {
-    /// How well the route matches a dial string, or `None` if it does not match. A longer code beats a shorter
-    /// code, any code beats a class, and a class beats the default.
+    /// How well the route matches a dial string, or `None` if it does not match. A longer code beats a
+    /// shorter code, any code beats a class, and a class beats the default.
     fn code_rank(&self, dialled: DialString<'_>) -> Option<usize> {
         match &self.pattern {
             Pattern::Stem(stem) => dialled.has_stem(stem).then_some(2 + stem.len()),

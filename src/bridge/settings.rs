@@ -44,7 +44,7 @@ pub struct Limits {
     pub dialogues: usize,
     /// How many dialogues may begin in a second. A burst of one second's worth is allowed.
     pub rate: u32,
-    /// How many dialogues one subscriber may have in a minute.
+    /// How many dialogues may begin with one subscriber in a minute.
     pub per_subscriber: Option<u32>,
 }
 
@@ -57,7 +57,8 @@ impl Default for Limits {
 /// The operator's own texts, which a handset is shown in place of an error code.
 #[derive(Clone, Debug)]
 pub struct Texts {
-    /// The language of these texts, and of any screen whose application names no language.
+    /// The language of these texts, and of any screen in a user-initiated dialogue whose application names no
+    /// language.
     pub language: Language,
     pub backend_failed: Option<String>,
     pub input_too_long: Option<String>,

@@ -246,8 +246,8 @@ impl<A: AccessNetwork> Bridge<A> {
         self.finish(now, id, Cause::Completed(text));
     }
 
-    /// Handles what the subscriber typed. While a prompt has pages left, the key for more shows the next page,
-    /// and any other answer goes to the application. In a final text, every answer shows the next page.
+    /// Handles what the subscriber typed. While a prompt has pages left, the key for more shows the next
+    /// page, and any other answer goes to the application. In a final text, every answer shows the next page.
     pub(super) fn handle_answer(&mut self, now: Instant, id: DialogueId, answer: Text) {
         if let Some(Dialogue { initiator: Initiator::User(dialled), .. }) = self.dialogues.get_mut(id) {
             dialled.pages.take_if(|pages| !pages.is_final && pages.more_key != answer.string.trim());

@@ -28,7 +28,8 @@ impl Server {
             Some(command) = self.commands.recv() => command(&mut self.bridge, Instant::now()),
             Some(event) = self.task_events.recv() => self.bridge.backends.handle_task_event(event),
             Some(event) = self.store.writer.next_event() => self.handle_store_event(Instant::now(), event),
-            // The API's messages are tapped on another thread, so they can arrive when there is no other input.
+            // The API's messages are tapped on another thread, so they can arrive when there is no other
+            // input.
             Some((direction, packet)) = async { self.tapped.as_mut()?.recv().await } => self.record(direction, packet),
             () = self.alarm.wait(deadline) => self.handle_timeout(Instant::now()),
         }
@@ -50,15 +51,19 @@ impl Server {
         let sources: [fn(&mut Self, Instant) -> bool; 4] = [
             |server, now| server.ss7.try_receive(now, server.bridge.backends.provider()),
             |server, _| {
-                server
-                    .task_events
-                    .try_recv()
-                    .map(|event| server.bridge.backends.handle_task_event(event))
-                    .is_ok()
+                let Ok(event) = server.task_events.try_recv() else { return false };
+                server.bridge.backends.handle_task_event(event);
+                true
             },
-            |server, now| server.commands.try_recv().map(|command| command(&mut server.bridge, now)).is_ok(),
             |server, now| {
-                server.store.writer.poll_event().map(|event| server.handle_store_event(now, event)).is_some()
+                let Ok(command) = server.commands.try_recv() else { return false };
+                command(&mut server.bridge, now);
+                true
+            },
+            |server, now| {
+                let Some(event) = server.store.writer.poll_event() else { return false };
+                server.handle_store_event(now, event);
+                true
             },
         ];
         let mut has_taken = false;
@@ -125,8 +130,8 @@ impl Server {
         });
     }
 
-    /// Logs how many messages have been dropped or refused, if that has changed. It logs totals, because a line
-    /// for each message would let a stranger fill the disk.
+    /// Logs how many messages have been dropped or refused, if that has changed. It logs totals, because a
+    /// line for each message would let a stranger fill the disk.
     pub(super) fn report_bad_input(&mut self) {
         let sip = self.bridge.access.agent.counters();
         let ss7_dropped = self.bridge.backends.provider().map_or(0, |provider| provider.network.dropped);
@@ -160,12 +165,12 @@ mod tests {
         let text = "sip.listen = 'udp://127.0.0.1:0'\nstore.url = 'sqlite::memory:'";
         let mut server = Server::start(crate::sim::rig::config(text), None).await.unwrap();
         let (replies, task_events) = mpsc::channel(100);
-        let (remote, commands) = BridgeHandle::new();
+        let (bridge_handle, commands) = BridgeHandle::new();
         server.task_events = task_events;
         server.commands = commands;
         for _ in 0..100 {
             replies.try_send(TaskEvent::UserTimeout(Default::default(), Duration::ZERO)).ok().unwrap();
-            tokio::task::unconstrained(remote.ask(|_, _| ())).now_or_never();
+            tokio::task::unconstrained(bridge_handle.ask(|_, _| ())).now_or_never();
         }
         assert_eq!((server.task_events.len(), server.commands.len()), (100, 100));
         server.step().await;

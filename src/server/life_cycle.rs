@@ -93,8 +93,8 @@ impl Server {
         self.run_and_release(stop, RELEASE_TIMEOUT).await;
     }
 
-    /// Serves until `stop` like [`Self::run`], but waits for no answer to the releases. A replay has nobody left
-    /// to answer them.
+    /// Serves until `stop` like [`Self::run`], but waits for no answer to the releases. A replay has nobody
+    /// left to answer them.
     pub async fn run_briefly(self, stop: impl Future<Output = ()>) {
         self.run_and_release(stop, Duration::ZERO).await;
     }

@@ -2,8 +2,8 @@
 
 /// Gives this thread the policy `SCHED_BATCH`, so that waking it does not preempt another process.
 ///
-/// Otherwise each datagram from a process on the same core interrupts that process, and is handled alone, with
-/// cold caches. The thread still takes a free core as promptly as before, and gets the same share of the
+/// Otherwise each datagram from a process on the same core interrupts that process, and is handled alone,
+/// with cold caches. The thread still takes a free core as promptly as before, and gets the same share of the
 /// processor. The policy is left as it is if the operator has chosen one, or if a call fails.
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code, reason = "the libraries that set a policy also reset the thread's niceness")]

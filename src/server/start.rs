@@ -42,7 +42,8 @@ pub struct Server {
     pub(super) recorder: Recorder,
     /// The messages that the tap has seen, on their way to the recorder. It is `None` after [`Self::watch`].
     pub(super) tapped: Option<PacketReceiver>,
-    /// Which dialogues the configuration file asks to have traced. The API may have changed the selection in use.
+    /// Which dialogues the configuration file asks to have traced. The API may have changed the selection in
+    /// use.
     pub(super) configured_selection: Selection,
     pub(super) fixed: FixedSettings,
     pub(super) alarm: Alarm,
@@ -63,8 +64,8 @@ impl Server {
         let (tap, tapped) = Tap::new();
         let recorder = Recorder::start(config.trace.clone(), tap.clone())?;
         let has_cores = std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
-        let helpers = if has_cores { Threading::Dedicated } else { Threading::Inline };
-        let sip = Sockets::bind(&mut config.sip, tap.clone(), helpers)?;
+        let threading = if has_cores { Threading::Dedicated } else { Threading::Inline };
+        let sip = Sockets::bind(&mut config.sip, tap.clone(), threading)?;
         let ss7 = Links::connect(config.backends.links(), tap)?;
         let io = Worker::start("io")?;
         let mut bridge = assemble(&config, Clock::now(), &mut rand::rng());
@@ -90,9 +91,9 @@ impl Server {
         );
 
         let (async_backends, task_events) = AsyncBackends::start(&config.backends, io.runtime.clone())?;
-        let (remote, commands) = BridgeHandle::new();
+        let (bridge_handle, commands) = BridgeHandle::new();
         let api = config.http.map(|settings| Api {
-            bridge: remote,
+            bridge: bridge_handle,
             database: store.database.clone(),
             spool: store.spool.clone(),
             settings: Arc::new(Arc::new(settings).into()),

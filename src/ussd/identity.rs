@@ -134,7 +134,8 @@ impl Imsi {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Subscriber {
-    /// A public identity, as a canonical `sip:` or `tel:` URI. It is empty if a legacy node named the subscriber.
+    /// A public identity, as a canonical `sip:` or `tel:` URI. It is empty if a legacy node named the
+    /// subscriber.
     pub uri: String,
     /// The subscriber's number, if it is known.
     pub msisdn: Option<Msisdn>,
@@ -159,8 +160,8 @@ impl Subscriber {
         })
     }
 
-    /// The name that records use. It is the number if that is known, so that all of a person's identities give
-    /// the same name. Otherwise it is the URI, or `imsi:` and the IMSI.
+    /// The name that records use. It is the number if that is known, so that all of a person's identities
+    /// give the same name. Otherwise it is the URI, or `imsi:` and the IMSI.
     pub fn name(&self) -> String {
         match (self.msisdn, self.imsi) {
             (Some(msisdn), _) => ["+", msisdn.digits()].concat(),

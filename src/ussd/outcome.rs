@@ -8,7 +8,7 @@ pub enum Outcome {
     Completed,
     /// The subscriber hung up.
     Released,
-    /// The handset or the network refused a message.
+    /// The handset or the network refused a message, or the handset replied with an error code.
     Rejected,
     /// The subscriber dialled again, which replaced this dialogue.
     Superseded,
@@ -28,7 +28,7 @@ pub enum Outcome {
     BackendDown,
     /// The subscriber's text did not fit the application's protocol.
     InputTooLong,
-    /// A message could not be carried to the handset.
+    /// A message could not be carried to the handset, or a timer of the access network ran out.
     Unreachable,
     /// The push was refused, because the subscriber is not registered.
     NotRegistered,
@@ -36,7 +36,7 @@ pub enum Outcome {
     NotCapable,
     /// The subscriber has PS data off, and USSD is not exempt.
     DataOff,
-    /// The subscriber is in another dialogue.
+    /// The subscriber is in another dialogue, or the handset says that it is busy.
     Busy,
     /// The handset did not take the push in time.
     NoAnswer,

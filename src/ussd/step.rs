@@ -55,8 +55,8 @@ impl Failure {
 
 /// The application's turn. Every turn except [`Self::Show`] ends the application's leg.
 ///
-/// A `reason` is for the operator. It goes into the record and the log, so it must never hold anything that the
-/// subscriber typed.
+/// A `reason` is for the operator. It goes into the record and the log, so it must never hold anything that
+/// the subscriber typed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum FromApplication {
@@ -71,15 +71,16 @@ pub enum FromApplication {
         /// What went wrong.
         reason: String,
     },
-    /// The application refused this subscriber or this input. Unlike `Failed`, it shows that the application works.
+    /// The application refused this subscriber or this input. Unlike `Failed`, it shows that the application
+    /// works.
     Declined {
         /// The error code for the handset.
         failure: Failure,
         /// Why the application refused.
         reason: String,
     },
-    /// The application cannot be reached, for this reason. The route's next back end is given the dial string,
-    /// so send this only if the application cannot have acted on it.
+    /// The application cannot be reached, for this reason. The route's next back end is given the dial
+    /// string, so send this only if the application cannot have acted on it.
     Unavailable(String),
     /// The application cannot serve this one subscriber, for example because their number is not known. The
     /// route's next back end is tried, as with `Unavailable`, but this back end does not count as failing.
@@ -110,7 +111,8 @@ pub enum FromSubscriber {
     Answer(Text),
     /// The handset acknowledged a notification.
     Acknowledged,
-    /// The handset replied with an error code, or a push was refused because the subscriber or the server is busy.
+    /// The handset replied with an error code, or a push was refused because the subscriber or the server is
+    /// busy.
     Failed(Failure),
     /// A push could not reach the subscriber.
     Absent,

@@ -13,7 +13,7 @@ pub struct Text {
 }
 
 impl Text {
-    /// Makes a text. A screen without a language is sent with `texts.language`.
+    /// Makes a text. In a user-initiated dialogue, a screen without a language is sent with `texts.language`.
     pub fn new(string: impl Into<String>, language: Option<Language>) -> Self {
         Self { string: string.into(), language }
     }
@@ -31,7 +31,8 @@ impl fmt::Debug for Text {
     }
 }
 
-/// A language code such as `en`. It is an RFC 5646 primary subtag, which is all that TS 24.390 5.1.3.3 allows.
+/// A language code such as `en`. It is an RFC 5646 primary subtag, which is all that TS 24.390 5.1.3.3
+/// allows.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Language([u8; 3]);
 

@@ -36,8 +36,8 @@ pub struct DialRequest {
 pub struct Ims {
     pub agent: Agent<Leg>,
     pub registrar: Registrar,
-    /// The language of a text whose application names none. TS 24.390 4.5.4.2 requires a language with every
-    /// string.
+    /// The language of a text in a user-initiated dialogue whose application names none. TS 24.390 4.5.4.2
+    /// requires a language with every string there.
     default_language: Language,
 }
 
@@ -91,8 +91,13 @@ impl Ims {
     }
 
     fn handle_invite(&mut self, now: Instant, invite: Request) -> Option<AccessEvent<DialRequest>> {
-        let caller = self.registrar.caller(now, &invite);
-        let subscriber = caller.map_err(|refusal| self.agent.refuse(now, &invite, refusal)).ok()?;
+        let subscriber = match self.registrar.caller(now, &invite) {
+            Ok(subscriber) => subscriber,
+            Err(refusal) => {
+                self.agent.refuse(now, &invite, refusal);
+                return None;
+            }
+        };
         let call_id = invite.call_id();
         let correlation = Correlation {
             call_id: call_id[..call_id.floor_char_boundary(MAX_RECORDED_CALL_ID)].to_owned(),
@@ -124,8 +129,13 @@ impl Ims {
         session: SessionId,
         info: &Request,
     ) -> Option<AccessEvent<DialRequest>> {
-        let event =
-            self.take_info(session, info).map_err(|refusal| self.agent.refuse(now, info, refusal)).ok()?;
+        let event = match self.take_info(session, info) {
+            Ok(event) => event,
+            Err(refusal) => {
+                self.agent.refuse(now, info, refusal);
+                return None;
+            }
+        };
         self.agent.respond(now, info, 200, Draft::default());
         Some(AccessEvent::Leg(self.agent.data(session)?.dialogue, event?))
     }
@@ -270,7 +280,8 @@ impl AccessNetwork for Ims {
             Release::WithText(text) => self.document(text).to_draft(),
             Release::WithError(failure) => Document::of_error(failure).to_draft(),
             Release::Plain => Draft::default(),
-            // PS data off forbids BYE and CANCEL too (C.2.2.1). The handset ends the dialog itself (D.2.1.1.2).
+            // PS data off forbids BYE and CANCEL too (TS 24.390 C.2.2.1). The handset ends the dialog itself
+            // (D.2.1.1.2).
             Release::Silent => return self.agent.abandon(now, session),
         };
         self.agent.hang_up(now, session, bye);

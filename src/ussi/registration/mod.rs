@@ -1,8 +1,8 @@
 //! Tracks which contacts each subscriber has registered, and decides where a push may be sent.
 //!
-//! ussid is not the registrar of the IMS core. The S-CSCF is, and it reports each registration in a third-party
-//! REGISTER (TS 24.229 5.4.1.7) and, if ussid subscribes, in NOTIFYs of the reg event package (RFC 3680). Both
-//! are read into an `Update`, which is then merged with the bindings that are already known.
+//! ussid is not the registrar of the IMS core. The S-CSCF is, and it reports each registration in a
+//! third-party REGISTER (TS 24.229 5.4.1.7) and, if ussid subscribes, in NOTIFYs of the reg event package
+//! (RFC 3680). Both are read into an `Update`, which is then merged with the bindings that are already known.
 //!
 //! ```text
 //! REGISTER ─► third_party ──────────┐                     ┌─► lookup: who has dialled, and from where
@@ -10,8 +10,8 @@
 //! NOTIFY ─► reg_event ─► reginfo ───┘                     └─► reach: where a push may go
 //! ```
 //!
-//! The [`Registrar`] drives these steps, and queues each changed [`Binding`] for the store. A time of type `i64`
-//! is in microseconds since 1970 throughout this folder, because bindings outlive the process.
+//! The [`Registrar`] drives these steps, and queues each changed [`Binding`] for the store. A time of type
+//! `i64` is in microseconds since 1970 throughout this folder, because bindings outlive the process.
 
 mod binding;
 mod lookup;

@@ -26,7 +26,8 @@ const MAX_SWEEP: usize = 20_000;
 const MAX_PER_NAME: usize = 4 * MAX_CONTACTS;
 
 slotmap::new_key_type! {
-    /// Identifies one version of a binding in the registry. A binding gets a new key each time that it changes.
+    /// Identifies one version of a binding in the registry. A binding gets a new key each time that it
+    /// changes.
     pub struct BindingKey;
 }
 

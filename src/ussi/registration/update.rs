@@ -43,7 +43,8 @@ pub struct Update {
 /// What a message says about one contact.
 pub struct ContactUpdate {
     pub uri: String,
-    /// How many seconds the contact stays registered. 0 deregisters it, and `None` leaves its expiry unchanged.
+    /// How many seconds the contact stays registered. 0 deregisters it, and `None` leaves its expiry
+    /// unchanged.
     pub seconds: Option<u32>,
     /// The contact's parameters, as [`features`] writes them.
     pub features: String,
