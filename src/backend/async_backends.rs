@@ -46,8 +46,8 @@ impl AsyncBackends {
     /// Starts the back ends of a new configuration. Open dialogues keep the connections that they began on.
     pub fn configure(&mut self, settings: &Settings) {
         let _in_runtime = self.runtime.enter();
-        if let (Some(hub), Some(listener)) = (&self.smpp, &settings.smpp) {
-            smpp::attach(hub, listener.clone(), &settings.all);
+        if let (Some(smsc), Some(listener)) = (&self.smpp, &settings.smpp) {
+            smpp::attach(smsc, listener.clone(), &settings.all);
         }
         for backend in &settings.all {
             backend.backend.start(&self.started);
@@ -73,7 +73,7 @@ impl AsyncBackends {
     }
 
     pub fn smpp_address(&self) -> Option<SocketAddr> {
-        self.smpp.as_ref().map(|hub| hub.address)
+        self.smpp.as_ref().map(|smsc| smsc.address)
     }
 
     /// Whether any task is still running, perhaps to tell its application that a dialogue has ended.

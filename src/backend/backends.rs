@@ -127,8 +127,7 @@ impl Backends {
         with_room.min_by_key(|backend| (self.is_down(now, backend), self.is_avoided(now, backend)))
     }
 
-    /// Whether the back end is below its `max_dialogues`. A back end that a reload has removed has no limit
-    /// once its dialogues have ended.
+    /// Whether the back end is below its `max_dialogues`. A name that is not tracked has no limit.
     pub fn has_room(&self, name: &str) -> bool {
         self.usage.get(name).is_none_or(|usage| usage.open < usage.max_dialogues)
     }

@@ -1,7 +1,7 @@
 //! The channel between a dialogue on the signalling thread and the task that serves its application's leg.
 //!
-//! The dialogue holds a [`LegHandle`], and the task holds a [`LegChannel`]. Each leg has its own queue for the
-//! subscriber's turns. All tasks share one queue of [`TaskEvent`]s in the other direction.
+//! The dialogue holds a [`LegHandle`], and the task holds a [`LegChannel`]. Each leg has its own queue for
+//! the subscriber's turns. All tasks share one queue of [`TaskEvent`]s in the other direction.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -45,7 +45,8 @@ type Received = Result<FromSubscriber, DialogueEnd>;
 /// The dialogue's end of the channel. None of its methods waits.
 pub struct LegHandle {
     turns: mpsc::Sender<Received>,
-    /// Tells the task of a push that the push is accepted. Dropping it tells the task that the push is refused.
+    /// Tells the task of a push that the push is accepted. Dropping it tells the task that the push is
+    /// refused.
     accepted: Option<oneshot::Sender<DialogueId>>,
 }
 
@@ -83,7 +84,8 @@ pub fn open(dialogue: DialogueId) -> (LegHandle, UnconnectedChannel) {
     (LegHandle { turns: sender, accepted: None }, UnconnectedChannel { dialogue, turns })
 }
 
-/// A task's link to its dialogue. The task sends the application's turns on it, and receives the subscriber's.
+/// A task's link to its dialogue. The task sends the application's turns on it, and receives the
+/// subscriber's.
 pub struct LegChannel {
     dialogue: DialogueId,
     turns: mpsc::Receiver<Received>,
@@ -122,7 +124,8 @@ impl LegChannel {
     /// Waits for the subscriber's reply to a screen, which is `Answer` for a request and `Acknowledged` for
     /// a notification. If the dialogue ends instead, the error says how.
     ///
-    /// The end is reported once. Any later call reports [`Outcome::Shutdown`]. Cancelling the wait loses nothing.
+    /// The end is reported once. Any later call reports [`Outcome::Shutdown`]. Cancelling the wait loses
+    /// nothing.
     pub async fn recv(&mut self) -> Result<FromSubscriber, DialogueEnd> {
         if let Some(received) = self.read_ahead.pop_front() {
             return received;

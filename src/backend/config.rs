@@ -33,7 +33,8 @@ impl BackendConfig<'_> {
         self.name
     }
 
-    /// Parses a key's text or whole number, without the spaces around it. Returns `None` if the key is absent.
+    /// Parses a key's text or whole number, without the spaces around it. Returns `None` if the key is
+    /// absent.
     pub fn optional<T: FromStr<Err: Display>>(&self, key: &str) -> Result<Option<T>, SettingError> {
         self.section.optional(key, Value::parse)
     }

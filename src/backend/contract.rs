@@ -35,7 +35,8 @@ pub trait Backend: Sized + Send + Sync + 'static {
 
     /// The state of the connection to the application, which routing, `/readyz` and the metrics use.
     ///
-    /// It is called on the signalling thread, so it must not block or take a lock. Keep the state in an atomic.
+    /// It is called on the signalling thread, so it must not block or take a lock. Keep the state in an
+    /// atomic.
     fn connection(&self) -> Connection;
 
     /// Whether a dialogue would reach another machine.
@@ -76,9 +77,11 @@ pub enum Connection {
     /// The back end is down until the application connects to it.
     Listening,
     /// No lasting connection shows whether the application is up, as with HTTP. The back end counts as down
-    /// for five seconds after a dialogue has ended with [`Unavailable`](crate::ussd::FromApplication::Unavailable).
+    /// for five seconds after a dialogue has ended with
+    /// [`Unavailable`](crate::ussd::FromApplication::Unavailable).
     OnDemand,
 }
 
-/// The default `max_dialogues` of the built-in kinds whose dialogues each take a task, and perhaps a connection.
+/// The default `max_dialogues` of the built-in kinds whose dialogues each take a task, and perhaps a
+/// connection.
 pub const MAX_TASK_DIALOGUES: usize = 10_000;

@@ -39,11 +39,12 @@ pub trait InlineLeg: Send {
 impl Handler {
     /// Serves each dialogue with a task that runs `serve`.
     ///
-    /// The task sends the application's turns, and receives the subscriber's, on its [`LegChannel`]. It may go on
-    /// after the dialogue has ended, for example to tell its application. If it returns or panics before it
-    /// has sent a turn that ends the dialogue, the dialogue stays open until a timer runs out.
+    /// The task sends the application's turns, and receives the subscriber's, on its [`LegChannel`]. It may
+    /// go on after the dialogue has ended, for example to tell its application. If it returns or panics
+    /// before it has sent a turn that ends the dialogue, the dialogue stays open until a timer runs out.
     ///
-    /// All tasks share one thread with the HTTP API, so blocking work belongs in `tokio::task::spawn_blocking`.
+    /// All tasks share one thread with the HTTP API, so blocking work belongs in
+    /// `tokio::task::spawn_blocking`.
     pub fn task<F>(serve: impl Fn(Dial, LegChannel) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = ()> + Send + 'static,

@@ -77,7 +77,8 @@ fn read<B: Backend>(
 fn paging(section: &Section<'_>) -> Result<Option<Paging>, SettingError> {
     let more_key = section.optional("more_key", Value::parse)?.unwrap_or("98".to_owned());
     let more_label = section.optional("more_label", Value::parse)?.unwrap_or("More".to_owned());
-    // A page needs room for its last line, which has a line break and a space too, and for ten characters of text.
+    // A page needs room for its last line, which has a line break and a space too, and for ten characters of
+    // text.
     let smallest = more_key.chars().count() + more_label.chars().count() + 12;
     let size = section.optional("page_size", |value| value.number(smallest..=10_000))?;
     Ok(size.map(|size| Paging { size, more_key, more_label }))

@@ -1,7 +1,8 @@
 //! The application's leg of a dialogue.
 //!
 //! [`Backend`] is the contract that every kind of back end implements, and each built-in kind has a folder.
-//! To add a kind, declare its module below and list it in [`Kinds::built_in`]. The compiler asks for the rest.
+//! To add a kind, declare its module below and list it in [`Kinds::built_in`]. The compiler asks for the
+//! rest.
 //!
 //! ```text
 //! bridge ─► Backends ─┬► inline leg                                  menu

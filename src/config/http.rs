@@ -54,8 +54,8 @@ fn listen_address(value: &Value<'_>, tokens: &[Token]) -> Result<SocketAddr, Set
     Ok(address)
 }
 
-/// Reads one entry of `http.tokens`. The entry is either a bare secret, which may make every call at any rate,
-/// or a table with the secret, its scopes and an optional rate.
+/// Reads one entry of `http.tokens`. The entry is either a bare secret, which may make every call at any
+/// rate, or a table with the secret, its scopes and an optional rate.
 fn token(value: &Value<'_>, folder: &Path) -> Result<Token, SettingError> {
     let unrestricted =
         |secret| Token { secret, scopes: vec![Scope::Admin], rate: None, limiter: Default::default() };

@@ -131,7 +131,8 @@ fn hlr(ss7: &Section<'_>, numbering: &Numbering) -> Result<Addressing, SettingEr
     let defaults = Defaults { ssn: SSN_HLR, calls_subscriber: !has_address };
     let has_own_title = section.get("global_title").is_some()
         && section.get("called").is_none_or(|called| !matches!(called.string(), Ok("subscriber")));
-    // This check comes before `addressing`, which would otherwise ask for an `e214` table that cannot be used.
+    // This check comes before `addressing`, which would otherwise ask for an `e214` table that cannot be
+    // used.
     if !has_own_title
         && [GlobalTitleFormat::E212, GlobalTitleFormat::E214]
             .contains(&title_format(&section)?.numbering_plan)

@@ -32,7 +32,7 @@ pub fn settings(
     })
 }
 
-/// Reads a list of subscribers or codes to record. Refuses a list of more than [`MAX_CHOICES`] entries.
+/// Reads a list of subscribers or codes to record. Refuses a list of more than [`MAX_SELECTED`] entries.
 fn selection_list<T>(
     section: &Section<'_>,
     key: &str,

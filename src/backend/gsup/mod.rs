@@ -26,6 +26,9 @@ pub struct Hlr {
     settings: Settings,
     /// The connection to the HLR. [`Backend::start`] sets it, because reading the configuration must not
     /// connect.
+    ///
+    /// The connection lasts as long as this value. A reload does not close it while any open dialogue still
+    /// holds the old routes.
     client: OnceLock<Arc<Client>>,
 }
 

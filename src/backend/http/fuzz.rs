@@ -12,7 +12,8 @@ use crate::ussd::{FromSubscriber, Msisdn, Outcome};
 /// Set-Cookie value, and the rest is the body.
 pub fn http(data: &[u8]) {
     let mut parts = data.splitn(3, |byte| *byte == b'\n');
-    let [content_type, cookie] = [(); 2].map(|()| String::from_utf8_lossy(parts.next().unwrap_or_default()));
+    let content_type = String::from_utf8_lossy(parts.next().unwrap_or_default());
+    let cookie = String::from_utf8_lossy(parts.next().unwrap_or_default());
     let Decoded { text, is_malformed } = client::decode(&content_type, parts.next().unwrap_or_default());
     let reply = Reply { text, is_malformed, cookies: vec![cookie.into_owned()] };
     for dialect in [

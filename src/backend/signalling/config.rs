@@ -25,8 +25,8 @@ pub fn ssn(value: &Value<'_>) -> Result<u8, SettingError> {
 
 /// Reads a field of a global title, given either as one of `names` or as a number up to `max`.
 fn named_or_number(value: &Value<'_>, names: &[(&str, u8)], max: u8) -> Result<u8, SettingError> {
-    value.number(0..=max).or_else(|_| value.choice(names)).map_err(|fault| {
-        value.error(format_args!("{}, or the number from Q.713 3.4.2.3, up to {max}", fault.remedy))
+    value.number(0..=max).or_else(|_| value.choice(names)).map_err(|error| {
+        value.error(format_args!("{}, or the number from Q.713 3.4.2.3, up to {max}", error.remedy))
     })
 }
 
@@ -157,7 +157,7 @@ pub fn node(config: &BackendConfig<'_>) -> Result<Node, SettingError> {
         Ok("none") => Ok(OriginationReference::Absent),
         _ => node_number(value)
             .map(OriginationReference::Number)
-            .map_err(|fault| value.error(format_args!("{}, or \"none\"", fault.remedy))),
+            .map_err(|error| value.error(format_args!("{}, or \"none\"", error.remedy))),
     };
     let node = Node {
         addressing: addressing(

@@ -1,4 +1,4 @@
-//! The SS7 stack that the `map` and `udcp` back ends share. It passes each TCAP event to the dialogue's owner.
+//! The SS7 stack that the `map` and `udcp` back ends share. It passes each TCAP event to its owner.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
