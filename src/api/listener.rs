@@ -49,7 +49,7 @@ pub async fn serve(listener: TcpListener, router: Router) {
         tokio::spawn(async move {
             let _ = stream.set_nodelay(true);
             let service = service_fn(|request: Request<Incoming>| {
-                let response = routes.call(request.map(|body| keep_permit_after_body(body, &permit)));
+                let response = routes.call(request.map(|body| protect_after_body(body, &permit)));
                 let permit = permit.clone();
                 async move {
                     let response = response.await;
@@ -62,7 +62,7 @@ pub async fn serve(listener: TcpListener, router: Router) {
             let duplicate =
                 stream.as_fd().try_clone_to_owned().and_then(|copy| TcpStream::from_std(copy.into()));
             tokio::select! {
-                // Displacement is checked first, so that a connection that is to be closed cannot start a push.
+                // Eviction is checked first, so that an evicted connection cannot start a push.
                 biased;
                 () = permit.evicted() => {}
                 _ = http.serve_connection(TokioIo::new(stream), service) => {}
@@ -72,9 +72,9 @@ pub async fn serve(listener: TcpListener, router: Router) {
     }
 }
 
-/// Wraps a request's body so that, once the body has been read, a new connection cannot displace this
+/// Wraps a request's body so that, once the body has been read, a new connection cannot evict this
 /// connection. A client is thus protected while it waits for the response, but not while it is slow to send.
-fn keep_permit_after_body(body: Incoming, permit: &Arc<Permit>) -> Body {
+fn protect_after_body(body: Incoming, permit: &Arc<Permit>) -> Body {
     if body.is_end_stream() {
         permit.protect();
         return Body::empty();

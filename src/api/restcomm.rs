@@ -94,8 +94,8 @@ pub async fn push(
     let content_type =
         headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
     let decoded = restcomm::decode(content_type, &input::bytes(body).await?);
-    // Badly encoded text is tolerated in an application's reply, but refused in a push, because the client can
-    // correct a push and send it again.
+    // Badly encoded text is tolerated in an application's reply, but refused in a push, because the client
+    // can correct a push and send it again.
     if decoded.is_malformed {
         return Err(invalid_body("it is not text in its charset"));
     }
@@ -174,8 +174,8 @@ impl Push {
             match self.clone().show(api, Message { screen, keep_open: true }).await? {
                 PushResult::Replied(reply) => {
                     self.session = Some(reply.id);
-                    // Forget the recipient, so that the next screen cannot start a second dialogue if the first
-                    // dialogue has ended by then.
+                    // Forget the recipient, so that the next screen cannot start a second dialogue if the
+                    // first dialogue has ended by then.
                     self.to = None;
                 }
                 ended @ (PushResult::Closed | PushResult::Ended(..)) => return Ok(ended),

@@ -18,7 +18,7 @@ pub struct Api {
     pub spool: Arc<Spool>,
     /// The current settings. A reload replaces the inner `Arc`, so a request never holds the lock for long.
     pub settings: Arc<RwLock<Arc<Settings>>>,
-    /// The switch that selects which dialogues are recorded in traces.
+    /// The handle that selects which dialogues are recorded in traces.
     pub recording: RecordingControl,
     /// The URL and tag by which peers know this server. If it is `None`, no call is redirected to a peer.
     pub peer_identity: Option<Peer>,

@@ -44,7 +44,7 @@ fn view(selection: &Selection) -> Json<Recording> {
     })
 }
 
-/// Parses each entry of the list called `field`. Refuses a list of more than [`MAX_CHOICES`] entries.
+/// Parses each entry of the list called `field`. Refuses a list of more than [`MAX_SELECTED`] entries.
 fn parse_list<T>(
     field: &str,
     texts: &[String],
@@ -97,8 +97,8 @@ pub async fn record_call(State(api): State<Api>, request: Request, next: Next) -
     }
     let server = SocketAddr::from((Ipv4Addr::LOCALHOST, 80));
     let client = SocketAddr::from((Ipv4Addr::LOCALHOST, CALLS.fetch_add(1, Ordering::Relaxed) | 0x8000));
-    let observe = |way, line: String, body: &[u8]| {
-        tap.observe(Protocol::Http, way, server, client, &[line.as_bytes(), b"\n\n", body].concat())
+    let observe = |direction, line: String, body: &[u8]| {
+        tap.observe(Protocol::Http, direction, server, client, &[line.as_bytes(), b"\n\n", body].concat())
     };
     let (head, body) = request.into_parts();
     let body = input::bytes(body).await?;

@@ -1,5 +1,5 @@
-//! Simulates the handset's side of TS 24.390 for any number of subscribers. This machine does no I/O, and
-//! `phone` connects it to sockets.
+//! Simulates the handset's side of TS 24.390 for any number of subscribers. This state machine does no
+//! I/O, and `phone` connects it to sockets.
 //!
 //! When it talks directly to an application server, it also plays the IMS core: it asserts the subscriber's
 //! identity and sends third-party REGISTERs. When it talks to a real S-CSCF, it plays only the handset and

@@ -1,10 +1,11 @@
 //! Tools that play the server's peers, for labs and tests. The server does not need them to carry traffic.
 //!
 //! ```text
-//! handset        the handset's side of TS 24.390, as a machine without I/O
+//! handset        the handset's side of TS 24.390, as a state machine without I/O
 //! identity       the public identity of such a handset
 //! registration   the REGISTER requests of such a handset
 //! phone          handsets on real sockets
+//! console_phone  the handset behind the console's phone
 //! load           a load generator, which dials from many handsets at a steady rate
 //! node           a simulator of a legacy USSD node on SS7
 //! replay         plays a trace to a fresh server, and compares what the server sends

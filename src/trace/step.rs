@@ -115,7 +115,7 @@ pub struct Assembler {
 
 impl Assembler {
     /// Takes the next packet, and returns the step that it completes, if any.
-    pub fn handle_packet(&mut self, file_position: Position, packet: Packet) -> Option<Step> {
+    pub fn handle_packet(&mut self, position: Position, packet: Packet) -> Option<Step> {
         let Packet { protocol, at, from, to, data } = packet;
         let content = match protocol {
             Protocol::Sip => Message::parse(&data).map(|_| Content::Sip(data))?,
@@ -136,6 +136,6 @@ impl Assembler {
             }
             Content::Sip(_) | Content::Ss7(_) => {}
         }
-        Some(Step { position: file_position, at, from, to, content })
+        Some(Step { position, at, from, to, content })
     }
 }

@@ -1,5 +1,5 @@
-//! Writes and reads the text form, ussid's message_lines trace format, which people can read and edit. docs/traces.md
-//! specifies it.
+//! Writes and reads the text form, ussid's own trace format, which people can read and edit.
+//! docs/traces.md specifies it.
 //!
 //! Each message stands under a heading that gives the time, the kind of message, the sender and the
 //! recipient:

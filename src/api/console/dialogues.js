@@ -10,7 +10,7 @@ const link = (dialogue) => make("a", { href: `#dialogue/${dialogue.id}` }, new D
 /** Returns the cells under HEADINGS, with which the rows of both tables start. */
 const commonCells = (dialogue) => [link(dialogue), dialogue.subscriber, dialogue.service_code ?? "push", dialogue.backend];
 const HEADINGS = ["Started", "Subscriber", "Code", "Back end"];
-/** Fills an element with the children that `view` resolves to, or with the error's message if `view` fails. */
+/** Fills an element with the children that `view` resolves to, or with the error's message if it fails. */
 const fillOrShowError = (id, view) => view().then((children) => fill(id, ...children), (error) => fill(id, note(error.message)));
 
 export const showDialogues = () => Promise.all([

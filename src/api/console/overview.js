@@ -39,7 +39,7 @@ function sample(status) {
   last = { ...status, at: now };
 }
 
-/** Draws the history as an area chart. Each series is an array of a key in the history, a label and a tone. */
+/** Draws the history as an area chart. Each series is [key in the history, label, tone]. */
 function chart(title, unit, series) {
   const peak = Math.max(0, ...series.flatMap(([key]) => history.map((point) => point[key])));
   const x = (place) => 100 * place / Math.max(history.length - 1, 1);

@@ -18,7 +18,7 @@ function show({ state, text }) {
   form.keys.placeholder = state === "prompt" ? "Answer" : "*135#";
 }
 
-/** Sends an action to the handset, and shows the display that it returns. An empty action only reads the display. */
+/** Sends an action to the handset, and shows its display. An empty action only reads the display. */
 const press = (keys) => call("/v1/phone", { number: form.number.value, ...keys }).then(show, (error) => show({ state: "error", text: error.message }));
 
 /** Updates the list of test numbers if it has changed. The phone is disabled while the list is empty. */

@@ -1,5 +1,5 @@
-//! The subscribers that one thread of the load generator simulates. This machine decides when each
-//! subscriber dials and answers_sent, and counts how each dialogue ends. It does no I/O.
+//! The subscribers that one thread of the load generator simulates. This state machine decides when
+//! each subscriber dials and answers, and counts how each dialogue ends. It does no I/O.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};

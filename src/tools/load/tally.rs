@@ -131,7 +131,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn percentiles_are_those_of_the_waits() {
+    fn percentiles_are_those_of_the_latencies() {
         let mut tally = Tally::default();
         assert!(tally.latencies.percentiles().is_none());
         for micros in 1..=1000 {

@@ -11,7 +11,7 @@ pub struct MenuDialogue {
     /// The invoke ID of the subscriber's ProcessUnstructuredSS-Request. The final text is sent as its result.
     dial_invoke_id: i8,
     /// The subscriber's position in the menu.
-    visit: MenuSession,
+    session: MenuSession,
     /// The invoke ID of the latest prompt, which the subscriber's answer must carry.
     last_invoke_id: i8,
 }
@@ -29,9 +29,9 @@ impl MenuDialogue {
         let Some(text) = dcs::decode(&argument.string) else {
             return (None, Component::Error { id: dial_invoke_id, code: error::UNKNOWN_ALPHABET });
         };
-        let (visit, turn) =
+        let (session, turn) =
             MenuSession::start(menu.clone(), subscriber, &text.string, DialString(&text.string).stem());
-        let mut dialogue = Self { dial_invoke_id, visit, last_invoke_id: dial_invoke_id };
+        let mut dialogue = Self { dial_invoke_id, session, last_invoke_id: dial_invoke_id };
         let component = dialogue.component_for(&turn);
         (Some(dialogue), component)
     }
@@ -46,7 +46,7 @@ impl MenuDialogue {
             Component::Result { id, reply: Reply::Empty } if *id == self.last_invoke_id => String::new(),
             _ => return None,
         };
-        let turn = self.visit.answer(&input);
+        let turn = self.session.answer(&input);
         Some(self.component_for(&turn))
     }
 

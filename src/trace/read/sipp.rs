@@ -22,11 +22,11 @@ pub fn read(text: &str, steps: &mut Vec<Step>) -> Result<(), ReadError> {
             continue;
         }
         at = time_of_day(heading).unwrap_or(at).max(at);
-        let entry_position = Position::Line(number);
+        let position = Position::Line(number);
         let mut entry =
             std::iter::from_fn(|| lines.next_if(|(_, line)| !line.starts_with(MARK))).map(|(_, line)| line);
         let title =
-            entry.next().ok_or(ReadError::new(entry_position, "the entry is empty: is the file cut off?"))?;
+            entry.next().ok_or(ReadError::new(position, "the entry is empty: is the file cut off?"))?;
         let [from, to] = match title.split_whitespace().take(3).collect::<Vec<_>>()[..] {
             [_, "message", "sent", ..] => [sipp, peer],
             [_, "message", "received", ..] => [peer, sipp],
@@ -34,20 +34,20 @@ pub fn read(text: &str, steps: &mut Vec<Step>) -> Result<(), ReadError> {
             _ => continue,
         };
         let message = join_lines(entry.skip_while(|line| line.is_empty()))
-            .map_err(|cause| ReadError::new(entry_position, cause))?;
+            .map_err(|cause| ReadError::new(position, cause))?;
         // The first number in the title is the message's length in bytes.
         let length =
             title.split(|c: char| !c.is_ascii_digit()).find_map(|digits| digits.parse().ok()).unwrap_or(0);
         if lines.peek().is_none() && message.len() < length {
             return Err(ReadError::new(
-                entry_position,
+                position,
                 format_args!("the message has less than its {length} bytes: is the file cut off?"),
             ));
         }
         if !message.trim().is_empty() {
             let message = message.strip_suffix("\r\n").unwrap_or(&message);
-            let content = read_sip(message, false).map_err(|cause| ReadError::new(entry_position, cause))?;
-            push_step(steps, Step { position: entry_position, at, from, to, content })?;
+            let content = read_sip(message, false).map_err(|cause| ReadError::new(position, cause))?;
+            push_step(steps, Step { position, at, from, to, content })?;
         }
     }
     Ok(())

@@ -61,16 +61,16 @@ pub struct Recorder {
 impl Recorder {
     /// Starts the writing thread. Fails if something is selected and the folder cannot be written to.
     pub fn start(settings: Settings, tap: Tap) -> io::Result<Self> {
-        let recording_control = RecordingControl::new(tap.clone());
-        recording_control.set(settings.selection.clone());
+        let control = RecordingControl::new(tap.clone());
+        control.set(settings.selection.clone());
         let route_stems = settings.route_stems.clone();
         let mut files = RotatingFiles::new(settings);
-        if recording_control.get().is_on() {
+        if control.get().is_on() {
             files.prepare_folder()?;
         }
         let (queue, queued_steps) = sync_channel(QUEUE_CAPACITY);
         Ok(Self {
-            control: recording_control,
+            control,
             route_stems,
             assembler: Assembler::default(),
             legs: LegTracker::default(),
