@@ -91,7 +91,7 @@ pub trait AccessNetwork {
     /// the INVITE.
     fn is_push_taken(&self, leg: Self::Leg) -> bool;
     /// Whether PS data off now forbids sending anything on the leg of a push.
-    fn is_blocked(&mut self, now: Instant, leg: Self::Leg) -> bool;
+    fn is_blocked(&self, now: Instant, leg: Self::Leg) -> bool;
 
     /// Sends the next screen. The handset's reply comes as an event.
     fn show(&mut self, now: Instant, leg: Self::Leg, screen: Screen);

@@ -8,7 +8,6 @@ use axum::body::Body;
 use axum::extract::State;
 use axum::http::{StatusCode, Uri};
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::input::{self, Parameters};
@@ -23,7 +22,8 @@ use crate::util::clock::rfc3339;
 const MAX_TEXT: usize = 8192;
 
 /// Whether the subscriber is to answer the text (`request`), or the handset only acknowledges it (`notify`).
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(rename_all = "lowercase")]
 enum Kind {
     Request,
@@ -31,19 +31,20 @@ enum Kind {
 }
 
 /// A screen to push to a handset.
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Push {
     /// The subscriber, as an E.164 number or a sip: or tel: URI. It is required to start a dialogue, and is
     /// not allowed in later messages.
-    #[schema(example = "+15550100001")]
+    #[cfg_attr(test, schema(example = "+15550100001"))]
     to: Option<String>,
     kind: Kind,
     /// The text to show, which may have at most 8192 bytes of UTF-8.
-    #[schema(example = "Pay 5.00? 1 Yes 2 No", min_length = 1)]
+    #[cfg_attr(test, schema(example = "Pay 5.00? 1 Yes 2 No", min_length = 1))]
     text: String,
     /// The language of the text.
-    #[schema(example = "en")]
+    #[cfg_attr(test, schema(example = "en"))]
     language: Option<String>,
     /// How the handset alerts the subscriber. The value is 0, 1, 2 or from 4 to 8.
     alerting_pattern: Option<u8>,
@@ -79,7 +80,8 @@ impl Push {
 }
 
 /// The handset's reply.
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct Replied {
     /// The identifier of the dialogue.
     id: String,
@@ -104,10 +106,10 @@ pub fn id_in(uri: &Uri) -> Result<Uuid, Failed> {
 }
 
 /// Starts a network-initiated dialogue, and responds when the handset has replied.
-#[utoipa::path(post, path = "/v1/dialogues", operation_id = "startDialogue", request_body = Push, responses(
+#[cfg_attr(test, utoipa::path(post, path = "/v1/dialogues", operation_id = "startDialogue", request_body = Push, responses(
     (status = 200, description = "The handset replied", body = Replied),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
-))]
+)))]
 pub async fn start(State(api): State<Api>, body: Body) -> Result<Json<Replied>, Problem> {
     let mut push: Push = input::json(body).await?;
     let to = push.to.take().ok_or(Problem::invalid("to", "is required"))?;
@@ -122,10 +124,10 @@ pub async fn start(State(api): State<Api>, body: Body) -> Result<Json<Replied>, 
 }
 
 /// Sends the next request or notification in a dialogue that was kept open.
-#[utoipa::path(post, path = "/v1/dialogues/{id}/messages", operation_id = "continueDialogue", params(("id" = String, Path)), request_body = Push, responses(
+#[cfg_attr(test, utoipa::path(post, path = "/v1/dialogues/{id}/messages", operation_id = "continueDialogue", params(("id" = String, Path)), request_body = Push, responses(
     (status = 200, description = "The handset replied", body = Replied),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
-))]
+)))]
 pub async fn send_message(State(api): State<Api>, uri: Uri, body: Body) -> Result<Json<Replied>, Problem> {
     let id = id_in(&uri)?;
     let push: Push = input::json(body).await?;
@@ -141,7 +143,8 @@ pub async fn send_message(State(api): State<Api>, uri: Uri, body: Body) -> Resul
 }
 
 /// An open dialogue, which may be user-initiated or network-initiated.
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct OpenDialogue {
     id: String,
     direction: &'static str,
@@ -174,7 +177,8 @@ fn view((record, awaiting): (&Record, Party)) -> OpenDialogue {
 }
 
 /// A listing of open dialogues.
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct OpenDialogues {
     dialogues: Vec<OpenDialogue>,
     /// The number of open dialogues, including any that `limit` left out of the list.
@@ -182,10 +186,10 @@ pub struct OpenDialogues {
 }
 
 /// Lists open dialogues, in no particular order.
-#[utoipa::path(get, path = "/v1/dialogues", operation_id = "listDialogues", params(("limit" = Option<u32>, Query, description = "1 to 10000; 100 by default")), responses(
+#[cfg_attr(test, utoipa::path(get, path = "/v1/dialogues", operation_id = "listDialogues", params(("limit" = Option<u32>, Query, description = "1 to 10000; 100 by default")), responses(
     (status = 200, description = "Open dialogues", body = OpenDialogues),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
-))]
+)))]
 pub async fn list(State(api): State<Api>, uri: Uri) -> Result<Json<OpenDialogues>, Problem> {
     let limit = Parameters::read(&uri, &["limit"])?.limit()? as usize;
     let open = api.bridge.ask(move |bridge, _| OpenDialogues {
@@ -196,10 +200,10 @@ pub async fn list(State(api): State<Api>, uri: Uri) -> Result<Json<OpenDialogues
 }
 
 /// Shows one open dialogue.
-#[utoipa::path(get, path = "/v1/dialogues/{id}", operation_id = "showDialogue", params(("id" = String, Path)), responses(
+#[cfg_attr(test, utoipa::path(get, path = "/v1/dialogues/{id}", operation_id = "showDialogue", params(("id" = String, Path)), responses(
     (status = 200, description = "The dialogue", body = OpenDialogue),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
-))]
+)))]
 pub async fn show(State(api): State<Api>, uri: Uri) -> Result<Json<OpenDialogue>, Problem> {
     let id = id_in(&uri)?;
     Ok(Json(
@@ -210,17 +214,17 @@ pub async fn show(State(api): State<Api>, uri: Uri) -> Result<Json<OpenDialogue>
 /// Shows the steps of an open or ended dialogue, for as long as the server has them in memory.
 ///
 /// Typed input is masked.
-#[utoipa::path(get, path = "/v1/dialogues/{id}/steps", operation_id = "showSteps", params(("id" = String, Path)), responses((status = 200, description = "`steps`, oldest first")))]
+#[cfg_attr(test, utoipa::path(get, path = "/v1/dialogues/{id}/steps", operation_id = "showSteps", params(("id" = String, Path)), responses((status = 200, description = "`steps`, oldest first"))))]
 pub async fn steps(State(api): State<Api>, uri: Uri) -> Result<Json<serde_json::Value>, Problem> {
     let id = id_in(&uri)?;
     Ok(Json(serde_json::json!({"steps": api.bridge.ask(move |bridge, _| bridge.steps_of(id)).await?})))
 }
 
 /// Releases an open dialogue on both legs.
-#[utoipa::path(delete, path = "/v1/dialogues/{id}", operation_id = "releaseDialogue", params(("id" = String, Path)), responses(
+#[cfg_attr(test, utoipa::path(delete, path = "/v1/dialogues/{id}", operation_id = "releaseDialogue", params(("id" = String, Path)), responses(
     (status = 204, description = "Released"),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
-))]
+)))]
 pub async fn release(State(api): State<Api>, uri: Uri) -> Result<StatusCode, Problem> {
     let id = id_in(&uri)?;
     let was_open = api.bridge.ask(move |bridge, now| bridge.release(now, id)).await?;

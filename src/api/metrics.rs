@@ -66,7 +66,7 @@ impl Exposition {
 }
 
 /// Returns the server's metrics in Prometheus's text format.
-#[utoipa::path(get, path = "/metrics", tag = "operations", responses((status = 200, description = "The text format", body = str)))]
+#[cfg_attr(test, utoipa::path(get, path = "/metrics", tag = "operations", responses((status = 200, description = "The text format", body = str))))]
 pub async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, Problem> {
     let Snapshot { statistics, open, contacts, links, backends, traffic, dropped, reasons } =
         Snapshot::take(&api).await?;

@@ -8,7 +8,7 @@
 //! ```
 //!
 //! Each resource has its handlers in a file named after it. The `///` comments on handlers, and on types that
-//! derive `ToSchema`, are also the text of `/openapi.json`.
+//! derive `ToSchema`, are also the text of `/openapi.json`. `openapi.rs` says how to update that file.
 
 mod auth;
 mod bridge_handle;
@@ -17,6 +17,7 @@ mod dialogues;
 mod input;
 mod listener;
 mod metrics;
+mod openapi;
 mod phone;
 mod problem;
 mod records;

@@ -14,10 +14,10 @@ use super::test_phones::{Display, Press};
 /// Dials, answers or hangs up on a test number's phone, and returns the display.
 ///
 /// The phone stays registered while it is in use.
-#[utoipa::path(post, path = "/v1/phone", operation_id = "usePhone", request_body = Press, responses(
+#[cfg_attr(test, utoipa::path(post, path = "/v1/phone", operation_id = "usePhone", request_body = Press, responses(
     (status = 200, description = "Its display", body = Display),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
-))]
+)))]
 pub async fn press(State(api): State<Api>, body: Body) -> Result<Json<Display>, Problem> {
     let press: Press = input::json(body).await?;
     let settings = api.current_settings();

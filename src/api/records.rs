@@ -6,7 +6,6 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::Uri;
 use serde::Serialize;
-use utoipa::ToSchema;
 
 use super::input::Parameters;
 use super::problem::Problem;
@@ -17,7 +16,8 @@ use crate::store::{Filter, parse_time};
 const QUERY_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// One page of records.
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct Page {
     records: Vec<RecordView>,
     /// The value to pass as `after` to get the next page. It is null on the last page.
@@ -25,7 +25,7 @@ pub struct Page {
 }
 
 /// Lists dialogue records, newest first.
-#[utoipa::path(get, path = "/v1/records", operation_id = "listRecords", params(
+#[cfg_attr(test, utoipa::path(get, path = "/v1/records", operation_id = "listRecords", params(
     ("subscriber" = Option<String>, Query, description = "A number, or a sip: or tel: URI"),
     ("code" = Option<String>, Query, description = "A service code, with its # escaped or left out"),
     ("outcome" = Option<String>, Query),
@@ -35,7 +35,7 @@ pub struct Page {
 ), responses(
     (status = 200, description = "One page", body = Page),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
-))]
+)))]
 pub async fn list(State(api): State<Api>, uri: Uri) -> Result<Json<Page>, Problem> {
     let parameters = Parameters::read(&uri, &["subscriber", "code", "outcome", "since", "limit", "after"])?;
     let mut filter = Filter {

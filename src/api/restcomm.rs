@@ -81,10 +81,10 @@ pub fn session_cookie(headers: &HeaderMap) -> Option<Uuid> {
 }
 
 /// Takes a push in the XML format of RestComm's USSD gateway. `/mobicents` is an alias of this route.
-#[utoipa::path(post, path = "/restcomm", operation_id = "pushAsRestcomm", request_body(content = String, content_type = "text/xml"), responses(
+#[cfg_attr(test, utoipa::path(post, path = "/restcomm", operation_id = "pushAsRestcomm", request_body(content = String, content_type = "text/xml"), responses(
     (status = 200, description = "The handset's reply, or how the dialog ended", body = String, content_type = "text/xml"),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
-))]
+)))]
 pub async fn push(
     State(api): State<Api>,
     token: Option<Extension<Token>>,

@@ -1,39 +1,14 @@
-//! The API's routes, the middleware in front of them, and their OpenAPI description.
+//! The API's routes, and the middleware in front of them.
 
 use axum::routing::{get, post};
-use axum::{Json, Router, middleware};
-use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
-use utoipa::{Modify, OpenApi};
+use axum::{Router, middleware};
 
 use super::problem::Problem;
 use super::state::Api;
 use super::{
-    auth, console, dialogues, metrics, phone, records, redirect, restcomm, status, subscribers, trace,
+    auth, console, dialogues, metrics, openapi, phone, records, redirect, restcomm, status, subscribers,
+    trace,
 };
-
-// `ApiDoc` generates the document that `/openapi.json` serves.
-#[derive(OpenApi)]
-#[openapi(
-    info(title = "ussid", description = "Network-initiated USSD over IMS, with registrations and dialogue records."),
-    paths(dialogues::start, dialogues::send_message, dialogues::list, dialogues::show, dialogues::release, subscribers::show, restcomm::push, records::list, trace::show, trace::set, trace::stop, dialogues::steps, phone::press, status::show, metrics::metrics, status::ready, health),
-    modifiers(&ApiDoc),
-    security(("bearer" = []))
-)]
-struct ApiDoc;
-
-impl Modify for ApiDoc {
-    /// Adds the bearer scheme that the operations name as their security.
-    fn modify(&self, description: &mut utoipa::openapi::OpenApi) {
-        let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
-        description.components.get_or_insert_default().add_security_scheme("bearer", bearer);
-    }
-}
-
-/// Says that the process is alive.
-#[utoipa::path(get, path = "/healthz", tag = "operations", security(), responses((status = 200, description = "Alive", body = str)))]
-async fn health() -> &'static str {
-    "ok\n"
-}
 
 /// Builds the router of the API and the console.
 ///
@@ -59,8 +34,8 @@ pub fn router(api: Api) -> Router {
         .route_layer(middleware::from_fn(restcomm::add_basic_challenge))
         .merge(console::router())
         .route("/readyz", get(status::ready))
-        .route("/healthz", get(health))
-        .route("/openapi.json", get(async || Json(ApiDoc::openapi())))
+        .route("/healthz", get(status::health))
+        .route("/openapi.json", get(openapi::show))
         .fallback(async || Problem::new(404, "not-found", "no such route: see /openapi.json"))
         .method_not_allowed_fallback(async || {
             Problem::new(405, "invalid", "this route does not take that method")

@@ -16,7 +16,7 @@ use crate::bridge::BUCKETS;
 /// Says whether this server should be sent new dialogues, and if not, why.
 ///
 /// An unreachable database is only a warning.
-#[utoipa::path(get, path = "/readyz", tag = "operations", security(), responses((status = 200, description = "Ready"), (status = 503, description = "Not ready, with `reasons`")))]
+#[cfg_attr(test, utoipa::path(get, path = "/readyz", tag = "operations", security(), responses((status = 200, description = "Ready"), (status = 503, description = "Not ready, with `reasons`"))))]
 pub async fn ready(State(api): State<Api>) -> impl IntoResponse {
     let reasons = Snapshot::take(&api)
         .await
@@ -29,7 +29,7 @@ pub async fn ready(State(api): State<Api>) -> impl IntoResponse {
 }
 
 /// Returns the figures that the console's overview shows. The counts are totals since the server started.
-#[utoipa::path(get, path = "/v1/status", operation_id = "showStatus", responses((status = 200, description = "Counts, links and back ends")))]
+#[cfg_attr(test, utoipa::path(get, path = "/v1/status", operation_id = "showStatus", responses((status = 200, description = "Counts, links and back ends"))))]
 pub async fn show(State(api): State<Api>) -> Result<Json<Value>, Problem> {
     let Snapshot { statistics, open, contacts, links, backends, reasons, .. } = Snapshot::take(&api).await?;
     let mut outcomes = BTreeMap::<_, u64>::new();
@@ -42,4 +42,10 @@ pub async fn show(State(api): State<Api>) -> Result<Json<Value>, Problem> {
         "step_bounds": BUCKETS, "steps": statistics.steps, "links": links, "backends": backends,
         "spool_bytes": api.spool.depth(), "database_up": !api.spool.is_database_down(), "test_numbers": numbers,
     })))
+}
+
+/// Says that the process is alive.
+#[cfg_attr(test, utoipa::path(get, path = "/healthz", tag = "operations", security(), responses((status = 200, description = "Alive", body = str))))]
+pub async fn health() -> &'static str {
+    "ok\n"
 }

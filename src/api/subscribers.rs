@@ -6,7 +6,6 @@ use axum::Json;
 use axum::extract::State;
 use axum::http::Uri;
 use serde::Serialize;
-use utoipa::ToSchema;
 
 use super::input;
 use super::problem::Problem;
@@ -19,7 +18,8 @@ use crate::ussi::registration::{Binding, DataOff};
 use crate::util::clock::rfc3339;
 
 /// A subscriber who is registered in IMS.
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct Registered {
     subscriber: String,
     msisdn: Option<String>,
@@ -36,7 +36,8 @@ pub struct Registered {
 }
 
 /// One registered contact of a subscriber.
-#[derive(Serialize, ToSchema)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct Contact {
     /// The contact's URI. It is null if the core did not include the handset's REGISTER in its third-party
     /// REGISTER.
@@ -109,10 +110,10 @@ fn describe(bridge: &Bridge<Ims>, now: Instant, requested: &Subscriber) -> Optio
 }
 
 /// Shows a subscriber's contacts, and whether a push would reach them.
-#[utoipa::path(get, path = "/v1/subscribers/{subscriber}", operation_id = "showSubscriber", params(("subscriber" = String, Path, description = "A number, or a sip: or tel: URI")), responses(
+#[cfg_attr(test, utoipa::path(get, path = "/v1/subscribers/{subscriber}", operation_id = "showSubscriber", params(("subscriber" = String, Path, description = "A number, or a sip: or tel: URI")), responses(
     (status = 200, description = "The subscriber is registered", body = Registered),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
-))]
+)))]
 pub async fn show(State(api): State<Api>, uri: Uri) -> Result<Json<Registered>, Problem> {
     let requested = api
         .parse_subscriber(&input::path_from(&uri, 2))

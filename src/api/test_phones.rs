@@ -11,13 +11,13 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
-use utoipa::ToSchema;
 
 use crate::sip::{self, Endpoint, Transport};
 use crate::ussd::Msisdn;
 
 /// One action on a test number's phone.
-#[derive(Deserialize, ToSchema)]
+#[derive(Deserialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(deny_unknown_fields)]
 pub struct Press {
     /// The phone's number, which must be in `http.test_numbers`.
@@ -29,10 +29,11 @@ pub struct Press {
 }
 
 /// What a phone's display shows.
-#[derive(Clone, Default, Serialize, ToSchema)]
+#[derive(Clone, Default, Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct Display {
     /// What the phone is doing: `idle`, `waiting`, `prompt` or `error`.
-    #[schema(value_type = String)]
+    #[cfg_attr(test, schema(value_type = String))]
     pub state: DisplayState,
     pub text: String,
 }

@@ -11,7 +11,6 @@ use axum::http::{Method, StatusCode};
 use axum::middleware::Next;
 use axum::response::Response;
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
 use super::input;
 use super::problem::Problem;
@@ -21,7 +20,8 @@ use crate::net::tap::{PacketDirection, Protocol};
 use crate::trace::record::{MAX_SELECTED, Selection};
 
 /// The selection of dialogues that are recorded in traces.
-#[derive(Default, Deserialize, Serialize, ToSchema)]
+#[derive(Default, Deserialize, Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
 #[serde(default, deny_unknown_fields)]
 pub struct Recording {
     /// Whether every dialogue is recorded.
@@ -57,16 +57,16 @@ fn parse_list<T>(
 }
 
 /// Shows what is being recorded.
-#[utoipa::path(get, path = "/v1/trace", operation_id = "showRecording", responses((status = 200, description = "What is recorded", body = Recording)))]
+#[cfg_attr(test, utoipa::path(get, path = "/v1/trace", operation_id = "showRecording", responses((status = 200, description = "What is recorded", body = Recording))))]
 pub async fn show(State(api): State<Api>) -> Json<Recording> {
     view(&api.recording.get())
 }
 
 /// Sets what is recorded, until the server restarts.
-#[utoipa::path(put, path = "/v1/trace", operation_id = "setRecording", request_body = Recording, responses(
+#[cfg_attr(test, utoipa::path(put, path = "/v1/trace", operation_id = "setRecording", request_body = Recording, responses(
     (status = 200, description = "What is now recorded", body = Recording),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
-))]
+)))]
 pub async fn set(State(api): State<Api>, body: Body) -> Result<Json<Recording>, Problem> {
     let wanted: Recording = input::json(body).await?;
     api.recording.set(Selection {
@@ -79,7 +79,7 @@ pub async fn set(State(api): State<Api>, body: Body) -> Result<Json<Recording>, 
 }
 
 /// Stops recording.
-#[utoipa::path(delete, path = "/v1/trace", operation_id = "stopRecording", responses((status = 204, description = "Stopped")))]
+#[cfg_attr(test, utoipa::path(delete, path = "/v1/trace", operation_id = "stopRecording", responses((status = 204, description = "Stopped"))))]
 pub async fn stop(State(api): State<Api>) -> StatusCode {
     api.recording.set(Selection::default());
     StatusCode::NO_CONTENT

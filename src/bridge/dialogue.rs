@@ -4,10 +4,11 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::Record;
 use super::api_leg::ApiLeg;
 use super::notices::Notices;
 use super::pages::Pages;
-use super::{Record, Settings};
+use super::settings::DialogueSettings;
 use crate::backend::{self, ConfiguredBackend, Origin};
 use crate::ussd::typed::Typed;
 use crate::ussd::{Screen, ScreenKind, Subscriber, Text, Whereabouts};
@@ -25,8 +26,7 @@ pub struct Dialogue<L> {
     pub record: Record,
     /// The key under which the bridge finds this dialogue by its subscriber.
     pub subscriber_key: Arc<str>,
-    /// The settings as they were when the dialogue began. A reload does not change them.
-    pub settings: Arc<Settings>,
+    pub settings: Arc<DialogueSettings>,
     /// The route's label in the metrics.
     pub route: Arc<str>,
     /// Recognises what the subscriber has typed, so that the journal can mask it when a screen repeats it.

@@ -11,6 +11,7 @@ use uuid::Uuid;
 use super::admission::Admission;
 use super::dialogue::{ApplicationLeg, Dialogue, Party};
 use super::journal::Journal;
+use super::settings::DialogueSettings;
 use super::{Cause, Direction, Record, Settings, Statistics, Timers};
 use crate::access::{AccessEvent, AccessNetwork};
 use crate::backend::{BackendEvent, Backends};
@@ -34,6 +35,8 @@ pub struct Bridge<A: AccessNetwork> {
     /// tell which server holds a dialogue.
     pub server_tag: Option<u32>,
     pub(super) settings: Arc<Settings>,
+    /// The part of `settings` that each new dialogue keeps.
+    pub(super) dialogue_settings: Arc<DialogueSettings>,
     pub(super) dialogues: Table<DialogueId, Dialogue<A::Leg>>,
     pub(super) by_subscriber: Index<Arc<str>, DialogueId>,
     pub(super) by_record_id: Index<Uuid, DialogueId>,
@@ -53,6 +56,7 @@ impl<A: AccessNetwork> Bridge<A> {
             statistics: Statistics::default(),
             clock,
             server_tag: None,
+            dialogue_settings: settings.for_dialogues(),
             settings: Arc::new(settings),
             dialogues: Table::default(),
             by_subscriber: Index::default(),
@@ -65,6 +69,7 @@ impl<A: AccessNetwork> Bridge<A> {
 
     /// Takes new settings, which apply to the dialogues that begin from now on.
     pub fn configure(&mut self, settings: Settings) {
+        self.dialogue_settings = settings.for_dialogues();
         self.settings = Arc::new(settings);
     }
 

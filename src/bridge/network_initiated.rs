@@ -80,7 +80,7 @@ impl<A: AccessNetwork> Bridge<A> {
             Dialogue {
                 record: Record { call_id, steps: 1, ..record },
                 subscriber_key,
-                settings: self.settings.clone(),
+                settings: self.dialogue_settings.clone(),
                 route: PUSH.into(),
                 typed: Typed::default(),
                 awaiting: Party::Subscriber,

@@ -1,5 +1,6 @@
 //! The bridge's settings: routes, `[timers]`, `[limits]` and `[texts]`.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::Route;
@@ -13,6 +14,20 @@ pub struct Settings {
     pub timers: Timers,
     pub limits: Limits,
     pub texts: Texts,
+}
+
+/// The settings that a dialogue keeps from its start to its end, whatever a reload changes.
+///
+/// The routes are left out, so that a back end which a reload removes is closed when its own dialogues have ended.
+pub struct DialogueSettings {
+    pub timers: Timers,
+    pub texts: Texts,
+}
+
+impl Settings {
+    pub(super) fn for_dialogues(&self) -> Arc<DialogueSettings> {
+        Arc::new(DialogueSettings { timers: self.timers, texts: self.texts.clone() })
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -86,7 +86,7 @@ impl<A: AccessNetwork> Bridge<A> {
             Dialogue {
                 record,
                 subscriber_key,
-                settings: settings.clone(),
+                settings: self.dialogue_settings.clone(),
                 route: route.label.clone(),
                 typed: Typed::default(),
                 awaiting: Party::Application,

@@ -1,9 +1,11 @@
 //! Tests of routes: their conditions, the rewriting of service codes, failover between back ends, each back
 //! end's limit on dialogues, and the splitting of long screens into pages.
 
+use std::sync::{Arc, Weak};
+
 use super::map::vector;
 use super::push;
-use super::rig::{CONFIG, Rig};
+use super::rig::{CONFIG, Rig, config};
 use super::script::*;
 use crate::ss7::sccp;
 use crate::ussd::ScreenKind;
@@ -168,6 +170,20 @@ fn a_back_end_that_shares_its_name_with_another_origin_of_pushes_keeps_its_own_l
             assert_eq!((rig.bridge.open_count(), open), (2, 1));
         }
     }
+}
+
+#[test]
+fn an_open_dialogue_keeps_only_its_own_back_end_after_a_reload() {
+    let before = config(CONFIG);
+    let mut rig = Rig::new();
+    let backends: Vec<_> = before.backends.all.iter().map(Arc::downgrade).collect();
+    rig.bridge.configure(before.bridge);
+    drop(before.backends);
+    prompted(&mut rig);
+    rig.bridge.configure(config(CONFIG).bridge);
+    let kept: Vec<_> =
+        backends.iter().filter_map(Weak::upgrade).map(|backend| backend.name.to_string()).collect();
+    assert_eq!(kept, ["login"]);
 }
 
 #[test]

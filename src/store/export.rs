@@ -3,14 +3,14 @@
 use std::io::{self, Write};
 
 use serde::Serialize;
-use utoipa::ToSchema;
 
 use crate::bridge::Record;
 use crate::util::clock::rfc3339;
 
 /// One dialogue that has ended or was refused.
-#[derive(Serialize, ToSchema)]
-#[schema(as = Record)]
+#[derive(Serialize)]
+#[cfg_attr(test, derive(utoipa::ToSchema))]
+#[cfg_attr(test, schema(as = Record))]
 pub struct RecordView {
     id: String,
     /// `user-initiated` or `network-initiated`.

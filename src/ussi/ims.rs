@@ -253,13 +253,12 @@ impl AccessNetwork for Ims {
         self.agent.remote_target(session).is_some()
     }
 
-    fn is_blocked(&mut self, now: Instant, session: SessionId) -> bool {
-        let Some(called) = self.agent.data(session).and_then(|leg| Some(leg.push.as_ref()?.uri.clone()))
-        else {
+    fn is_blocked(&self, now: Instant, session: SessionId) -> bool {
+        let Some(invite) = self.agent.data_ref(session).and_then(|leg| leg.push.as_ref()) else {
             return false;
         };
-        let contact = self.agent.remote_target(session).unwrap_or(&called);
-        self.registrar.blocks_dialogue(now, &called, contact)
+        let contact = self.agent.remote_target(session).unwrap_or(&invite.uri);
+        self.registrar.blocks_dialogue(now, &invite.uri, contact)
     }
 
     fn show(&mut self, now: Instant, session: SessionId, screen: Screen) {

@@ -27,8 +27,8 @@ pub struct Hlr {
     /// The connection to the HLR. [`Backend::start`] sets it, because reading the configuration must not
     /// connect.
     ///
-    /// The connection lasts as long as this value. A reload does not close it while any open dialogue still
-    /// holds the old routes.
+    /// The connection lasts as long as this value. After a reload it therefore stays open until the dialogues
+    /// that use it have ended.
     client: OnceLock<Arc<Client>>,
 }
 

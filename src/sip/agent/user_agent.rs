@@ -117,6 +117,11 @@ impl<T> Agent<T> {
         self.sessions.get_mut(id)?.data.as_mut()
     }
 
+    /// Returns the same value as [`Self::data`], for reading only.
+    pub fn data_ref(&self, id: SessionId) -> Option<&T> {
+        self.sessions.get(id)?.data.as_ref()
+    }
+
     /// Returns the session's IMS charging identifier, or an empty string if the session does not exist.
     pub fn icid(&self, id: SessionId) -> &str {
         self.sessions.get(id).map_or("", |session| &session.icid)

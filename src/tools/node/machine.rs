@@ -86,7 +86,7 @@ impl Node {
     /// subscriber's relay if its string is a UDCP service code followed by more octets, and to the menu
     /// otherwise.
     fn handle_opened(&mut self, now: Instant, id: TransactionId, opening: Opening) {
-        let Opening { remote_address: peer, open, components, .. } = opening;
+        let Opening { remote_address, open, components, .. } = opening;
         let Some(Component::Invoke { id: invoke, operation: Operation::ProcessRequest(argument) }) =
             components.first()
         else {
@@ -102,7 +102,8 @@ impl Node {
             return self.respond(now, id, Some(component));
         };
         let name = (service.udcp.service_code.clone(), subscriber.name());
-        let mobile = Mobile { peer, open: Open { msisdn: subscriber.msisdn.map(Into::into), ..open } };
+        let mobile =
+            Mobile { remote_address, open: Open { msisdn: subscriber.msisdn.map(Into::into), ..open } };
         if self.relays.len() >= MAX_RELAYS && !self.by_mobile.contains_key(&name) {
             let failure = Component::Error { id: *invoke, code: error::SYSTEM_FAILURE };
             return self.respond(now, id, Some(failure));

@@ -49,7 +49,7 @@ pub enum UdpOutput {
 #[derive(Clone)]
 pub struct Mobile {
     /// The SS7 address from which the mobile's latest dialogue came.
-    pub peer: RemoteAddress,
+    pub remote_address: RemoteAddress,
     /// The MAP-OPEN of that dialogue, with the subscriber's MSISDN filled in.
     pub open: Open,
 }
@@ -214,13 +214,14 @@ impl Relay {
 
     /// Begins a dialogue from the network side, with `string` in its first USSDRequest.
     fn begin_dialogue(&mut self, now: Instant, ss7: &mut Provider<Owner>, string: Coded) {
-        let Mobile { peer, open } = self.mobile.clone();
+        let Mobile { remote_address, open } = self.mobile.clone();
         let request = self.next_request(string, open.msisdn);
         // Only Ericsson's form of MAP-OPEN, which has a bare IMSI as its destination, also carries the
         // MSISDN.
         let msisdn = open.msisdn.filter(|_| matches!(open.destination, Some(Reference::BareImsi(_))));
         let open = Open { msisdn, origin: None, ..open };
-        let id = ss7.begin(now, peer, Some((Context::Ussd, &open)), &request, Owner::Relay(self.key));
+        let id =
+            ss7.begin(now, remote_address, Some((Context::Ussd, &open)), &request, Owner::Relay(self.key));
         self.transaction = Some(id);
         self.dial_invoke_id = None;
     }
