@@ -70,7 +70,7 @@ fn absolute(module: &ItemPath, path: &str, sources: &BTreeMap<ItemPath, String>)
 
 fn parse_all(sources: &BTreeMap<ItemPath, String>) -> BTreeMap<ItemPath, Module> {
     let comments_and_tests = Regex::new(r"//.*|#\[cfg\((all\()?test.*\n(pub\S* )?mod \w+ \{(?s:.*)").unwrap();
-    let uses = Regex::new(r"(pub\S* )?\buse ([^;]+);").unwrap();
+    let uses = Regex::new(r"(?m)^ *(pub\S* )?use ([^;]+);").unwrap();
     let paths = Regex::new(r"\w+(::\w+)+").unwrap();
     let parse = |location: &ItemPath, source: &str| {
         let source = comments_and_tests.replace_all(source, "");

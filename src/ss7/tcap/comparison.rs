@@ -3,6 +3,7 @@
 //! The two differ in one known way. Where a parameter's length field has more than eight octets, or its
 //! indefinite lengths nest more than 65 deep, we reject its component as badly structured. The crate passes
 //! such a parameter on.
+#![allow(clippy::unwrap_used, reason = "a disagreement must fail the test or the fuzzer")]
 
 use ::tcap as theirs;
 
