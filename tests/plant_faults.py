@@ -15,7 +15,8 @@ FAULTS = [
         "no BYE after the user timer",
         "bridge/ending.rs",
         "self.access.release(now, subscriber_leg, release);",
-        "self.access.release(now, subscriber_leg, if cause == Cause::UserTimeout { Release::Silent } else { release });",
+        "let release = if cause == Cause::UserTimeout { Release::Silent } else { release };"
+        "self.access.release(now, subscriber_leg, release);",
         "the SIP dialog",
     ),
     (
@@ -36,7 +37,8 @@ FAULTS = [
         "no record when the ACK never comes",
         "bridge/ending.rs",
         "self.records.push_back(record);",
-        "self.records.extend((!matches!(cause, Cause::LegFailed(crate::access::LegFailure::Expired(_)))).then_some(record));",
+        "let has_expired = matches!(cause, Cause::LegFailed(crate::access::LegFailure::Expired(_)));"
+        "self.records.extend((!has_expired).then_some(record));",
         "not one record each|another outcome",
     ),
     (

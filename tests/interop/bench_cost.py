@@ -13,8 +13,10 @@ import pytest
 from lab import LOGIN_AND_CREDIT, MAP, SERVER, USSID, Lab, register
 from peers import load, sipp_bench
 
-RATE, ROUNDS = int(os.environ.get("RATE", "3000")), int(os.environ.get("ROUNDS", "3"))
-WARM_UP, SECONDS = 6, 10
+RATE = int(os.environ.get("RATE", "3000"))
+ROUNDS = int(os.environ.get("ROUNDS", "3"))
+WARM_UP = 6
+SECONDS = 10
 # Kamailio frees a transaction 5 s after it ends.
 DRAIN = 5.5
 SCRIPT = Path(__file__).parent / "kamailio" / "as.cfg"
@@ -51,7 +53,8 @@ def microseconds_a_dialogue(folder, server, flow):
     folder.mkdir()
     with Lab(folder) as lab:
         process = start(lab, server)
-        calls, before = dial(lab, flow, WARM_UP), process.cpu_seconds()
+        calls = dial(lab, flow, WARM_UP)
+        before = process.cpu_seconds()
         measured = dial(lab, flow, SECONDS)
         spent = process.cpu_seconds() - before
         assert server == "Kamailio" or len(lab.records()) == calls + measured
@@ -74,11 +77,15 @@ def test_cpu(tmp_path, flow, servers):
 
 def delays(capture):
     """In milliseconds, from each request to the server to each message that it leads to."""
-    data, at, asked = capture.read_bytes(), 24, {}
+    data = capture.read_bytes()
+    at = 24
+    asked = {}
     unit = {0xA1B2C3D4: 1e-3, 0xA1B23C4D: 1e-6}[struct.unpack_from("=I", data)[0]]
     while at < len(data):
         seconds, fraction, length, _ = struct.unpack_from("=4I", data, at)
-        frame, at, now = data[at + 16 : at + 16 + length], at + 16 + length, seconds * 1e3 + fraction * unit
+        frame = data[at + 16 : at + 16 + length]
+        at = at + 16 + length
+        now = seconds * 1e3 + fraction * unit
         call = re.search(rb"\nCall-ID: (.*)", frame)[1]
         if ".".join(map(str, frame[26:30])) == SERVER:
             yield now - asked[call]
@@ -109,7 +116,8 @@ def test_disk_for_a_record(lab):
 
 
 def test_cpu_for_a_register(lab):
-    server, count = start(lab, "menu"), 20_000
+    server = start(lab, "menu")
+    count = 20_000
     before = server.cpu_seconds()
     with ThreadPoolExecutor(32) as senders:
         assert all(senders.map(register, (f"+1555{number:07}" for number in range(count))))

@@ -36,10 +36,12 @@ def result_of(load, seconds):
 
 def wave(lab, server, count):
     """Opens them all before it answers the first. Returns the CPU for each, and the memory with all open."""
-    seconds, before = count // RATE, server.cpu_seconds()
+    seconds = count // RATE
+    before = server.cpu_seconds()
     load = start_load(lab, RATE, seconds, think=seconds + 3)
     time.sleep(seconds + 2)
-    held, resident = curl("/v1/status")["open"], server.resident()
+    held = curl("/v1/status")["open"]
+    resident = server.resident()
     result = result_of(load, seconds)
     # One that is refused was never open, and is reported.
     assert held == result["completed"] == result["most_open"] > 0.99 * count, result
@@ -62,7 +64,9 @@ def test_a_million_open_dialogues(lab):
 
 
 def test_threads_under_heavy_load(lab):
-    server, rate, seconds = serve(lab), RATE, 20
+    server = serve(lab)
+    rate = RATE
+    seconds = 20
     result = result_of(start_load(lab, rate, seconds, think=0), seconds)
     threads = server.cpu_seconds_by_thread()
     total = sum(threads.values())
@@ -73,7 +77,8 @@ def test_threads_under_heavy_load(lab):
 def test_overload(lab):
     # The generator keeps each refused transaction for 32 s, which at this rate is past the usual cap.
     lab.limits.clear()
-    server, resident = lab.serve(LOGIN_AND_CREDIT + "[limits]\nrate = 1000", log="info"), []
+    server = lab.serve(LOGIN_AND_CREDIT + "[limits]\nrate = 1000", log="info")
+    resident = []
     load = start_load(lab, 3000, 70, think=1)
     for pause in (40, 28):
         time.sleep(pause)

@@ -11,7 +11,8 @@ from lab import LOGIN_AND_CREDIT, NUMBER, USSID
 from peers.process import output_of, wait_until
 
 SECONDS = int(os.environ.get("SOAK_SECONDS", "900"))
-SERVER, PEERS = "192.0.2.1", "192.0.2.2"
+SERVER = "192.0.2.1"
+PEERS = "192.0.2.2"
 LOSS = "table ip soak { chain arriving { type filter hook input priority 0; "
 LOSS += 'iifname "wire" numgen random mod 100 < 2 counter drop; }; }'
 CONFIG = f"""{LOGIN_AND_CREDIT}
@@ -87,7 +88,9 @@ def test_memory_is_flat_and_nothing_is_left_open(lab):
         loads.append(
             lab.start(*on_peers, USSID, "load", code, 4711, *who, *pace, "--expect", "4711 accepted", "--json")
         )
-    started, resident, pushes = time.monotonic(), [], Counter()
+    started = time.monotonic()
+    resident = []
+    pushes = Counter()
     while (elapsed := time.monotonic() - started) < SECONDS:
         reply = api("/v1/dialogues", "--json", json.dumps({"to": NUMBER, "kind": "notify", "text": "Paid"}))
         pushes[reply.get("outcome") or reply["code"]] += 1
@@ -98,7 +101,8 @@ def test_memory_is_flat_and_nothing_is_left_open(lab):
     for (code, transport, *_), load in zip(LOADS, loads, strict=True):
         load.wait(120)
         result = json.loads(next(line for line in load.log.splitlines() if line.startswith("{")))
-        dialled, completed = dialled + result["dialled"], completed + result["completed"]
+        dialled = dialled + result["dialled"]
+        completed = completed + result["completed"]
         print(f"\n{ROUTES.get(code, 'menu')} over {transport}: {result['completed']} of {result['dialled']}", end=" ")
         print(result["causes"] or "", f"p99 {result['screen_ms']['p99']:.0f} ms", end="")
     wait_until(lambda: time.sleep(1) or api("/v1/status")["open"] == 0, "every dialogue to end", 90)

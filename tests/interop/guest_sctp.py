@@ -92,7 +92,8 @@ def dial(lab, node, meanwhile=lambda: None):
 
 
 def push(lab, node):
-    handset, text = lab.handset("1"), "Pay? " + "x" * 177
+    handset = lab.handset("1")
+    text = "Pay? " + "x" * 177
     node.begin(NUMBER, invoke(1, 60, ussd(text)))
     answer = node.receive()
     assert answer["components"][0]["param"]["text"] == "1"
@@ -128,10 +129,12 @@ def test_a_multi_homed_association_outlives_its_first_path(lab):
 
 def test_dialogues_move_when_a_node_dies_behind_the_stp_and_return_with_it(lab):
     stp.start(lab, [OURS[:1]], "override", NODE)
-    first, second = attach(lab, 102), attach(lab, 103)
+    first = attach(lab, 102)
+    second = attach(lab, 103)
     server = lab.serve(f"{TWO_NODES}dscp = 26\n{link_to_stp(OURS[:1], 100, '10s')}").await_log("link is active")
     dial(lab, first)
-    handset, begin = lab.dial("*135#", stdin=subprocess.PIPE), first.receive()
+    handset = lab.dial("*135#", stdin=subprocess.PIPE)
+    begin = first.receive()
     first.reply(begin, "continue", invoke(0, 60, ussd("PIN?")))
     handset.await_log("PIN?")
     first.close()

@@ -15,7 +15,9 @@ from peers.wireshark import SipCapture
 
 USSID = os.environ["USSID"]
 SCENARIOS = Path(__file__).parent / "sipp"
-SERVER, CORE, NODE = "127.0.0.60", "127.0.0.61", "127.0.0.62"
+SERVER = "127.0.0.60"
+CORE = "127.0.0.61"
+NODE = "127.0.0.62"
 NUMBER = "+15550100001"
 
 MAP = f"""
@@ -88,7 +90,8 @@ def curl(path, body=None):
 
 def register(number, timeout=5):
     """Sends a third-party REGISTER as the S-CSCF at CORE would, and says whether it got 200."""
-    user, call = f"<sip:{number}@home1.net>", uuid.uuid4().hex
+    user = f"<sip:{number}@home1.net>"
+    call = uuid.uuid4().hex
     common = (
         f"Via: SIP/2.0/UDP {CORE};rport;branch=z9hG4bK{call}\r\nTo: {user}\r\nCall-ID: {call}\r\nCSeq: 1 REGISTER\r\n"
     )

@@ -13,10 +13,13 @@ from peers import images, load
 from peers.process import output_of, wait_until
 
 FILE = Path(__file__).parents[2] / "docker-compose.yml"
-HOST, POSTGRES, BALANCER = "172.30.135.1", "172.30.135.13", "172.30.135.16"
+HOST = "172.30.135.1"
+POSTGRES = "172.30.135.13"
+BALANCER = "172.30.135.16"
 SERVERS = {"ussid": "172.30.135.10", "ussid2": "172.30.135.15"}
 IMAGES = {"server": ["node", *SERVERS, "handset"], "core": ["postgres", "balancer", "hss", "scscf"]}
-RATE, THINK_MS = 20, 1000
+RATE = 20
+THINK_MS = 1000
 
 
 @pytest.fixture(scope="module")
@@ -98,7 +101,8 @@ def test_killing_one_loses_only_its_open_dialogues(lab, compose):
 
 
 def test_a_server_cut_off_from_postgresql_for_30_s_loses_no_record(lab, compose):
-    before, sipp = count(compose, "outcome = 'completed'"), under_load(lab, 35)
+    before = count(compose, "outcome = 'completed'")
+    sipp = under_load(lab, 35)
     pid = output_of("docker", "inspect", "-f", "{{.State.Pid}}", compose("ps", "-q", "postgres").strip()).strip()
     route = ["nsenter", "-t", pid, "-n", "ip", "route"]
     output_of(*route, "add", "blackhole", SERVERS["ussid2"])

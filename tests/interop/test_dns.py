@@ -4,7 +4,8 @@ import pytest
 
 from lab import CORE, MENU, assert_succeeds
 
-DNS, DEAD = "127.0.0.63", "127.0.0.64"
+DNS = "127.0.0.63"
+DEAD = "127.0.0.64"
 RECORDS = [
     f"--host-record=live.core.test,{CORE}",
     f"--host-record=dead.core.test,{DEAD}",

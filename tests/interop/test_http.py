@@ -57,7 +57,8 @@ def test_africas_talking_skips_ahead_accumulates_and_retries_its_event(lab):
     app = serve(lab, AfricasTalking, 'network_code = "63902"')
     handset = lab.dial("*345*1*4#", "50")
     app.heard()
-    first, client = app.form, app.request.client
+    first = app.form
+    client = app.request.client
     assert first == {**first, "serviceCode": "*345#", "text": "1*4", "phoneNumber": NUMBER, "networkCode": "63902"}
     app.prompt("Amount?")
     app.heard()
@@ -85,7 +86,8 @@ def test_africas_talking_skips_ahead_accumulates_and_retries_its_event(lab):
     ids=range(7),
 )
 def test_replies_are_decoded_or_refused_and_no_step_is_sent_again(lab, reply, headers, shown):
-    first, second = web(lab), web(lab, 3001)
+    first = web(lab)
+    second = web(lab, 3001)
     server = lab.serve(route('["one", "two"]') + backend("one", first.url) + backend("two", second.url))
     handset = lab.dial("*135#")
     first.next().reply(reply, **headers)
@@ -123,7 +125,8 @@ def test_tls_with_a_private_authority_and_extra_headers(lab):
     app = web(lab, tls=tls)
     trusting = backend("app", app.url, more='ca = "ca.crt"\nheaders.X-Key = "k"')
     server = lab.serve(route() + route('"plain"').replace("135", "136") + trusting + backend("plain", app.url))
-    handset, request = lab.dial("*135#"), app.next()
+    handset = lab.dial("*135#")
+    request = app.next()
     request.reply(f"END {request.headers['X-Key']}")
     assert (handset.wait(), handset.log) == (0, "k\n")
     assert "error-code 1" in screens(lab, "*136#") and server.await_log("UnknownIssuer")
@@ -131,10 +134,12 @@ def test_tls_with_a_private_authority_and_extra_headers(lab):
 
 def test_failover_a_cap_and_recovery(lab):
     second = web(lab, 3001)
-    one, two = backend("one", f"http://{WEB}:3000"), backend("two", second.url, more="max_dialogues = 1")
+    one = backend("one", f"http://{WEB}:3000")
+    two = backend("two", second.url, more="max_dialogues = 1")
     server = lab.serve(route('["one", "two"]') + route('"two"').replace("135", "136") + one + two)
     for _ in range(2):
-        handset, request = lab.dial("*135#"), second.next()
+        handset = lab.dial("*135#")
+        request = second.next()
         assert "486" in screens(lab, "*136#", "--from", "+15550100002")
         request.reply("END from two")
         assert_succeeds(handset)

@@ -67,7 +67,8 @@ def test_kannel_answering_our_release_with_its_menu_rings_nobody(lab):
 
 
 def test_a_national_subscriber_behind_the_scscf_reaches_kannel_and_is_pushed_to(lab):
-    national, international = "07700900124", "+447700900124"
+    national = "07700900124"
+    international = "+447700900124"
     lab.serve(f'[[route]]\ncode = "*135#"\nbackend = "bank"\n{BANK}{HTTP}[numbering]\ncountry_code = "44"\n')
     lab.put_scscf_in_front()
     kannel = Kannel(lab, SERVER)

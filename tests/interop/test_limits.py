@@ -15,7 +15,7 @@ from peers.applications import AfricasTalking, Gsup, Smpp, serve
 from peers.certificates import certify
 from peers.esme import Esme
 from peers.hlr import IMSI
-from peers.process import PATIENCE, output_of, wait_until
+from peers.process import TIMEOUT, output_of, wait_until
 
 POST = f"POST /v1/dialogues HTTP/1.1\r\nHost: {SERVER}\r\nContent-Length: 9\r\n".encode()
 
@@ -26,7 +26,7 @@ def many_files():
 
 
 def connect(lab, port, sent=b"", host=SERVER, source="127.0.0.1"):
-    connection = lab.enter_context(socket.create_connection((host, port), 2 * PATIENCE, (source, 0)))
+    connection = lab.enter_context(socket.create_connection((host, port), 2 * TIMEOUT, (source, 0)))
     connection.sendall(sent)
     return connection
 
@@ -92,13 +92,15 @@ def test_slow_senders_do_not_starve_http_nor_displace_a_waiting_push(lab, sent):
     handset.await_log("Pay?")
     crowd(lab, 63, 8080, sent)
     assert_prompt(lambda: curl("/v1/status"))
-    handset.popen.communicate(b"1\n", PATIENCE)
+    handset.popen.communicate(b"1\n", TIMEOUT)
     assert (push.wait(), push.log) == (0, "1\n")
 
 
 def test_an_http_request_has_16_kib_of_header_in_30_seconds_and_10_seconds_for_its_body(lab):
     lab.serve(MENU + HTTP).await_log("HTTP on")
-    started, no_header, no_body = time.monotonic(), connect(lab, 8080, POST), connect(lab, 8080, POST + b"\r\n")
+    started = time.monotonic()
+    no_header = connect(lab, 8080, POST)
+    no_body = connect(lab, 8080, POST + b"\r\n")
     assert connect(lab, 8080, POST + b"X: " + b"x" * (16384 - len(POST) - 3)).recv(12) == b"HTTP/1.1 431"
     assert no_body.recv(12) == b"HTTP/1.1 408" and 9 < time.monotonic() - started < 15
     assert no_header.recv(1) == b"" and 29 < time.monotonic() - started < 35
@@ -139,7 +141,8 @@ def test_slow_senders_do_not_starve_smpp_nor_displace_a_bind(lab):
 
 def test_an_smpp_application_has_10_seconds_to_bind_64_binds_of_a_kind_and_pdus_of_70000_bytes(lab):
     serve(lab, Smpp)
-    started, silent = time.monotonic(), connect(lab, 2775)
+    started = time.monotonic()
+    silent = connect(lab, 2775)
     for kind, room in [("receiver", 63), ("transmitter", 64)]:
         for _ in range(room):
             lab.callback(Esme(SERVER, kind=kind).close)

@@ -32,13 +32,16 @@ def node(lab, steps):
 
 
 def test_started_by_curl(node, steps):
-    path, first = "/v1/dialogues", {"to": NUMBER}
+    path = "/v1/dialogues"
+    first = {"to": NUMBER}
     for number, (text, answer) in enumerate(steps, 1):
-        kind, keep_open = "notify" if answer is None else "request", number < len(steps)
+        kind = "notify" if answer is None else "request"
+        keep_open = number < len(steps)
         reply = curl(path, {"kind": kind, "text": text, "alerting_pattern": 4, "keep_open": keep_open, **first})
         outcome = "acknowledged" if answer is None else "answered"
         assert (reply["outcome"], reply.get("text"), reply["open"]) == (outcome, answer, keep_open)
-        path, first = f"/v1/dialogues/{reply['id']}/messages", {}
+        path = f"/v1/dialogues/{reply['id']}/messages"
+        first = {}
 
 
 @pytest.mark.parametrize("begins_empty", [False, True])

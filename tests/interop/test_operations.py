@@ -23,7 +23,8 @@ def test_the_console(lab):
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path="/usr/bin/chromium").new_page()
         page.set_viewport_size({"width": 1360, "height": 640})
-        faults, requests = [], []
+        faults = []
+        requests = []
         page.on("pageerror", lambda error: faults.append(str(error)))
         page.on("request", lambda request: requests.append(request.url))
         assert "default-src 'none'" in page.goto(f"http://{SERVER}:8080/").headers["content-security-policy"]
@@ -99,9 +100,11 @@ def test_json_logs_name_the_dialogue_and_mask_the_number(lab):
 
 
 def test_at_three_times_the_rate_admitted_dialogues_complete_and_memory_is_flat(lab):
-    rate, seconds = int(os.environ.get("USSID_RATE", 50)), 50
+    rate = int(os.environ.get("USSID_RATE", 50))
+    seconds = 50
     server = lab.serve(f"{SELF_CARE}[limits]\nrate = {rate}", log="info")
-    sipp, resident = load.start(lab, SERVER, CORE, 3 * rate, 3 * rate * seconds, 200), []
+    sipp = load.start(lab, SERVER, CORE, 3 * rate, 3 * rate * seconds, 200)
+    resident = []
     # Transactions are kept for 32 s, so memory is level only after that.
     for pause in (36, 12):
         time.sleep(pause)
@@ -124,7 +127,8 @@ def test_a_server_that_falls_behind_refuses_new_dialogues_and_recovers(lab):
 
 
 def test_two_servers_share_registrations_at_once_and_redirect(lab, postgres):
-    other, store = "127.0.0.69", f'[store]\nurl = "{postgres.url}"\n'
+    other = "127.0.0.69"
+    store = f'[store]\nurl = "{postgres.url}"\n'
     lab.serve(store + HTTP.replace(SERVER, other), host=other)
     lab.serve(store + HTTP).await_log("HTTP on")
     lab.line = ["--server", f"udp://{other}:5060"]

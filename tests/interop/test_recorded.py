@@ -32,19 +32,23 @@ def dialled(node):
 
 
 def push_to_sipp(lab, steps):
-    handset, path, first = lab.sipp(sipp_handset.scenario(lab.folder, steps)), "/v1/dialogues", {"to": NUMBER}
+    handset = lab.sipp(sipp_handset.scenario(lab.folder, steps))
+    path = "/v1/dialogues"
+    first = {"to": NUMBER}
     assert register(NUMBER)
     for number, (text, answer) in enumerate(steps, 1):
         kind = "notify" if answer is None else "request"
         reply = curl(path, {"kind": kind, "text": text, "keep_open": number < len(steps), **first})
-        path, first = f"/v1/dialogues/{reply['id']}/messages", {}
+        path = f"/v1/dialogues/{reply['id']}/messages"
+        first = {}
     assert_succeeds(handset)
 
 
 @run
 def annex_a1(lab, node):
     """TS 24.390 annex A.1: sipp dials, and a MAP node on pycrate gives its final text at once."""
-    sipp, (begin, dial) = lab.sipp("a1.xml", next_hop=NEXT_HOP), dialled(node)
+    sipp = lab.sipp("a1.xml", next_hop=NEXT_HOP)
+    (begin, dial) = dialled(node)
     node.reply(begin, "end", result(dial, 59, ussd(CREDIT)))
     assert_succeeds(sipp)
 
@@ -52,7 +56,8 @@ def annex_a1(lab, node):
 @run
 def annex_a2(lab, node):
     """TS 24.390 annex A.2: sipp dials over TCP, and a MAP node on pycrate asks for a password."""
-    sipp, (begin, dial) = lab.sipp("a2.xml", "tcp", next_hop=f"{NEXT_HOP};transport=tcp"), dialled(node)
+    sipp = lab.sipp("a2.xml", "tcp", next_hop=f"{NEXT_HOP};transport=tcp")
+    (begin, dial) = dialled(node)
     node.reply(begin, "continue", invoke(0, 60, ussd("Enter password:")))
     node.reply(node.receive(), "end", result(dial, 59, ussd(CREDIT)))
     assert_succeeds(sipp)
@@ -89,10 +94,12 @@ def notification_from_node(lab, node):
 def errors(lab, node):
     """`ussid dial` gets unknownAlphabet and an abort from a MAP node on pycrate, and 404 for a code with no
     route. Then curl pushes to someone who is not registered."""
-    handset, (begin, dial) = lab.dial("*135#"), dialled(node)
+    handset = lab.dial("*135#")
+    (begin, dial) = dialled(node)
     node.reply(begin, "end", {"kind": "error", "id": dial, "error": 71})
     assert handset.wait() == 1
-    handset, (begin, _) = lab.dial("*135#"), dialled(node)
+    handset = lab.dial("*135#")
+    (begin, _) = dialled(node)
     node.send({"type": "abort", "dtid": begin["otid"], "p_abort_cause": 4})
     assert (handset.wait(), lab.dial("*199#").wait(), curl("/v1/dialogues", PAY)["code"]) == (1, 1, "not-registered")
 
@@ -101,7 +108,8 @@ def errors(lab, node):
 def busy(lab, node):
     """While `ussid dial` is in a dialogue, curl and a MAP node on pycrate each push, and are told busy."""
     assert register(NUMBER)
-    handset, (begin, dial) = lab.dial("*135#"), dialled(node)
+    handset = lab.dial("*135#")
+    (begin, dial) = dialled(node)
     assert curl("/v1/dialogues", PAY)["code"] == "busy"
     node.begin(NUMBER, invoke(1, 60, ussd("Pay 5.00?")))
     assert node.receive()["components"][0]["error"] == 72
@@ -122,14 +130,16 @@ def data_off(lab, node):
 @run
 def backend_timeout(lab, node):
     """`ussid dial` dials, and a MAP node on pycrate stays silent past the back-end timer."""
-    handset, _ = lab.dial("*135#"), dialled(node)
+    handset = lab.dial("*135#")
+    _ = dialled(node)
     assert handset.wait() == 1
 
 
 @run
 def user_timeout(lab, node):
     """A MAP node on pycrate prompts, and `ussid dial` stays silent past the user timer."""
-    handset, (begin, _) = lab.dial("*135#", stdin=subprocess.PIPE), dialled(node)
+    handset = lab.dial("*135#", stdin=subprocess.PIPE)
+    (begin, _) = dialled(node)
     node.reply(begin, "continue", invoke(0, 60, ussd("Enter password:")))
     assert (node.receive()["type"], handset.wait()) == ("abort", 1)
 
@@ -137,7 +147,8 @@ def user_timeout(lab, node):
 @run
 def crossing_byes(lab, node):
     """sipp cancels a prompt of a MAP node on pycrate with error-code 1, and its BYE crosses the server's."""
-    sipp, (begin, _) = lab.sipp("crossing.xml", next_hop=NEXT_HOP), dialled(node)
+    sipp = lab.sipp("crossing.xml", next_hop=NEXT_HOP)
+    (begin, _) = dialled(node)
     node.reply(begin, "continue", invoke(0, 60, ussd("Enter password:")))
     assert node.receive()["type"] == "end"
     assert_succeeds(sipp)
@@ -166,7 +177,8 @@ def kamailio(lab, node):
     """Through Kamailio's S-CSCF, by the criteria of `ussid ifc`: `ussid dial` registers and reaches a MAP node on
     pycrate. `ussid handset` takes a push from curl, is refused one with data off, and deregisters."""
     lab.put_scscf_in_front()
-    handset, (begin, dial) = lab.dial("*135#", "4711"), dialled(node)
+    handset = lab.dial("*135#", "4711")
+    (begin, dial) = dialled(node)
     assert begin["components"][0]["param"]["msisdn"] == f"91:{NUMBER[1:]}"
     node.reply(begin, "continue", invoke(0, 60, ussd("Enter password:")))
     answer = node.receive()

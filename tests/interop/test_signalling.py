@@ -33,7 +33,8 @@ def seen(lab, node, display_filter, *names):
 
 
 def test_a_push_of_182_characters_arrives_as_segments(lab, serve):
-    node, handset = serve(), lab.handset("1")
+    node = serve()
+    handset = lab.handset("1")
     node.begin(NUMBER, invoke(1, 60, ussd(LONGEST, alerting_pattern=4, msisdn=f"91:{NUMBER[1:]}")))
     node.reply(node.receive(), "end")
     assert_succeeds(handset)
@@ -42,7 +43,8 @@ def test_a_push_of_182_characters_arrives_as_segments(lab, serve):
 
 
 def test_a_dial_string_of_182_characters_leaves_as_segments(lab, serve):
-    node, code = serve('subscriber = "imsi"\nlearn_imsi = true'), f"*135*{'1' * 176}#"
+    node = serve('subscriber = "imsi"\nlearn_imsi = true')
+    code = f"*135*{'1' * 176}#"
     handset = lab.dial(code)
     query = node.receive()
     (asked,) = query["components"]
@@ -57,7 +59,8 @@ def test_a_dial_string_of_182_characters_leaves_as_segments(lab, serve):
 
 def test_a_refused_context_is_retried_in_phase_1(lab, serve):
     node = serve()
-    handset, begin = lab.dial("*135#", "--imsi", IMSI), node.receive()
+    handset = lab.dial("*135#", "--imsi", IMSI)
+    begin = node.receive()
     refusal = {"pdu": "AARE", "ac": mapcodec.AC_SS_V1, "result": 1, "diagnostic": ["user", 2]}
     node.send({"type": "abort", "dtid": begin["otid"], "dialogue": refusal})
     again = node.receive()
@@ -83,13 +86,15 @@ def test_a_gateway_is_told_to_route_through_us(serve):
 
 def test_a_returned_message_fails_the_dialogue_at_once(lab, serve):
     node = serve()
-    handset, begin = lab.dial("*135#"), node.receive_sccp()
+    handset = lab.dial("*135#")
+    begin = node.receive_sccp()
     node.send_sccp(mapcodec.udts_encode(begin["calling"], begin["called"], begin["data"], 1))
     assert handset.wait(5) == 1
 
 
 def test_management_and_strays_get_their_answers(lab, serve):
-    node, management = serve(), {"pc": 101, "ssn": 1}
+    node = serve()
+    management = {"pc": 101, "ssn": 1}
     node.send_sccp(mapcodec.udt_encode(management, {"pc": 102, "ssn": 1}, bytes([3, 6, 101, 0, 0]), 0, False))
     assert node.receive_sccp()["data"] == bytes([1, 6, 101, 0, 0])
     stray = {"type": "continue", "otid": "0b", "dtid": "0c0c0c0c"}
@@ -110,7 +115,8 @@ def test_management_and_strays_get_their_answers(lab, serve):
 
 def test_udcp_strings_are_ordinary_map_to_pycrate(lab, serve):
     node = serve('service_code = "*138#"', kind="udcp")
-    handset, begin = lab.dial("*135#"), node.receive()
+    handset = lab.dial("*135#")
+    begin = node.receive()
     (request,) = begin["components"]
     string = bytes.fromhex(request["param"]["ussd_hex"])
     assert mapcodec.unpack7(string).startswith("*138") and string.endswith(b"*135#")
@@ -122,7 +128,8 @@ def test_udcp_strings_are_ordinary_map_to_pycrate(lab, serve):
 
 
 def answer(lab, node, *options):
-    handset, begin = lab.dial("*135#", *options), node.receive()
+    handset = lab.dial("*135#", *options)
+    begin = node.receive()
     node.reply(begin, "end", result(begin["components"][0]["id"], 59, ussd("Done")))
     assert (handset.wait(), handset.log) == (0, "Done\n")
 
@@ -174,7 +181,8 @@ def test_ericssons_typed_form_has_typed_addresses(lab):
 
 def test_the_hlr_has_its_own_address_and_may_say_that_a_message_is_waiting(lab, serve):
     node = serve("learn_imsi = true", 'hlr = { global_title = "15550109007", translation_type = 8 }')
-    handset, query = lab.dial("*135#"), node.receive()
+    handset = lab.dial("*135#")
+    query = node.receive()
     # informServiceCentre, with mw-Status.
     inform = invoke(2, 63, {"ber": "300403020240"})
     routing = result(query["components"][0]["id"], 45, {"imsi": IMSI, "node": "91:15550109003"})

@@ -27,7 +27,8 @@ def bind(lab, *credentials, **options):
 def test_two_steps_and_a_push_as_tshark_reads_them(lab):
     capture = lab.capture(ports="port 2775")
     esme = serve(lab, Smpp, "push = true").peer
-    handset, dial = lab.dial("*135#", "1"), esme.receive()
+    handset = lab.dial("*135#", "1")
+    dial = esme.receive()
     assert (dial.service_type, dial.source_addr, dial.destination_addr) == (b"USSD", NUMBER[1:].encode(), b"*135#")
     assert esme.submit(NUMBER, 2, b"Sure?") == 0
     assert esme.receive().short_message == b"1"
@@ -71,7 +72,8 @@ def test_the_vendors_endings_and_codings(lab, op, fields, shown):
 
 
 def test_one_application_cannot_touch_anothers_dialogue_or_push_unless_allowed(lab):
-    bank, shop = serve(lab, Smpp, OTHER).peer, bind(lab, "shop", "other")
+    bank = serve(lab, Smpp, OTHER).peer
+    shop = bind(lab, "shop", "other")
     for credentials in [("bank", "other"), ("nobody", "secret")]:
         with pytest.raises(PDUError, match="Bind Failed"):
             bind(lab, *credentials)
@@ -102,7 +104,8 @@ def test_a_late_reply_neither_reaches_the_next_dialogue_nor_becomes_a_push(lab):
 
 def test_dialogues_spread_over_binds_and_stay_there_within_the_window(lab):
     both = serve(lab, Smpp, "window = 1").peer
-    receiver, transmitter = bind(lab, kind="receiver"), bind(lab, kind="transmitter")
+    receiver = bind(lab, kind="receiver")
+    transmitter = bind(lab, kind="transmitter")
     numbers = [NUMBER, "+15550100002"]
     for number, esme in zip(numbers, (both, receiver), strict=True):
         lab.dial("*135#", "1", "--from", number, stdin=subprocess.PIPE)
@@ -159,7 +162,8 @@ def test_mistyped_codes_divert_nobody_from_osmo_hlr(lab):
 
 
 def test_no_earlier_session_enters_a_dialogue_or_becomes_a_push(lab):
-    app, sessions = serve(lab, Smpp, "push = true"), []
+    app = serve(lab, Smpp, "push = true")
+    sessions = []
     lab.handset()
     for _ in range(3):
         handset = lab.dial("*135#")

@@ -10,7 +10,8 @@ import pytest
 from lab import CORE, HTTP, MENU, assert_succeeds, curl, register
 from peers.process import output_of, wait_until
 
-RATE, DURABLE_WITHIN = 300, 0.2
+RATE = 300
+DURABLE_WITHIN = 0.2
 
 
 def load(lab, seconds):
@@ -74,7 +75,8 @@ def test_kill_9_loses_no_registration_and_no_record_older_than_200_ms(lab, reque
 
 def test_a_postgres_crash_fails_no_dialogue_and_loses_nothing(lab, postgres):
     config = MENU + HTTP + f'[store]\nurl = "{postgres.url}"\n'
-    server, sipp = lab.serve(config, log="info"), load(lab, 7)
+    server = lab.serve(config, log="info")
+    sipp = load(lab, 7)
     with ThreadPoolExecutor() as pool:
         registered = pool.submit(keep_registering, 150)
         time.sleep(1.5)

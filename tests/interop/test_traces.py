@@ -16,8 +16,13 @@ from peers.node import invoke, result, ussd
 from peers.process import output_of
 
 ROOT = Path(__file__).parents[2]
-IMSI, MSISDN, VLR, HLR = "639021357924680", "254722864209", "254733975310", "254711468024"
-SHORT, OTHER_IMSI, OTHER_MSISDN = "86421", "639027531864297", "254700192837"
+IMSI = "639021357924680"
+MSISDN = "254722864209"
+VLR = "254733975310"
+HLR = "254711468024"
+SHORT = "86421"
+OTHER_IMSI = "639027531864297"
+OTHER_MSISDN = "254700192837"
 # The end of each identity, which its national and E.214 forms have too.
 SECRETS = [SHORT] + [digits[-7:] for digits in (IMSI, MSISDN, VLR, HLR, OTHER_IMSI, OTHER_MSISDN)]
 FROM_VLR = {"gt": VLR, "ssn": 7}

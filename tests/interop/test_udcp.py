@@ -6,7 +6,10 @@ from lab import MAP, NUMBER, assert_succeeds
 from peers import wireshark
 from peers.node import invoke, result
 
-DATA, MORE, RECEIVE_READY, RELEASE = 0x00, 0x04, 0x40, 0x83
+DATA = 0x00
+MORE = 0x04
+RECEIVE_READY = 0x40
+RELEASE = 0x83
 ABSENT_SUBSCRIBER = 27
 UDCP = MAP.replace('kind = "map"', 'kind = "udcp"\nservice_code = "*138#"')
 
@@ -66,10 +69,12 @@ def test_a_notification_of_the_1998_edition_is_acknowledged_only_if_it_is_delive
 
 
 def test_a_restarted_server_does_not_repeat_its_ports(lab):
-    ports, node = set(), lab.node()
+    ports = set()
+    node = lab.node()
     for _ in range(3):
         server = lab.serve(UDCP).await_log("link is active")
-        handset, begin = lab.dial("*777#"), node.receive()
+        handset = lab.dial("*777#")
+        begin = node.receive()
         ports.add(source_port(begin))
         node.reply(begin, "end", result(1, 59, string(RELEASE, b"Bye", source_port(begin))))
         assert_succeeds(handset)

@@ -65,7 +65,8 @@ class Http(Application):
 
 
 class AfricasTalking(Http):
-    dialect, more = "africastalking", f'events_url = "http://{WEB}:3000/ended"\n'
+    dialect = "africastalking"
+    more = f'events_url = "http://{WEB}:3000/ended"\n'
 
     def read(self, body):
         self.form = dict(parse_qsl(body, keep_blank_values=True))
@@ -150,7 +151,8 @@ class Gsup(Application):
     ready = "the GSUP connection is up"
 
     def start(self):
-        self.hlr, self.peer = hlr.start(self.lab, NUMBER), hlr.Euse()
+        self.hlr = hlr.start(self.lab, NUMBER)
+        self.peer = hlr.Euse()
 
     def stop(self):
         self.peer.close()
@@ -175,7 +177,8 @@ class Gsup(Application):
 
 
 class Map(Application):
-    config, ready = MAP, "link is active"
+    config = MAP
+    ready = "link is active"
 
     def start(self):
         self.peer = Node(NODE)

@@ -6,7 +6,7 @@ import smpplib.client
 import smpplib.smpp
 from smpplib.command import DataSM, DeliverSM, Param
 
-from .process import PATIENCE
+from .process import TIMEOUT
 
 DeliverSM.params["ussd_service_op"] = Param(type=int, size=1)
 DataSM.params["ussd_service_op"] = Param(type=int, size=1)
@@ -15,7 +15,7 @@ DataSM.params_order += ("ussd_service_op",)
 
 class Esme:
     def __init__(self, host, system_id="bank", password="secret", kind="transceiver", **options):
-        self.client = smpplib.client.Client(host, 2775, timeout=PATIENCE, allow_unknown_opt_params=False, **options)
+        self.client = smpplib.client.Client(host, 2775, timeout=TIMEOUT, allow_unknown_opt_params=False, **options)
         self.client.connect()
         self.deliveries = []
         try:

@@ -5,9 +5,10 @@ import sqlite3
 import struct
 
 from . import mapcodec
-from .process import PATIENCE, output_of, wait_until
+from .process import TIMEOUT, output_of, wait_until
 
-HLR, IMSI = "127.0.0.67", "001010123456789"
+HLR = "127.0.0.67"
+IMSI = "001010123456789"
 CONFIG = f"""log stderr
  logging level set-all info
 line vty
@@ -41,7 +42,7 @@ class Euse:
             return self.socket.connect_ex((HLR, 4222)) == 0 or self.socket.close()
 
         wait_until(connect, "osmo-hlr")
-        self.socket.settimeout(PATIENCE)
+        self.socket.settimeout(TIMEOUT)
         self.stream = self.socket.makefile("rb")
         self._read()
         items = [(0, b"EUSE-menu\0"), (1, b"EUSE-menu\0"), (8, b"0/0/0\0")]
@@ -57,9 +58,11 @@ class Euse:
 
     def receive(self):
         """The next component. Replies go to its session."""
-        elements, self.last = self._read()[3:], {}
+        elements = self._read()[3:]
+        self.last = {}
         while elements:
-            self.last[elements[0]], elements = elements[2 : 2 + elements[1]], elements[2 + elements[1] :]
+            self.last[elements[0]] = elements[2 : 2 + elements[1]]
+            elements = elements[2 + elements[1] :]
         if not (component := self.last.get(0x35)):
             return {"cause": self.last[2]}
         wrapped = bytes([0x64, 0x81, len(component) + 6, 0x49, 1, 1, 0x6C, 0x81, len(component)]) + component

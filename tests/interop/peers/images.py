@@ -7,7 +7,8 @@ from pathlib import Path
 
 from .process import output_of
 
-BASE, RUST = "ussid-test-base", "ussid-test-rust"
+BASE = "ussid-test-base"
+RUST = "ussid-test-rust"
 LAB_PACKAGES = "kamailio kamailio-ims-modules kamailio-presence-modules postgresql python3-minimal"
 SLOW = 900
 
@@ -25,7 +26,8 @@ def make_base():
     if exists(BASE):
         return
     with tempfile.TemporaryDirectory() as folder:
-        root, archive = Path(folder, "root"), Path(folder, "root.tar")
+        root = Path(folder, "root")
+        archive = Path(folder, "root.tar")
         packages = f"--include={LAB_PACKAGES.replace(' ', ',')}"
         output_of("debootstrap", "--variant=minbase", packages, "bookworm", root, timeout=SLOW)
         output_of("tar", "-C", root, "--exclude=*.deb", "-cf", archive, ".")

@@ -5,7 +5,7 @@ import socket
 from dataclasses import dataclass
 from urllib.parse import parse_qs, urlencode, urlsplit
 
-from .process import PATIENCE, wait_until
+from .process import TIMEOUT, wait_until
 from .web import Exchange, Web
 
 KANNEL = "127.0.0.74"
@@ -129,7 +129,7 @@ class Kannel:
 
     def push(self, number, op, text, code="*135#"):
         query = {"username": "app", "password": "secret", "from": code, "to": number, "text": text}
-        connection = http.client.HTTPConnection(KANNEL, SENDSMS_PORT, timeout=PATIENCE)
+        connection = http.client.HTTPConnection(KANNEL, SENDSMS_PORT, timeout=TIMEOUT)
         connection.request("GET", "/cgi-bin/sendsms?" + urlencode({**query, "meta-data": meta_data(op)}))
         status = connection.getresponse().status
         connection.close()

@@ -7,7 +7,7 @@ import struct
 import threading
 
 from . import mapcodec
-from .process import PATIENCE, wait_until
+from .process import TIMEOUT, wait_until
 from .stp import port_of, routing_context_of
 
 ADDRESS = {"gt": "15550109002", "ssn": 147}
@@ -33,7 +33,8 @@ def result(number, operation, param):
 class Node:
     """Listens for M3UA over TCP. `wire` keeps every message, in both directions."""
 
-    routing_context, point_code = 10, 102
+    routing_context = 10
+    point_code = 102
 
     def __init__(self, host):
         self.listener = socket.create_server((host, 2905))
@@ -74,7 +75,7 @@ class Node:
         """The next SCCP message, reassembled, with the layer below it under `m3ua`."""
         data = b""
         while True:
-            m3ua = self.inbox.get(timeout=PATIENCE)
+            m3ua = self.inbox.get(timeout=TIMEOUT)
             sccp = mapcodec.udt_decode(m3ua["data"])
             data += sccp["data"]
             if not sccp["remaining"]:
@@ -142,7 +143,8 @@ class SctpNode(CallingNode):
     """An ASP on kernel SCTP. Its routing context and its port follow from its point code."""
 
     def __init__(self, host, peer, point_code=102):
-        self.point_code, self.routing_context = point_code, routing_context_of(point_code)
+        self.point_code = point_code
+        self.routing_context = routing_context_of(point_code)
         connection = socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_SCTP)
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         connection.bind((host, port_of(point_code)))

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from .process import output_of
 
-HOST, PORT = "127.0.0.65", 5439
+HOST = "127.0.0.65"
+PORT = 5439
 
 
 class Postgres:

@@ -7,10 +7,10 @@ import time
 from collections import Counter
 from pathlib import Path
 
-PATIENCE = 20
+TIMEOUT = 20
 
 
-def wait_until(condition, what, seconds=PATIENCE):
+def wait_until(condition, what, seconds=TIMEOUT):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, f"timed out waiting for {what() if callable(what) else what}"
@@ -30,7 +30,8 @@ def stat_of(folder):
         head, rest = (folder / "stat").read_text().rsplit(")", 1)
     except OSError:
         return None
-    (pid, name), fields = head.split(" (", 1), rest.split()
+    (pid, name) = head.split(" (", 1)
+    fields = rest.split()
     return int(pid), name, int(fields[1]), (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
@@ -64,7 +65,7 @@ class Process:
             threads[name] += seconds
         return threads
 
-    def wait(self, seconds=PATIENCE):
+    def wait(self, seconds=TIMEOUT):
         return self.popen.wait(seconds)
 
     def stop(self):

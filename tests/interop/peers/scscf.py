@@ -7,7 +7,8 @@ from pathlib import Path
 from .process import output_of
 
 FILES = Path(__file__).parents[3] / "deploy" / "lab"
-SCSCF, HSS = "127.0.0.65", "127.0.0.66"
+SCSCF = "127.0.0.65"
+HSS = "127.0.0.66"
 
 
 def start(lab, ussid):

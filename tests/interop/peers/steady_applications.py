@@ -8,7 +8,10 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from peers.esme import Esme
 
-DIAL, ANSWER, PROMPT, FINAL = 1, 18, 2, 17
+DIAL = 1
+ANSWER = 18
+PROMPT = 2
+FINAL = 17
 
 
 class Json(BaseHTTPRequestHandler):

@@ -7,7 +7,8 @@ from flask import Flask, request
 from ussdflow import CacheManager, IngressData, USSDService
 from ussdflow.utils import ActionRegistry
 
-app, actions = Flask(__name__), ActionRegistry()
+app = Flask(__name__)
+actions = ActionRegistry()
 
 
 @actions.handler

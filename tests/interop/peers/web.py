@@ -6,7 +6,7 @@ import socket
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from .process import PATIENCE
+from .process import TIMEOUT
 
 
 class Exchange(BaseHTTPRequestHandler):
@@ -14,11 +14,12 @@ class Exchange(BaseHTTPRequestHandler):
 
     def do_POST(self):
         self.body = self.rfile.read(int(self.headers["Content-Length"])).decode()
-        self.replies, self.server.connections = queue.Queue(), [*self.server.connections, self.connection]
+        self.replies = queue.Queue()
+        self.server.connections = [*self.server.connections, self.connection]
         request = Request(self.path, self.headers, self.body, self.client_address, self.replies)
         self.server.requests.put(request)
         with contextlib.suppress(queue.Empty, OSError):
-            status, headers, body = self.replies.get(timeout=PATIENCE)
+            status, headers, body = self.replies.get(timeout=TIMEOUT)
             self.send_response(status)
             for name, value in [*headers.items(), ("Content-Length", len(body))]:
                 self.send_header(name, value)
@@ -31,7 +32,11 @@ class Exchange(BaseHTTPRequestHandler):
 
 class Request:
     def __init__(self, path, headers, body, client, replies):
-        self.path, self.headers, self.body, self.client, self.replies = path, headers, body, client, replies
+        self.path = path
+        self.headers = headers
+        self.body = body
+        self.client = client
+        self.replies = replies
 
     def reply(self, body="", status=200, **headers):
         named = {name.replace("_", "-"): value for name, value in headers.items()}
@@ -42,13 +47,14 @@ class Web(ThreadingHTTPServer):
     def __init__(self, host, port=3000, tls=None):
         super().__init__((host, port), Exchange)
         self.url = f"{'https' if tls else 'http'}://{host}:{port}"
-        self.requests, self.connections = queue.Queue(), []
+        self.requests = queue.Queue()
+        self.connections = []
         if tls:
             self.socket = tls.wrap_socket(self.socket, server_side=True)
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
 
     def next(self):
-        return self.requests.get(timeout=PATIENCE)
+        return self.requests.get(timeout=TIMEOUT)
 
     def close(self):
         self.shutdown()

@@ -38,7 +38,8 @@ class SipCapture:
     """Port 5060 of one loopback address, or other ports of it and of the node."""
 
     def __init__(self, start, folder, host, ports="port 5060", interface=("-i", "lo")):
-        self.path, self.host = folder / "sip.pcapng", host
+        self.path = folder / "sip.pcapng"
+        self.host = host
         only = f"(host {host} and ({ports} or udp port 9)) or (net 127.0.0.60/30 and tcp port 2905 and {ports})"
         self.process = start("tshark", "-f", only, *interface, "-w", self.path, "-P", "-l")
         self._mark(1)
