@@ -1,4 +1,4 @@
-# A lab, with no authentication of handsets: see docs/deployment.md.
+# Runs ussid in a lab that does not authenticate handsets. See docs/deployment.md. To start the lab and dial a code:
 #   docker compose up --build -d
 #   docker compose run --rm handset dial '*135#' 1
 
@@ -59,7 +59,7 @@ services:
     networks: { ims: { ipv4_address: 172.30.135.14 } }
     healthcheck:
       <<: *often
-      # Port 2905 is listening.
+      # Checks that the node is listening on port 2905 (hex 0B59).
       test: grep -q ':0B59 00000000:0000 0A' /proc/net/tcp
 
   ussid:
@@ -87,7 +87,7 @@ services:
       ussid2: { condition: service_healthy }
     healthcheck:
       <<: *often
-      # Port 5060 is bound.
+      # Checks that the balancer has bound port 5060 (hex 13C4).
       test: grep -q ':13C4 ' /proc/net/udp
 
   hss:
@@ -99,7 +99,7 @@ services:
       ussid: { condition: service_healthy }
     healthcheck:
       <<: *often
-      # Port 3868 is listening.
+      # Checks that the HSS is listening on port 3868 (hex 0F1C).
       test: grep -q ':0F1C 00000000:0000 0A' /proc/net/tcp
 
   scscf:
@@ -111,7 +111,7 @@ services:
       balancer: { condition: service_healthy }
     healthcheck:
       <<: *often
-      # It is connected to port 3868.
+      # Checks that the S-CSCF is connected to the HSS's port 3868 (hex 0F1C).
       test: grep -q ':0F1C 01' /proc/net/tcp
 
   handset:

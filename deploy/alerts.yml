@@ -1,4 +1,4 @@
-# Prometheus alert rules, for a scrape job named ussid.
+# Prometheus alert rules for ussid. They assume that the scrape job is named ussid.
 groups:
   - name: ussid
     rules:
@@ -38,7 +38,7 @@ groups:
         for: 10m
         labels: { severity: warning }
         annotations: { summary: "The back end {{ $labels.backend }} is slow" }
-      # With traffic_mode = "override", standby links are inactive: alert on max by (instance) there.
+      # With traffic_mode = "override", standby links are inactive. In that mode, alert on max by (instance).
       - alert: UssidLinkDown
         expr: ussid_link_up == 0
         for: 1m

@@ -1,4 +1,7 @@
-"""A USSD application in ussid's JSON dialect: python3 app.py PORT, with the back end's secret in USSID_SECRET."""
+"""An example USSD application in ussid's JSON dialect. It asks for the subscriber's name and then greets them.
+
+Run it as `python3 app.py PORT`, with the back end's secret in USSID_SECRET.
+"""
 
 import hmac
 import json
@@ -9,6 +12,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 
 class App(BaseHTTPRequestHandler):
+    """Checks the signature of each request from ussid, and replies with the next screen."""
+
     def do_POST(self) -> None:
         body = self.rfile.read(int(self.headers["Content-Length"]))
         sent, _, signature = self.headers.get("Ussid-Signature", "").removeprefix("t=").partition(",v1=")

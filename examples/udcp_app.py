@@ -1,4 +1,7 @@
-"""An application behind a UDCP node: python3 udcp_app.py PORT. A reply that ends in the byte 04 is final."""
+"""An example UDP application behind a UDCP node. It asks for the subscriber's name and then greets them.
+
+Run it as `python3 udcp_app.py PORT`. A reply that ends in the byte 04 is the final text of the dialogue.
+"""
 
 import socket
 import sys

@@ -1,4 +1,4 @@
-"""Plants one fault at a time in a copy of the source, and checks that the simulation names it."""
+"""Plants one fault at a time in a copy of the source, and checks that the simulation detects and names the fault."""
 
 import os
 import re
@@ -9,7 +9,8 @@ import tempfile
 from pathlib import Path
 
 PROJECT = Path(__file__).parents[1]
-# What is wrong, the file, its right and its wrong text, and the words that the simulation must fail with.
+# Each fault has a description, a file, the correct text, the faulty text that replaces it, and a pattern that the
+# simulation's failure must match.
 FAULTS = [
     (
         "no BYE after the user timer",
@@ -87,12 +88,13 @@ FAULTS = [
 
 
 def verdict(copy, path, right, wrong, words):
+    """Plants one fault, runs the simulation and restores the file. Returns a report of whether the fault was caught."""
     file = copy / "src" / path
     source = file.read_text()
     if source.count(right) != 1:
         return f"NOT PLANTED: {path} has changed"
     file.write_text(source.replace(right, wrong))
-    # Apart from the project's own build, or its next `cargo test` would reuse a binary with a fault in it.
+    # Use a separate target folder. Otherwise the project's next `cargo test` would reuse a binary with a fault in it.
     target = Path(os.environ.get("CARGO_TARGET_DIR", PROJECT / "target")).resolve() / "planted"
     command = ["cargo", "test", "--target-dir", target, "--lib", "chaos::every"]
     output = subprocess.run(command, cwd=copy, capture_output=True, text=True).stdout
@@ -102,6 +104,7 @@ def verdict(copy, path, right, wrong, words):
 
 
 def main():
+    """Tries every fault. Returns True, which becomes exit status 1, if any fault was not caught."""
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / "ussid"
         shutil.copytree(PROJECT, copy, ignore=shutil.ignore_patterns("target", "corpus", ".*"))

@@ -1,4 +1,4 @@
-# The lab's S-CSCF, HSS stand-in and database, all from Debian 12's packages.
+# Builds the image for the lab's S-CSCF, balancer, stand-in HSS and database, from Debian 12's packages.
 ARG BASE_IMAGE=debian:bookworm-slim
 FROM ${BASE_IMAGE}
 ARG PACKAGES="kamailio kamailio-ims-modules kamailio-presence-modules postgresql python3-minimal"

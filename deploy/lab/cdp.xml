@@ -1,5 +1,6 @@
 <?xml version="1.0"?>
-<!-- The S-CSCF's end of Cx. It only dials out, and the HSS's name is an address so that no DNS is needed. -->
+<!-- Configures the S-CSCF's end of the Cx interface. The S-CSCF only makes outgoing connections.
+     The HSS is named by its IP address, so that no DNS is needed. -->
 <DiameterPeer FQDN="scscf.ims.example.org" Realm="ims.example.org" Vendor_Id="10415" Product_Name="lab-scscf"
   AcceptUnknownPeers="0" DropUnknownOnDisconnect="1" Tc="3" Workers="1" QueueLength="16"
   ConnectTimeout="2" TransactionTimeout="3" SessionsHashSize="16">

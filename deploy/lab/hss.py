@@ -1,4 +1,4 @@
-"""Stands in for an HSS on Cx: everyone is a subscriber, and gets the filter criteria in one file.
+"""A stand-in for an HSS on the Cx interface. It accepts every user, and gives each the filter criteria in IFC_FILE.
 
 Usage: hss.py ADDRESS IFC_FILE
 """
@@ -18,11 +18,13 @@ USER_NAME = 1
 PUBLIC_IDENTITY = 601
 USER_DATA = 606
 ASSIGNMENT_TYPE = 614
-# TS 29.229 6.3.15: registration, re-registration, and a call for someone unregistered.
+# The assignment types whose answer carries the user's profile: registration, re-registration, and a call for an
+# unregistered user (TS 29.229 6.3.15).
 NEEDS_PROFILE = {1, 2, 3}
 
 
 def avp(code: int, value: int | bytes, vendor: int = 0) -> bytes:
+    """Encodes a Diameter AVP with the mandatory flag set. An integer value is encoded in 32 bits."""
     data = struct.pack("!I", value) if isinstance(value, int) else value
     flags, vendor_field = (0xC0, struct.pack("!I", vendor)) if vendor else (0x40, b"")
     length = 8 + len(vendor_field) + len(data)
@@ -30,6 +32,7 @@ def avp(code: int, value: int | bytes, vendor: int = 0) -> bytes:
 
 
 def read_avps(data: bytes) -> dict[int, bytes]:
+    """Decodes a sequence of AVPs into a dict from each AVP's code to its data."""
     found = {}
     while len(data) >= 8:
         code, word = struct.unpack("!II", data[:8])
@@ -40,7 +43,10 @@ def read_avps(data: bytes) -> dict[int, bytes]:
 
 
 def profile(identity: str, criteria: str) -> bytes:
-    """A user whose name is a number, with or without +, also has it as a tel: identity."""
+    """Returns the XML user profile for `identity`, with the given filter criteria.
+
+    If the user part of the identity is a number, with or without +, the profile also has that number as a tel: URI.
+    """
     names = [identity, *(f"tel:{number}" for number in re.findall(r"^sip:(\+?\d{3,13}|\+\d+)@", identity))]
     escaped = [name.replace("&", "&amp;").replace("<", "&lt;") for name in names]
     public = "".join(
@@ -54,6 +60,7 @@ def profile(identity: str, criteria: str) -> bytes:
 
 
 def answer(command: int, request: dict[int, bytes], address: str, ifc_file: str) -> bytes:
+    """Returns the AVPs of the answer to a request. Every request succeeds."""
     success = avp(268, 2001) + avp(264, address.encode()) + avp(296, b"ims.example.org")
     application = avp(260, avp(266, THREE_GPP) + avp(258, CX))
     if command == CAPABILITIES:
@@ -72,6 +79,7 @@ def answer(command: int, request: dict[int, bytes], address: str, ifc_file: str)
 
 
 def serve(connection: socket.socket, address: str, ifc_file: str) -> None:
+    """Answers the Diameter requests on one connection until the peer closes it."""
     with connection, connection.makefile("rb") as stream:
         while len(header := stream.read(20)) == 20:
             request = read_avps(stream.read(max(int.from_bytes(header[1:4], "big") - 20, 0)))

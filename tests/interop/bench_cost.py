@@ -1,4 +1,7 @@
-"""CPU and delay for a dialogue, beside Kamailio under the same load. docs/performance.md has the method."""
+"""Measures the CPU time and the delay of a dialogue, for ussid and for Kamailio under the same load.
+
+docs/performance.md describes the method.
+"""
 
 import os
 import re
@@ -17,15 +20,16 @@ RATE = int(os.environ.get("RATE", "3000"))
 ROUNDS = int(os.environ.get("ROUNDS", "3"))
 WARM_UP = 6
 SECONDS = 10
-# Kamailio frees a transaction 5 s after it ends.
+# The seconds to wait after a load, because Kamailio frees a transaction 5 s after the transaction ends.
 DRAIN = 5.5
 SCRIPT = Path(__file__).parent / "kamailio" / "as.cfg"
-# Other builds of ussid, which serve the menu in the same rounds so that they can be compared with this build.
+# The paths of other ussid builds. They serve the menu in the same rounds, so they can be compared with this build.
 OTHER_BUILDS = os.environ.get("OTHER_BUILDS", "").split()
 OVER_MAP = MAP + LOGIN_AND_CREDIT[LOGIN_AND_CREDIT.index("[backend") :] + '[node]\nmenu = "login"\n'
 
 
 def start(lab, server):
+    """Starts the server to measure and returns its process. `server` is "menu", "MAP", "Kamailio" or a build's path."""
     lab.limits.clear()
     if server == "Kamailio":
         tuning = ["-m", 1024, "-M", 16, "-x", "tlsf", "-X", "tlsf", "-n", 1]
@@ -43,6 +47,7 @@ def start(lab, server):
 
 
 def dial(lab, flow, seconds):
+    """Runs `flow` at RATE for `seconds`, asserts that every dialogue completes, and returns the number of dialogues."""
     calls = RATE * seconds
     assert load.finish(sipp_bench.start(lab, flow, RATE, calls)) == (calls, 0)
     time.sleep(DRAIN)
@@ -50,6 +55,7 @@ def dial(lab, flow, seconds):
 
 
 def microseconds_a_dialogue(folder, server, flow):
+    """Starts and warms up a server, and returns the CPU time that it then uses per dialogue, in microseconds."""
     folder.mkdir()
     with Lab(folder) as lab:
         process = start(lab, server)
@@ -76,7 +82,7 @@ def test_cpu(tmp_path, flow, servers):
 
 
 def delays(capture):
-    """In milliseconds, from each request to the server to each message that it leads to."""
+    """Yields a delay for each message that the server sends, in milliseconds since the request that caused it."""
     data = capture.read_bytes()
     at = 24
     asked = {}

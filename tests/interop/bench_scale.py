@@ -1,4 +1,7 @@
-"""A million open dialogues, a million registrations, the share of each thread under heavy load, and overload."""
+"""Measures ussid with a million open dialogues, with a million registrations, under heavy load and in overload.
+
+The heavy-load benchmark reports each thread's share of the CPU time.
+"""
 
 import json
 import os
@@ -20,22 +23,28 @@ CONFIG = LOGIN_AND_CREDIT + "max_dialogues = 1_000_000\n" + ROOMY + HTTP
 
 
 def serve(lab):
+    """Starts the server with no memory cap, and with limits that allow a million dialogues."""
     lab.limits.clear()
     return lab.serve(CONFIG, log="info")
 
 
 def start_load(lab, rate, seconds, think):
+    """Starts `ussid load` at `rate` dialogues a second. Each subscriber waits `think` seconds before answering."""
     pace = ["--rate", rate, "--duration", f"{seconds}s", "--think", f"{think}s"]
     return lab.start(USSID, "load", "*136#", "4711", *lab.line, *pace, "--expect", "4711 accepted", "--json")
 
 
 def result_of(load, seconds):
+    """Waits for `ussid load` to exit, and returns its JSON report."""
     load.wait(seconds + 60)
     return json.loads(next(line for line in load.log.splitlines() if line.startswith("{")))
 
 
 def wave(lab, server, count):
-    """Opens them all before it answers the first. Returns the CPU for each, and the memory with all open."""
+    """Opens `count` dialogues before answering any of them, and then completes them all.
+
+    Returns the CPU microseconds per dialogue, and the resident bytes while all the dialogues were open.
+    """
     seconds = count // RATE
     before = server.cpu_seconds()
     load = start_load(lab, RATE, seconds, think=seconds + 3)
@@ -43,9 +52,9 @@ def wave(lab, server, count):
     held = curl("/v1/status")["open"]
     resident = server.resident()
     result = result_of(load, seconds)
-    # One that is refused was never open, and is reported.
+    # A refused dialogue was never open, so it is in none of these counts. Refusals are printed below.
     assert held == result["completed"] == result["most_open"] > 0.99 * count, result
-    # Finished transactions are kept for 32 s, and forgetting them is part of the cost.
+    # Finished transactions are kept for 32 s, and freeing them is part of the cost.
     time.sleep(33)
     assert curl("/v1/status")["open"] == 0
     micros = (server.cpu_seconds() - before) / held * 1e6
@@ -75,7 +84,7 @@ def test_threads_under_heavy_load(lab):
 
 
 def test_overload(lab):
-    # The generator keeps each refused transaction for 32 s, which at this rate is past the usual cap.
+    # `ussid load` keeps each refused transaction for 32 s, which at this rate exceeds the usual memory cap.
     lab.limits.clear()
     server = lab.serve(LOGIN_AND_CREDIT + "[limits]\nrate = 1000", log="info")
     resident = []
@@ -90,7 +99,7 @@ def test_overload(lab):
 
 
 def stored_contact(user, now):
-    """A row of the registrations table, for a subscriber with four names."""
+    """Returns a row of the registrations table, for a subscriber who has four identities."""
     imsi = f"00101{user:010}"
     identity = f"sip:{imsi}@ims.mnc001.mcc001.3gppnetwork.org"
     names = f"sip:+1555{user:07}@ims.example.org tel:+1555{user:07} {identity} imsi:{imsi}"

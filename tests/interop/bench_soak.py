@@ -1,4 +1,4 @@
-"""Mixed back ends for a quarter of an hour, between two network namespaces that lose 2% of their packets."""
+"""Runs load on several kinds of back end for 15 minutes, between two network namespaces that lose 2% of packets."""
 
 import json
 import os
@@ -36,7 +36,8 @@ menu = "login"
 udcp = [{{ service_code = "*138#", external_node = "127.0.0.1:9200", final_mark = true }}]
 """
 ROUTES = {"*100#": "map", "*138#": "udcp", "*140#": "http", "*141#": "smpp"}
-# Code, transport, dialogues a second and subscribers. The node has a relay for each of UDCP's.
+# Each load has a code, a transport, a rate in dialogues a second and a number of subscribers.
+# The UDCP load has few subscribers, because the node keeps a relay for each of them.
 LOADS = [
     ("*136#", "udp", 150, 100_000),
     ("*136#", "tcp", 20, 100_000),
@@ -48,7 +49,10 @@ LOADS = [
 
 
 def make_hosts(lab):
-    """The words that run a command on the server's host, and on the peers'."""
+    """Creates two network namespaces that are joined by a lossy link.
+
+    Returns two command prefixes. The first runs a command in the server's namespace, and the second in the peers'.
+    """
     names = [f"ussid-{side}-{os.getpid()}" for side in ("server", "peers")]
     for name in names:
         output_of("ip", "netns", "add", name)
@@ -117,5 +121,5 @@ def test_memory_is_flat_and_nothing_is_left_open(lab):
     assert [backend["open"] for backend in status["backends"]] == [0] * len(status["backends"])
     assert len(lab.records()) == sum(status["outcomes"].values()) == dialled + pushes.total()
     assert completed > 0.999 * dialled
-    # SQLite's cache fills in the first two.
+    # The first two fifths of the run are not compared, because SQLite's cache is still filling then.
     assert fifths[4] < 1.05 * fifths[2]

@@ -1,3 +1,5 @@
+"""Defines the pytest fixtures that all the interoperability tests share."""
+
 import pytest
 
 pytest.register_assert_rewrite("lab", "peers")

@@ -1,4 +1,4 @@
-"""ussid, osmo-stp and the pycrate node on kernel SCTP. test_sctp.py runs this inside the guest."""
+"""Tests ussid with osmo-stp and the pycrate node on kernel SCTP. test_sctp.py runs this file inside the guest."""
 
 import signal
 import struct
@@ -39,14 +39,14 @@ global_title = "15550109001"
 
 @pytest.fixture(autouse=True)
 def impatient_peers():
-    """With the kernel's defaults the STP would take minutes to notice a silent association."""
+    """Shortens the kernel's SCTP timers. With the defaults, the STP would take minutes to notice a silent peer."""
     settings = {"rto_min": 200, "rto_initial": 300, "rto_max": 500, "hb_interval": 500, "association_max_retrans": 5}
     for name, value in {**settings, "path_max_retrans": 2}.items():
         Path("/proc/sys/net/sctp", name).write_text(str(value))
 
 
 def cut(lab, address):
-    """Packets to the address vanish, as when a cable is pulled."""
+    """Drops all packets to `address`, as if its cable were pulled, until `lab` is closed."""
     route = ["blackhole", f"{address}/32", "table", "255"]
     output_of(guest.BUSYBOX, "ip", "route", "add", *route)
     lab.callback(output_of, guest.BUSYBOX, "ip", "route", "del", *route)
@@ -54,16 +54,19 @@ def cut(lab, address):
 
 @pytest.fixture(autouse=True)
 def capture(lab):
+    """Captures each test's SCTP traffic in sctp.pcapng, which test_sctp.py checks afterwards."""
     lab.start("dumpcap", "-i", "lo", "-f", "sctp", "-w", "sctp.pcapng").await_log("File:")
 
 
 def attach(lab, point_code=102, peer=stp.ADDRESSES[0]):
+    """Connects a node to `peer`, which is the STP by default, and returns the node."""
     node = SctpNode(NODE, peer, point_code)
     lab.callback(node.close)
     return node
 
 
 def link_to_stp(hosts, far_end, heartbeat):
+    """Returns the TOML table for a link from the local addresses `hosts` to the STP."""
     return (
         f'[[ss7.link]]\naddress = "sctp://{",".join(stp.ADDRESSES)}:2905"\nheartbeat = "{heartbeat}"\n'
         f'local_address = "{",".join(hosts)}:2906"\nremote_point_code = {far_end}\nrouting_context = 10\n'
@@ -71,6 +74,7 @@ def link_to_stp(hosts, far_end, heartbeat):
 
 
 def connect(lab, associations, mode, heartbeat):
+    """Starts the STP, a node, and a server with one link for each association. Returns the server and the node."""
     stp.start(lab, associations, mode, NODE)
     node = attach(lab)
     links = "".join(link_to_stp(hosts, 102, heartbeat) for hosts in associations)
@@ -79,6 +83,7 @@ def connect(lab, associations, mode, heartbeat):
 
 
 def dial(lab, node, meanwhile=lambda: None):
+    """Runs a user-initiated dialogue with one prompt. Calls `meanwhile` once the node has received the dial string."""
     handset = lab.dial("*135#", "4711")
     begin = node.receive()
     assert begin["components"][0]["param"]["text"] == "*135#"
@@ -92,6 +97,7 @@ def dial(lab, node, meanwhile=lambda: None):
 
 
 def push(lab, node):
+    """Runs a network-initiated dialogue, in which the node sends a prompt of 182 characters."""
     handset = lab.handset("1")
     text = "Pay? " + "x" * 177
     node.begin(NUMBER, invoke(1, 60, ussd(text)))
@@ -151,7 +157,7 @@ def test_dialogues_move_when_a_node_dies_behind_the_stp_and_return_with_it(lab):
 
 @pytest.mark.parametrize("role", ["sg", "asp"])
 def test_the_stp_connects_to_us(lab, role):
-    """As a signalling gateway it waits for our ASPUP, and as an ASP it sends its own."""
+    """As a signalling gateway, the STP waits for ussid's ASPUP. As an ASP, the STP sends its own ASPUP."""
     server = lab.serve(f"{ONE_NODE}dscp = 26\n{LINK_FROM_STP}")
     stp.start(lab, [OURS[:1]], "override", NODE, calls_as=role)
     node = attach(lab)
@@ -165,7 +171,7 @@ def test_no_part_of_a_message_too_long_for_us_is_taken_for_a_message(lab):
     lab.serve(f"{ONE_NODE}[[ss7.link]]\n{link}")
     node = attach(lab, peer=OURS[0])
     beat = mapcodec.m3ua_encode(3, 3, [(9, b"tail")])
-    # Whatever power of two our buffer holds, a whole BEAT follows it.
+    # Each message hides a whole BEAT after a power of two of octets, so one BEAT starts where ussid's buffer ends.
     for size in [2**power for power in range(12, 17)]:
         head = struct.pack(">BxBBIHH", 1, 1, 1, size + len(beat), 0x210, 0)
         node.send_m3ua(head.ljust(size, b"\0") + beat)
@@ -174,12 +180,12 @@ def test_no_part_of_a_message_too_long_for_us_is_taken_for_a_message(lab):
 
 
 def test_the_link_comes_up_again_after_the_stp_restarts_without_a_word(lab):
-    # A heartbeat or a retransmission of ours would be answered with ABORT while the STP is gone.
+    # Delay heartbeats, because a heartbeat or a retransmission from ussid would get an ABORT while the STP is down.
     Path("/proc/sys/net/sctp/hb_interval").write_text("60000")
     server = lab.serve(f"{ONE_NODE}dscp = 26\n{LINK_FROM_STP}")
     first = stp.start(lab, [OURS[:1]], "override", NODE, calls_as="sg")
     server.await_log("link is active")
-    # If the STP dies with data unread, its kernel sends a single ABORT, which is lost here.
+    # If the STP dies with unread data, its kernel sends a single ABORT. The outage below drops that ABORT.
     first.popen.send_signal(signal.SIGSTOP)
     lab.dial("*135#", "--timeout", "1s").wait()
     time.sleep(0.5)

@@ -1,4 +1,4 @@
-"""One test's processes and addresses."""
+"""The addresses and configurations that the tests share, and `Lab`, which runs the processes of one test."""
 
 import json
 import os
@@ -47,7 +47,7 @@ kind = "menu"
 start = "credit"
 screen.credit.text = "Your credit is 175.50"
 """
-# What kamailio/as.cfg serves.
+# This configuration makes ussid serve the same two menus as kamailio/as.cfg.
 LOGIN_AND_CREDIT = """
 [[route]]
 code = "*135#"
@@ -82,6 +82,7 @@ screen.odd.text = "{SCRIPT}"
 
 
 def curl(path, body=None):
+    """Calls ussid's HTTP API and returns the decoded JSON reply. The request is a POST if there is a `body`."""
     data = [] if body is None else ["--json", json.dumps(body)]
     return json.loads(
         output_of("curl", "-sS", "--noproxy", "*", "--max-time", "20", *data, f"http://{SERVER}:8080{path}")
@@ -89,7 +90,7 @@ def curl(path, body=None):
 
 
 def register(number, timeout=5):
-    """Sends a third-party REGISTER as the S-CSCF at CORE would, and says whether it got 200."""
+    """Sends a third-party REGISTER as an S-CSCF at CORE would. Returns True if the response is 200."""
     user = f"<sip:{number}@home1.net>"
     call = uuid.uuid4().hex
     common = (
@@ -118,23 +119,31 @@ def await_port(host, port):
 
 
 def bracketed(host):
+    """Puts an IPv6 address in brackets, and returns any other host unchanged."""
     return f"[{host}]" if ":" in host else host
 
 
 class Lab(ExitStack):
+    """Starts the processes of one test in the test's folder, and stops them when the test ends.
+
+    `line` holds the arguments that tell `ussid dial` and `ussid handset` how to reach the server.
+    """
+
     def __init__(self, folder):
         super().__init__()
         self.folder = folder
         self.started = 0
-        # Every ussid runs under these, so whatever a test sends it must fit in this much memory.
+        # Every ussid process runs under these limits, so it must handle all that a test sends within this much memory.
         self.limits = {resource.RLIMIT_DATA: 256 << 20}
         self.line = ["--server", f"udp://{SERVER}:5060"]
 
     def apply_limits(self):
+        """Applies `limits` to the calling process. This runs in each ussid child before the program starts."""
         for kind, limit in self.limits.items():
             resource.setrlimit(kind, (limit, limit))
 
     def start(self, *command, **options):
+        """Starts a command with a log file of its own, and returns the `Process`."""
         self.started += 1
         if command[0] == USSID:
             options = {"preexec_fn": self.apply_limits, **options}
@@ -143,45 +152,54 @@ class Lab(ExitStack):
         return process
 
     def serve(self, config, host=SERVER, sip="", log="debug"):
+        """Writes ussid.toml and starts the server. `sip` is added to the [sip] table, and `config` follows it."""
         address = f"{bracketed(host)}:5060"
         head = f'[sip]\nlisten = ["udp://{address}", "tcp://{address}"]\ndomain = "home1.net"\n{sip}\n'
         (self.folder / "ussid.toml").write_text(head + config)
         return self.serve_file(log)
 
     def serve_file(self, log="debug", ready="SIP on tcp"):
+        """Starts the server with the existing ussid.toml, and waits until it logs `ready`."""
         return self.start(USSID, "serve", "--config", "ussid.toml", "--log", log).await_log(ready)
 
     def records(self):
+        """Returns the dialogue records that `ussid records` prints."""
         return [
             json.loads(line)
             for line in output_of(USSID, "records", "--config", self.folder / "ussid.toml", "--json").splitlines()
         ]
 
     def node(self):
+        """Starts the pycrate node at the address NODE, and returns it."""
         node = Node(NODE)
         self.callback(node.close)
         return node
 
     def serve_with_node(self, config=MAP, **options):
+        """Starts the pycrate node and the server, waits until their link is active, and returns the node."""
         node = self.node()
         self.serve(config, **options).await_log("link is active")
         return node
 
     def put_scscf_in_front(self):
+        """Starts Kamailio's S-CSCF, and makes later calls of `dial` and `handset` go through it."""
         self.line = scscf.start(self, USSID)
 
     def capture(self, host=SERVER, **options):
+        """Starts a tshark capture of the traffic of `host`."""
         return SipCapture(self.start, self.folder, host, **options)
 
     def dial(self, *arguments, **options):
+        """Starts `ussid dial` with the given arguments, and returns the process."""
         return self.start(USSID, "dial", *self.line, *arguments, **options)
 
     def handset(self, *inputs):
-        """Registered, and ready for one pushed dialogue."""
+        """Starts `ussid handset` to accept one pushed dialogue, and returns the process once it has registered."""
         command = [USSID, "handset", *self.line, "--count", "1", *inputs]
         return self.start(*command).await_log("egistered")
 
     def sipp(self, scenario, transport="udp", server=SERVER, local=CORE, port=5070, calls=1, more=(), **keys):
+        """Starts sipp on a scenario, and returns the process. `keys` gives values to the scenario's keywords."""
         keys = {"via_port": port, **keys}
         mode = {"udp": "u1", "tcp": "t1"}[transport]
         return self.start(
@@ -193,4 +211,5 @@ class Lab(ExitStack):
 
 
 def assert_succeeds(process):
+    """Waits for the process to exit, and asserts that its status is 0."""
     assert process.wait() == 0, process.log

@@ -1,4 +1,4 @@
-"""The compose lab, and its two servers under load."""
+"""Tests the lab in docker-compose.yml, including its two servers under load."""
 
 import json
 import os
@@ -24,8 +24,9 @@ THINK_MS = 1000
 
 @pytest.fixture(scope="module")
 def compose(tmp_path_factory):
+    """Builds and starts the compose lab, and yields a function that runs a compose command and returns its output."""
     is_v2 = subprocess.run(["docker", "compose", "version"], capture_output=True).returncode == 0
-    # Each service would build an image of its own, which is slow even from the cache.
+    # The services share two images. Otherwise each would build its own, which is slow even from the cache.
     shared = tmp_path_factory.mktemp("compose") / "images.json"
     services = {name: {"image": f"ussid-test-{image}"} for image, names in IMAGES.items() for name in names}
     shared.write_text(json.dumps({"services": services}))
@@ -46,6 +47,7 @@ def compose(tmp_path_factory):
 
 
 def get(address, path):
+    """Sends a GET to a server's API and returns the decoded JSON, or an empty dict if there is no reply."""
     command = ["curl", "-s", "-m", "5", "--noproxy", "*", "-H", "Authorization: Bearer lab", f"http://{address}{path}"]
     return json.loads(subprocess.run(command, capture_output=True).stdout or "{}")
 
@@ -55,6 +57,7 @@ def await_ready(server):
 
 
 def count(compose, condition="true"):
+    """Returns the number of records in the lab's database that match an SQL condition."""
     query = f"SELECT count(*) FROM records WHERE {condition}"
     return int(compose("exec", "-T", "postgres", "psql", "-h", POSTGRES, "-Atc", query))
 
@@ -64,6 +67,7 @@ def await_load_on_both():
 
 
 def under_load(lab, seconds):
+    """Starts `seconds` of load through the balancer, and returns sipp once both servers have open dialogues."""
     sipp = load.start(lab, BALANCER, HOST, RATE, RATE * seconds, THINK_MS)
     await_load_on_both()
     return sipp
@@ -96,7 +100,7 @@ def test_killing_one_loses_only_its_open_dialogues(lab, compose):
     print(f"{completed} completed, {failed} failed")
     compose("start", "ussid2")
     await_ready("ussid2")
-    # It has half of the dialogues, each for the time that its subscriber thinks. This allows for twice that.
+    # The killed server had half of the dialogues, each open for THINK_MS. The bound allows twice that many failures.
     assert 0 < failed <= RATE * THINK_MS // 1000 and completed + failed == RATE * 12
 
 

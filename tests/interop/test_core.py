@@ -1,4 +1,4 @@
-"""What a stock IMS core and its network need of us."""
+"""Tests the behaviour that a standard IMS core and its network need from ussid."""
 
 import socket
 import time
@@ -33,7 +33,7 @@ def test_the_scscf_absorbs_the_ack_of_a_push_that_a_handset_refuses(lab):
         busy = ["SIP/2.0 486 Busy Here", *echoed, f"To: {user};tag=ue", "Content-Length: 0", "", ""]
         handset.sendto("\r\n".join(busy).encode(), (SCSCF, 5060))
         assert push.wait() == 1 and "busy" in push.log
-    # Timer G would resend the response after 0.5 s.
+    # If the ACK had been missed, Timer G would resend the 486 after 0.5 s.
     time.sleep(1.2)
     capture.finish()
     assert len(wireshark.fields(capture.path, "sip.Status-Code == 486", "frame.number")) == 1

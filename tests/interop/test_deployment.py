@@ -1,4 +1,4 @@
-"""The systemd unit, and installing with cargo."""
+"""Tests the systemd unit, and installation with `cargo install`."""
 
 import shutil
 import subprocess
@@ -31,7 +31,7 @@ def test_an_installed_binary_runs_the_demo_elsewhere(tmp_path, source):
         (crate,) = (target / "package").glob("ussid-*.crate")
         shutil.unpack_archive(crate, tmp_path / "crate", "gztar")
         origin = ["--path", *(tmp_path / "crate").iterdir()]
-    # An unoptimised build beside the dependencies that are already built, to save CI ten minutes.
+    # Build without optimisation and reuse the dependencies that are already built, which saves CI ten minutes.
     shared = ["--debug", "--target-dir", target]
     output_of("cargo", "install", "--locked", *origin, *shared, "--root", tmp_path, cwd=tmp_path, timeout=SLOW)
     assert "The bank gets" in output_of(tmp_path / "bin" / "ussid", "demo", cwd=tmp_path, stdin=subprocess.DEVNULL)

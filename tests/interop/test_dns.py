@@ -1,4 +1,4 @@
-"""RFC 3263 against dnsmasq."""
+"""Tests that ussid locates SIP servers through DNS (RFC 3263), with dnsmasq as the name server."""
 
 import pytest
 
@@ -24,7 +24,7 @@ def test_the_next_hop_is_found_by_name(lab, name, transport, failures):
     alone = ["--no-daemon", "--conf-file=/dev/null", "--no-resolv", "--no-hosts", "--local=/test/", "--bind-interfaces"]
     lab.start("dnsmasq", *alone, f"--listen-address={DNS}", "--port=5353", *RECORDS).await_log("started")
     server = lab.serve(MENU, sip=f'dns_servers = ["{DNS}:5353"]')
-    # The address in Via is tried first if DNS lists it, which would leave nothing to fail over from.
+    # ussid tries the address in Via first if DNS lists it. To force a failover, Via names a port that is not listed.
     sipp = lab.sipp("a1.xml", transport, next_hop=f"sip:{name}", via_port=5071 if failures else 5070)
     assert_succeeds(sipp)
     assert server.log.count(f"peer={DEAD}:5070") == failures

@@ -1,4 +1,4 @@
-"""The manual, followed literally."""
+"""Runs the commands and checks the configurations in the documentation, exactly as they are written."""
 
 import os
 import re
@@ -16,11 +16,15 @@ PROJECT = Path(__file__).parents[2]
 
 
 def blocks(page, language):
+    """Returns the contents of a page's fenced code blocks in the given language."""
     return re.findall(rf"```{language}\n(.*?)```", (PROJECT / page).read_text(), re.DOTALL)
 
 
 def follow(lab, script):
-    """In a shell that stops at the first failure, with the repository's folders at hand."""
+    """Runs a script in a shell that stops at the first failure, and returns the output.
+
+    The script runs in the lab's folder, which gets links to the repository's examples, sip-traces and tests.
+    """
     for name in ("examples", "sip-traces", "tests"):
         (lab.folder / name).symlink_to(PROJECT / name)
     path = f"{Path(USSID).parent}:{os.environ['PATH']}"

@@ -1,4 +1,4 @@
-"""The same behaviour from every kind of back end that has a peer."""
+"""Tests that every kind of back end that has an external peer behaves in the same way."""
 
 import subprocess
 
@@ -14,16 +14,19 @@ TYPED = "<a&b>=\"1\" 'x' 5%+é"
 
 @pytest.fixture(params=applications.ALL, ids=lambda kind: kind.__name__)
 def app(lab, request):
+    """Starts the server with each kind of application in turn, and returns the application."""
     return applications.serve(lab, request.param, '[timers]\nbackend = "2s"\n[texts]\nbackend_failed = "Try later"')
 
 
 def dial(lab, app, *inputs, **options):
+    """Dials *135#, checks that the application receives the dial string, and returns the handset's process."""
     handset = lab.dial("--imsi", IMSI, "*135#", *inputs, **options)
     assert app.heard() == "*135#"
     return handset
 
 
 def assert_works(lab, app):
+    """Asserts that a new dialogue reaches the application and completes."""
     handset = dial(lab, app)
     app.final("Done")
     assert_succeeds(handset)
@@ -31,6 +34,7 @@ def assert_works(lab, app):
 
 
 def assert_recorded(lab, *outcomes):
+    """Waits for the records, and asserts that they have the given outcomes, oldest first."""
     wait_until(lambda: len(lab.records()) == len(outcomes), "the records")
     assert [(record["backend"], record["outcome"]) for record in lab.records()[::-1]] == [("core", o) for o in outcomes]
 

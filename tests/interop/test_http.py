@@ -1,4 +1,4 @@
-"""What is particular to HTTP applications, and routes over several of them."""
+"""Tests behaviour that is specific to HTTP applications, and routes that have several such applications."""
 
 import json
 import os
@@ -18,20 +18,24 @@ HERE = Path(__file__).parent
 
 
 def backend(name, url, dialect="africastalking", more=""):
+    """Returns the TOML table for an HTTP back end."""
     return f'[backend.{name}]\nkind = "http"\ndialect = "{dialect}"\nurl = "{url}"\n{more}\n'
 
 
 def route(name='"app"', more=""):
+    """Returns the TOML table that routes *135# to `name`, which is a TOML string or array."""
     return f'[[route]]\ncode = "*135#"\nbackend = {name}\n{more}\n'
 
 
 def screens(lab, *arguments):
+    """Runs `ussid dial` until it exits, and returns its output."""
     handset = lab.dial(*arguments)
     handset.wait()
     return handset.log
 
 
 def web(lab, port=3000, **options):
+    """Starts an HTTP server that is closed when the test ends."""
     made = Web(WEB, port, **options)
     lab.callback(made.close)
     return made

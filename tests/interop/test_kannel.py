@@ -1,4 +1,4 @@
-"""An application behind Debian's Kannel."""
+"""Tests ussid with an application behind Debian's Kannel."""
 
 import subprocess
 
@@ -100,7 +100,7 @@ def test_digits_that_repeat_our_source_address_are_not_read_as_national(lab):
     kannel.next().reply(2, "")
     kannel.push(NUMBER[1:], 17, "Done")
     assert (handset.wait(), handset.log) == (0, "Done\n")
-    # The same digits in a push are no echo, and name a national subscriber who is not there.
+    # In a push, the same digits do not echo our source address. They name a national subscriber who is not there.
     stranger = lab.handset()
     kannel.push(NUMBER[1:], 3, "Hello")
     kannel.bearerbox.await_log("command_status: 69 ")

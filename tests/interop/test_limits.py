@@ -1,4 +1,4 @@
-"""The limits at the sockets, and senders too slow to finish."""
+"""Tests the limits on ussid's sockets, and that senders who never finish a message cannot block others."""
 
 import json
 import resource
@@ -22,16 +22,19 @@ POST = f"POST /v1/dialogues HTTP/1.1\r\nHost: {SERVER}\r\nContent-Length: 9\r\n"
 
 @pytest.fixture(autouse=True)
 def many_files():
+    """Raises the test's limit on open files to the hard limit."""
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
 
 
 def connect(lab, port, sent=b"", host=SERVER, source="127.0.0.1"):
+    """Opens a TCP connection, sends the bytes `sent`, and returns the socket."""
     connection = lab.enter_context(socket.create_connection((host, port), 2 * TIMEOUT, (source, 0)))
     connection.sendall(sent)
     return connection
 
 
 def is_closed(connection):
+    """Returns True if the peer has closed the connection. Any waiting data is discarded."""
     connection.setblocking(False)
     try:
         while connection.recv(1 << 16):
@@ -44,13 +47,13 @@ def is_closed(connection):
 
 
 def crowd(lab, room, port, sent, **options):
-    """More connections than there is room for. Returns once the surplus has been closed."""
+    """Opens 40 connections more than the limit `room`, and waits until ussid has closed 40 connections."""
     connections = [connect(lab, port, sent, **options) for _ in range(room + 40)]
     wait_until(lambda: sum(map(is_closed, connections)) == 40, "the oldest to give way", 5)
 
 
 def assert_prompt(action):
-    """Sooner than any slow sender's time would run out."""
+    """Asserts that `action` finishes within 5 s, which is sooner than any slow sender would time out."""
     started = time.monotonic()
     action()
     assert time.monotonic() - started < 5
@@ -117,6 +120,7 @@ def test_the_apis_own_limits(lab):
 
 
 def status_of(*arguments):
+    """Runs curl with the given arguments, and returns the HTTP status code as a string."""
     return output_of("curl", "-sS", "--noproxy", "*", "-o", "/dev/null", "-w", "%{http_code}", *arguments)
 
 

@@ -1,4 +1,4 @@
-"""sipp as the handset, with dialogues started by curl and by the pycrate node."""
+"""Tests network-initiated dialogues, which curl or the pycrate node starts. sipp acts as the handset."""
 
 import pytest
 
@@ -20,6 +20,7 @@ def steps(request):
 
 @pytest.fixture
 def node(lab, steps):
+    """Starts the handset, the server and the node, and yields the node. Afterwards, checks the SIP that ussid sent."""
     capture = lab.capture()
     handset = lab.sipp(sipp_handset.scenario(lab.folder, steps))
     node = lab.serve_with_node(MAP + HTTP)

@@ -1,4 +1,4 @@
-"""The console in Chromium, metrics and alerts by promtool, logs, overload, and two servers on one PostgreSQL."""
+"""Tests the console in Chromium, metrics and alerts with promtool, logs, overload, and two servers on one database."""
 
 import collections
 import json
@@ -105,7 +105,7 @@ def test_at_three_times_the_rate_admitted_dialogues_complete_and_memory_is_flat(
     server = lab.serve(f"{SELF_CARE}[limits]\nrate = {rate}", log="info")
     sipp = load.start(lab, SERVER, CORE, 3 * rate, 3 * rate * seconds, 200)
     resident = []
-    # Transactions are kept for 32 s, so memory is level only after that.
+    # Transactions are kept for 32 s, so memory stops growing only after that time.
     for pause in (36, 12):
         time.sleep(pause)
         resident.append(server.resident())
@@ -118,7 +118,7 @@ def test_at_three_times_the_rate_admitted_dialogues_complete_and_memory_is_flat(
 
 
 def test_a_server_that_falls_behind_refuses_new_dialogues_and_recovers(lab):
-    """The suite's binary is unoptimised, so sipp can outrun it."""
+    """sipp can send faster than the server can answer, because the suite uses an unoptimised binary."""
     server = lab.serve(SELF_CARE, log="info")
     load.finish(load.start(lab, SERVER, CORE, 10_000, 10_000, 0))
     wait_until(lambda: lab.dial("*135#", "1").wait() == 0, "it to recover")

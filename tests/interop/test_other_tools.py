@@ -1,4 +1,4 @@
-"""Traces that tshark and sipp write, of another vendor's server and of ours."""
+"""Tests that ussid reads and replays the traces that tshark and sipp write, both of Kamailio and of ussid."""
 
 import json
 import subprocess
@@ -14,12 +14,14 @@ from peers.process import output_of
 
 
 def replay(lab, config, *arguments):
+    """Runs `ussid replay` with the configuration text `config`, and returns the completed process."""
     (lab.folder / "replay.toml").write_text(config)
     command = [USSID, "replay", *arguments, "--config", "replay.toml"]
     return subprocess.run(command, cwd=lab.folder, capture_output=True, text=True, timeout=60)
 
 
 def messages(trace):
+    """Returns the messages that `ussid trace` finds in a trace file."""
     return [json.loads(line)["message"] for line in output_of(USSID, "trace", "--json", trace).splitlines()]
 
 

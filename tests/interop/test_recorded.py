@@ -1,4 +1,7 @@
-"""Real runs that the server records and then replays. They are the source of sip-traces/."""
+"""Runs real dialogues that the server records, and then replays the recordings. These runs produce sip-traces/.
+
+The docstring of each `@run` function becomes the heading of that function's trace file.
+"""
 
 import os
 import shutil
@@ -22,16 +25,19 @@ RUNS = []
 
 
 def run(function):
+    """Adds the decorated function to the runs that `test_recorded` records and replays."""
     RUNS.append(function)
     return function
 
 
 def dialled(node):
+    """Waits for the node to receive a TC-BEGIN, and returns the message and its invoke ID."""
     begin = node.receive()
     return begin, begin["components"][0]["id"]
 
 
 def push_to_sipp(lab, steps):
+    """Pushes the screens in `steps` through the API, in one dialogue, to a handset that sipp simulates."""
     handset = lab.sipp(sipp_handset.scenario(lab.folder, steps))
     path = "/v1/dialogues"
     first = {"to": NUMBER}

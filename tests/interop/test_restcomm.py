@@ -1,4 +1,4 @@
-"""Applications written for RestComm's USSD gateway: those that are dialled, and those that push."""
+"""Tests applications that were written for RestComm's USSD gateway, both dialled ones and ones that push."""
 
 import subprocess
 import xml.etree.ElementTree as ET
@@ -16,26 +16,30 @@ CLOSE = 'prearrangedEnd="false"'
 
 
 def dialog(attributes, *messages):
+    """Returns a RestComm <dialog> element that holds the given messages."""
     return f'<dialog mapMessagesSize="{len(messages)}" {attributes}>{"".join(messages)}</dialog>'
 
 
 def request(text, children=""):
+    """Returns the XML message for a prompt."""
     name = "unstructuredSSRequest_Request"
     return f'<{name} invokeId="7" dataCodingScheme="15" string="{text}">{children}</{name}>'
 
 
 def notify(text, children=""):
+    """Returns the XML message for a notification."""
     name = "unstructuredSSNotify_Request"
     return f'<{name} invokeId="6" dataCodingScheme="15" string="{text}">{children}</{name}>'
 
 
 def post(lab, body, *options, path="/restcomm", host=SERVER):
-    """Posts as one client, which keeps its cookies."""
+    """Posts `body` with curl and returns the reply. A test's posts share one cookie jar, like a single client."""
     curl = ["curl", "-sS", "--noproxy", "*", "-b", "jar", "-c", "jar", *options]
     return output_of(*curl, "-d", body, f"http://{host}:8080{path}", cwd=lab.folder)
 
 
 def push(lab, attributes, *messages, **where):
+    """Posts a <dialog> with the given attributes and messages, and returns the parsed reply."""
     return ET.fromstring(post(lab, dialog(attributes, *messages), **where))
 
 
@@ -89,7 +93,7 @@ def test_a_push_needs_its_scope_and_goes_on_by_its_cookie_past_the_rate(lab, pat
     handset = lab.handset("<yes>")
 
     def send(body):
-        # Like Java's clients, this sends its password only when it is challenged.
+        # With --anyauth, curl sends its password only after a challenge, as Java's HTTP clients do.
         return ET.fromstring(post(lab, body, "--anyauth", "-u", "any:push", path=path))
 
     assert send(first)[0].get("string") == "<yes>"

@@ -1,4 +1,4 @@
-"""M3UA on kernel SCTP, in a guest so that the host needs none."""
+"""Tests M3UA on kernel SCTP. The tests run in a User-Mode Linux guest, so the host does not need SCTP."""
 
 from pathlib import Path
 
@@ -14,14 +14,14 @@ def test_through_osmo_stp(tmp_path):
     assert status == 0, output
     captures = {capture.resolve() for capture in tmp_path.glob("runs/*/sctp.pcapng")}
     assert len(captures) == 8
-    # One test has no STP, and sends us messages that are wrong on purpose.
+    # Skip the capture of the one test that has no STP, because that test sends ussid invalid messages on purpose.
     for capture in (capture for capture in captures if "no_part" not in str(capture)):
         ours = "m3ua && sctp.srcport == 2906"
         assert wireshark.fields(capture, f"{ours} && (_ws.malformed || _ws.expert.severity >= error)", "ip.src") == []
         assert {dscp for (dscp,) in wireshark.fields(capture, ours, "ip.dsfield.dscp")} == {"26"}
         rows = wireshark.fields(capture, ours, "sctp.data_payload_proto_id", "sctp.data_sid", "m3ua.message_class")
         chunks = {chunk for row in rows for chunk in zip(*(column.split(",") for column in row), strict=False)}
-        # RFC 4666 1.4.7: DATA (class 1) never on stream 0, and management only there.
+        # DATA (class 1) must never use stream 0, and management must use only stream 0 (RFC 4666 1.4.7).
         assert {(ppid, int(stream, 16) > 0, kind == "1") for ppid, stream, kind in chunks} == {
             ("3", True, True),
             ("3", False, False),

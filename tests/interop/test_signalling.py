@@ -1,4 +1,4 @@
-"""The rarer SS7 exchanges, with pycrate as the peer and tshark reading all of it."""
+"""Tests the less common SS7 exchanges. The peer is built on pycrate, and tshark checks the messages."""
 
 import socket
 import struct
@@ -16,7 +16,7 @@ LONGEST = "".join(chr(ord("a") + place % 26) for place in range(182))
 
 @pytest.fixture
 def serve(lab):
-    """Starts the server and the node, and afterwards has tshark check what passed between them."""
+    """Yields a function that starts the server and the node. Afterwards, tshark checks the messages between them."""
     nodes = []
 
     def start(backend="", ss7="", kind="map", plan=False):
@@ -29,6 +29,7 @@ def serve(lab):
 
 
 def seen(lab, node, display_filter, *names):
+    """Returns the named tshark fields of each message to or from the node that matches the filter."""
     return wireshark.fields(wireshark.m3ua_capture(lab.folder, node.wire), display_filter, *names)
 
 
@@ -106,7 +107,7 @@ def test_management_and_strays_get_their_answers(lab, serve):
     assert node.receive()["dialogue"]["diagnostic"] == ["user", 2]
     node.begin(NUMBER, invoke(1, 2, {"ber": "0500"}))
     assert node.receive()["components"][0]["problem"] == ["invoke", 1]
-    # tshark is to judge our messages, and this one of the node's is wrong on purpose.
+    # Hide the node's last message from tshark. It is invalid on purpose, and the check is meant for ussid's messages.
     del node.wire[-2]
     node.send_m3ua(mapcodec.m3ua_encode(2, 1, [(0x12, struct.pack(">I", 102))]))
     wait_until(lambda: node.wire[-1][2:4] == b"\2\3", "DAUD")
@@ -120,7 +121,7 @@ def test_udcp_strings_are_ordinary_map_to_pycrate(lab, serve):
     (request,) = begin["components"]
     string = bytes.fromhex(request["param"]["ussd_hex"])
     assert mapcodec.unpack7(string).startswith("*138") and string.endswith(b"*135#")
-    # NEI, UDL, UDHL, a Release Dialogue for USER, and the text.
+    # The string holds the NEI, the UDL, the UDHL, a Release Dialogue with the code USER, and the text.
     release = "07 07 03 800183" + b"Bye".hex()
     node.reply(begin, "end", result(request["id"], 59, {"dcs": 0xE4, "ussd_hex": release}))
     assert_succeeds(handset)
@@ -128,6 +129,7 @@ def test_udcp_strings_are_ordinary_map_to_pycrate(lab, serve):
 
 
 def answer(lab, node, *options):
+    """Runs one dialogue, in which the handset dials *135# and the node replies with the final text "Done"."""
     handset = lab.dial("*135#", *options)
     begin = node.receive()
     node.reply(begin, "end", result(begin["components"][0]["id"], 59, ussd("Done")))
@@ -135,6 +137,7 @@ def answer(lab, node, *options):
 
 
 def first_begin(lab, node, *names):
+    """Returns the named tshark fields of the first TC-BEGIN."""
     return seen(lab, node, "tcap.begin_element", *names)[0]
 
 
@@ -172,7 +175,7 @@ def test_ericssons_typed_form_has_typed_addresses(lab):
     keys = 'subscriber = "ericsson-typed"\nvlr_number = "15550109005"\nkind = "map"'
     node = lab.serve_with_node(MAP.replace('kind = "map"', keys))
     answer(lab, node, "--imsi", IMSI)
-    # tshark 4.0 no longer has Ericsson's [2] and [3], which Wireshark's ASN.1 had in 2017.
+    # tshark 4.0 does not know Ericsson's members [2] and [3], although Wireshark's ASN.1 had them in 2017.
     beyond = "BER Error: This field lies beyond the end of the known sequence definition."
     assert seen(lab, node, wireshark.FAULTS, "e212.imsi", "_ws.expert.message") == [[IMSI, f"{beyond},{beyond}"]]
     (begin,) = (message for message in node.wire if b"\x80\x09\x96" in message)
@@ -183,7 +186,7 @@ def test_the_hlr_has_its_own_address_and_may_say_that_a_message_is_waiting(lab, 
     node = serve("learn_imsi = true", 'hlr = { global_title = "15550109007", translation_type = 8 }')
     handset = lab.dial("*135#")
     query = node.receive()
-    # informServiceCentre, with mw-Status.
+    # This component is an informServiceCentre that carries mw-Status.
     inform = invoke(2, 63, {"ber": "300403020240"})
     routing = result(query["components"][0]["id"], 45, {"imsi": IMSI, "node": "91:15550109003"})
     node.reply(query, "end", routing, inform)

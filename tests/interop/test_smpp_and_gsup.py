@@ -1,4 +1,4 @@
-"""What is particular to SMPP applications and to osmo-hlr."""
+"""Tests behaviour that is specific to SMPP applications and to osmo-hlr."""
 
 import ssl
 import subprocess
@@ -19,6 +19,7 @@ SUBMIT_FAILED = 0x45
 
 
 def bind(lab, *credentials, **options):
+    """Binds another SMPP client to the server, and closes it when the test ends."""
     esme = Esme(SERVER, *credentials, **options)
     lab.callback(esme.close)
     return esme

@@ -1,4 +1,4 @@
-"""The forms in which SMPP applications send a text, and what becomes of one that cannot be shown."""
+"""Tests the forms in which SMPP applications send a text, and how ussid handles a text that it cannot show."""
 
 import subprocess
 
@@ -16,16 +16,19 @@ LONG = "Баланс 175.50. " * 11 + "Да?"
 
 
 def with_8_bit_reference(text):
+    """Splits `text` into the fields of several submit_sm, whose user data headers have an 8-bit reference."""
     parts, coding, esm_class = make_parts(text)
     return [{"text": part, "data_coding": coding, "esm_class": esm_class} for part in parts]
 
 
 def cut_within_characters(text):
+    """Encodes `text` as UCS2, and returns three numbered parts that are cut in the middle of characters."""
     octets = text.encode("utf-16-be")
     return enumerate([octets[:101], octets[101:203], octets[203:]], 1)
 
 
 def with_16_bit_reference(text):
+    """Splits `text` into the fields of three submit_sm, whose user data headers have a 16-bit reference."""
     return [
         {"text": bytes([6, 8, 4, 1, 2, 3, number]) + octets, "data_coding": 8, "esm_class": UDHI}
         for number, octets in cut_within_characters(text)
@@ -33,6 +36,7 @@ def with_16_bit_reference(text):
 
 
 def with_sar(text):
+    """Splits `text` into the fields of three submit_sm, which are linked by the sar_* TLVs."""
     return [
         {"text": octets, "data_coding": 8, "sar_msg_ref_num": 7, "sar_total_segments": 3, "sar_segment_seqnum": number}
         for number, octets in cut_within_characters(text)
@@ -40,6 +44,7 @@ def with_sar(text):
 
 
 def dial(lab, more="", *inputs, **options):
+    """Starts the server with an SMPP application and dials *135#. Returns the SMPP client and the handset."""
     esme = serve(lab, Smpp, more).peer
     handset = lab.dial("*135#", *inputs, **options)
     esme.receive()
@@ -47,7 +52,10 @@ def dial(lab, more="", *inputs, **options):
 
 
 def assert_failed(lab, handset, detail):
-    """The back-end timer would give another outcome."""
+    """Asserts that the dialogue was recorded as "backend-failed", with `detail` in the record's detail.
+
+    This shows that ussid did not wait for the back-end timer, which would give another outcome.
+    """
     handset.wait()
     (record,) = wait_until(lab.records, "the record")
     assert record["outcome"] == "backend-failed" and detail in record["detail"]
@@ -142,6 +150,7 @@ def test_smpp_alphabets_that_use_data_coding_0(lab, alphabet, text):
 
 
 def submit_on_a_receiver(_):
+    """Sends a submit_sm on a new receiver bind, and returns the status of the response."""
     receiver = Esme(SERVER, kind="receiver")
     status = receiver.submit_with_tail(NUMBER, b"Paid", b"\x05\x01\0\1\x11")
     receiver.close()

@@ -1,4 +1,4 @@
-"""What survives a killed server and a crashed database, under load from sipp."""
+"""Tests which records and registrations survive a killed server or a crashed database, under load from sipp."""
 
 import os
 import time
@@ -15,18 +15,19 @@ DURABLE_WITHIN = 0.2
 
 
 def load(lab, seconds):
+    """Starts sipp on RATE dialogues a second for `seconds`. sipp logs the end of each dialogue in ended.log."""
     more = ["-r", RATE, "-trace_logs", "-log_file", "ended.log"]
     return lab.sipp("a1.xml", calls=RATE * seconds, more=more, next_hop=f"sip:{CORE}:5070")
 
 
 def ended(lab):
-    """When sipp got each call's BYE."""
+    """Returns the time at which sipp received each call's BYE, keyed by Call-ID."""
     lines = [line.split() for line in (lab.folder / "ended.log").read_text().splitlines()]
     return {words[0]: float(words[-1]) for words in lines if len(words) == 4}
 
 
 def keep_registering(count):
-    """The numbers that got 200, up to the first that did not."""
+    """Registers up to `count` numbers, and stops at the first failure. Returns the numbers that got a 200."""
     numbers = []
     while len(numbers) < count and register(number := f"+1555020{len(numbers):04}", timeout=2):
         numbers.append(number)

@@ -1,4 +1,4 @@
-"""SIP over TLS against OpenSSL, which is behind Python's ssl module."""
+"""Tests SIP over TLS against OpenSSL, through Python's ssl module."""
 
 import signal
 import socket
@@ -17,6 +17,7 @@ OPTIONS = (
 
 @pytest.fixture
 def serve(lab):
+    """Makes the certificates, and returns a function that starts the server with a TLS listener."""
     for arguments in [["ca"], ["other"], ["ussid", SERVER, "ca"], ["core", CORE, "ca"], ["stranger", CORE, "other"]]:
         certify(lab.folder, *arguments)
     certify(lab.folder, "misnamed", "127.0.0.99", "ca")
@@ -32,6 +33,7 @@ def serve(lab):
 
 
 def context(lab, purpose, name):
+    """Returns an SSL context that trusts the test's authority, and presents the certificate `name` if one is given."""
     made = ssl.create_default_context(purpose, cafile=lab.folder / "ca.crt")
     if name:
         made.load_cert_chain(lab.folder / f"{name}.crt", lab.folder / f"{name}.key")

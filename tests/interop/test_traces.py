@@ -1,4 +1,4 @@
-"""`ussid trace` on captures that pycrate makes and tshark reads. They are the source of tests/data/captures/."""
+"""Tests `ussid trace` on captures that pycrate encodes and tshark reads. These tests produce tests/data/captures/."""
 
 import os
 import re
@@ -23,7 +23,7 @@ HLR = "254711468024"
 SHORT = "86421"
 OTHER_IMSI = "639027531864297"
 OTHER_MSISDN = "254700192837"
-# The end of each identity, which its national and E.214 forms have too.
+# The digits that anonymising must remove. An identity's last digits also appear in its national and E.214 forms.
 SECRETS = [SHORT] + [digits[-7:] for digits in (IMSI, MSISDN, VLR, HLR, OTHER_IMSI, OTHER_MSISDN)]
 FROM_VLR = {"gt": VLR, "ssn": 7}
 TO_HLR = {"gt": HLR, "ssn": 6}
@@ -33,30 +33,37 @@ TO_NATIONAL = {"gt": HLR[3:], "ssn": 6, "nai": 3}
 
 
 def element(tag, *contents):
+    """Encodes a BER element whose content is shorter than 128 octets."""
     content = b"".join(contents)
     return bytes([tag, len(content)]) + content
 
 
 def typed(module, name, value):
+    """Returns a component's parameter that holds `value`, encoded as the ASN.1 type `name` of `module`."""
     return {"ber": mapcodec._ber(module, name, value).hex()}
 
 
 def extension(secret):
-    """A private extension with `secret` in it, as the members of an ExtensionContainer."""
+    """Encodes the members of an ExtensionContainer that has one private extension, which contains `secret`."""
     return element(0xA0, element(0x30, bytes.fromhex("06032a0304"), element(0x04, secret)))
 
 
 def begin(otid, context, *components, **references):
+    """Encodes a TC-BEGIN. If `references` are given, the message has a MAP-OPEN that carries them."""
     dialogue = {"pdu": "AARQ", "ac": context, **({"map": {"pdu": "open", **references}} if references else {})}
     return mapcodec.encode({"type": "begin", "otid": otid, "dialogue": dialogue, "components": components})
 
 
 def end(dtid, *components):
+    """Encodes a TC-END."""
     return mapcodec.encode({"type": "end", "dtid": dtid, "components": components})
 
 
 def ericsson_begin(otid, component):
-    """pycrate has no type for this MAP-OPEN, so it takes the place of a standard one of the same length."""
+    """Encodes a TC-BEGIN that has Ericsson's MAP-OPEN.
+
+    pycrate has no type for that MAP-OPEN, so a standard one of the same length is encoded and then replaced.
+    """
     members = [tbcd(IMSI), addr(f"91:{VLR}"), addr(f"91:{MSISDN}"), addr(f"91:{VLR}")]
     ericsson = b"".join(element(0x80 + number, member) for number, member in enumerate(members))
     ericsson += element(0x84, tbcd(OTHER_MSISDN)[1:])
@@ -67,17 +74,19 @@ def ericsson_begin(otid, component):
 
 
 def service_centre_notice():
+    """Returns an informServiceCentre component that contains OTHER_MSISDN."""
     argument = typed("MAP-SM-DataTypes", "InformServiceCentreArg", {"storedMSISDN": addr(f"91:{OTHER_MSISDN}")})
     return invoke(9, 63, argument)
 
 
 def with_vendors_member(text):
+    """Returns a USSD parameter with `text`, followed by a vendor-specific member that contains OTHER_IMSI."""
     string = element(0x04, b"\x0f") + element(0x04, mapcodec.pack7(text))
     return {"ber": element(0x30, string, element(0x85, tbcd(OTHER_IMSI))).hex()}
 
 
 def busy_link():
-    """SCCP messages between an HLR and a VLR, each with whether the VLR sends it."""
+    """Returns SCCP messages between an HLR and a VLR, as (flag, message) pairs. The flag is True if the VLR sends."""
     location = {"imsi": tbcd(OTHER_IMSI), "msc-Number": addr(f"91:{VLR}"), "vlr-Number": addr(f"91:{VLR}")}
     update = invoke(1, 2, typed("MAP-MS-DataTypes", "UpdateLocationArg", location))
     insert = invoke(2, 7, typed("MAP-MS-DataTypes", "InsertSubscriberDataArg", {"msisdn": addr(f"91:{OTHER_MSISDN}")}))
@@ -119,27 +128,32 @@ def busy_link():
 
 
 def mtp3(origin, destination, data):
-    """SCCP in a national network, with an ITU routing label (Q.704 2.2)."""
+    """Wraps SCCP data in an MTP3 message for a national network, with an ITU routing label (Q.704 2.2)."""
     return struct.pack("<BI", 0x83, 5 << 28 | origin << 14 | destination) + data
 
 
 def m2ua(*message):
+    """Wraps SCCP data in an M2UA DATA message."""
     return mapcodec.m3ua_encode(6, 1, [(3, b"link1"), (0x300, mtp3(*message))])
 
 
 def m2ua_ttc(*message):
+    """Wraps SCCP data in an M2UA DATA message that uses the TTC form of the protocol data."""
     return mapcodec.m3ua_encode(6, 1, [(1, bytes(4)), (0x301, b"\x3f" + mtp3(*message))])
 
 
 def m2pa_message(kind, body):
+    """Encodes an M2PA message of the type `kind`."""
     return struct.pack(">BBBBIII", 1, 0, 11, kind, 16 + len(body), 7, 8) + body
 
 
 def m2pa(*message):
+    """Wraps SCCP data in an M2PA User Data message."""
     return m2pa_message(1, b"\0" + mtp3(*message))
 
 
-# Each layer's port and payload protocol identifier, its data message, and messages that carry no data.
+# Each adaptation layer has its SCTP ports and payload protocol identifier, a function that builds its data message,
+# and some messages that carry no data.
 LAYERS = {
     "m2ua": ("2904,2904,2", m2ua, [mapcodec.m3ua_encode(6, 2, [(1, bytes(4))])]),
     "m2ua-ttc": ("2904,2904,2", m2ua_ttc, [mapcodec.m3ua_encode(3, 1)]),
@@ -149,6 +163,7 @@ LAYERS = {
 
 
 def capture(folder, layer):
+    """Writes the messages of `busy_link` to a pcap file in the adaptation layer `layer`, and returns the path."""
     sctp, wrap, others = LAYERS[layer]
     messages = others + [wrap(*((9001, 302) if is_sent else (302, 9001)), unit) for is_sent, unit in busy_link()]
     dump = "".join(f"000000 {message.hex(' ')}\n" for message in messages)
@@ -157,18 +172,19 @@ def capture(folder, layer):
 
 
 def signals(text):
-    """The From, To and TCAP lines of each SS7 message."""
+    """Returns the sender, the recipient and the TCAP octets of each SS7 message in a text trace."""
     found = re.findall(r"^From: (pc.*)\nTo: (.*)\n(?:Returned.*\n)?TCAP: (\w+)", text, re.MULTILINE)
     return [(party(sender), party(recipient), bytes.fromhex(data)) for sender, recipient, data in found]
 
 
 def party(line):
+    """Parses the key=value pairs of a From or To line in a text trace."""
     pairs = (word.split("=") for word in line.split())
     return {key: value if key == "gt" else int(value) for key, value in pairs}
 
 
 def assert_anonymous(text):
-    """No secret is in the text, or in its octets as TBCD at either alignment."""
+    """Asserts that none of SECRETS is in the trace's text, or in its TCAP octets as TBCD at either alignment."""
     swapped = "".join(mapcodec.untbcd(data) for *_, data in signals(text))
     assert [secret for secret in SECRETS if secret in text or secret in swapped] == []
 
@@ -176,7 +192,7 @@ def assert_anonymous(text):
 @pytest.mark.parametrize("layer", LAYERS)
 def test_each_adaptation_layer_is_read_as_tshark_reads_it(tmp_path, layer):
     path = capture(tmp_path, layer)
-    # The vendors' additions draw warnings, so only the layers below TCAP have to be faultless.
+    # tshark warns about the vendor-specific members, so only the layers below TCAP must be free of faults.
     assert wireshark.fields(path, f"({wireshark.FAULTS}) && !tcap", "frame.number") == []
     rows = wireshark.fields(path, "sccp", "mtp3.opc", "mtp3.dpc", "sccp.calling.digits", "sccp.called.digits")
     read = signals(output_of(USSID, "trace", "--text", "--verbatim", path))

@@ -1,4 +1,4 @@
-"""UDCP against a node whose TCAP and MAP are pycrate's, with tshark reading all of it."""
+"""Tests UDCP against a node that encodes TCAP and MAP with pycrate. tshark checks the messages."""
 
 import pytest
 
@@ -16,23 +16,28 @@ UDCP = MAP.replace('kind = "map"', 'kind = "udcp"\nservice_code = "*138#"')
 
 @pytest.fixture
 def node(lab):
+    """Starts the server and the node, and yields the node. Afterwards, tshark checks the messages between them."""
     node = lab.serve_with_node(UDCP)
     yield node
     wireshark.assert_well_formed(wireshark.m3ua_capture(lab.folder, node.wire))
 
 
 def string(pdu, text=b"", port=None, dcs=0xE4):
-    """NEI, UDL, UDHL, the UDCP element, the ports and the text (6.9.2)."""
+    """Builds a USSD string that holds the NEI, the UDL, the UDHL, the UDCP element, the ports and the text (6.9.2)."""
     header = bytes([0x80, 1, pdu]) + (b"\5\4" + port + (9200).to_bytes(2, "big") if port else b"")
     return {"dcs": dcs, "ussd_hex": (bytes([7, 1 + len(header) + len(text), len(header)]) + header + text).hex()}
 
 
 def sent(message):
+    """Returns the octets of the USSD string in a message from ussid."""
     return bytes.fromhex(message["components"][0]["param"]["ussd_hex"])
 
 
 def source_port(begin):
-    """It follows the service code, UDL, UDHL, the UDCP element and the destination port."""
+    """Returns the two octets of the source port in ussid's TC-BEGIN.
+
+    The source port follows the service code, the UDL, the UDHL, the UDCP element and the destination port.
+    """
     return sent(begin)[14:16]
 
 

@@ -1,4 +1,4 @@
-"""sipp or `ussid dial` in front, the pycrate node behind, and tshark and xmllint watching."""
+"""Tests user-initiated dialogues from sipp or `ussid dial` to the pycrate node, checked by tshark and xmllint."""
 
 import pytest
 
@@ -10,6 +10,7 @@ CREDIT = "Your credit is 175.50 & <more>\n€"
 
 
 def string_of(message):
+    """Returns the USSD text in a TCAP message that has exactly one component."""
     (component,) = message["components"]
     return component["param"]["text"]
 
@@ -43,7 +44,7 @@ def test_annex_a(lab, flow, transport, server, core):
     assert "<ussd-string>Your credit is 175.50 &amp; &lt;more&gt;\n€</ussd-string>" in bodies[-1]
     ss7 = wireshark.m3ua_capture(lab.folder, node.wire)
     wireshark.assert_well_formed(ss7)
-    # tshark shows the CR that pads 7-bit text.
+    # tshark shows the CR that pads 7-bit text, so that CR is removed before the comparison.
     strings = [row[0].removesuffix("\\r") for row in wireshark.fields(ss7, "gsm_map", "gsm_map.ussd_string")]
     assert strings[:-1] == {"a1": ["*135#"], "a2": ["*135#", "Enter password:", "zAyExl973"]}[flow]
 

@@ -1,1 +1,1 @@
-"""Programs that we did not write, and the little it takes to drive them."""
+"""Drivers for the third-party programs and libraries that the tests use as ussid's peers."""

@@ -1,4 +1,8 @@
-"""An application of each kind, behind the same few verbs. `heard` gives the next text from the subscriber."""
+"""Test applications, one for each kind of back end, that all have the same methods.
+
+`heard` returns the subscriber's next text. `prompt` and `final` reply with a screen, and `garbage` sends a reply that
+ussid cannot use. `await_release` checks that ussid has released the dialogue.
+"""
 
 import json
 import xml.etree.ElementTree as ET
@@ -22,22 +26,26 @@ SCHEMA = json.loads((Path(__file__).parents[3] / "schema" / "http-json.schema.js
 
 
 class Application:
+    """The base class of the test applications. `ready` is the text that ussid logs once it has connected, if any."""
+
     ready = None
 
     def __init__(self, lab):
         self.lab = lab
 
     def start(self):
-        """Before the server, or again after `stop`."""
+        """Starts the application. Call this before the server starts, or after `stop` to restart the application."""
 
     def attach(self):
-        """After the server has started."""
+        """Connects the application to the server, if it is a client. Call this after the server has started."""
 
     def stop(self):
         self.peer.close()
 
 
 class Http(Application):
+    """The base class of the HTTP applications. Each subclass reads and writes one dialect."""
+
     more = ""
 
     @property
@@ -48,11 +56,13 @@ class Http(Application):
         self.peer = Web(WEB)
 
     def heard(self):
+        """Returns the subscriber's next text. Requests that carry no text get an empty reply and are skipped."""
         while (text := self.take()) is None:
             self.request.reply()
         return text
 
     def take(self):
+        """Waits for the next request, and returns the subscriber's text in it, or None if there is no text."""
         self.request = self.peer.next()
         return self.read(self.request.body)
 
@@ -65,6 +75,8 @@ class Http(Application):
 
 
 class AfricasTalking(Http):
+    """An HTTP application in the Africa's Talking dialect."""
+
     dialect = "africastalking"
     more = f'events_url = "http://{WEB}:3000/ended"\n'
 
@@ -80,6 +92,8 @@ class AfricasTalking(Http):
 
 
 class Restcomm(Http):
+    """An HTTP application in RestComm's XML dialect."""
+
     dialect = "restcomm"
 
     def read(self, body):
@@ -96,6 +110,8 @@ class Restcomm(Http):
 
 
 class Json(Http):
+    """An HTTP application in ussid's JSON dialect. It checks each request and reply against the schema."""
+
     dialect = "json"
 
     def read(self, body):
@@ -104,6 +120,7 @@ class Json(Http):
         return self.step.get("text")
 
     def say(self, **reply):
+        """Replies to the current request with a JSON object that has the given fields."""
         jsonschema.validate(reply, SCHEMA)
         self.request.reply(json.dumps(reply))
 
@@ -115,6 +132,8 @@ class Json(Http):
 
 
 class Smpp(Application):
+    """An SMPP application that binds to ussid as "bank"."""
+
     config = f'{ROUTE}smpp.listen = "{SERVER}:2775"\n[backend.core]\nkind = "smpp"\n'
     config += 'system_id = "bank"\npassword = "secret"\n'
 
@@ -122,6 +141,7 @@ class Smpp(Application):
         self.peer = Esme(SERVER)
 
     def heard(self):
+        """Returns the subscriber's next text and remembers its session. Releases (operation 129) are skipped."""
         while (delivery := self.peer.receive()).ussd_service_op == 129:
             pass
         self.session = delivery.its_session_info & 0xFF00
@@ -130,6 +150,7 @@ class Smpp(Application):
         return "".join(GSM_CHARACTER_TABLE[septet] for septet in delivery.short_message)
 
     def say(self, op, text, coding=8):
+        """Submits `text` in the current session with the ussd_service_op `op`, and returns the response's status."""
         return self.peer.submit(NUMBER, op, text.encode("utf-16-be"), data_coding=coding, its_session_info=self.session)
 
     def prompt(self, text):
@@ -147,6 +168,8 @@ class Smpp(Application):
 
 
 class Gsup(Application):
+    """An external USSD entity that ussid reaches through osmo-hlr."""
+
     config = f'{ROUTE}[backend.core]\nkind = "gsup"\naddress = "{hlr.HLR}:4222"\n'
     ready = "the GSUP connection is up"
 
@@ -171,12 +194,17 @@ class Gsup(Application):
         self.peer.send(result(1, 59, {"dcs": 0x44, "ussd_hex": "ff00"}), is_end=True)
 
     def await_release(self):
-        """osmo-hlr passes no release on, but refuses anything further in a session that has been released."""
+        """Checks that the session has been released, by sending a prompt that osmo-hlr must refuse.
+
+        osmo-hlr does not forward a release, but it refuses any further message in a released session.
+        """
         self.prompt("Still there?")
         assert self.peer.receive() == {"cause": b"\x60"}
 
 
 class Map(Application):
+    """A legacy USSD node that ussid reaches over MAP."""
+
     config = MAP
     ready = "link is active"
 
@@ -206,6 +234,8 @@ class Map(Application):
 
 
 class Udcp(Map):
+    """An application that ussid reaches over UDCP, which is carried in MAP's USSD strings."""
+
     config = MAP.replace('kind = "map"', 'kind = "udcp"\nservice_code = "*138#"\nidle_timer = "20s"')
 
     def read(self, string):
@@ -213,7 +243,7 @@ class Udcp(Map):
         return unit[2 + unit[1] :].decode()
 
     def unit(self, pdu, data):
-        """NEI, UDL, UDHL, the UDCP element and the data."""
+        """Builds a USSD string that holds the NEI, the UDL, the UDHL, the UDCP element and the data."""
         return {"dcs": 0xE4, "ussd_hex": (bytes([7, len(data) + 4, 3, 0x80, 1, pdu]) + data).hex()}
 
     def prompt(self, text):
@@ -233,7 +263,10 @@ ALL = [AfricasTalking, Restcomm, Json, Smpp, Gsup, Map, Udcp]
 
 
 def serve(lab, kind, more=""):
-    """Starts the server with such an application. `more` goes on in the back end's table."""
+    """Starts an application of the class `kind` and a server that routes to it, and returns the application.
+
+    `more` is TOML that is appended to the back end's table in the configuration.
+    """
     application = kind(lab)
     application.start()
     (lab.folder / "ussid.toml").write_text(f'{application.config}{more}\n[sip]\nlisten = "udp://{SERVER}:5060"\n')

@@ -1,4 +1,4 @@
-"""An SMPP application on smpplib."""
+"""An SMPP application (ESME) that is built on smpplib."""
 
 import struct
 
@@ -14,6 +14,8 @@ DataSM.params_order += ("ussd_service_op",)
 
 
 class Esme:
+    """An SMPP client that connects to port 2775 of `host` and binds."""
+
     def __init__(self, host, system_id="bank", password="secret", kind="transceiver", **options):
         self.client = smpplib.client.Client(host, 2775, timeout=TIMEOUT, allow_unknown_opt_params=False, **options)
         self.client.connect()
@@ -25,6 +27,7 @@ class Esme:
             raise
 
     def _read(self, status=0):
+        """Reads one PDU. Responds to a deliver_sm or an enquire_link with `status`, unless `status` is None."""
         pdu = self.client.read_pdu()
         if pdu.command in ("deliver_sm", "enquire_link") and status is not None:
             response = smpplib.smpp.make_pdu(f"{pdu.command}_resp", client=self.client, status=status)
@@ -35,13 +38,13 @@ class Esme:
         return pdu
 
     def receive(self, status=0):
-        """The next deliver_sm. With a status of None it gets no response."""
+        """Returns the next deliver_sm. Each one read here gets a response with `status`, or none if that is None."""
         while not self.deliveries:
             self._read(status)
         return self.deliveries.pop(0)
 
     def submit(self, number, op, text=b"", **fields):
-        """Returns the status of the response."""
+        """Sends a submit_sm with the ussd_service_op `op`, and returns the status of the response."""
         fields = {"service_type": "USSD", "short_message": text, "ussd_service_op": op, **fields}
         self.client.send_message(destination_addr=number.lstrip("+"), **fields)
         return self._status_of("submit_sm_resp")
@@ -50,13 +53,13 @@ class Esme:
         """Sends a data_sm, and returns the status of the response."""
         pdu = smpplib.smpp.make_pdu("data_sm", client=self.client)
         fields = {"destination_addr": number.lstrip("+"), "message_payload": text, "ussd_service_op": op, **fields}
-        # smpplib's DataSM forgets the fields that its constructor is given.
+        # smpplib's DataSM ignores the fields that are passed to its constructor, so they are set here.
         vars(pdu).update(fields)
         self.client.send_pdu(pdu)
         return self._status_of("data_sm_resp")
 
     def submit_with_tail(self, number, text, tail):
-        """Sends a submit_sm with any octets in place of its TLVs, and returns the status of the response."""
+        """Sends a submit_sm with the octets `tail` in place of its TLVs, and returns the status of the response."""
         pdu = smpplib.smpp.make_pdu(
             "submit_sm", client=self.client, destination_addr=number.lstrip("+"), short_message=text
         )
@@ -65,6 +68,7 @@ class Esme:
         return self._status_of("submit_sm_resp")
 
     def _status_of(self, response):
+        """Reads PDUs until the command named `response` arrives, and returns that PDU's status."""
         while (pdu := self._read()).command != response:
             pass
         return pdu.status

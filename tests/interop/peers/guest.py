@@ -1,4 +1,7 @@
-"""A User-Mode Linux guest, for kernel SCTP on any host. It has only loopback, and sees the host's files."""
+"""Runs commands in a User-Mode Linux guest, so that tests can use kernel SCTP on any host.
+
+The guest has only a loopback interface, and it can read the host's files.
+"""
 
 import os
 import shlex
@@ -14,7 +17,7 @@ SCTP = "net/sctp/sctp"
 
 
 def run(folder, *command, sctp=True, seconds=300):
-    """Returns the command's exit status and output. Only `folder` is writable."""
+    """Boots the guest, runs `command` in it, and returns the exit status and the output. Only `folder` is writable."""
     (kernel,) = KIT.glob("usr/lib/uml/modules/*/kernel")
     modules = [kernel / f"{name}.ko" for name in MODULES + [SCTP] * sctp]
     exported = {name: os.environ[name] for name in ("PATH", "USSID")} | {"HOME": "/run", "TMPDIR": "/run"}

@@ -1,4 +1,4 @@
-"""osmo-hlr, and an external USSD entity behind it whose components are pycrate's."""
+"""Runs osmo-hlr, and provides an external USSD entity (EUSE) behind it that encodes its components with pycrate."""
 
 import socket
 import sqlite3
@@ -22,11 +22,12 @@ hlr
  ussd route prefix *#100# internal own-msisdn
  ussd route prefix *135 external menu
 """
-# What stands before the component in a short TC-END with a transaction ID of one octet.
+# The number of octets before the component in a short TC-END whose transaction ID is one octet long.
 WRAPPING = 7
 
 
 def start(lab, number):
+    """Starts osmo-hlr with one subscriber, who has the given number, and returns the process."""
     if not (lab.folder / "hlr.db").exists():
         output_of("osmo-hlr-db-tool", "-l", "hlr.db", "create", cwd=lab.folder)
         with sqlite3.connect(lab.folder / "hlr.db") as database:
@@ -36,6 +37,8 @@ def start(lab, number):
 
 
 class Euse:
+    """An external USSD entity that connects to osmo-hlr over GSUP under the name "menu"."""
+
     def __init__(self):
         def connect():
             self.socket = socket.socket()
@@ -57,7 +60,7 @@ class Euse:
         self.socket.sendall(struct.pack(">H", len(frame) - 1) + frame)
 
     def receive(self):
-        """The next component. Replies go to its session."""
+        """Returns the next message's component, or its cause if it has none. `send` then replies in that session."""
         elements = self._read()[3:]
         self.last = {}
         while elements:
@@ -69,6 +72,7 @@ class Euse:
         return mapcodec.decode(wrapped)["components"][0]
 
     def send(self, component, is_end=False):
+        """Sends a component in the session of the last message received. `is_end` also ends the session."""
         octets = mapcodec.encode({"type": "end", "dtid": "01", "components": [component]})[WRAPPING:]
         elements = {1: self.last[1], 0x30: self.last[0x30], 0x31: bytes([3 if is_end else 2]), 0x35: octets}
         body = b"".join(bytes([tag, len(value)]) + value for tag, value in elements.items())

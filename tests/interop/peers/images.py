@@ -1,4 +1,4 @@
-"""Base images made with debootstrap, for machines that can pull none."""
+"""Builds Docker base images with debootstrap, for machines that cannot pull images."""
 
 import os
 import subprocess
@@ -18,11 +18,13 @@ def exists(image):
 
 
 def build(image, folder, *lines):
+    """Builds `image` from the base image and the given Dockerfile lines, with `folder` as the context."""
     (folder / "Dockerfile").write_text("\n".join([f"FROM {BASE}", *lines, ""]))
     output_of("docker", "build", "--network", "host", "-t", image, folder, timeout=SLOW)
 
 
 def make_base():
+    """Builds the base image, which is Debian 12 with the lab's packages, unless it exists already."""
     if exists(BASE):
         return
     with tempfile.TemporaryDirectory() as folder:
@@ -35,10 +37,11 @@ def make_base():
 
 
 def make(folder, binary):
-    """Returns the build arguments.
+    """Builds the base image and the Rust image, and returns the build arguments that name them.
 
-    A release build takes CI too long, so the Rust image's `cargo` only hands over `binary`. With
-    USSID_FULL_IMAGE set, it is this machine's toolchain, and the Dockerfile compiles in earnest."""
+    A release build takes too long for CI, so the Rust image's `cargo` is a script that only installs `binary`. If
+    USSID_FULL_IMAGE is set, the image has this machine's toolchain instead, and the Dockerfile really compiles ussid.
+    """
     make_base()
     context = folder / "rust"
     context.mkdir()

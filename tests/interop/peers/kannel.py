@@ -1,4 +1,4 @@
-"""Debian's Kannel, bound to us over SMPP, with an HTTP application behind it that the test plays."""
+"""Runs Debian's Kannel, bound to ussid over SMPP. The test acts as the HTTP application behind Kannel."""
 
 import http.client
 import socket
@@ -68,6 +68,7 @@ get-url = "http://{KANNEL}:{APPLICATION_PORT}/?from=%p&to=%P&text=%a&meta=%D"
 
 
 def meta_data(op):
+    """Returns the Kannel meta-data string that sets the ussd_service_op TLV to `op`."""
     return f"?smpp?ussd_service_op={op}"
 
 
@@ -80,6 +81,8 @@ def await_listener(port):
 
 
 class Get(Exchange):
+    """A request handler that treats Kannel's GET requests as POST requests with no body."""
+
     def do_GET(self):
         self.headers["Content-Length"] = "0"
         self.do_POST()
@@ -87,7 +90,7 @@ class Get(Exchange):
 
 @dataclass
 class Step:
-    """A deliver_sm as Kannel passes it to the application."""
+    """A deliver_sm, in the form in which Kannel passes it to the application."""
 
     sender: str
     code: str
@@ -101,7 +104,10 @@ class Step:
 
 
 class Kannel:
-    """Binds as "bank" with the password "secret". The server must be listening already."""
+    """Kannel's bearerbox and smsbox, which bind as "bank" with the password "secret".
+
+    ussid must be listening before this object is created.
+    """
 
     def __init__(self, lab, server):
         self.web = Web(KANNEL, APPLICATION_PORT)
@@ -116,18 +122,20 @@ class Kannel:
     @staticmethod
     def _start(lab, box):
         process = lab.start(box, "kannel.conf")
-        # An orderly shutdown takes Kannel several seconds.
+        # Kill Kannel when the test ends, because an orderly shutdown takes several seconds.
         lab.callback(process.popen.kill)
         return process
 
     def next(self):
+        """Waits for Kannel's next request to the application, and returns it as a `Step`."""
         request = self.web.next()
         query = parse_qs(urlsplit(request.path).query, keep_blank_values=True)
-        # Kannel passes this TLV's octet as it is, although it takes a decimal number in replies.
+        # Kannel passes this TLV's value as a raw octet, although it expects a decimal number in replies.
         tlvs = parse_qs(query["meta"][0].removeprefix("?smpp?"), encoding="latin-1")
         return Step(query["from"][0], query["to"][0], query["text"][0], ord(tlvs["ussd_service_op"][0]), request)
 
     def push(self, number, op, text, code="*135#"):
+        """Sends `text` to `number` through Kannel's sendsms interface, with the ussd_service_op `op`."""
         query = {"username": "app", "password": "secret", "from": code, "to": number, "text": text}
         connection = http.client.HTTPConnection(KANNEL, SENDSMS_PORT, timeout=TIMEOUT)
         connection.request("GET", "/cgi-bin/sendsms?" + urlencode({**query, "meta-data": meta_data(op)}))

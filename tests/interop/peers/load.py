@@ -1,4 +1,4 @@
-"""sipp as many subscribers, each of whom dials, thinks, and answers 1."""
+"""Generates load with sipp, which acts as many subscribers. Each subscriber dials, pauses, and answers 1."""
 
 import csv
 import re
@@ -9,6 +9,7 @@ ANSWER = '  <send retrans="500"><![CDATA[\n      INFO'
 
 
 def start(lab, server, local, rate, calls, think_ms):
+    """Starts sipp on `calls` dialogues, at `rate` a second, and returns the process. The scenario adapts a2.xml."""
     text = re.sub(r" *(Record-Route|P-Served-User): .*\n| *<ereg regexp=\"ussd-string.*\n", "", A2.read_text())
     text = re.sub(r"<action>\s*</action>", "", text).replace("zAyExl973", "1")
     text = re.sub("P-Asserted-Identity: .*", "P-Asserted-Identity: <tel:+15551[call_number]0[pid]>", text)
@@ -25,7 +26,7 @@ def start(lab, server, local, rate, calls, think_ms):
 
 
 def finish(sipp):
-    """How many dialogues completed, and how many did not."""
+    """Waits for sipp to exit, and returns the number of dialogues that completed and the number that failed."""
     sipp.wait(180)
     *_, last = csv.DictReader(sipp.statistics.open(), delimiter=";")
     return int(last["SuccessfulCall(C)"]), int(last["FailedCall(C)"])

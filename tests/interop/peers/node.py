@@ -1,4 +1,4 @@
-"""A legacy USSD node on pycrate, which a test drives message by message."""
+"""A legacy USSD node that is built on pycrate. A test drives it one message at a time."""
 
 import contextlib
 import queue
@@ -12,26 +12,29 @@ from .stp import port_of, routing_context_of
 
 ADDRESS = {"gt": "15550109002", "ssn": 147}
 USSID_ADDRESS = {"gt": "15550109001", "ssn": 6}
-# What two global titles leave of an MTP signalling information field.
+# The room for data in an MTP signalling information field, when the UDT has two global titles.
 MAX_UDT_DATA = 238
-# RFC 4666 3.1.3: ASPUP, ASPDN, BEAT, ASPAC and ASPIA by class and type, with the type that acknowledges each.
+# Maps the class and type of ASPUP, ASPDN, BEAT, ASPAC and ASPIA to the type of the acknowledgement (RFC 4666 3.1.3).
 ACKNOWLEDGEMENTS = {(3, 1): 4, (3, 2): 5, (3, 3): 6, (4, 1): 3, (4, 2): 4}
 
 
 def ussd(text, dcs=15, **more):
+    """Builds the parameter of a USSD operation, in the form that `mapcodec` takes."""
     return {"dcs": dcs, "text": text, **more}
 
 
 def invoke(number, operation, param):
+    """Builds an Invoke component whose invoke ID is `number`."""
     return {"kind": "invoke", "id": number, "op": operation, "param": param}
 
 
 def result(number, operation, param):
+    """Builds a ReturnResult component whose invoke ID is `number`."""
     return {"kind": "result", "id": number, "op": operation, "param": param}
 
 
 class Node:
-    """Listens for M3UA over TCP. `wire` keeps every message, in both directions."""
+    """A node that listens for M3UA over TCP. `wire` keeps every M3UA message that the node sends or receives."""
 
     routing_context = 10
     point_code = 102
@@ -60,6 +63,7 @@ class Node:
                 self._take(header + stream.read(int.from_bytes(header[4:], "big") - 8))
 
     def _take(self, message):
+        """Records a received M3UA message. Acknowledges ASP management and heartbeats, and queues DATA for the test."""
         self.wire.append(message)
         kind, number, params = mapcodec.m3ua_decode(message)
         if (kind, number) in ACKNOWLEDGEMENTS:
@@ -72,7 +76,7 @@ class Node:
         self.connection.sendall(message)
 
     def receive_sccp(self):
-        """The next SCCP message, reassembled, with the layer below it under `m3ua`."""
+        """Returns the next SCCP message, reassembled from its segments. The key `m3ua` holds the M3UA layer."""
         data = b""
         while True:
             m3ua = self.inbox.get(timeout=TIMEOUT)
@@ -82,7 +86,7 @@ class Node:
                 return {**sccp, "data": data, "m3ua": m3ua}
 
     def receive(self):
-        """The next TCAP message, with the layers below it under `sccp` and `m3ua`."""
+        """Returns the next TCAP message. The keys `sccp` and `m3ua` hold the lower layers."""
         sccp = self.receive_sccp()
         return {**mapcodec.decode(sccp["data"]), "sccp": sccp, "m3ua": sccp["m3ua"]}
 
@@ -90,6 +94,7 @@ class Node:
         self.send_m3ua(mapcodec.m3ua_data_encode(self.point_code, 101, message, rc=self.routing_context))
 
     def send(self, message, called=USSID_ADDRESS):
+        """Sends a TCAP message in a UDT, or in XUDT segments if it is too long for a UDT."""
         data = mapcodec.encode(message)
         fits = len(data) <= MAX_UDT_DATA
         for unit in (
@@ -98,12 +103,14 @@ class Node:
             self.send_sccp(unit)
 
     def begin(self, number, *components, context=mapcodec.AC_USSD_V2):
+        """Sends a TC-BEGIN. If `number` is given, the message has a MAP-OPEN that names that subscriber."""
         dialogue = {"pdu": "AARQ", "ac": context}
         if number:
             dialogue["map"] = {"pdu": "open", "dest_ref": f"91:{number[1:]}", "orig_ref": f"91:{ADDRESS['gt']}"}
         self.send({"type": "begin", "otid": "0b000002", "dialogue": dialogue, "components": components})
 
     def reply(self, to, kind, *components):
+        """Replies to the received message `to` with a TCAP message of the type `kind`, such as "continue" or "end"."""
         message = {"type": kind, "dtid": to["otid"], "components": components}
         if kind == "continue":
             message["otid"] = "0b000002"
@@ -121,12 +128,13 @@ class Node:
 
 
 class CallingNode(Node):
-    """Makes its own association over TCP, and is the one to send ASPUP and ASPAC."""
+    """A node that connects to its peer over TCP, and then sends ASPUP and ASPAC itself."""
 
     def __init__(self, host, peer):
         self._bring_up(socket.create_connection((peer, 2905), source_address=(host, 0)))
 
     def _bring_up(self, connection):
+        """Sends ASPUP and then ASPAC on the connection, and waits for the acknowledgement of each."""
         self.listener = None
         self._start(connection)
         for request, params in [((3, 1), []), ((4, 1), [(6, struct.pack(">I", self.routing_context))])]:
@@ -140,7 +148,7 @@ class CallingNode(Node):
 
 
 class SctpNode(CallingNode):
-    """An ASP on kernel SCTP. Its routing context and its port follow from its point code."""
+    """A node that is an ASP on kernel SCTP. Its routing context and its port are derived from its point code."""
 
     def __init__(self, host, peer, point_code=102):
         self.point_code = point_code
@@ -157,6 +165,6 @@ class SctpNode(CallingNode):
 
     def send_m3ua(self, message):
         self.wire.append(message)
-        # struct sctp_sndinfo: DATA on stream 1, and PPID 3 in network order.
+        # This struct sctp_sndinfo puts DATA on stream 1, and gives the PPID, 3, in network byte order.
         info = struct.pack("=HH", message[2] == 1, 0) + struct.pack(">I", 3) + bytes(8)
         self.connection.sendmsg([message], [(socket.IPPROTO_SCTP, 2, info)])

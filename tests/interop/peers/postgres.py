@@ -1,4 +1,4 @@
-"""A PostgreSQL server of the test's own."""
+"""Runs a private PostgreSQL server for one test."""
 
 import shutil
 import tempfile
@@ -11,10 +11,12 @@ PORT = 5439
 
 
 class Postgres:
+    """A context manager that creates and starts a database cluster, and removes the cluster on exit."""
+
     url = f"postgres://postgres@{HOST}:{PORT}/postgres"
 
     def __enter__(self):
-        # It refuses to run as root, and its own user cannot enter pytest's folders.
+        # PostgreSQL needs its own folder: it refuses to run as root, and its user cannot enter pytest's folders.
         self.folder = Path(tempfile.mkdtemp(prefix="ussid-postgres-"))
         shutil.chown(self.folder, "postgres")
         self._run("initdb", "--no-sync", "--encoding=UTF8", "--locale=C", "--auth=trust", "data")
@@ -23,6 +25,7 @@ class Postgres:
         return self
 
     def _run(self, program, *arguments):
+        """Runs one of PostgreSQL's programs as the user postgres."""
         output_of(
             max(Path("/usr/lib/postgresql").glob(f"*/bin/{program}")), *arguments, user="postgres", cwd=self.folder
         )
@@ -31,7 +34,7 @@ class Postgres:
         self._run("pg_ctl", "start", "-D", "data", "-l", "log", "-o", f"-h {HOST} -p {PORT} -k {self.folder}")
 
     def stop(self):
-        """As a crash would, with no checkpoint."""
+        """Stops the server at once and without a checkpoint, as a crash would."""
         self._run("pg_ctl", "stop", "-D", "data", "-m", "immediate")
 
     def __exit__(self, *_):

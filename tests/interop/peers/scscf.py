@@ -1,4 +1,4 @@
-"""Kamailio's IMS modules, with an HSS stand-in that serves what `ussid ifc` prints."""
+"""Runs Kamailio's IMS modules as an S-CSCF, with a stand-in HSS that serves the filter criteria from `ussid ifc`."""
 
 import os
 import sys
@@ -12,7 +12,10 @@ HSS = "127.0.0.66"
 
 
 def start(lab, ussid):
-    """For the configuration in the lab's folder. Returns the arguments that put a handset behind it."""
+    """Starts the HSS and the S-CSCF for the ussid.toml in the lab's folder.
+
+    Returns the arguments that make `ussid dial` or `ussid handset` go through the S-CSCF.
+    """
     (lab.folder / "ifc.xml").write_text(output_of(ussid, "ifc", "--config", lab.folder / "ussid.toml"))
     hss = lab.start(sys.executable, FILES / "hss.py", HSS, "ifc.xml").await_log("listening")
     lab.start(FILES / "scscf", SCSCF, HSS, env={**os.environ, "TMPDIR": str(lab.folder)})

@@ -1,4 +1,4 @@
-"""Writes a sipp scenario for an Android handset with a P-CSCF that leaves `Require: sec-agree` in."""
+"""Writes a sipp scenario for an Android handset behind a P-CSCF that does not remove `Require: sec-agree`."""
 
 from .sipp_handset import OK, receive, send
 
@@ -46,7 +46,10 @@ ACCEPTED = """<recv response="100" optional="true"/>
 
 
 def scenario(folder, number, steps):
-    """Registers and dials. Each step is a pattern for a prompt and its answer, and the handset then hangs up."""
+    """Writes a scenario in which the handset registers, dials, follows `steps` and hangs up. Returns the file's path.
+
+    Each step is a pattern that the prompt must match, and the answer to send. An answer of None sends nothing.
+    """
     common = COMMON.format(number=number)
 
     def request(method, cseq, rest="Content-Length: 0\n"):

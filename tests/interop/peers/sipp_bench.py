@@ -1,4 +1,4 @@
-"""sipp playing annex A.1 or A.2 of TS 24.390 at a fixed rate, as an S-CSCF passes them on."""
+"""Runs sipp through annex A.1 or A.2 of TS 24.390 at a fixed rate, with the messages as an S-CSCF forwards them."""
 
 from peers.sipp_handset import OK, send
 
@@ -64,16 +64,21 @@ Content-Length: [len]
 
 
 def resent(message):
+    """Returns a scenario step that sends `message`, and retransmits it until a response arrives."""
     return send(message).replace("<send>", '<send retrans="500">')
 
 
 def expect(what, pattern):
+    """Returns a scenario step that receives the message `what`, and checks that it matches `pattern`."""
     check = f'<ereg regexp="{pattern}" search_in="msg" check_it="true" assign_to="seen"/>'
     return f"<recv {what}><action>{check}</action></recv>\n"
 
 
 def scenario(folder, flow):
-    """A.1 dials *135# and is answered at once. A.2 dials *136# and is prompted first."""
+    """Writes the scenario for `flow`, and returns the file's path.
+
+    In A.1 the handset dials *135# and gets the final text at once. In A.2 it dials *136# and is prompted first.
+    """
     steps = [resent(INVITE), expect('response="200"', "Recv-Info: g.3gpp.ussd"), send(ACK)]
     if flow == "A.2":
         steps += [expect('request="INFO"', "Enter password"), send(OK), resent(INFO), '<recv response="200"/>\n']
@@ -85,7 +90,7 @@ def scenario(folder, flow):
 
 
 def start(lab, flow, rate, calls):
-    """For `load.finish`."""
+    """Starts sipp on `calls` dialogues, at `rate` a second. Returns the process, which `load.finish` can wait for."""
     statistics = lab.folder / f"load-{lab.started}.csv"
     pace = [
         "-r",

@@ -1,4 +1,4 @@
-"""Writes a sipp scenario for a handset that takes a network-initiated dialogue."""
+"""Writes a sipp scenario for a handset that accepts a network-initiated dialogue."""
 
 ECHO = "[last_Via:]\n[last_From:]\n[last_To:]{tag}\n[last_Call-ID:]\n[last_CSeq:]"
 OK = f"SIP/2.0 200 OK\n{ECHO.format(tag='')}\nContent-Length: 0\n"
@@ -36,16 +36,21 @@ PARTIES = """<ereg regexp=".*" search_in="hdr" header="To:" assign_to="own"/>
 
 
 def send(message):
+    """Returns a scenario step that sends `message`."""
     return f"<send><![CDATA[\n{message}]]></send>\n"
 
 
 def receive(method, *patterns, more=""):
+    """Returns a scenario step that receives a request and checks it against each pattern. `more` adds sipp actions."""
     checks = "".join(f'<ereg regexp="{text}" search_in="msg" check_it="true" assign_to="seen"/>\n' for text in patterns)
     return f'<recv request="{method}" rrs="{str(method == "INVITE").lower()}"><action>{checks}{more}</action></recv>\n'
 
 
 def scenario(folder, steps):
-    """Each step is a screen's text and the answer to it, or None for a notification."""
+    """Writes a scenario in which the handset follows `steps`, and returns the file's path.
+
+    Each step is the text of a screen and the answer to send. The answer is None if the screen is a notification.
+    """
     script = ""
     for cseq, (text, answer) in enumerate(steps, 1):
         marker = "Notify" if answer is None else "Request"

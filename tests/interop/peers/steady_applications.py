@@ -1,4 +1,7 @@
-"""Applications that ask for a PIN and repeat it, for as long as they run: over HTTP, SMPP and UDP."""
+"""HTTP, SMPP and UDP applications for the soak test, which run until they are stopped.
+
+Each application asks for a PIN, and then repeats the PIN in its final text.
+"""
 
 import json
 import socket
@@ -15,6 +18,8 @@ FINAL = 17
 
 
 class Json(BaseHTTPRequestHandler):
+    """The HTTP application, which uses ussid's JSON dialect."""
+
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
 
@@ -32,6 +37,7 @@ class Json(BaseHTTPRequestHandler):
 
 
 def serve_udp():
+    """Runs the UDP application, which is reached through a UDCP node."""
     with socket.socket(type=socket.SOCK_DGRAM) as port:
         port.bind(("127.0.0.1", 9200))
         while True:
@@ -40,7 +46,10 @@ def serve_udp():
 
 
 def serve_smpp(server):
-    """It does not wait for responses, as each lost segment would then hold up every dialogue."""
+    """Runs the SMPP application.
+
+    The application does not wait for submit_sm_resp, because each lost TCP segment would then delay every dialogue.
+    """
     esme = Esme(server)
     esme.client._socket.settimeout(None)
     print("bound", flush=True)

@@ -1,4 +1,4 @@
-"""osmo-stp between ussid (point code 101) and two nodes (102 and 103). It needs kernel SCTP."""
+"""Runs osmo-stp between ussid (point code 101) and two nodes (102 and 103). osmo-stp needs kernel SCTP."""
 
 import re
 import socket
@@ -19,9 +19,10 @@ def routing_context_of(point_code):
 
 
 def start(lab, associations, traffic_mode, node, calls_as=None):
-    """`associations` holds ussid's addresses for each of its ASPs, and `node` is the nodes' address.
+    """Configures and starts osmo-stp, and returns the process.
 
-    With `calls_as`, which is "sg" or "asp", the STP makes the associations with ussid in that M3UA role.
+    `associations` holds the addresses of each of ussid's ASPs, and `node` is the address that both nodes use. If
+    `calls_as` is "sg" or "asp", the STP opens the associations to ussid, and takes that M3UA role.
     """
 
     def asp(name, port, hosts, role=None):
@@ -55,7 +56,7 @@ def start(lab, associations, traffic_mode, node, calls_as=None):
 
 
 def active_asps():
-    """The numbers of ussid's ASPs that the STP takes to be active."""
+    """Asks the STP which of ussid's ASPs are active, and returns their numbers."""
     with socket.create_connection((ADDRESSES[0], 4239), 5) as vty:
         vty.sendall(b"show cs7 instance 0 asp\r\n")
         table = b""

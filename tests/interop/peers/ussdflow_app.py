@@ -1,4 +1,4 @@
-"""An application as it would be written for Africa's Talking, on the ussdflow framework. It knows nothing of ussid."""
+"""An application for Africa's Talking that is built on the ussdflow framework. It has no code specific to ussid."""
 
 import json
 from pathlib import Path
@@ -17,6 +17,7 @@ def balance(_session, _database):
 
 
 def level(number, text, **option):
+    """Builds a ussdflow menu that has a single option."""
     option = {"id": 1, "response": None, "next_menu_level": None, "action": None, **option}
     menu = {"id": number, "menu_level": number, "text": text, "max_selections": 1, "con_end": True}
     return {**menu, "menu_options": [option]}

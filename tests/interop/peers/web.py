@@ -1,4 +1,4 @@
-"""An HTTP server whose every request waits for the test to answer it."""
+"""An HTTP server that holds each request until the test answers it."""
 
 import contextlib
 import queue
@@ -10,6 +10,8 @@ from .process import TIMEOUT
 
 
 class Exchange(BaseHTTPRequestHandler):
+    """A request handler that queues the request for the test, and then sends the test's reply."""
+
     protocol_version = "HTTP/1.1"
 
     def do_POST(self):
@@ -31,6 +33,8 @@ class Exchange(BaseHTTPRequestHandler):
 
 
 class Request:
+    """A received request that is waiting for the test to call `reply`."""
+
     def __init__(self, path, headers, body, client, replies):
         self.path = path
         self.headers = headers
@@ -39,11 +43,14 @@ class Request:
         self.replies = replies
 
     def reply(self, body="", status=200, **headers):
+        """Answers the request. Underscores in header names become hyphens."""
         named = {name.replace("_", "-"): value for name, value in headers.items()}
         self.replies.put((status, named, body if isinstance(body, bytes) else body.encode()))
 
 
 class Web(ThreadingHTTPServer):
+    """The HTTP server, which runs in a background thread. With an SSL context in `tls`, it serves HTTPS."""
+
     def __init__(self, host, port=3000, tls=None):
         super().__init__((host, port), Exchange)
         self.url = f"{'https' if tls else 'http'}://{host}:{port}"
@@ -54,6 +61,7 @@ class Web(ThreadingHTTPServer):
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
 
     def next(self):
+        """Waits for the next request, and returns it."""
         return self.requests.get(timeout=TIMEOUT)
 
     def close(self):

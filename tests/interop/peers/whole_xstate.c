@@ -1,5 +1,6 @@
-/* Preloaded into the guest's kernel. User-Mode Linux 6.1 keeps a fixed part of a process's extended
- * registers, and a host whose processor has more of them, as with AMX, takes only the whole. */
+/* A ptrace wrapper that is preloaded into the guest's kernel, and pads each write of the extended registers.
+ * User-Mode Linux 6.1 saves only a fixed part of a process's extended registers. A host whose processor has
+ * more registers, as with AMX, accepts only a write of the whole set. */
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <elf.h>
@@ -9,7 +10,7 @@
 enum { GET_REGSET = 0x4204, SET_REGSET = 0x4205 };
 
 static long (*real_ptrace)(int, int, void *, void *);
-/* The guest has one processor, and small stacks. */
+/* This buffer is static because the guest's stacks are small. That is safe because the guest has one processor. */
 static char whole[1 << 16];
 
 __attribute__((constructor)) static void find_real_ptrace(void) { real_ptrace = dlsym(RTLD_NEXT, "ptrace"); }
