@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use ussid::{Backend, BackendConfig, Connection, Handler, Kinds, LegChannel, SettingError};
-use ussid::{FromApplication, FromSubscriber, Screen, Text};
+use ussid::{FromApplication, FromSubscriber, Screen};
 
 struct Greeter {
     greeting: String,
@@ -14,8 +14,8 @@ impl Greeter {
     async fn serve(self: Arc<Self>, mut channel: LegChannel) {
         channel.send(FromApplication::Show(Screen::request("What is your name?".into()))).await;
         let Ok(FromSubscriber::Answer(name)) = channel.recv().await else { return };
-        let text = Text::new(format!("{}, {}!", self.greeting, name.string), None);
-        channel.send(FromApplication::Final(text)).await;
+        let text = format!("{}, {}!", self.greeting, name.string);
+        channel.send(FromApplication::Final(text.into())).await;
     }
 }
 

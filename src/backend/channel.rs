@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::mpsc::error::TryRecvError;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Outcome, Screen, Subscriber};
@@ -38,6 +39,9 @@ pub struct DialogueEnd {
     /// The outcome in the dialogue's record.
     pub outcome: Outcome,
 }
+
+/// The end that a task is told of if its dialogue drops the channel without saying how it ended.
+const DROPPED: DialogueEnd = DialogueEnd { turn: FromSubscriber::Released, outcome: Outcome::Shutdown };
 
 /// A subscriber's turn, or the end of the dialogue.
 type Received = Result<FromSubscriber, DialogueEnd>;
@@ -74,7 +78,13 @@ pub struct UnconnectedChannel {
 
 impl UnconnectedChannel {
     pub fn connect(self, events: mpsc::Sender<TaskEvent>) -> LegChannel {
-        LegChannel { dialogue: self.dialogue, turns: self.turns, read_ahead: VecDeque::new(), events }
+        LegChannel {
+            dialogue: self.dialogue,
+            turns: self.turns,
+            read_ahead: VecDeque::new(),
+            end: None,
+            events,
+        }
     }
 }
 
@@ -89,8 +99,10 @@ pub fn open(dialogue: DialogueId) -> (LegHandle, UnconnectedChannel) {
 pub struct LegChannel {
     dialogue: DialogueId,
     turns: mpsc::Receiver<Received>,
-    /// Turns that [`Self::take_end`] took from `turns` while it looked for the end.
-    read_ahead: VecDeque<Received>,
+    /// Turns that [`Self::ended`] took from `turns` while it looked for the end.
+    read_ahead: VecDeque<FromSubscriber>,
+    /// How the dialogue ended, once the task has learned of it.
+    end: Option<DialogueEnd>,
     events: mpsc::Sender<TaskEvent>,
 }
 
@@ -124,23 +136,29 @@ impl LegChannel {
     /// Waits for the subscriber's reply to a screen, which is `Answer` for a request and `Acknowledged` for
     /// a notification. If the dialogue ends instead, the error says how.
     ///
-    /// The end is reported once. Any later call reports [`Outcome::Shutdown`]. Cancelling the wait loses
-    /// nothing.
+    /// Every later call returns the same error. Cancelling the wait loses nothing.
     pub async fn recv(&mut self) -> Result<FromSubscriber, DialogueEnd> {
-        if let Some(received) = self.read_ahead.pop_front() {
-            return received;
+        if let Some(turn) = self.read_ahead.pop_front() {
+            return Ok(turn);
         }
-        let dropped = DialogueEnd { turn: FromSubscriber::Released, outcome: Outcome::Shutdown };
-        self.turns.recv().await.unwrap_or(Err(dropped))
+        let received = self.turns.recv().await.unwrap_or(Err(DROPPED));
+        received.map_err(|end| self.end.get_or_insert(end).clone())
     }
 
-    /// Takes the end of the dialogue if it has ended, without waiting.
+    /// Returns how the dialogue ended, or `None` while it is open. It does not wait, and it loses no turn.
     ///
     /// Call it just before doing something that cannot be undone, such as a payment, because the subscriber
     /// may already have been told that the dialogue failed.
-    pub fn take_end(&mut self) -> Option<DialogueEnd> {
-        self.read_ahead.extend(std::iter::from_fn(|| self.turns.try_recv().ok()));
-        self.read_ahead.pop_back_if(|received| received.is_err())?.err()
+    pub fn ended(&mut self) -> Option<DialogueEnd> {
+        while self.end.is_none() {
+            match self.turns.try_recv() {
+                Ok(Ok(turn)) => self.read_ahead.push_back(turn),
+                Ok(Err(end)) => self.end = Some(end),
+                Err(TryRecvError::Disconnected) => self.end = Some(DROPPED),
+                Err(TryRecvError::Empty) => break,
+            }
+        }
+        self.end.clone()
     }
 }
 
@@ -157,11 +175,22 @@ mod tests {
     async fn looking_for_the_end_loses_no_turn_and_sees_past_them() {
         let (handle, mut channel) = connected();
         handle.send(FromSubscriber::Answer("1".into()));
-        assert!(channel.take_end().is_none());
+        assert!(channel.ended().is_none());
         assert!(matches!(channel.recv().await, Ok(FromSubscriber::Answer(_))));
         handle.send(FromSubscriber::Acknowledged);
         handle.release(DialogueEnd { turn: FromSubscriber::Released, outcome: Outcome::Released });
-        assert_eq!(channel.take_end().unwrap().outcome, Outcome::Released);
+        assert_eq!(channel.ended().unwrap().outcome, Outcome::Released);
+    }
+
+    #[tokio::test]
+    async fn the_end_is_reported_every_time_that_it_is_asked_for() {
+        let (handle, mut channel) = connected();
+        let end = DialogueEnd { turn: FromSubscriber::Released, outcome: Outcome::UserTimeout };
+        handle.release(end.clone());
+        for _ in 0..2 {
+            assert_eq!(channel.recv().await, Err(end.clone()));
+            assert_eq!(channel.ended(), Some(end.clone()));
+        }
     }
 
     #[tokio::test]

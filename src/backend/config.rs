@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::path::Path;
 use std::str::FromStr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::ussd::Numbering;
 use crate::util::toml::{Section, SettingError, Value};
@@ -47,6 +48,11 @@ impl BackendConfig<'_> {
     /// Reads `true` or `false`. Returns `None` if the key is absent.
     pub fn boolean(&self, key: &str) -> Result<Option<bool>, SettingError> {
         self.section.optional(key, Value::boolean)
+    }
+
+    /// Reads a time with its unit, such as `"15s"`. Returns `None` if the key is absent.
+    pub fn duration(&self, key: &str) -> Result<Option<Duration>, SettingError> {
+        self.section.optional(key, Value::duration)
     }
 
     /// Reads a password or token, which is written as itself, as `env:NAME` or as `file:PATH`. No error

@@ -54,6 +54,9 @@ pub trait Backend: Sized + Send + Sync + 'static {
     /// The server calls it once, before the first dialogue, where `tokio::spawn` works. It must not block.
     /// After a reload, `previous` has the back ends of this kind that are being replaced, so that a
     /// connection can be taken over.
+    ///
+    /// There is no matching `stop`. ussid drops a replaced value when its last dialogue has ended, so let a
+    /// task end when a channel or a `Weak` shows that the value has gone.
     fn start(&self, previous: &[&Self]) {
         let _ = previous;
     }
@@ -67,6 +70,9 @@ pub trait Backend: Sized + Send + Sync + 'static {
 }
 
 /// The state of a back end's connection to its application.
+///
+/// A back end that is down is still given dialogues if its route has no better choice, unless that route has
+/// `when_down = "404"`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Connection {

@@ -1,5 +1,6 @@
 //! The kinds of back end that a configuration may name, and the reading of `[backend.NAME]` sections.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::config::{BackendConfig, ConfigContext};
@@ -38,18 +39,25 @@ impl Kinds {
         self
     }
 
+    /// Every key that some kind takes, each listed once.
+    fn all_keys(&self) -> Vec<&'static str> {
+        let keys = COMMON_KEYS.iter().chain(self.0.iter().flat_map(|kind| &kind.keys));
+        keys.copied().collect::<BTreeSet<_>>().into_iter().collect()
+    }
+
     /// Reads every `[backend.NAME]` section, in the order of the file.
     pub(crate) fn read_all(
         &self,
         context: ConfigContext<'_>,
     ) -> Result<Vec<Arc<ConfiguredBackend>>, SettingError> {
         let choices: Vec<(&str, &Kind)> = self.0.iter().map(|kind| (kind.name, kind)).collect();
-        let all_keys: Vec<&str> =
-            COMMON_KEYS.iter().chain(self.0.iter().flat_map(|kind| &kind.keys)).copied().collect();
         let mut backends: Vec<Arc<ConfiguredBackend>> = Vec::new();
         for (name, value) in context.root.unchecked_section("backend")?.entries() {
-            // Unknown keys are looked for first, so that a misspelt `kind` is not reported as missing.
-            let section = value.section(&all_keys)?;
+            let mut section = value.unchecked_section()?;
+            if section.get("kind").is_none() {
+                // A misspelt `kind` should be reported as that, and not as missing.
+                section = section.deny_unknown_keys(&self.all_keys())?;
+            }
             let kind = section.required("kind", "\"menu\"")?.choice(&choices)?;
             let section = section.deny_unknown_keys(&[COMMON_KEYS, &kind.keys].concat())?;
             let backend = (kind.read)(name.into(), &section, context)?;

@@ -45,7 +45,7 @@ pub use self::kinds::Kinds;
 pub use self::settings::Settings;
 
 impl Kinds {
-    /// The kinds that come with ussid: `menu`, `map`, `udcp`, `http`, `smpp` and `gsup`.
+    /// The kinds that come with ussid, such as `menu`, `map` and `http`.
     pub fn built_in() -> Self {
         Self::none()
             .with::<menu::Menu>()

@@ -71,16 +71,19 @@ pub enum FromApplication {
         /// What went wrong.
         reason: String,
     },
-    /// The application refused this subscriber or this input. Unlike `Failed`, it shows that the application
-    /// works.
+    /// The application refused this subscriber or this input. The outcome is `backend-failed`, as for `Failed`,
+    /// but the back end does not count as failing.
     Declined {
         /// The error code for the handset.
         failure: Failure,
         /// Why the application refused.
         reason: String,
     },
-    /// The application cannot be reached, for this reason. The route's next back end is given the dial
-    /// string, so send this only if the application cannot have acted on it.
+    /// The application cannot be reached, for this reason. Routes then prefer their other back ends for five
+    /// seconds.
+    ///
+    /// If this is the application's first turn, the route's next back end is given the dial string, so send it
+    /// only if the application cannot have acted on that string. In a later turn it ends the dialogue.
     Unavailable(String),
     /// The application cannot serve this one subscriber, for example because their number is not known. The
     /// route's next back end is tried, as with `Unavailable`, but this back end does not count as failing.

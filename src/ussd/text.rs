@@ -25,6 +25,12 @@ impl From<&str> for Text {
     }
 }
 
+impl From<String> for Text {
+    fn from(string: String) -> Self {
+        Self::new(string, None)
+    }
+}
+
 impl fmt::Debug for Text {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Text(..)")

@@ -39,6 +39,10 @@ fn its_keys_are_checked_like_those_of_a_built_in_kind() {
     let path = file.path().to_str().unwrap();
     for (keys, error) in [
         ("greting = 'Hi'", "3: backend.a.greting: unknown key: did you mean `greeting`?"),
+        (
+            "url = 'x'",
+            "3: backend.a.url: unknown key: the nearest is `kind`, of kind, max_dialogues, page_size, more_key, more_label, greeting",
+        ),
         ("max_dialogues = 1", "1: backend.a.greeting: missing: add a line such as greeting = \"Hello\""),
     ] {
         std::fs::write(path, format!("[backend.a]\nkind = 'greeter'\n{keys}")).unwrap();
@@ -46,4 +50,12 @@ fn its_keys_are_checked_like_those_of_a_built_in_kind() {
         assert_eq!(String::from_utf8(output.stderr).unwrap(), format!("ussid: {path}:{error}\n"));
         assert_eq!(output.status.code(), Some(2));
     }
+}
+
+#[test]
+fn the_stock_binary_blames_the_kind_and_not_its_keys() {
+    let (status, _, errors) =
+        run(&["check", "--config", concat!(env!("CARGO_MANIFEST_DIR"), "/examples/own_backend.toml")], "");
+    assert_eq!(status, 2);
+    assert!(errors.contains(r#":14: backend.welcome.kind: write "menu" or "map""#), "{errors}");
 }

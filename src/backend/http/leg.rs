@@ -87,7 +87,7 @@ async fn exchange_turns(
             }
         };
         let is_last = !matches!(turns.last(), Some(FromApplication::Show(_)));
-        if let Some(end) = channel.take_end() {
+        if let Some(end) = channel.ended() {
             return Some(EndReport { end: Some(end), error: None });
         }
         let screen_count = turns.len();

@@ -172,7 +172,7 @@ impl Dialogue {
         let slot = slot.ok().and_then(Result::ok).ok_or_else(|| not_sent("the bind's window stays full"))?;
         // The dialogue may have ended during the wait. An answer that confirms a payment must not go out
         // after the subscriber has been told that the dialogue failed.
-        if op != self.account.release_op && channel.take_end().is_some() {
+        if op != self.account.release_op && channel.ended().is_some() {
             return Err(FromApplication::Released);
         }
         if matches!(op, PSSR_INDICATION | USSR_CONFIRM) {
