@@ -31,6 +31,7 @@ fn a_back_end_of_ones_own_is_dialled_recorded_and_reloaded() {
     server.signal("HUP");
     server.await_log("the configuration is reloaded");
     assert!(dial().ends_with("Jambo, Ada!\n"));
+    server.stop();
 }
 
 #[test]
