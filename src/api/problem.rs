@@ -79,7 +79,7 @@ impl From<&Cause> for Problem {
             }
             Outcome::Busy => (409, "busy", "the subscriber is in another dialogue"),
             Outcome::Overloaded => (429, "overloaded", "the server has no room for another dialogue"),
-            Outcome::Shutdown => (503, "unavailable", "the server is stopping"),
+            Outcome::Shutdown | Outcome::Interrupted => (503, "unavailable", "the server is stopping"),
             Outcome::Rejected => (502, "rejected", "the handset or the core refused the message"),
             Outcome::NoAnswer => (504, "timeout", "the handset did not take the message in time"),
             Outcome::Unreachable if matches!(cause, Cause::PushFailed(_)) => {

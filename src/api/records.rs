@@ -29,6 +29,7 @@ pub struct Page {
     ("subscriber" = Option<String>, Query, description = "A number, or a sip: or tel: URI"),
     ("code" = Option<String>, Query, description = "A service code, with its # escaped or left out"),
     ("outcome" = Option<String>, Query),
+    ("in_doubt" = Option<bool>, Query, description = "Only the records that are in doubt, or only the others"),
     ("since" = Option<String>, Query, description = "An RFC 3339 time, or a date"),
     ("limit" = Option<u32>, Query, description = "1 to 10000; 100 by default"),
     ("after" = Option<String>, Query, description = "The `next` of the page before"),
@@ -37,11 +38,14 @@ pub struct Page {
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
 )))]
 pub async fn list(State(api): State<Api>, uri: Uri) -> Result<Json<Page>, Problem> {
-    let parameters = Parameters::read(&uri, &["subscriber", "code", "outcome", "since", "limit", "after"])?;
+    let parameters =
+        Parameters::read(&uri, &["subscriber", "code", "outcome", "in_doubt", "since", "limit", "after"])?;
     let mut filter = Filter {
         subscriber: None,
         service_code: parameters.get("code", |code| Ok(Filter::service_code(code)))?,
         outcome: parameters.get("outcome", |outcome| Ok(outcome.to_owned()))?,
+        in_doubt: parameters.get("in_doubt", |flag| flag.parse().map_err(|_| "must be true or false"))?,
+        client: None,
         since: parameters.get("since", parse_time)?,
         after: parameters
             .get("after", |id| id.parse().map_err(|_| "must be the `next` of an earlier page"))?,

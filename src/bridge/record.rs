@@ -50,6 +50,12 @@ pub struct Record {
     pub call_id: String,
     /// The IMS charging identifier.
     pub icid: String,
+    /// True if the application may have acted on an input whose result the subscriber may not have seen.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub in_doubt: bool,
+    /// The `name` of the API token that began the dialogue.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub client: Option<Arc<str>>,
 }
 
 impl Record {
@@ -78,6 +84,8 @@ impl Record {
             detail: None,
             call_id: String::new(),
             icid: String::new(),
+            in_doubt: false,
+            client: None,
         }
     }
 
@@ -97,6 +105,8 @@ impl Record {
                     duration_ms = self.duration_ms,
                     call_id = self.call_id,
                     icid = self.icid,
+                    in_doubt = self.in_doubt.then_some(true),
+                    client = self.client.as_deref(),
                     "dialogue ended"
                 )
             };

@@ -37,6 +37,12 @@ pub struct Arguments {
     /// Export only the dialogues that ended with this outcome
     #[arg(long)]
     outcome: Option<String>,
+    /// Export only the dialogues in which the subscriber may not have seen the result of an input
+    #[arg(long)]
+    in_doubt: bool,
+    /// Export only the dialogues that the API token with this name began
+    #[arg(long, value_name = "NAME")]
+    client: Option<String>,
     /// Export only the dialogues that started at or after this date or RFC 3339 time
     #[arg(long, value_name = "TIME", value_parser = store::parse_time)]
     since: Option<i64>,
@@ -46,7 +52,8 @@ pub struct Arguments {
 }
 
 pub async fn run(arguments: Arguments, kinds: &Kinds) -> Result<(), Error> {
-    let Arguments { file, format, json, subscriber, code, outcome, since, limit } = arguments;
+    let Arguments { file, format, json, subscriber, code, outcome, in_doubt, client, since, limit } =
+        arguments;
     let config = file.load(kinds)?;
     let subscriber = subscriber.map(|typed| identity::parse(&typed, &config.policy.numbering)).transpose();
     let subscriber = subscriber.map_err(|remedy| Error::InvalidInput(format!("--subscriber {remedy}")))?;
@@ -55,6 +62,8 @@ pub async fn run(arguments: Arguments, kinds: &Kinds) -> Result<(), Error> {
         subscriber: subscriber.as_ref().map(Subscriber::name),
         service_code: code.as_deref().map(Filter::service_code),
         outcome,
+        in_doubt: in_doubt.then_some(true),
+        client,
         since,
         after: None,
     };

@@ -13,11 +13,11 @@ use tokio::time::timeout;
 use super::database::Database;
 use super::error::Error;
 use super::event::StoreEvent;
-use super::load::{TOMBSTONE_LIFETIME, restore_all};
+use super::load::restore_all;
 use super::peer::Peer;
+use super::retention::Retention;
 use super::settings::Settings;
 use super::spool::{Chunk, Spool};
-use crate::util::clock::Clock;
 use crate::util::rate::RateLimit;
 
 const RETRY_DELAY: Duration = Duration::from_millis(500);
@@ -30,15 +30,12 @@ const BATCHING_RATE: u32 = 500;
 const BATCHING_DELAY: Duration = Duration::from_millis(500);
 /// How long a stopping server keeps applying the spool.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
-/// How often expired rows are deleted, unless the retention period is shorter.
-const PURGE_INTERVAL: Duration = Duration::from_secs(60);
 
 /// The state of the task that moves entries from the spool into the database.
 pub struct Applier {
     database: Database,
     spool: Arc<Spool>,
-    /// How long records are kept. `None` keeps them for ever.
-    retention: Option<Duration>,
+    retention: Retention,
     /// This server, which is published to the other peers when the database is first reached.
     local_peer: Option<Peer>,
     events: mpsc::Sender<StoreEvent>,
@@ -46,7 +43,6 @@ pub struct Applier {
     is_loaded: bool,
     /// The error that was last logged in the current outage, kept so that it is not logged again.
     last_error: Option<String>,
-    purge_at: Instant,
     /// Measures the applied entries against [`BATCHING_RATE`].
     rate: RateLimit,
     /// True if entries have exceeded [`BATCHING_RATE`] since the last pause.
@@ -101,12 +97,11 @@ impl Applier {
         Self {
             database,
             spool,
-            retention: settings.retention,
+            retention: Retention::new(settings.retention),
             local_peer: settings.local_peer.clone(),
             events,
             is_loaded: false,
             last_error: None,
-            purge_at: Instant::now(),
             rate: RateLimit::default(),
             is_batching: false,
         }
@@ -179,7 +174,9 @@ impl Applier {
     /// Waits for the next append or purge. Above [`BATCHING_RATE`], lets entries accumulate instead.
     async fn wait_for_work(&mut self) {
         if !std::mem::take(&mut self.is_batching) {
-            let _ = tokio::time::timeout_at(self.purge_at.into(), self.spool.entry_added.notified()).await;
+            let _ =
+                tokio::time::timeout_at(self.retention.due_at().into(), self.spool.entry_added.notified())
+                    .await;
         } else if matches!(self.database, Database::Postgres(_)) {
             // A binding ends the pause, because its REGISTER is not answered until the commit.
             let _ = timeout(BATCHING_DELAY, self.spool.binding_added.notified()).await;
@@ -198,14 +195,10 @@ impl Applier {
         let now = Instant::now();
         let mut entries = 0..applied.unwrap_or(0);
         self.is_batching |= !entries.all(|_| self.rate.admit(now, BATCHING_RATE, Duration::from_secs(1)));
-        if self.purge_at > Instant::now() {
+        if self.retention.due_at() > Instant::now() {
             return Ok(applied.is_some());
         }
-        let ago = |age: Duration| Clock::now().micros() - age.as_micros() as i64;
-        if !with_timeout(self.database.purge(self.retention.map(ago), ago(TOMBSTONE_LIFETIME))).await? {
-            self.purge_at =
-                Instant::now() + self.retention.map_or(PURGE_INTERVAL, |kept| kept.min(PURGE_INTERVAL));
-        }
+        with_timeout(self.retention.purge(&self.database)).await?;
         Ok(true)
     }
 }

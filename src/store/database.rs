@@ -23,7 +23,7 @@ use super::settings::Location;
 use crate::bridge::{Direction, Record};
 use crate::ussi::registration::Binding;
 
-const RECORD_COLUMNS: &str = "id, direction, subscriber, service_code, backend, started_at, duration_ms, steps, outcome, detail, call_id, icid";
+const RECORD_COLUMNS: &str = "id, direction, subscriber, service_code, backend, started_at, duration_ms, steps, outcome, detail, call_id, icid, in_doubt, client";
 pub(super) const BINDING_COLUMNS: &str = "identity, contact, names, features, gruu, access, network_provided, visited_network, scscf, expires_at, updated_at";
 /// The clause that makes an inserted binding replace the stored row only if the binding is newer.
 const REPLACE_OLDER: &str = " ON CONFLICT (identity, contact) DO UPDATE SET names = excluded.names, \
@@ -50,6 +50,7 @@ macro_rules! with_pool {
         }
     };
 }
+pub(super) use with_pool;
 
 /// Splits `rows` into groups for one INSERT each. The groups' sizes are powers of two, because each
 /// different size is another statement for the database to prepare and cache.
@@ -138,6 +139,7 @@ impl Database {
                     row.push_bind(record.started_at).push_bind(record.duration_ms).push_bind(i64::from(record.steps));
                     row.push_bind(&*record.outcome).push_bind(record.detail.as_deref().map(storable));
                     row.push_bind(storable(&record.call_id)).push_bind(storable(&record.icid));
+                    row.push_bind(record.in_doubt).push_bind(record.client.as_deref().map(storable));
                 });
                 insert.push(" ON CONFLICT DO NOTHING").build().execute(&mut *transaction).await?;
             }
@@ -164,6 +166,7 @@ impl Database {
             (" AND subscriber = ", filter.subscriber.as_deref().map(storable)),
             (" AND service_code = ", filter.service_code.as_deref().map(storable)),
             (" AND outcome = ", filter.outcome.as_deref().map(storable)),
+            (" AND client = ", filter.client.as_deref().map(storable)),
             (" AND id >= ", filter.since.map(|since| Record::id_at(since, 0).to_string())),
             (" AND id < ", filter.after.map(|id| id.to_string())),
         ];
@@ -173,6 +176,10 @@ impl Database {
                 if let Some(value) = value {
                     select.push(condition).push_bind(value);
                 }
+            }
+            // The condition is written out, because neither database uses a partial index for a parameter.
+            if let Some(in_doubt) = filter.in_doubt {
+                select.push(if in_doubt { " AND in_doubt" } else { " AND NOT in_doubt" });
             }
             let rows = select.push(" ORDER BY id DESC LIMIT ").push_bind(i64::from(limit)).build().fetch_all(pool).await?;
             let mut records = Vec::with_capacity(rows.len());
@@ -191,24 +198,11 @@ impl Database {
                     detail: row.try_get(9)?,
                     call_id: row.try_get(10)?,
                     icid: row.try_get(11)?,
+                    in_doubt: row.try_get(12)?,
+                    client: row.try_get::<Option<&str>, _>(13)?.map(Into::into),
                 });
             }
             Ok(records)
-        })
-    }
-
-    /// Deletes up to 5000 records that started before `records_before`, and up to 5000 bindings that
-    /// expired before `bindings_before`. Both times are in microseconds since 1970, and `None` keeps
-    /// all records. Returns true if any row was deleted, in which case more may remain.
-    pub async fn purge(&self, records_before: Option<i64>, bindings_before: i64) -> Result<bool, Error> {
-        const RECORDS: &str =
-            "DELETE FROM records WHERE id IN (SELECT id FROM records WHERE id < $1 ORDER BY id LIMIT 5000)";
-        const BINDINGS: &str = "DELETE FROM registrations WHERE expires_at < $1 AND (identity, contact) IN \
-            (SELECT identity, contact FROM registrations WHERE expires_at < $1 LIMIT 5000)";
-        let first_kept = Record::id_at(records_before.unwrap_or(0), 0).to_string();
-        with_pool!(self, pool => {
-            let records = sqlx::query(RECORDS).bind(first_kept).execute(pool).await?.rows_affected();
-            Ok(records + sqlx::query(BINDINGS).bind(bindings_before).execute(pool).await?.rows_affected() > 0)
         })
     }
 

@@ -28,6 +28,10 @@ pub struct RecordView {
     detail: Option<String>,
     call_id: String,
     icid: String,
+    /// True if the application may have acted on an input whose result the subscriber may not have seen.
+    in_doubt: bool,
+    /// The `name` of the token that began the dialogue.
+    client: Option<String>,
 }
 
 impl From<Record> for RecordView {
@@ -45,12 +49,14 @@ impl From<Record> for RecordView {
             detail: record.detail,
             call_id: record.call_id,
             icid: record.icid,
+            in_doubt: record.in_doubt,
+            client: record.client.map(|name| name.to_string()),
         }
     }
 }
 
 /// The fields of [`RecordView`], in the order of the CSV columns.
-const COLUMNS: [&str; 12] = [
+const COLUMNS: [&str; 14] = [
     "id",
     "direction",
     "subscriber",
@@ -63,6 +69,8 @@ const COLUMNS: [&str; 12] = [
     "detail",
     "call_id",
     "icid",
+    "in_doubt",
+    "client",
 ];
 
 /// Writes each record as one line of JSON.

@@ -8,6 +8,9 @@ pub struct Filter {
     pub subscriber: Option<String>,
     pub service_code: Option<String>,
     pub outcome: Option<String>,
+    pub in_doubt: Option<bool>,
+    /// The `name` of the API token that began the dialogue.
+    pub client: Option<String>,
     /// The earliest start time to include, in microseconds since 1970.
     pub since: Option<i64>,
     /// The identifier of the last record on the previous page. Pages run from newest to oldest, so

@@ -8,19 +8,33 @@ use sqlx::SqlStr;
 use sqlx::migrate::{Migration, MigrationType, Migrator};
 
 pub fn sqlite() -> Migrator {
-    Migrator::with_migrations(vec![migration(
-        1,
-        "records and registrations",
-        include_str!("../../migrations/sqlite/0001_records_and_registrations.sql"),
-    )])
+    Migrator::with_migrations(vec![
+        migration(
+            1,
+            "records and registrations",
+            include_str!("../../migrations/sqlite/0001_records_and_registrations.sql"),
+        ),
+        migration(
+            2,
+            "in doubt and client",
+            include_str!("../../migrations/sqlite/0002_in_doubt_and_client.sql"),
+        ),
+    ])
 }
 
 pub fn postgres() -> Migrator {
-    Migrator::with_migrations(vec![migration(
-        1,
-        "records and registrations",
-        include_str!("../../migrations/postgres/0001_records_and_registrations.sql"),
-    )])
+    Migrator::with_migrations(vec![
+        migration(
+            1,
+            "records and registrations",
+            include_str!("../../migrations/postgres/0001_records_and_registrations.sql"),
+        ),
+        migration(
+            2,
+            "in doubt and client",
+            include_str!("../../migrations/postgres/0002_in_doubt_and_client.sql"),
+        ),
+    ])
 }
 
 /// Builds a migration that runs in a transaction. `version` and `description` are the two parts of

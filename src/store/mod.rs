@@ -26,6 +26,7 @@ mod load;
 mod migrations;
 mod notification;
 mod peer;
+mod retention;
 mod settings;
 mod sharing;
 pub mod spool;

@@ -48,6 +48,8 @@ pub enum Outcome {
     Overloaded,
     /// The server is stopping.
     Shutdown,
+    /// The server died while the dialogue was open.
+    Interrupted,
 }
 
 impl Outcome {
@@ -76,6 +78,7 @@ impl Outcome {
             Self::NoRoute => "no-route",
             Self::Overloaded => "overloaded",
             Self::Shutdown => "shutdown",
+            Self::Interrupted => "interrupted",
         }
     }
 }

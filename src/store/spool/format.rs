@@ -7,14 +7,16 @@ use std::{fs, io};
 use crate::store::entry::Entry;
 
 /// The first line of every file that this version writes.
-pub const HEADER: &[u8] = b"{\"ussid_spool\":1}\n";
+pub const HEADER: &[u8] = b"{\"ussid_spool\":2}\n";
+/// The first line of each format that this version reads. Format 1 lacks only fields that have defaults.
+const KNOWN_HEADERS: [&[u8]; 2] = [b"{\"ussid_spool\":1}\n", HEADER];
 pub const EXTENSION: &str = "jsonl";
 /// A length that few lines fall below. It sizes the list of parsed entries, which then seldom grows.
 const SHORT_LINE: usize = 256;
 
-/// Returns true if `line` is the complete header of a format version other than ours.
+/// Returns true if `line` is the complete header of a format that this version cannot read.
 pub fn is_unknown_header(line: &[u8]) -> bool {
-    line.starts_with(b"{\"ussid_spool\":") && line.ends_with(b"\n") && line != HEADER
+    line.starts_with(b"{\"ussid_spool\":") && line.ends_with(b"\n") && !KNOWN_HEADERS.contains(&line)
 }
 
 /// Lists the spool files in `folder`, oldest first.
@@ -31,7 +33,7 @@ pub fn parse(lines: &[u8]) -> (Vec<Entry>, bool) {
     let ends = memchr::memchr_iter(b'\n', lines).map(|at| at + 1).chain([lines.len()]);
     let lines = ends.scan(0, |start, end| Some(&lines[std::mem::replace(start, end)..end]));
     let mut is_damaged = false;
-    for line in lines.filter(|line| !line.is_empty() && *line != HEADER) {
+    for line in lines.filter(|line| !line.is_empty() && !KNOWN_HEADERS.contains(line)) {
         // Checking the whole line for UTF-8 here is faster than letting serde check each string.
         let entry = str::from_utf8(line).ok().and_then(|line| serde_json::from_str(line).ok());
         is_damaged |= entry.is_none();

@@ -58,7 +58,7 @@ async fn a_newer_schema_or_spool_is_refused() {
     let fixture = fixture().await;
     drop(fixture.spool());
     let file = fixture.settings.spool_folder().join("1.jsonl");
-    std::fs::write(&file, "{\"ussid_spool\":2}\n").unwrap();
+    std::fs::write(&file, "{\"ussid_spool\":3}\n").unwrap();
     assert!(fixture.open().await.err().unwrap().to_string().contains("written by a newer ussid"));
     std::fs::remove_file(file).unwrap();
     let newer = "INSERT INTO _sqlx_migrations SELECT 9999, description, installed_on, success, checksum, execution_time \
