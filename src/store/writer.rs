@@ -6,6 +6,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{Receiver, SyncSender, TrySendError, sync_channel};
 use std::time::{Duration, Instant};
 
@@ -58,6 +59,9 @@ pub struct Writer {
     batches: SyncSender<Batch>,
     events: mpsc::Receiver<StoreEvent>,
     thread: std::thread::JoinHandle<()>,
+    added: u64,
+    /// The counter behind [`Self::written`], which the `spool` thread advances.
+    written: Arc<AtomicU64>,
 }
 
 impl Writer {
@@ -68,14 +72,28 @@ impl Writer {
         events: mpsc::Receiver<StoreEvent>,
     ) -> io::Result<Self> {
         let (batches, queued) = sync_channel(MAX_BATCHES);
-        let thread = std::thread::Builder::new()
-            .name("spool".to_owned())
-            .spawn(move || append_batches(&spool, &queued, &receipts))?;
-        Ok(Self { pending: Batch::default(), due: None, batches, events, thread })
+        let written = Arc::new(AtomicU64::new(0));
+        let thread = std::thread::Builder::new().name("spool".to_owned()).spawn({
+            let written = written.clone();
+            move || append_batches(&spool, &queued, &receipts, &written)
+        })?;
+        Ok(Self { pending: Batch::default(), due: None, batches, events, thread, added: 0, written })
+    }
+
+    /// Returns how many entries have been passed to [`Self::add`].
+    pub fn added(&self) -> u64 {
+        self.added
+    }
+
+    /// Returns how many entries the store has finished with. Once this count has reached an earlier
+    /// value of [`Self::added`], each entry added up to then is durable or has been counted as lost.
+    pub fn written(&self) -> u64 {
+        self.written.load(Ordering::Acquire)
     }
 
     /// Adds an entry to the pending batch, or counts the entry as lost if the batch is full.
     pub fn add(&mut self, now: Instant, entry: Entry) {
+        self.added += 1;
         if self.pending.entries.len() < MAX_PENDING {
             self.pending.entries.push(entry);
         } else {
@@ -132,7 +150,12 @@ impl Writer {
 
 /// Runs the `spool` thread: appends each batch to the spool until the [`Writer`] closes, and sends a
 /// [`Receipt`] for each batch that has a revision.
-fn append_batches(spool: &Spool, batches: &Receiver<Batch>, receipts: &mpsc::Sender<Receipt>) {
+fn append_batches(
+    spool: &Spool,
+    batches: &Receiver<Batch>,
+    receipts: &mpsc::Sender<Receipt>,
+    written: &AtomicU64,
+) {
     let mut loss_logged_at = None::<Instant>;
     while let Ok(mut batch) = batches.recv() {
         // Batches that queued up during the previous sync are merged, so that they need only one sync.
@@ -141,6 +164,7 @@ fn append_batches(spool: &Spool, batches: &Receiver<Batch>, receipts: &mpsc::Sen
             batch.revision = next.revision.or(batch.revision);
             batch.dropped += next.dropped;
         }
+        let count = batch.entries.len() + batch.dropped;
         let mut appended = spool.append(&mut batch.entries);
         for _ in 0..RETRIES {
             if appended.is_err() {
@@ -154,6 +178,7 @@ fn append_batches(spool: &Spool, batches: &Receiver<Batch>, receipts: &mpsc::Sen
             Err(error) => (batch.dropped + batch.entries.len(), error.to_string()),
         };
         spool.add_lost(dropped);
+        written.fetch_add(count as u64, Ordering::Release);
         if dropped > 0 && loss_logged_at.is_none_or(|at| at.elapsed() > LOSS_LOG_INTERVAL) {
             tracing::error!(lost = spool.lost(), cause, "records or registrations are not being stored");
             loss_logged_at = Some(Instant::now());

@@ -115,3 +115,20 @@ async fn records_that_come_fast_all_reach_the_database_while_it_runs() {
     };
     tokio::time::timeout(Duration::from_secs(20), all_there).await.unwrap();
 }
+
+#[tokio::test]
+async fn entries_count_as_written_only_once_they_are_durable() {
+    let fixture = fixture().await;
+    let (mut store, _) = fixture.open().await.unwrap();
+    for entry in recent_records(3) {
+        store.writer.add(Instant::now(), entry);
+    }
+    assert_eq!((store.writer.added(), store.writer.written()), (3, 0));
+    store.writer.flush(Instant::now() + Duration::from_secs(1));
+    while store.writer.written() < 3 {
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+    let mut spooled = 0;
+    crate::store::spool::read_all(&fixture.settings.spool_folder(), |read| spooled += read.len()).unwrap();
+    assert_eq!((spooled, store.writer.written()), (3, 3));
+}
