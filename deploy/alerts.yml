@@ -16,6 +16,23 @@ groups:
         expr: increase(ussid_dropped_total{kind=~"store|registration"}[5m]) > 0
         labels: { severity: critical }
         annotations: { summary: "{{ $labels.instance }} has no room for records or registrations" }
+      - alert: UssidNotCrashSafe
+        expr: ussid_checkpoints_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} cannot write checkpoints, so a crash would lose open dialogues" }
+      - alert: UssidDialoguesInDoubt
+        expr: >
+          sum by (route) (rate(ussid_dialogues_in_doubt_total[5m]))
+          / sum by (route) (rate(ussid_dialogues_total[5m])) > 0.05
+        for: 5m
+        labels: { severity: warning }
+        annotations: { summary: "More than 5% of dialogues on {{ $labels.route }} end in doubt" }
+      - alert: UssidEndEventsWaiting
+        expr: ussid_end_events_waiting > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations: { summary: "An application does not take the end events of {{ $labels.instance }}" }
       - alert: UssidDialoguesFailing
         expr: >
           sum by (route) (rate(ussid_dialogues_total{outcome=~"backend-(failed|timeout|down)|unreachable"}[5m]))

@@ -26,6 +26,7 @@ mod access;
 mod api;
 mod backend;
 mod bridge;
+mod checkpoint;
 mod cli;
 mod config;
 mod net;

@@ -11,6 +11,10 @@ pub enum AccessEvent<R> {
     Invalid { subscriber: Subscriber, correlation: Correlation, reason: String },
     /// Something happened on the leg of an open dialogue.
     Leg(DialogueId, LegEvent),
+    /// The latest screen of an open dialogue has reached the handset.
+    Delivered(DialogueId),
+    /// A release with a text or an error has reached the handset, or it is known that it may not have.
+    Released { dialogue: DialogueId, is_delivered: bool },
     /// These subscribers have just switched PS data off on one of their handsets.
     DataOff(Vec<Subscriber>),
 }

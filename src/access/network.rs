@@ -2,6 +2,9 @@
 
 use std::time::Instant;
 
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
 use super::event::AccessEvent;
 use super::failure::Unreachable;
 use crate::ussd::{DialogueId, Failure, Screen, Subscriber, Text, Whereabouts};
@@ -54,6 +57,9 @@ pub trait AccessNetwork {
     type Target;
     /// Identifies the subscriber's leg of one dialogue.
     type Leg: Copy;
+    /// What a server that has restarted needs in order to release a leg. It is stored, so it must hold nothing
+    /// that the subscriber typed.
+    type SavedLeg: Serialize + DeserializeOwned;
 
     fn poll_event(&mut self, now: Instant) -> Option<AccessEvent<Self::Request>>;
     fn handle_timeout(&mut self, now: Instant);
@@ -88,15 +94,23 @@ pub trait AccessNetwork {
         dialogue: DialogueId,
     ) -> (Self::Leg, String);
     /// Whether the handset has accepted the push that opened `leg`. In SIP, it does so with a 2xx response to
-    /// the INVITE.
+    /// the INVITE. The leg of a dial string counts as taken.
     fn is_push_taken(&self, leg: Self::Leg) -> bool;
     /// Whether PS data off now forbids sending anything on the leg of a push.
     fn is_blocked(&self, now: Instant, leg: Self::Leg) -> bool;
 
     /// Sends the next screen. The handset's reply comes as an event.
     fn show(&mut self, now: Instant, leg: Self::Leg, screen: Screen);
-    /// Ends the leg, after which it gives no more events. Every leg must be released exactly once.
+    /// Ends the leg. Every leg must be released exactly once.
+    ///
+    /// If the release has a text or an error, [`AccessEvent::Released`] follows. The leg gives no other event.
     fn release(&mut self, now: Instant, leg: Self::Leg, release: Release);
+
+    /// Saves a leg for its checkpoint. Returns `None` if there is nothing to release yet. `service_code` is
+    /// the only part of the dial string that may be saved.
+    fn save(&self, leg: Self::Leg, service_code: Option<&str>) -> Option<Self::SavedLeg>;
+    /// Releases a leg that an earlier process saved. No event follows.
+    fn release_saved(&mut self, now: Instant, leg: Self::SavedLeg, icid: &str, release: Release);
 
     /// The leg's charging identifier. It is empty if there is none.
     fn icid(&self, leg: Self::Leg) -> &str;

@@ -1,5 +1,6 @@
 //! `/metrics`: writes the server's counters, gauges and histograms for Prometheus.
 
+use std::collections::BTreeSet;
 use std::fmt::{Display, Write};
 
 use axum::extract::State;
@@ -75,6 +76,24 @@ pub async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, Proble
     for ((direction, route, outcome), count) in &statistics.ended {
         out.sample(&[("direction", direction.name()), ("route", route), ("outcome", outcome.name())], count);
     }
+    out.family(
+        "dialogues_in_doubt_total",
+        "counter",
+        "Dialogues in which the subscriber may not have seen the result of an input.",
+    );
+    // Each route that has had a dialogue starts at zero, so that an alert sees its first increase.
+    let routes: BTreeSet<_> =
+        statistics.ended.keys().map(|(direction, route, _)| (*direction, route.clone())).collect();
+    for key in &routes {
+        out.sample(
+            &[("direction", key.0.name()), ("route", &key.1)],
+            statistics.in_doubt.get(key).unwrap_or(&0),
+        );
+    }
+    out.family("end_events_waiting", "gauge", "End events that wait for another attempt.")
+        .sample(&[], api.outbox.waiting());
+    out.family("checkpoints_up", "gauge", "Whether the last write of checkpoints worked.")
+        .sample(&[], u8::from(!api.checkpoints.is_failing()));
     let data_off = statistics
         .ended
         .iter()
@@ -115,9 +134,12 @@ pub async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, Proble
     out.sample(&[("direction", "sent")], traffic.retransmissions_sent);
     out.sample(&[("direction", "received")], traffic.retransmissions_received);
     out.family("dropped_total", "counter", "Messages, contacts and entries that were dropped.");
-    for (kind, count) in
-        dropped.into_iter().chain([("trace", api.recording.tap.missed()), ("store", api.spool.lost())])
-    {
+    for (kind, count) in dropped.into_iter().chain([
+        ("trace", api.recording.tap.missed()),
+        ("store", api.spool.lost()),
+        ("checkpoint", api.checkpoints.lost()),
+        ("end-event", api.outbox.lost()),
+    ]) {
         out.sample(&[("kind", kind)], count);
     }
     out.family("registrations", "gauge", "Contacts in memory.").sample(&[], contacts);

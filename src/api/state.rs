@@ -5,6 +5,8 @@ use std::sync::{Arc, PoisonError, RwLock};
 use super::bridge_handle::BridgeHandle;
 use super::settings::Settings;
 use super::test_phones::Phones;
+use crate::backend::Outbox;
+use crate::checkpoint::Checkpoints;
 use crate::store::{Database, Peer, Spool};
 use crate::trace::record::RecordingControl;
 use crate::ussd::Subscriber;
@@ -16,6 +18,8 @@ pub struct Api {
     pub bridge: BridgeHandle,
     pub database: Database,
     pub spool: Arc<Spool>,
+    pub checkpoints: Checkpoints,
+    pub outbox: Outbox,
     /// The current settings. A reload replaces the inner `Arc`, so a request never holds the lock for long.
     pub settings: Arc<RwLock<Arc<Settings>>>,
     /// The handle that selects which dialogues are recorded in traces.

@@ -4,15 +4,18 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, mpsc};
 
 use super::backends::PendingTask;
-use super::channel::TaskEvent;
+use super::channel::{TaskEvent, TaskLinks};
 use super::configured::ConfiguredBackend;
+use super::outbox::{self, Outbox, SavedEvent};
 use super::settings::Settings;
 use super::smpp;
+use crate::checkpoint::{Checkpoints, Saved};
 use crate::ussd::FromApplication;
 
 /// How many events can wait for the signalling thread. A task that finds the queue full waits for room.
@@ -22,7 +25,7 @@ const MAX_TASKS: u32 = 2_000_000;
 
 pub struct AsyncBackends {
     runtime: Handle,
-    events: mpsc::Sender<TaskEvent>,
+    links: TaskLinks,
     /// Each running task holds one permit.
     permits: Arc<Semaphore>,
     /// The back ends that were started last, which a reload hands to their successors.
@@ -32,13 +35,18 @@ pub struct AsyncBackends {
 
 impl AsyncBackends {
     /// Starts the back ends on `runtime`. Also returns the queue of events that their tasks report.
-    pub fn start(settings: &Settings, runtime: Handle) -> io::Result<(Self, mpsc::Receiver<TaskEvent>)> {
+    pub fn start(
+        settings: &Settings,
+        runtime: Handle,
+        checkpoints: Checkpoints,
+    ) -> io::Result<(Self, mpsc::Receiver<TaskEvent>)> {
         let _in_runtime = runtime.enter();
         let (events, receiver) = mpsc::channel(EVENT_QUEUE);
-        let smpp =
-            settings.smpp.clone().map(|listener| smpp::listen(listener, events.clone())).transpose()?;
+        let links = TaskLinks { events, outbox: Outbox::new(checkpoints) };
+        runtime.spawn(links.outbox.clone().write_old_events());
+        let smpp = settings.smpp.clone().map(|listener| smpp::listen(listener, links.clone())).transpose()?;
         let permits = Arc::new(Semaphore::new(MAX_TASKS as usize));
-        let mut backends = Self { runtime: runtime.clone(), events, permits, started: Vec::new(), smpp };
+        let mut backends = Self { runtime: runtime.clone(), links, permits, started: Vec::new(), smpp };
         backends.configure(settings);
         Ok((backends, receiver))
     }
@@ -63,13 +71,49 @@ impl AsyncBackends {
             let turn = FromApplication::Unavailable("there is no room for its leg".to_owned());
             return Some(TaskEvent::Turn(dialogue, turn));
         };
-        let channel = channel.connect(self.events.clone());
+        let channel = channel.connect(dial.id, self.links.clone());
         // `serve` is called inside the task, so that none of a back end's code runs on the signalling thread.
         self.runtime.spawn(async move {
             serve(dial, channel).await;
             drop(permit);
         });
         None
+    }
+
+    /// Starts to deliver the end events that earlier servers left in the checkpoints.
+    ///
+    /// An event for a back end that is not configured stays in the checkpoints for a day from the start of its
+    /// dialogue, so that a start with the wrong configuration loses nothing.
+    pub fn redeliver(&self, mut events: Saved) {
+        let mut kept = 0;
+        while let Some(key) = events.first_key() {
+            let Some(saved) = events.take::<SavedEvent>(key) else {
+                let damaged = SavedEvent { backend: Arc::default(), event: serde_json::Value::Null };
+                self.outbox().adopt(key.id, damaged).give_up("its checkpoint is damaged");
+                continue;
+            };
+            let backend = self.started.iter().find(|backend| backend.name == saved.backend);
+            let started = key.id.get_timestamp().map_or(0, |started| started.to_unix().0);
+            let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+            if let Some(redeliver) = backend.and_then(|backend| backend.redeliver.as_ref()) {
+                let event = saved.event.clone();
+                self.runtime.spawn(redeliver(self.outbox().adopt(key.id, saved), event));
+            } else if now.saturating_sub(started) > outbox::LIFETIME.as_secs() {
+                self.outbox().adopt(key.id, saved).give_up("the back end is not configured");
+            } else {
+                kept += 1;
+            }
+        }
+        if kept > 0 {
+            tracing::warn!(
+                count = kept,
+                "end events for back ends that are not configured are kept for the next start"
+            );
+        }
+    }
+
+    pub fn outbox(&self) -> &Outbox {
+        &self.links.outbox
     }
 
     pub fn smpp_address(&self) -> Option<SocketAddr> {
@@ -95,7 +139,8 @@ mod tests {
              backend.a = { kind = 'http', dialect = 'json', url = 'http://127.0.0.1:9' }",
         );
         Call::new("*1#").place(&mut rig);
-        let (backends, _) = AsyncBackends::start(&Settings::default(), Handle::current()).unwrap();
+        let (backends, _) =
+            AsyncBackends::start(&Settings::default(), Handle::current(), Checkpoints::default()).unwrap();
         let _running = backends.permits.try_acquire_many(2_000_000).unwrap();
         let spawned = backends.spawn(rig.bridge.backends.poll_task().unwrap());
         assert!(matches!(spawned, Some(TaskEvent::Turn(_, FromApplication::Unavailable(_)))));

@@ -8,6 +8,7 @@ use std::time::Instant;
 use foldhash::HashMap;
 use rand::Rng;
 use serde::Serialize;
+use uuid::Uuid;
 
 use super::channel::{self, DialogueEnd, TaskEvent, UnconnectedChannel};
 use super::circuit_breaker::{CircuitBreaker, Observation};
@@ -234,13 +235,21 @@ impl Backends {
     }
 
     /// Accepts a push, and ties its leg to the dialogue that the bridge has opened for it.
-    pub fn accept_push(&mut self, now: Instant, leg: &mut Leg, dialogue: DialogueId) {
+    pub fn accept_push(&mut self, now: Instant, leg: &mut Leg, dialogue: DialogueId, record_id: Uuid) {
         match (leg, &mut self.signalling) {
             (Leg::Node(leg), Some(signalling)) => {
                 signalling.accept_push(now, *leg, dialogue, &mut self.events)
             }
-            (Leg::Task(handle), _) => handle.accept_push(dialogue),
+            (Leg::Task(handle), _) => handle.accept_push(dialogue, record_id),
             (Leg::Ended | Leg::Inline(_) | Leg::Node(_), _) => {}
+        }
+    }
+
+    /// The TCAP dialogue that would have to be aborted if the server died now.
+    pub fn transaction(&self, leg: &Leg) -> Option<ss7::TransactionId> {
+        match leg {
+            Leg::Node(leg) => self.signalling.as_ref()?.transaction(*leg),
+            Leg::Ended | Leg::Inline(_) | Leg::Task(_) => None,
         }
     }
 
@@ -256,6 +265,7 @@ impl Backends {
         self.events.0.push_back(match event {
             TaskEvent::Turn(dialogue, turn) => BackendEvent::Turn(dialogue, turn),
             TaskEvent::UserTimeout(dialogue, timeout) => BackendEvent::UserTimeout(dialogue, timeout),
+            TaskEvent::InputUnsent(dialogue) => BackendEvent::InputUnsent(dialogue),
             TaskEvent::Push { backend, to, screen, handle } => BackendEvent::Push(Push {
                 origin: Origin::Backend(backend),
                 to,

@@ -9,7 +9,9 @@ use std::time::Duration;
 
 use tokio::sync::mpsc::error::TryRecvError;
 use tokio::sync::{mpsc, oneshot};
+use uuid::Uuid;
 
+use super::outbox::{EndEvent, Outbox};
 use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Outcome, Screen, Subscriber};
 
 /// How many of the subscriber's turns can wait for a task. Turns alternate, so several wait only when an
@@ -21,6 +23,8 @@ pub enum TaskEvent {
     Turn(DialogueId, FromApplication),
     /// How long the subscriber has to reply to the screen that was just sent.
     UserTimeout(DialogueId, Duration),
+    /// The subscriber's latest input certainly did not reach the application.
+    InputUnsent(DialogueId),
     /// The application of the back end with this name wants to start a dialogue.
     Push {
         backend: Arc<str>,
@@ -28,6 +32,22 @@ pub enum TaskEvent {
         screen: Screen,
         handle: LegHandle,
     },
+}
+
+/// What all tasks share.
+#[derive(Clone)]
+pub struct TaskLinks {
+    /// The queue to the signalling thread.
+    pub events: mpsc::Sender<TaskEvent>,
+    pub outbox: Outbox,
+}
+
+#[cfg(test)]
+impl TaskLinks {
+    /// Links that lead nowhere.
+    pub fn dangling() -> Self {
+        Self { events: mpsc::channel(1).0, outbox: Outbox::default() }
+    }
 }
 
 /// How a dialogue ended, as its application is told.
@@ -50,8 +70,8 @@ type Received = Result<FromSubscriber, DialogueEnd>;
 pub struct LegHandle {
     turns: mpsc::Sender<Received>,
     /// Tells the task of a push that the push is accepted. Dropping it tells the task that the push is
-    /// refused.
-    accepted: Option<oneshot::Sender<DialogueId>>,
+    /// refused. The message also has the identifier of the push's record.
+    accepted: Option<oneshot::Sender<(DialogueId, Uuid)>>,
 }
 
 impl LegHandle {
@@ -63,9 +83,9 @@ impl LegHandle {
         let _ = self.turns.try_send(Err(end));
     }
 
-    pub(super) fn accept_push(&mut self, dialogue: DialogueId) {
+    pub(super) fn accept_push(&mut self, dialogue: DialogueId, record_id: Uuid) {
         if let Some(accepted) = self.accepted.take() {
-            let _ = accepted.send(dialogue);
+            let _ = accepted.send((dialogue, record_id));
         }
     }
 }
@@ -77,13 +97,14 @@ pub struct UnconnectedChannel {
 }
 
 impl UnconnectedChannel {
-    pub fn connect(self, events: mpsc::Sender<TaskEvent>) -> LegChannel {
+    pub fn connect(self, record_id: Uuid, links: TaskLinks) -> LegChannel {
         LegChannel {
             dialogue: self.dialogue,
             turns: self.turns,
             read_ahead: VecDeque::new(),
             end: None,
-            events,
+            record_id,
+            links,
         }
     }
 }
@@ -103,13 +124,14 @@ pub struct LegChannel {
     read_ahead: VecDeque<FromSubscriber>,
     /// How the dialogue ended, once the task has learned of it.
     end: Option<DialogueEnd>,
-    events: mpsc::Sender<TaskEvent>,
+    record_id: Uuid,
+    links: TaskLinks,
 }
 
 impl LegChannel {
     /// Asks the bridge to start a dialogue for the back end with this name. Returns `None` if it refuses.
     pub(crate) async fn push(
-        events: mpsc::Sender<TaskEvent>,
+        links: TaskLinks,
         backend: Arc<str>,
         to: Subscriber,
         screen: Screen,
@@ -117,20 +139,41 @@ impl LegChannel {
         let (mut handle, mut channel) = open(DialogueId::default());
         let (accepted, acceptance) = oneshot::channel();
         handle.accepted = Some(accepted);
-        events.send(TaskEvent::Push { backend, to, screen, handle }).await.ok()?;
-        channel.dialogue = acceptance.await.ok()?;
-        Some(channel.connect(events))
+        links.events.send(TaskEvent::Push { backend, to, screen, handle }).await.ok()?;
+        let (dialogue, record_id) = acceptance.await.ok()?;
+        channel.dialogue = dialogue;
+        Some(channel.connect(record_id, links))
     }
 
-    /// Sends the application's turn. It is dropped if the dialogue has ended.
+    /// Returns the handle of this dialogue's end event, which is owed to the back end with this name.
+    pub(crate) fn end_event(&self, backend: &Arc<str>) -> EndEvent {
+        self.links.outbox.end_event(self.record_id, backend.clone())
+    }
+
+    /// Reports that the subscriber's latest input was never sent, so that the record is not in doubt.
+    pub(crate) async fn report_unsent(&self) {
+        let _ = self.links.events.send(TaskEvent::InputUnsent(self.dialogue)).await;
+    }
+
+    /// Discards the subscriber's turns until the dialogue ends.
+    pub(crate) async fn wait_for_end(&mut self) -> DialogueEnd {
+        loop {
+            if let Err(end) = self.recv().await {
+                return end;
+            }
+        }
+    }
+
+    /// Sends the application's turn. If the dialogue has ended, the turn is dropped, unless it is a final text
+    /// and the back end has `late_final = "notify"`.
     pub async fn send(&self, turn: FromApplication) {
-        let _ = self.events.send(TaskEvent::Turn(self.dialogue, turn)).await;
+        let _ = self.links.events.send(TaskEvent::Turn(self.dialogue, turn)).await;
     }
 
     /// Gives the subscriber `timeout`, in place of `timers.user`, to reply to the screen that was just sent.
     /// `timers.dialogue` still applies.
     pub async fn set_user_timeout(&self, timeout: Duration) {
-        let _ = self.events.send(TaskEvent::UserTimeout(self.dialogue, timeout)).await;
+        let _ = self.links.events.send(TaskEvent::UserTimeout(self.dialogue, timeout)).await;
     }
 
     /// Waits for the subscriber's reply to a screen, which is `Answer` for a request and `Acknowledged` for
@@ -168,7 +211,7 @@ mod tests {
 
     fn connected() -> (LegHandle, LegChannel) {
         let (handle, channel) = open(DialogueId::default());
-        (handle, channel.connect(mpsc::channel(1).0))
+        (handle, channel.connect(Uuid::nil(), TaskLinks::dangling()))
     }
 
     #[tokio::test]

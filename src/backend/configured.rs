@@ -3,10 +3,12 @@
 use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::contract::{Backend, Connection};
-use super::handler::Runner;
+use super::handler::{RedeliverFn, Runner};
 use super::signalling::NodeBackend;
+use crate::util::toml::{Section, SettingError};
 
 /// One `[backend.NAME]` section, ready to serve dialogues.
 pub struct ConfiguredBackend {
@@ -15,8 +17,31 @@ pub struct ConfiguredBackend {
     /// How many dialogues it may have open at once.
     pub max_dialogues: usize,
     pub paging: Option<Paging>,
+    pub late_final: LateFinal,
+    /// Whether the application can still send a turn after its leg has been released.
+    pub replies_after_release: bool,
     pub(super) runner: Runner,
+    pub(super) redeliver: Option<RedeliverFn>,
     pub(super) backend: Arc<dyn AnyBackend>,
+}
+
+/// What becomes of a final text that comes after its dialogue has ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LateFinal {
+    Drop,
+    /// It is pushed to the subscriber as a notification.
+    Notify,
+}
+
+impl LateFinal {
+    /// How long after the end of a dialogue its final text is awaited.
+    pub const WINDOW: Duration = Duration::from_secs(60);
+
+    /// Reads the key `late_final` of a back end's section.
+    pub(super) fn read(section: &Section<'_>) -> Result<Self, SettingError> {
+        let choices = [("drop", Self::Drop), ("notify", Self::Notify)];
+        Ok(section.optional("late_final", |value| value.choice(&choices))?.unwrap_or(Self::Drop))
+    }
 }
 
 /// How a back end's long screens are split into pages.

@@ -21,7 +21,7 @@ pub trait Backend: Sized + Send + Sync + 'static {
     const MAX_DIALOGUES: usize;
 
     /// The keys that the section may have. ussid refuses any other key, except for those that every kind
-    /// takes: `kind`, `max_dialogues`, `page_size`, `more_key` and `more_label`.
+    /// takes: `kind`, `max_dialogues`, `page_size`, `more_key`, `more_label` and `late_final`.
     fn keys() -> Vec<&'static str>;
 
     /// Reads one section.

@@ -57,6 +57,8 @@ pub enum BackendEvent {
     Turn(DialogueId, FromApplication),
     /// How long the subscriber has to reply to the screen that was just sent.
     UserTimeout(DialogueId, Duration),
+    /// The subscriber's latest input certainly did not reach the application.
+    InputUnsent(DialogueId),
     Push(Push),
     Enquiry(Enquiry),
 }

@@ -2,14 +2,27 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use serde_json::Value;
 
 use super::channel::LegChannel;
 use super::dial::{Dial, DialRef};
+use super::outbox::EndEvent;
 use super::signalling::NodeBackend;
 use crate::ussd::{FromApplication, Text};
 
 /// Says how a back end's dialogues are served.
-pub struct Handler(pub(crate) Runner);
+pub struct Handler {
+    pub(super) runner: Runner,
+    pub(super) redeliver: Option<RedeliverFn>,
+    /// Whether the application can still send a turn after its leg has been released.
+    pub(super) replies_after_release: bool,
+}
+
+/// Makes the future that delivers an end event which an earlier process saved.
+pub type RedeliverFn = Arc<dyn Fn(EndEvent, Value) -> Pin<Box<dyn Future<Output = ()> + Send>> + Send + Sync>;
 
 /// Where a leg runs.
 pub enum Runner {
@@ -49,14 +62,38 @@ impl Handler {
     where
         F: Future<Output = ()> + Send + 'static,
     {
-        Self(Runner::Task(Arc::new(move |dial, channel| Box::pin(serve(dial, channel)))))
+        let runner = Runner::Task(Arc::new(move |dial, channel| Box::pin(serve(dial, channel))));
+        Self { runner, redeliver: None, replies_after_release: true }
     }
 
     pub(crate) fn inline(application: Arc<dyn InlineApplication>) -> Self {
-        Self(Runner::Inline(application))
+        Self { runner: Runner::Inline(application), redeliver: None, replies_after_release: false }
     }
 
     pub(crate) fn node(backend: NodeBackend) -> Self {
-        Self(Runner::Node(backend))
+        Self { runner: Runner::Node(backend), redeliver: None, replies_after_release: false }
+    }
+
+    /// Declares that a release closes the application's session, so that no reply can follow it.
+    pub(crate) fn ending_at_release(self) -> Self {
+        Self { replies_after_release: false, ..self }
+    }
+
+    /// Says how to make one attempt to deliver an end event that a task of an earlier process had set.
+    pub(crate) fn redelivering<E, F>(self, attempt: impl Fn(E) -> F + Clone + Send + Sync + 'static) -> Self
+    where
+        E: Clone + DeserializeOwned + Send + Sync + 'static,
+        F: Future<Output = Result<(), String>> + Send + 'static,
+    {
+        let redeliver: RedeliverFn = Arc::new(move |handle, saved| {
+            let attempt = attempt.clone();
+            Box::pin(async move {
+                match serde_json::from_value::<E>(saved) {
+                    Ok(event) => handle.retry(Duration::ZERO, || attempt(event.clone())).await,
+                    Err(_) => handle.give_up("the back end's kind has changed"),
+                }
+            })
+        });
+        Self { redeliver: Some(redeliver), ..self }
     }
 }

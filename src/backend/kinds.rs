@@ -4,12 +4,13 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::config::{BackendConfig, ConfigContext};
-use super::configured::{ConfiguredBackend, Paging};
+use super::configured::{ConfiguredBackend, LateFinal, Paging};
 use super::contract::Backend;
+use super::handler::Handler;
 use crate::util::toml::{Section, SettingError, Value};
 
 /// The keys that every kind takes.
-const COMMON_KEYS: &[&str] = &["kind", "max_dialogues", "page_size", "more_key", "more_label"];
+const COMMON_KEYS: &[&str] = &["kind", "max_dialogues", "page_size", "more_key", "more_label", "late_final"];
 
 /// The kinds of back end that a configuration may name.
 #[derive(Clone)]
@@ -78,8 +79,18 @@ fn read<B: Backend>(
     let max_dialogues =
         section.optional("max_dialogues", |value| value.number(1..=100_000_000))?.unwrap_or(B::MAX_DIALOGUES);
     let backend = Arc::new(B::from_config(&BackendConfig { name: &name, section, context, max_dialogues })?);
-    let runner = backend.clone().handler().0;
-    Ok(ConfiguredBackend { name, kind: B::KIND, max_dialogues, paging: paging(section)?, runner, backend })
+    let Handler { runner, redeliver, replies_after_release } = backend.clone().handler();
+    Ok(ConfiguredBackend {
+        name,
+        kind: B::KIND,
+        max_dialogues,
+        paging: paging(section)?,
+        late_final: LateFinal::read(section)?,
+        replies_after_release,
+        runner,
+        redeliver,
+        backend,
+    })
 }
 
 fn paging(section: &Section<'_>) -> Result<Option<Paging>, SettingError> {

@@ -21,6 +21,7 @@ mod dial;
 mod event;
 mod handler;
 mod kinds;
+mod outbox;
 mod settings;
 pub mod signalling;
 
@@ -33,15 +34,16 @@ pub mod udcp;
 
 pub use self::async_backends::AsyncBackends;
 pub use self::backends::{Backends, Condition, State};
-pub use self::channel::{DialogueEnd, LegChannel, TaskEvent};
+pub use self::channel::{DialogueEnd, LegChannel, TaskEvent, TaskLinks};
 pub use self::circuit_breaker::Observation;
 pub use self::config::{BackendConfig, ConfigContext};
-pub use self::configured::{ConfiguredBackend, Paging};
+pub use self::configured::{ConfiguredBackend, LateFinal, Paging};
 pub use self::contract::{Backend, Connection};
 pub use self::dial::{Dial, DialRef};
 pub use self::event::{BackendEvent, Leg, Origin};
 pub use self::handler::Handler;
 pub use self::kinds::Kinds;
+pub use self::outbox::{EndEvent, Outbox};
 pub use self::settings::Settings;
 
 impl Kinds {

@@ -21,8 +21,14 @@ impl<A: AccessNetwork> Bridge<A> {
     /// Starts a push. Returns the identifier of its record, whether or not the push was refused.
     pub fn call(&mut self, now: Instant, to: &Subscriber, message: Message) -> (Uuid, PendingReply) {
         let (leg, reply) = ApiLeg::new(message.keep_open);
-        let id =
-            self.push(now, Origin::Other(API.into()), to, vec![message.screen], ApplicationLeg::Api(leg));
+        let id = self.push(
+            now,
+            Origin::Other(API.into()),
+            to,
+            vec![message.screen],
+            ApplicationLeg::Api(leg),
+            None,
+        );
         (id, reply)
     }
 
@@ -36,6 +42,7 @@ impl<A: AccessNetwork> Bridge<A> {
         }
         let (next, reply) = ApiLeg::new(message.keep_open);
         *leg = next;
+        dialogue.doubt.note_reply();
         self.show_pushed(now, id, message.screen);
         Ok(reply)
     }

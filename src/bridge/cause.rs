@@ -2,7 +2,7 @@
 
 use super::Texts;
 use crate::access::{LegFailure, PushFailure, PushRefusal, Release, Status, Unreachable};
-use crate::backend::Observation;
+use crate::backend::{DialogueEnd, Observation};
 use crate::ussd::{Failure, FromSubscriber, Outcome, Text};
 
 /// Why a dialogue ends or is refused. It has more detail than the [`Outcome`] that it is recorded as.
@@ -34,6 +34,8 @@ pub enum Cause {
     BackendTimeout,
     DialogueTimeout,
     Shutdown,
+    /// An earlier server died while the dialogue was open.
+    Interrupted,
     /// A push cannot be sent, or the subscriber switched PS data off while the push was open.
     Unreachable(Unreachable),
     // The remaining causes refuse a dialogue before the subscriber's leg is opened.
@@ -81,6 +83,7 @@ impl Cause {
             Self::BackendTimeout => Outcome::BackendTimeout,
             Self::DialogueTimeout => Outcome::DialogueTimeout,
             Self::Shutdown => Outcome::Shutdown,
+            Self::Interrupted => Outcome::Interrupted,
             Self::Invalid(_) => Outcome::Invalid,
             Self::NoRoute => Outcome::NoRoute,
             Self::BackendDown => Outcome::BackendDown,
@@ -141,6 +144,7 @@ impl Cause {
             | Self::BackendTimeout
             | Self::DialogueTimeout
             | Self::Shutdown
+            | Self::Interrupted
             | Self::Unreachable(_)
             | Self::Busy
             | Self::NoRoute
@@ -182,6 +186,7 @@ impl Cause {
             | Self::UserTimeout
             | Self::DialogueTimeout
             | Self::Shutdown
+            | Self::Interrupted
             | Self::Unreachable(_)
             | Self::Busy
             | Self::Invalid(_)
@@ -191,6 +196,24 @@ impl Cause {
             | Self::TooFrequent
             | Self::Overloaded(_) => None,
         }
+    }
+
+    /// Whether the application itself ended the dialogue.
+    pub(super) fn is_from_application(&self) -> bool {
+        matches!(
+            self,
+            Self::Completed(_)
+                | Self::BackendReleased
+                | Self::BackendFailed(..)
+                | Self::Declined(..)
+                | Self::Unavailable(_)
+                | Self::Unaddressable(_)
+        )
+    }
+
+    /// What a back end is told.
+    pub(super) fn to_end(&self) -> DialogueEnd {
+        DialogueEnd { turn: self.for_application(), outcome: self.outcome() }
     }
 
     /// The last turn that the application is given.
@@ -219,6 +242,7 @@ impl Cause {
             | Self::BackendTimeout
             | Self::DialogueTimeout
             | Self::Shutdown
+            | Self::Interrupted
             | Self::Invalid(_)
             | Self::NoRoute
             | Self::BackendDown => FromSubscriber::Released,
@@ -235,7 +259,8 @@ impl Cause {
             | Self::Unaddressable(_)
             | Self::BackendTimeout
             | Self::BackendReleased
-            | Self::Shutdown => (&texts.backend_failed, Failure::Unspecified),
+            | Self::Shutdown
+            | Self::Interrupted => (&texts.backend_failed, Failure::Unspecified),
             Self::InputTooLong => (&texts.input_too_long, Failure::UnexpectedData),
             Self::UserTimeout | Self::DialogueTimeout => (&texts.timed_out, Failure::Unspecified),
             Self::HungUp

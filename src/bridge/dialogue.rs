@@ -4,12 +4,15 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Record;
 use super::api_leg::ApiLeg;
+use super::checkpoint::Written;
+use super::doubt::Doubt;
 use super::notices::Notices;
 use super::pages::Pages;
+use super::receipt::Predecessor;
 use super::settings::DialogueSettings;
-use crate::backend::{self, ConfiguredBackend, Origin};
+use super::{Cause, Record};
+use crate::backend::{self, ConfiguredBackend, LateFinal, Origin};
 use crate::ussd::typed::Typed;
 use crate::ussd::{Screen, ScreenKind, Subscriber, Text, Whereabouts};
 
@@ -37,6 +40,23 @@ pub struct Dialogue<L> {
     pub subscriber_leg: L,
     pub application: ApplicationLeg,
     pub initiator: Initiator,
+    pub doubt: Doubt,
+    /// What the dialogue's checkpoint says, or `None` while it has none.
+    pub written: Option<Written>,
+    /// How many of the subscriber's turns wait for the checkpoint to be written.
+    pub held_turns: u32,
+}
+
+/// A dialogue that has ended, and whose record waits to learn whether the release reached the handset.
+pub struct Closing<L> {
+    /// The record as it will be if the release is not delivered.
+    pub record: Record,
+    pub route: Arc<str>,
+    pub cause: Cause,
+    pub subscriber_leg: L,
+    pub has_checkpoint: bool,
+    /// The final text, if it is to be pushed should the release fail.
+    pub receipt: Option<(Box<Predecessor>, Text)>,
 }
 
 /// The moments from which a dialogue's timers and latencies are measured.
@@ -73,6 +93,8 @@ pub struct UserInitiated {
     pub pages: Option<Box<Pages>>,
     /// Kept until the application's first reply, if the route has other back ends to try.
     pub failover: Option<Box<Failover>>,
+    /// Who dialled. It is kept only if one of the route's back ends has `late_final = "notify"`.
+    pub subscriber: Option<Box<Subscriber>>,
 }
 
 /// What it takes to give the dial string to another of the route's back ends.
@@ -103,6 +125,25 @@ impl<L> Dialogue<L> {
             Initiator::User(dialled) => Some(&dialled.backend.name),
             Initiator::Network(pushed) => pushed.origin.backend(),
         }
+    }
+
+    /// Whether the application has sent its final text, and some pages of it have not yet been shown.
+    pub fn is_paging_final_text(&self) -> bool {
+        matches!(&self.initiator, Initiator::User(UserInitiated { pages: Some(pages), .. }) if pages.is_final)
+    }
+
+    /// What it takes to push this dialogue's final text later, if its back end has `late_final = "notify"`.
+    pub fn predecessor(&self) -> Option<Box<Predecessor>> {
+        let Initiator::User(dialled) = &self.initiator else { return None };
+        let subscriber =
+            dialled.subscriber.as_deref().filter(|_| dialled.backend.late_final == LateFinal::Notify)?;
+        Some(Box::new(Predecessor {
+            id: self.record.id,
+            subscriber: subscriber.clone(),
+            backend: dialled.backend.name.clone(),
+            service_code: self.record.service_code.clone(),
+            typed: self.typed.clone(),
+        }))
     }
 
     /// When the dialogue timer runs out.

@@ -9,12 +9,15 @@ use rand::{Rng, SeedableRng};
 use uuid::Uuid;
 
 use super::admission::Admission;
-use super::dialogue::{ApplicationLeg, Dialogue, Party};
+use super::checkpoint::{Checkpointing, Recovery};
+use super::dialogue::{ApplicationLeg, Closing, Dialogue, Party};
 use super::journal::Journal;
+use super::receipt::LateFinals;
 use super::settings::DialogueSettings;
 use super::{Cause, Direction, Record, Settings, Statistics, Timers};
 use crate::access::{AccessEvent, AccessNetwork};
 use crate::backend::{BackendEvent, Backends};
+use crate::checkpoint::Recovered;
 use crate::ussd::{DialogueId, Subscriber};
 use crate::util::clock::Clock;
 use crate::util::index::Index;
@@ -23,12 +26,13 @@ use crate::util::table::{Table, earliest};
 /// The whole server without its sockets.
 ///
 /// The driver passes each input to `access` or `backends`, calls [`Self::settle`], and then takes their
-/// outputs and the records.
+/// outputs, the records and the changes to the checkpoints.
 pub struct Bridge<A: AccessNetwork> {
     pub access: A,
     pub backends: Backends,
     pub admission: Admission,
     pub statistics: Statistics,
+    pub checkpointing: Checkpointing,
     /// Gives records their time of day.
     pub clock: Clock,
     /// The last 32 bits of each record's identifier, if several servers share the database. It lets a peer
@@ -40,6 +44,12 @@ pub struct Bridge<A: AccessNetwork> {
     pub(super) dialogues: Table<DialogueId, Dialogue<A::Leg>>,
     pub(super) by_subscriber: Index<Arc<str>, DialogueId>,
     pub(super) by_record_id: Index<Uuid, DialogueId>,
+    /// The dialogues whose records wait for their releases to be confirmed.
+    pub(super) closing: Index<DialogueId, Closing<A::Leg>>,
+    /// When each of those waits runs out, earliest first. The oldest entry's dialogue is always still closing.
+    pub(super) closing_deadlines: VecDeque<(Instant, DialogueId)>,
+    pub(super) late: LateFinals,
+    recovery: Option<Box<Recovery>>,
     pub(super) journal: Journal,
     /// Records that wait for the driver. The driver takes them after each batch of input, which bounds the
     /// queue.
@@ -61,6 +71,11 @@ impl<A: AccessNetwork> Bridge<A> {
             dialogues: Table::default(),
             by_subscriber: Index::default(),
             by_record_id: Index::default(),
+            checkpointing: Checkpointing::default(),
+            closing: Index::default(),
+            closing_deadlines: VecDeque::new(),
+            late: LateFinals::default(),
+            recovery: None,
             journal: Journal::off(),
             records: VecDeque::new(),
             rng: StdRng::from_rng(seed),
@@ -88,6 +103,18 @@ impl<A: AccessNetwork> Bridge<A> {
         self.journal = Journal::on();
     }
 
+    /// Takes the checkpoints that a server which died has left, and starts to finish their dialogues.
+    pub fn begin_recovery(&mut self, now: Instant, recovered: Recovered) {
+        self.recovery = Some(Box::new(Recovery::new(now, recovered)));
+    }
+
+    /// Lets the turns go on that waited for the checkpoints up to `revision`, which are now on the disk.
+    pub fn handle_checkpoints_written(&mut self, now: Instant, revision: u64) {
+        while let Some(turn) = self.take_held(now, revision) {
+            self.handle_subscriber_turn(now, turn.dialogue, turn.event);
+        }
+    }
+
     /// Passes turns between the legs until neither side has anything more to report.
     pub fn settle(&mut self, now: Instant) {
         loop {
@@ -105,8 +132,9 @@ impl<A: AccessNetwork> Bridge<A> {
         match event {
             BackendEvent::Turn(id, turn) => self.handle_application_turn(now, id, turn),
             BackendEvent::UserTimeout(id, timeout) => self.restart_user_timer(now, id, timeout),
+            BackendEvent::InputUnsent(id) => self.handle_input_unsent(id),
             BackendEvent::Push(push) => {
-                self.push(now, push.origin, &push.to, push.screens, ApplicationLeg::Backend(push.leg));
+                self.push(now, push.origin, &push.to, push.screens, ApplicationLeg::Backend(push.leg), None);
             }
             BackendEvent::Enquiry(enquiry) => self.answer_enquiry(now, &enquiry),
         }
@@ -120,7 +148,15 @@ impl<A: AccessNetwork> Bridge<A> {
             AccessEvent::Invalid { subscriber, correlation, reason } => {
                 self.record_invalid(now, &subscriber, correlation, reason);
             }
-            AccessEvent::Leg(id, event) => self.handle_subscriber_turn(now, id, event),
+            AccessEvent::Leg(id, event) => {
+                if let Some(event) = self.hold(now, id, event) {
+                    self.handle_subscriber_turn(now, id, event);
+                }
+            }
+            AccessEvent::Delivered(id) => self.handle_delivered(now, id),
+            AccessEvent::Released { dialogue, is_delivered } => {
+                self.handle_released(now, dialogue, is_delivered)
+            }
             AccessEvent::DataOff(subscribers) => {
                 for subscriber in &subscribers {
                     self.handle_data_off(now, subscriber);
@@ -143,10 +179,27 @@ impl<A: AccessNetwork> Bridge<A> {
             };
             self.finish(now, id, cause);
         }
+        self.handle_checkpoints_written(now, 0);
+        self.save_old_dialogues(now);
+        while let Some(&(_, id)) = self.closing_deadlines.front().filter(|(deadline, _)| *deadline <= now) {
+            self.handle_released(now, id, false);
+        }
+        self.handle_late_timeout(now);
+        if let Some(recovery) = self.recovery.take_if(|recovery| recovery.next_round <= now) {
+            self.recovery = self.continue_recovery(now, recovery);
+        }
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
-        earliest([self.access.next_deadline(), self.backends.next_deadline(), self.dialogues.next_deadline()])
+        earliest([
+            self.access.next_deadline(),
+            self.backends.next_deadline(),
+            self.dialogues.next_deadline(),
+            self.checkpoint_deadline(),
+            self.closing_deadlines.front().map(|(deadline, _)| *deadline),
+            self.late_deadline(),
+            self.recovery.as_ref().map(|recovery| recovery.next_round),
+        ])
     }
 
     /// Takes the next record of a dialogue that has ended or was refused.
@@ -165,6 +218,15 @@ impl<A: AccessNetwork> Bridge<A> {
         for id in open {
             self.finish(now, id, Cause::Shutdown);
         }
+        self.give_up_late_finals(now);
+    }
+
+    /// Writes the records that still wait for their releases, as in doubt. It is the driver's last call.
+    pub fn give_up_releases(&mut self, now: Instant) {
+        while let Some(&(_, id)) = self.closing_deadlines.front() {
+            self.handle_released(now, id, false);
+        }
+        self.give_up_late_finals(now);
     }
 
     /// Checks the limits for a new dialogue with the subscriber whose key this is.
@@ -205,6 +267,7 @@ impl<A: AccessNetwork> Bridge<A> {
         if let Some(name) = dialogue.backend_name() {
             self.backends.add_dialogue(now, name);
         }
+        self.checkpointing.young.push_back((now, id));
         let awaiting = dialogue.awaiting;
         self.await_turn(now, id, awaiting);
     }
@@ -220,6 +283,7 @@ impl<A: AccessNetwork> Bridge<A> {
         dialogue.times.turn_started = now;
         let deadline = dialogue.turn_deadline(now, timeout);
         self.dialogues.set_deadline(id, deadline);
+        self.update_checkpoint(now, id);
     }
 
     /// Gives the subscriber `timeout` from now to reply. It does nothing if it is the application's turn.
@@ -232,6 +296,15 @@ impl<A: AccessNetwork> Bridge<A> {
     /// How many entries the bridge and the back ends hold. Tests expect zero once every dialogue has ended.
     #[cfg(test)]
     pub fn footprint(&self) -> usize {
-        self.dialogues.len() + self.by_subscriber.len() + self.by_record_id.len() + self.backends.footprint()
+        self.dialogues.len()
+            + self.by_subscriber.len()
+            + self.by_record_id.len()
+            + self.closing.len()
+            + self.closing_deadlines.len()
+            + self.checkpointing.young.len()
+            + self.checkpointing.held.len()
+            + self.late.awaited.len()
+            + self.late.receipts.len()
+            + self.backends.footprint()
     }
 }

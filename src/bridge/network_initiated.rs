@@ -6,12 +6,13 @@ use std::time::Instant;
 use uuid::Uuid;
 
 use super::dialogue::{ApplicationLeg, Dialogue, Initiator, NetworkInitiated, Party, Times};
+use super::doubt::Doubt;
 use super::journal::{Arrow, Content};
+use super::receipt::Predecessor;
 use super::{Bridge, Cause, Direction, Record};
 use crate::access::{AccessNetwork, LegMessage, Unreachable};
 use crate::backend::Origin;
 use crate::backend::signalling::{Enquiry, Reachability};
-use crate::ussd::typed::Typed;
 use crate::ussd::{DialogueId, Failure, Screen, ScreenKind, Subscriber, Text};
 
 /// The route's label in the metrics for a push, which has no route.
@@ -38,7 +39,7 @@ impl<A: AccessNetwork> Bridge<A> {
     }
 
     /// Opens a push that shows `screens` in order, or refuses it. Either way, it returns the identifier of
-    /// the push's record.
+    /// the push's record. `predecessor` is the dialogue whose late final text the push carries, if any.
     pub(super) fn push(
         &mut self,
         now: Instant,
@@ -46,10 +47,13 @@ impl<A: AccessNetwork> Bridge<A> {
         to: &Subscriber,
         screens: Vec<Screen>,
         mut application: ApplicationLeg,
+        predecessor: Option<&Predecessor>,
     ) -> Uuid {
         let subscriber = self.access.complete(now, to);
         let record = Record {
             backend: Some(origin.name().clone()),
+            service_code: predecessor.and_then(|predecessor| predecessor.service_code.clone()),
+            detail: predecessor.map(|predecessor| format!("the late final text of {}", predecessor.id)),
             ..self.open_record(now, Direction::Network, &subscriber)
         };
         let record_id = record.id;
@@ -73,7 +77,7 @@ impl<A: AccessNetwork> Bridge<A> {
         let shown = first.text.string.clone();
         let id = self.dialogues.insert_with_key(|id| {
             if let ApplicationLeg::Backend(leg) = &mut application {
-                self.backends.accept_push(now, leg, id);
+                self.backends.accept_push(now, leg, id, record_id);
             }
             let pushed = NetworkInitiated { origin, showing: first.kind, queued, is_concluded: false };
             let (subscriber_leg, call_id) = self.access.push(now, target, first, id);
@@ -82,12 +86,15 @@ impl<A: AccessNetwork> Bridge<A> {
                 subscriber_key,
                 settings: self.dialogue_settings.clone(),
                 route: PUSH.into(),
-                typed: Typed::default(),
+                typed: predecessor.map(|predecessor| predecessor.typed.clone()).unwrap_or_default(),
                 awaiting: Party::Subscriber,
                 times: Times::starting(now),
                 subscriber_leg,
                 application,
                 initiator: Initiator::Network(Box::new(pushed)),
+                doubt: Doubt::NoInput,
+                written: None,
+                held_turns: 0,
             }
         });
         self.activate(now, id);

@@ -8,6 +8,8 @@ use rand::Rng;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use crate::ussd::Outcome;
+
 /// Whether the log shows subscribers' numbers in full. `--log-numbers` sets it once, at start-up.
 pub static LOGS_NUMBERS: AtomicBool = AtomicBool::new(false);
 
@@ -43,7 +45,7 @@ pub struct Record {
     pub duration_ms: i64,
     /// How many screens the subscriber was sent.
     pub steps: u32,
-    /// The name of an [`Outcome`](crate::ussd::Outcome). It is stored as text, so that a server can read the
+    /// The name of an [`Outcome`]. It is stored as text, so that a server can read the
     /// records of a newer peer.
     pub outcome: Cow<'static, str>,
     pub detail: Option<String>,
@@ -87,6 +89,15 @@ impl Record {
             in_doubt: false,
             client: None,
         }
+    }
+
+    /// Sets the outcome. `detail` follows any detail that the record has had from its start.
+    pub fn conclude(&mut self, outcome: Outcome, detail: Option<String>) {
+        self.outcome = outcome.name().into();
+        self.detail = match (self.detail.take(), detail) {
+            (Some(first), Some(second)) => Some(format!("{first}: {second}")),
+            (first, second) => first.or(second),
+        };
     }
 
     /// Logs the record, as a warning if `is_fault` is true and otherwise at the debug level.

@@ -34,6 +34,8 @@ impl Histogram {
 pub struct Statistics {
     /// How many dialogues have ended or were refused, by direction, route and outcome.
     pub ended: BTreeMap<(Direction, Arc<str>, Outcome), u64>,
+    /// How many records are in doubt, by direction and route.
+    pub in_doubt: BTreeMap<(Direction, Arc<str>), u64>,
     /// The time from a subscriber's dial string or answer to the next screen.
     pub steps: Histogram,
     /// The time that each back end takes to reply.

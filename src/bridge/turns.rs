@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use super::dialogue::{ApplicationLeg, Initiator, Party};
+use super::doubt::Doubt;
 use super::journal::{Arrow, Content};
 use super::{Bridge, Cause};
 use crate::access::{AccessNetwork, LegEvent, LegMessage};
@@ -27,7 +28,10 @@ fn describe(turn: &FromApplication) -> (&'static str, Content<'_>) {
 
 impl<A: AccessNetwork> Bridge<A> {
     pub(super) fn handle_application_turn(&mut self, now: Instant, id: DialogueId, turn: FromApplication) {
-        let Some(dialogue) = self.dialogues.get_mut(id) else { return };
+        let Some(dialogue) = self.dialogues.get_mut(id) else { return self.handle_late_turn(now, id, turn) };
+        if let FromApplication::Show(_) | FromApplication::Final(_) = turn {
+            dialogue.doubt.note_reply();
+        }
         let (title, content) = describe(&turn);
         self.journal.add(now, dialogue, Arrow::FromApplication, title, content);
         if let (Some(name), Party::Application) = (&dialogue.record.backend, dialogue.awaiting) {
@@ -72,6 +76,10 @@ impl<A: AccessNetwork> Bridge<A> {
         let title = self.access.message_name(dialogue.subscriber_leg, message);
         self.journal.add(now, dialogue, Arrow::FromHandset, title, content);
         dialogue.times.last_input = now;
+        // A reply to a screen proves its delivery, even if the handset's confirmation was lost.
+        if let LegEvent::Answer(_) | LegEvent::Acknowledged = event {
+            dialogue.doubt.note_delivery();
+        }
         match event {
             LegEvent::Answer(text) => self.handle_answer(now, id, text),
             LegEvent::Acknowledged => self.send_to_application(now, id, FromSubscriber::Acknowledged),
@@ -82,15 +90,35 @@ impl<A: AccessNetwork> Bridge<A> {
         }
     }
 
+    /// Handles the access network's report that the handset has the latest screen.
+    pub(super) fn handle_delivered(&mut self, now: Instant, id: DialogueId) {
+        let Some(dialogue) = self.dialogues.get_mut(id) else { return };
+        dialogue.doubt.note_delivery();
+        self.update_checkpoint(now, id);
+    }
+
+    /// Handles a back end's report that the subscriber's latest input never reached the application.
+    pub(super) fn handle_input_unsent(&mut self, id: DialogueId) {
+        if let Some(dialogue) = self.dialogues.get_mut(id) {
+            dialogue.doubt = Doubt::NoInput;
+        }
+    }
+
     /// Sends an answer or an acknowledgement to the application, whose turn it then is.
     pub(super) fn send_to_application(&mut self, now: Instant, id: DialogueId, turn: FromSubscriber) {
-        self.await_turn(now, id, Party::Application);
         let Some(dialogue) = self.dialogues.get_mut(id) else { return };
         if let FromSubscriber::Answer(text) = &turn {
+            dialogue.doubt = Doubt::AwaitingResult;
             self.journal.add(now, dialogue, Arrow::ToApplication, "answer", Content::Typed(&text.string));
         } else {
+            let is_queued =
+                matches!(&dialogue.initiator, Initiator::Network(pushed) if !pushed.queued.is_empty());
+            dialogue.doubt.note_acknowledgement(is_queued);
             self.journal.add(now, dialogue, Arrow::ToApplication, "acknowledged", Content::None);
         }
+        self.await_turn(now, id, Party::Application);
+        let Some(dialogue) = self.dialogues.get_mut(id) else { return };
+        let is_answer = matches!(turn, FromSubscriber::Answer(_));
         let end = match &mut dialogue.application {
             ApplicationLeg::Backend(leg) => {
                 self.backends.send(now, id, leg, turn);
@@ -98,6 +126,10 @@ impl<A: AccessNetwork> Bridge<A> {
             }
             ApplicationLeg::Api(leg) => leg.reply(dialogue.record.id, turn),
         };
+        // The API client has gone, and so never got the answer.
+        if is_answer && end == Some(Cause::Cancelled) {
+            dialogue.doubt = Doubt::NoInput;
+        }
         match end {
             Some(cause) => self.finish(now, id, cause),
             None => self.advance_pushed(now, id),

@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::dialogue::{ApplicationLeg, Dialogue, Failover, Initiator, Party, Times, UserInitiated};
+use super::doubt::Doubt;
 use super::journal::{Arrow, Content};
 use super::notices::Notices;
 use super::pages::Pages;
 use super::{Bridge, Cause, Direction, Record, Route, WhenDown, route};
 use crate::access::{AccessNetwork, Correlation, LegMessage, Refusal};
-use crate::backend::{ConfiguredBackend, DialRef, Observation};
+use crate::backend::{ConfiguredBackend, DialRef, LateFinal, Observation};
 use crate::ussd::typed::Typed;
 use crate::ussd::{
     DialString, DialogueId, Failure, FromSubscriber, Screen, ScreenKind, Subscriber, Text, Whereabouts,
@@ -72,6 +73,7 @@ impl<A: AccessNetwork> Bridge<A> {
                 whereabouts: whereabouts.clone(),
             })
         });
+        let may_push_final = route.backends.iter().any(|backend| backend.late_final == LateFinal::Notify);
         let id = self.dialogues.insert_with_key(|id| {
             let subscriber_leg = self.access.accept(now, request, id);
             let dial = DialRef {
@@ -98,7 +100,11 @@ impl<A: AccessNetwork> Bridge<A> {
                     notices: Notices::default(),
                     pages: None,
                     failover,
+                    subscriber: may_push_final.then(|| Box::new(subscriber.clone())),
                 }),
+                doubt: Doubt::AwaitingResult,
+                written: None,
+                held_turns: 0,
             }
         });
         self.activate(now, id);

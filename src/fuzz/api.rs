@@ -45,6 +45,8 @@ static FIXTURE: LazyLock<Mutex<Fixture>> = LazyLock::new(|| {
         numbering: Default::default(),
     };
     let router = api::router(Api {
+        checkpoints: Default::default(),
+        outbox: Default::default(),
         bridge,
         database: store.database.clone(),
         spool: store.spool.clone(),

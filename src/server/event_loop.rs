@@ -20,6 +20,7 @@ impl Server {
         let deadline = earliest([
             self.bridge.next_deadline(),
             self.store.writer.next_deadline(),
+            self.checkpointer.removal_at,
             Some(self.housekeeping_at),
         ]);
         tokio::select! {
@@ -28,6 +29,8 @@ impl Server {
             Some(command) = self.commands.recv() => command(&mut self.bridge, Instant::now()),
             Some(event) = self.task_events.recv() => self.bridge.backends.handle_task_event(event),
             Some(event) = self.store.writer.next_event() => self.handle_store_event(Instant::now(), event),
+            // The flush below passes the revision on.
+            Ok(()) = self.checkpointer.written.changed(), if self.bridge.awaits_checkpoints() => {}
             // The API's messages are tapped on another thread, so they can arrive when there is no other
             // input.
             Some((direction, packet)) = async { self.tapped.as_mut()?.recv().await } => self.record(direction, packet),
@@ -90,6 +93,10 @@ impl Server {
     pub(super) fn flush(&mut self) {
         let now = Instant::now();
         self.bridge.admission.is_behind = self.sip.is_behind(now);
+        if self.bridge.awaits_checkpoints() {
+            let written = *self.checkpointer.written.borrow_and_update();
+            self.bridge.handle_checkpoints_written(now, written);
+        }
         self.bridge.settle(now);
         while self.sip.deliver(now, &mut self.bridge.access.agent) {
             self.bridge.settle(now);
@@ -110,6 +117,7 @@ impl Server {
         while let Some(record) = self.bridge.poll_record() {
             self.store.writer.add(now, Entry::Record(record));
         }
+        self.checkpointer.flush(now, &mut self.bridge, &self.store.writer);
         let registrar = &mut self.bridge.access.registrar;
         while let Some(binding) = registrar.poll_change() {
             self.store.writer.add(now, Entry::Binding(binding));

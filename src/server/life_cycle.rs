@@ -12,6 +12,8 @@ use crate::config::Config;
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a stopping server then waits for its M3UA peers to acknowledge ASP Down.
 const ASP_DOWN_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long a stopping server then waits for its records to be stored, so that it can remove their checkpoints.
+const STORE_TIMEOUT: Duration = Duration::from_secs(1);
 /// The longest that a starting server waits for its back ends to connect.
 const WARM_UP: Duration = Duration::from_secs(1);
 
@@ -123,9 +125,24 @@ impl Server {
         };
         let _ = tokio::time::timeout(release_timeout, released).await;
         let _ = tokio::time::timeout(release_timeout.min(ASP_DOWN_TIMEOUT), self.leave_ss7()).await;
+        self.settle_accounts().await;
         self.report_bad_input();
         self.recorder.close();
         self.store.close().await;
+    }
+
+    /// Stores the last records, and leaves in the checkpoints only what the next start has yet to do.
+    async fn settle_accounts(&mut self) {
+        self.bridge.give_up_releases(Instant::now());
+        self.flush();
+        let stored = async {
+            while !self.checkpointer.is_idle() {
+                self.step().await;
+            }
+        };
+        let _ = tokio::time::timeout(STORE_TIMEOUT, stored).await;
+        self.async_backends.outbox().write_older_than(Duration::ZERO);
+        self.checkpointer.checkpoints.close().await;
     }
 
     /// Sends ASP Down on every link, and serves until the links' peers have acknowledged it.

@@ -4,6 +4,7 @@
 //! what the bridge gives back.
 
 mod bridge;
+mod checkpointer;
 mod event_loop;
 mod fixed;
 mod life_cycle;

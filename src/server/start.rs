@@ -9,10 +9,12 @@ use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 
 use super::bridge::{assemble, restore};
+use super::checkpointer::Checkpointer;
 use super::fixed::FixedSettings;
 use crate::api::{self, Api, BridgeHandle, Command};
 use crate::backend::{AsyncBackends, TaskEvent};
 use crate::bridge::Bridge;
+use crate::checkpoint::{Checkpoints, Part};
 use crate::config::Config;
 use crate::net::tap::{PacketReceiver, Tap};
 use crate::sip::Endpoint;
@@ -31,6 +33,7 @@ pub struct Server {
     pub(super) sip: Sockets,
     pub(super) ss7: Links,
     pub(super) store: Store,
+    pub(super) checkpointer: Checkpointer,
     pub(super) async_backends: AsyncBackends,
     /// What the back ends' tasks report.
     pub(super) task_events: mpsc::Receiver<TaskEvent>,
@@ -90,12 +93,20 @@ impl Server {
             config.store.location
         );
 
-        let (async_backends, task_events) = AsyncBackends::start(&config.backends, io.runtime.clone())?;
+        let spool_folder = store.spool.folder().to_owned();
+        let (checkpoints, mut recovered) =
+            io.runtime.spawn_blocking(move || Checkpoints::open(&spool_folder)).await??;
+        let (async_backends, task_events) =
+            AsyncBackends::start(&config.backends, io.runtime.clone(), checkpoints.clone())?;
+        async_backends.redeliver(recovered.saved.split_off(Part::EndEvent));
+        bridge.begin_recovery(Instant::now(), recovered);
         let (bridge_handle, commands) = BridgeHandle::new();
         let api = config.http.map(|settings| Api {
             bridge: bridge_handle,
             database: store.database.clone(),
             spool: store.spool.clone(),
+            checkpoints: checkpoints.clone(),
+            outbox: async_backends.outbox().clone(),
             settings: Arc::new(Arc::new(settings).into()),
             recording: recorder.control.clone(),
             peer_identity: config.store.local_peer,
@@ -110,6 +121,7 @@ impl Server {
             sip,
             ss7,
             store,
+            checkpointer: Checkpointer::new(checkpoints),
             async_backends,
             task_events,
             api,

@@ -6,9 +6,12 @@
 
 mod bad_input;
 mod chaos;
+mod crash;
 mod data_off;
 mod dialogue;
 mod handsets;
+mod in_doubt;
+mod late_final;
 mod limits_sip;
 mod limits_ss7;
 mod map;

@@ -13,10 +13,13 @@ use m3ua::{M3uaMessage, MessageType, ProtocolData};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
+use crate::backend::TaskEvent;
 use crate::bridge::{Bridge, Record};
+use crate::checkpoint::{Part, Saved};
 use crate::config::Config;
 use crate::sip::{self, Header, Hop, Message, Query, Source, Ticket, Transport};
 use crate::ss7::{m3ua::Output as LinkOutput, sccp};
+use crate::ussd::{DialogueId, FromApplication};
 use crate::ussi::Ims;
 use crate::util::clock::Clock;
 
@@ -107,7 +110,11 @@ pub struct Rig {
     pub records: Vec<Record>,
     /// Every change of a registration that the server has asked to store, oldest first.
     pub stored: Vec<crate::ussi::registration::Binding>,
-    /// While this is true, the rig does not confirm to the server that registrations have been stored.
+    /// What a server that started now would find in the checkpoints.
+    pub checkpoints: Saved,
+    /// How many times the checkpoints have been written to.
+    pub checkpoint_writes: usize,
+    /// While this is true, the rig writes no checkpoints, and does not confirm that registrations have been stored.
     pub is_disk_stalled: bool,
     start: Instant,
 }
@@ -137,20 +144,34 @@ impl Rig {
             ss7_routes: Vec::new(),
             records: Vec::new(),
             stored: Vec::new(),
+            checkpoints: Saved::default(),
+            checkpoint_writes: 0,
             is_disk_stalled: false,
         };
         rig.bridge.backends.start_at_the_first_udcp_port();
         for link in 0..links {
-            rig.bridge.backends.provider().unwrap().network.handle_connected(rig.now, link);
-            rig.receive_m3ua(link, &M3uaMessage::asp_up_ack(None).encode());
-            rig.receive_m3ua(link, &M3uaMessage::asp_active_ack(None, None).encode());
+            rig.connect_link(link);
         }
         rig
+    }
+
+    /// Connects an M3UA link, and makes it active.
+    pub fn connect_link(&mut self, link: usize) {
+        self.bridge.backends.provider().unwrap().network.handle_connected(self.now, link);
+        self.receive_m3ua(link, &M3uaMessage::asp_up_ack(None).encode());
+        self.receive_m3ua(link, &M3uaMessage::asp_active_ack(None, None).encode());
+    }
+
+    /// Delivers a turn from the task that serves a dialogue.
+    pub fn application_sends(&mut self, id: DialogueId, turn: FromApplication) {
+        self.bridge.backends.handle_task_event(TaskEvent::Turn(id, turn));
+        self.settle();
     }
 
     /// Lets the bridge finish its pending work, and moves all of its output into the rig's fields.
     pub fn settle(&mut self) {
         self.bridge.settle(self.now);
+        self.write_checkpoints();
         self.stored.extend(std::iter::from_fn(|| self.bridge.access.registrar.poll_change()));
         if !self.is_disk_stalled {
             self.bridge.access.handle_stored(self.now, self.bridge.access.registrar.revision());
@@ -181,6 +202,25 @@ impl Rig {
             }
         }
         self.records.extend(std::iter::from_fn(|| self.bridge.poll_record()));
+    }
+
+    /// Applies the bridge's changes to [`Self::checkpoints`], and lets the turns that waited for them go on.
+    fn write_checkpoints(&mut self) {
+        while !self.is_disk_stalled {
+            let state = &mut self.bridge.checkpointing;
+            for id in state.recorded.drain(..) {
+                state.changes.remove(Part::Dialogue.of(id));
+                state.changes.remove(Part::Progress.of(id));
+            }
+            if state.changes.is_empty() {
+                return;
+            }
+            self.checkpoint_writes += 1;
+            self.checkpoints.apply(&mut state.changes);
+            let revision = state.revision;
+            self.bridge.handle_checkpoints_written(self.now, revision);
+            self.bridge.settle(self.now);
+        }
     }
 
     /// Delivers a SIP message from `peer` to the first listener that has this transport and the peer's IP
@@ -287,6 +327,7 @@ impl Rig {
         self.expect_silence();
         assert_eq!(self.records.iter().map(|record| &*record.outcome).collect::<Vec<_>>(), outcomes);
         assert_eq!(self.bridge.footprint() + self.bridge.access.agent.footprint(), 0);
+        assert_eq!(self.checkpoints.first_key(), None);
     }
 }
 

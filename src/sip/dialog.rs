@@ -2,6 +2,8 @@
 
 use std::fmt::Display;
 
+use serde::{Deserialize, Serialize};
+
 use super::compose::{Envelope, UnsentRequest};
 use super::outgoing::Outgoing;
 use super::{Address, Draft, Header, Hop, Message, Query, Refusal, Request, Uri, syntax};
@@ -9,6 +11,12 @@ use super::{Address, Draft, Header, Hop, Message, Query, Refusal, Request, Uri, 
 /// The most bytes of header fields that a dialog keeps from the request that creates it. A dialog
 /// lasts for minutes, so this limit is far below the limit on a message's size.
 const MAX_STATE_BYTES: usize = 8 * 1024;
+
+/// How far a saved dialog's CSeq jumps ahead, to pass every request that was sent after it was saved.
+/// RFC 3261 12.2.2 requires the peer to accept such a gap.
+const CSEQ_MARGIN: u32 = 10_000;
+/// The URI that stands in for one that may not be stored (RFC 3323 4.1.1.3).
+const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
 
 /// The state of one dialog, as RFC 3261 12.1 lists it.
 pub struct Dialog {
@@ -29,6 +37,34 @@ pub struct Dialog {
     /// The hop over which we last heard from the peer. If the next hop's name resolves to several
     /// addresses, this hop is tried first.
     pub last_hop: Option<Hop>,
+}
+
+/// The part of a [`Dialog`] that is needed to send a BYE. Checkpoints store it under these field names.
+#[derive(Serialize, Deserialize)]
+pub struct SavedDialog {
+    call_id: Box<str>,
+    local: Box<str>,
+    remote: Box<str>,
+    pub remote_target: Box<str>,
+    route_set: Box<str>,
+    cseq: u32,
+}
+
+impl From<SavedDialog> for Dialog {
+    fn from(saved: SavedDialog) -> Self {
+        let SavedDialog { call_id, local, remote, remote_target, route_set, cseq } = saved;
+        Self {
+            call_id,
+            remote_tag: Box::default(),
+            local,
+            remote,
+            remote_target,
+            route_set,
+            local_cseq: cseq.saturating_add(CSEQ_MARGIN),
+            remote_cseq: None,
+            last_hop: None,
+        }
+    }
 }
 
 /// Returns the first Contact URI that can be parsed.
@@ -79,6 +115,25 @@ impl Dialog {
     pub fn from_notify(notify: &Request) -> Self {
         let local = notify.header(Header::To).unwrap_or_default().into();
         Self { local, local_cseq: 1, ..Self::from_request(notify, "") }
+    }
+
+    /// Copies what is needed to end the dialog later.
+    ///
+    /// Our own URI comes from the To of the peer's request, and so may hold something that was dialled. Unless
+    /// `may_keep` allows it, an anonymous URI takes its place. The peer finds the dialog by its Call-ID and
+    /// tags alone (RFC 3261 12.2.2).
+    pub fn save(&self, may_keep: impl FnOnce(Uri<'_>) -> bool) -> SavedDialog {
+        let address = Address::parse(&self.local).filter(|address| address.uri().is_some_and(may_keep));
+        let uri = address.map_or(ANONYMOUS, |address| address.text);
+        let tag = self.local.rsplit_once(";tag=").and_then(|(_, rest)| rest.split(';').next());
+        SavedDialog {
+            call_id: self.call_id.clone(),
+            local: ["<", uri, ">;tag=", tag.unwrap_or_default()].concat().into(),
+            remote: self.remote.clone(),
+            remote_target: self.remote_target.clone(),
+            route_set: self.route_set.clone(),
+            cseq: self.local_cseq,
+        }
     }
 
     pub fn remote_target(&self) -> &str {

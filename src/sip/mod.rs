@@ -34,6 +34,7 @@ mod via;
 pub use address::Address;
 pub use agent::{Agent, Event, EventPackage, Invitation, Parties, Profile, SessionEnd, SubscriptionEnd};
 pub use compose::{Draft, Envelope, Refusal, UnsentRequest};
+pub use dialog::SavedDialog;
 pub use header::Header;
 pub use hop::{Endpoint, Hop, Output, Query, Source, Ticket, Transport};
 pub use keys::{SessionId, SubscriptionId};

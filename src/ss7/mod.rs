@@ -21,7 +21,7 @@ mod settings;
 mod subsystems;
 pub mod tcap;
 
-pub use provider::{Ending, Event, Opening, Provider, RemoteAddress, TransactionId, Undelivered};
+pub use provider::{Ending, Event, Opening, Provider, RemoteAddress, SavedAbort, TransactionId, Undelivered};
 pub use settings::{
     GlobalTitle, GlobalTitleFormat, LinkAddress, LinkSettings, PointCode, Settings, TrafficMode,
 };

@@ -86,7 +86,7 @@ impl LinkSettings {
 }
 
 /// A 14-bit ITU point code. It is parsed from a decimal number or from the 3-8-3 form.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub struct PointCode(pub u32);
 
 impl PointCode {

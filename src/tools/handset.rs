@@ -172,7 +172,11 @@ impl Handsets {
                     self.agent.refuse(now, &register, Refusal::new(405, "this is a handset"));
                     continue;
                 }
-                Event::Notified(..) | Event::SubscriptionDue(_) | Event::Unsubscribed(..) => continue,
+                Event::InfoDelivered(_)
+                | Event::ByeFinished { .. }
+                | Event::Notified(..)
+                | Event::SubscriptionDue(_)
+                | Event::Unsubscribed(..) => continue,
             };
             if let Some(screen) = screen {
                 return Some(HandsetEvent::Screen(session, screen));

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
 /// A string of up to 15 decimal digits, stored without an allocation. It keeps leading zeros.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(super) struct Digits {
@@ -101,9 +103,35 @@ impl fmt::Display for Msisdn {
     }
 }
 
+/// Writes the digits, without the `+`.
+impl Serialize for Msisdn {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.digits())
+    }
+}
+
+impl<'de> Deserialize<'de> for Msisdn {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::from_digits(&String::deserialize(deserializer)?)
+            .ok_or_else(|| de::Error::custom("not an MSISDN"))
+    }
+}
+
 /// An international mobile subscriber identity (TS 23.003 2.2).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Imsi(Digits);
+
+impl Serialize for Imsi {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.digits())
+    }
+}
+
+impl<'de> Deserialize<'de> for Imsi {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::from_digits(&String::deserialize(deserializer)?).ok_or_else(|| de::Error::custom("not an IMSI"))
+    }
+}
 
 impl Imsi {
     /// Reads 6 to 15 digits. Returns `None` for anything else.

@@ -4,8 +4,9 @@
 use std::time::Instant;
 
 use rand::Rng;
+use slotmap::{Key, KeyData};
 
-use super::leg::{self, Leg, SentInvite, Turn};
+use super::leg::{self, Leg, SavedLeg, SentInvite, Turn};
 use super::registration::{NETWORK_INITIATED_TAG, Policy, Registrar, Target};
 use super::xml::Document;
 use super::{Dial, PROFILE};
@@ -14,7 +15,7 @@ use crate::access::{
 };
 use crate::sip::sdp::Media;
 use crate::sip::{
-    self, Agent, Draft, Event, Header, Invitation, Parties, Refusal, Request, SessionEnd, SessionId,
+    self, Agent, Draft, Event, Header, Invitation, Parties, Refusal, Request, SessionEnd, SessionId, Uri,
 };
 use crate::ussd::{DialogueId, Language, Screen, Subscriber, Text, Whereabouts};
 use crate::util::table::earliest;
@@ -68,6 +69,18 @@ impl Ims {
         Document::of_text(Text { language: text.language.or(Some(self.default_language)), ..text })
     }
 
+    /// The content of the BYE for a release, or `None` if no BYE may be sent.
+    fn bye(&self, release: Release) -> Option<Draft> {
+        match release {
+            Release::WithText(text) => Some(self.document(text).to_draft()),
+            Release::WithError(failure) => Some(Document::of_error(failure).to_draft()),
+            Release::Plain => Some(Draft::default()),
+            // PS data off forbids BYE and CANCEL too (TS 24.390 C.2.2.1). The handset ends the dialog itself
+            // (D.2.1.1.2).
+            Release::Silent => None,
+        }
+    }
+
     /// Handles one event of the SIP agent, and returns what the bridge needs to know of it.
     fn handle(&mut self, now: Instant, event: Event) -> Option<AccessEvent<DialRequest>> {
         let Self { agent, registrar, .. } = self;
@@ -81,7 +94,20 @@ impl Ims {
             Event::Notified(id, notify) => {
                 return Some(AccessEvent::DataOff(registrar.handle_notify(now, agent, id, &notify)));
             }
-            Event::Established(session) => self.handle_ack(now, session),
+            Event::InfoDelivered(session) => {
+                return Some(AccessEvent::Delivered(agent.data(session)?.dialogue));
+            }
+            Event::ByeFinished { token, is_delivered } => {
+                return Some(AccessEvent::Released {
+                    dialogue: KeyData::from_ffi(token).into(),
+                    is_delivered,
+                });
+            }
+            Event::Established(session) => match agent.data(session)? {
+                // The 2xx to our INVITE shows that the handset has the first screen of the push.
+                Leg { dialogue, push: Some(_), .. } => return Some(AccessEvent::Delivered(*dialogue)),
+                Leg { push: None, .. } => self.handle_ack(now, session),
+            },
             Event::SubscriptionDue(id) => registrar.handle_subscription_due(now, agent, id),
             Event::Unsubscribed(id, end) => registrar.handle_subscription_end(now, id, &end),
             // Only the test handset sends a REGISTER.
@@ -117,7 +143,7 @@ impl Ims {
 
     /// Sends the prompt that waited for the handset's ACK, if there is such a prompt.
     fn handle_ack(&mut self, now: Instant, session: SessionId) {
-        let Some(leg) = self.agent.data(session).filter(|leg| leg.push.is_none()) else { return };
+        let Some(leg) = self.agent.data(session) else { return };
         if let Turn::AwaitingAck(Some(prompt)) = std::mem::replace(&mut leg.turn, Turn::Network) {
             self.show(now, session, prompt);
         }
@@ -175,6 +201,7 @@ impl AccessNetwork for Ims {
     type Request = DialRequest;
     type Target = Target;
     type Leg = SessionId;
+    type SavedLeg = SavedLeg;
 
     fn poll_event(&mut self, now: Instant) -> Option<AccessEvent<DialRequest>> {
         while let Some(event) = self.agent.poll_event(now) {
@@ -275,15 +302,32 @@ impl AccessNetwork for Ims {
     }
 
     fn release(&mut self, now: Instant, session: SessionId, release: Release) {
-        let bye = match release {
-            Release::WithText(text) => self.document(text).to_draft(),
-            Release::WithError(failure) => Document::of_error(failure).to_draft(),
-            Release::Plain => Draft::default(),
-            // PS data off forbids BYE and CANCEL too (TS 24.390 C.2.2.1). The handset ends the dialog itself
-            // (D.2.1.1.2).
-            Release::Silent => return self.agent.abandon(now, session),
-        };
-        self.agent.hang_up(now, session, bye);
+        if let Release::WithText(_) | Release::WithError(_) = release
+            && let Some(leg) = self.agent.data_ref(session)
+        {
+            self.agent.watch_bye(session, leg.dialogue.data().as_ffi());
+        }
+        match self.bye(release) {
+            Some(bye) => self.agent.hang_up(now, session, bye),
+            None => self.agent.abandon(now, session),
+        }
+    }
+
+    fn save(&self, session: SessionId, service_code: Option<&str>) -> Option<SavedLeg> {
+        let push = self.agent.data_ref(session).and_then(|leg| leg.push.as_ref());
+        // A handset puts the whole dial string in To, and everything after the service code may be a PIN.
+        let is_safe = |uri: Uri<'_>| push.is_some() || service_code == Some(&uri.bare_user());
+        let dialog = self.agent.save_dialog(session, is_safe)?;
+        Some(SavedLeg { dialog, pushed_to: push.map(|invite| invite.uri.clone()) })
+    }
+
+    fn release_saved(&mut self, now: Instant, leg: SavedLeg, icid: &str, release: Release) {
+        let SavedLeg { dialog, pushed_to } = leg;
+        let is_blocked =
+            pushed_to.is_some_and(|uri| self.registrar.blocks_dialogue(now, &uri, &dialog.remote_target));
+        if let Some(bye) = self.bye(release).filter(|_| !is_blocked) {
+            self.agent.end_saved_dialog(now, dialog, icid, bye);
+        }
     }
 
     fn icid(&self, session: SessionId) -> &str {

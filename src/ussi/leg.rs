@@ -2,9 +2,11 @@
 
 use std::time::Instant;
 
+use serde::{Deserialize, Serialize};
+
 use super::xml::{self, Document};
 use crate::access::{self, LegEvent, LegFailure, PushFailure, PushRefusal, Status};
-use crate::sip::{Header, Refusal, Request, SessionEnd};
+use crate::sip::{Header, Refusal, Request, SavedDialog, SessionEnd};
 use crate::ussd::{DialogueId, Screen, ScreenKind, Text};
 
 /// Whose turn it is. Each side sends one INFO in its turn (TS 24.390 5.1.2.1).
@@ -29,6 +31,15 @@ pub struct SentInvite {
     /// The Request-URI, which stands for the handset until the handset gives its own Contact.
     pub uri: String,
     pub sent_at: Instant,
+}
+
+/// A leg as its checkpoint stores it.
+#[derive(Serialize, Deserialize)]
+pub struct SavedLeg {
+    pub dialog: SavedDialog,
+    /// The Request-URI of our INVITE, if the dialogue is network-initiated.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pushed_to: Option<String>,
 }
 
 impl Leg {

@@ -1,9 +1,21 @@
-//! Exponential backoff between attempts to reconnect.
+//! Exponential backoff between attempts to reconnect, and waiting for a connection to come up.
 
 use std::time::Duration;
 
 const MIN_PAUSE: Duration = Duration::from_millis(250);
 const MAX_PAUSE: Duration = Duration::from_secs(4);
+
+/// Calls `find` ten times a second until it returns a value, such as a connection that is about to come up.
+/// Returns `None` after ten seconds.
+pub async fn wait_for<T>(mut find: impl FnMut() -> Option<T>) -> Option<T> {
+    for _ in 0..100 {
+        if let Some(found) = find() {
+            return Some(found);
+        }
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+    None
+}
 
 /// The state of a series of failed connection attempts. Replace it with the default to start a new series.
 #[derive(Default)]

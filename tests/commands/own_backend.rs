@@ -42,7 +42,7 @@ fn its_keys_are_checked_like_those_of_a_built_in_kind() {
         ("greting = 'Hi'", "3: backend.a.greting: unknown key: did you mean `greeting`?"),
         (
             "url = 'x'",
-            "3: backend.a.url: unknown key: the nearest is `kind`, of kind, max_dialogues, page_size, more_key, more_label, greeting",
+            "3: backend.a.url: unknown key: the nearest is `kind`, of kind, max_dialogues, page_size, more_key, more_label, late_final, greeting",
         ),
         ("max_dialogues = 1", "1: backend.a.greeting: missing: add a line such as greeting = \"Hello\""),
     ] {

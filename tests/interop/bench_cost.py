@@ -81,6 +81,23 @@ def test_cpu(tmp_path, flow, servers):
         print(f"{flow} MAP to menu: {cost['MAP'] / cost['menu']:.2f}")
 
 
+@pytest.mark.parametrize("server", ["menu", "MAP"])
+def test_cpu_with_checkpoints(tmp_path, server):
+    """Compares dialogues that end at once with dialogues that last a second, and so get checkpoints."""
+    runs = {"0s": [], "1s": []}
+    for number in range(ROUNDS):
+        for think, costs in runs.items():
+            (folder := tmp_path / f"{think}-{number}").mkdir()
+            with Lab(folder) as lab:
+                process = start(lab, server)
+                before = process.cpu_seconds()
+                pace = ["--rate", RATE, "--duration", f"{SECONDS}s", "--think", think]
+                assert lab.start(USSID, "load", "*136#", "4711", *lab.line, *pace).wait(SECONDS + 20) == 0
+                costs.append((process.cpu_seconds() - before) / (RATE * SECONDS) * 1e6)
+    for think, costs in runs.items():
+        print(f"\nA.2 {server}, answered after {think}: {median(costs):.1f} µs, of", *(f"{each:.1f}" for each in costs))
+
+
 def delays(capture):
     """Yields a delay for each message that the server sends, in milliseconds since the request that caused it."""
     data = capture.read_bytes()

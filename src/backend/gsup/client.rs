@@ -86,6 +86,11 @@ impl Client {
         self.is_connected.load(Ordering::Relaxed)
     }
 
+    /// The queue of frames to write to the HLR, or `None` if the connection is down.
+    pub fn send_queue(&self) -> Option<mpsc::Sender<Vec<u8>>> {
+        self.state().send_queue.clone()
+    }
+
     /// Opens a session with the next session ID. Returns `None` if the connection is down.
     pub fn open_session(self: &Arc<Self>) -> Option<Session> {
         let mut state = self.state();

@@ -5,6 +5,8 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::client::{Client, Session};
 use super::wire::{self, SessionState, SsMessage};
 use crate::backend::map::leg::{DIAL_INVOKE_ID, Leg, declined};
@@ -12,6 +14,7 @@ use crate::backend::{Dial, LegChannel};
 use crate::ss7::map::{Component, Operation, Reply, UssdArg};
 use crate::ss7::tcap;
 use crate::ussd::{FromApplication, FromSubscriber, Imsi, Text};
+use crate::util::retry::wait_for;
 
 /// The longest component that ussid sends: a tag, a length and 127 octets. osmo-hlr misreads a greater
 /// length.
@@ -21,7 +24,7 @@ const MAX_COMPONENT_LEN: usize = 129;
 const HLR_FAULT_CAUSES: [u8; 3] = [0x11, 0x16, 0x6f];
 
 /// Serves one dialled dialogue from start to end. `client` is `None` if the back end has not been started.
-pub(super) async fn serve(client: Option<Arc<Client>>, dial: Dial, mut channel: LegChannel) {
+pub(super) async fn serve(name: Arc<str>, client: Option<Arc<Client>>, dial: Dial, mut channel: LegChannel) {
     let Some(imsi) = dial.subscriber.imsi else {
         return channel
             .send(FromApplication::Unaddressable(
@@ -29,9 +32,12 @@ pub(super) async fn serve(client: Option<Arc<Client>>, dial: Dial, mut channel: 
             ))
             .await;
     };
-    let Some(session) = client.and_then(|client| client.open_session()) else {
+    let Some(session) = client.as_ref().and_then(Client::open_session) else {
         return channel.send(FromApplication::Unavailable("the HLR is not connected".to_owned())).await;
     };
+    let end = SessionEnd { imsi, session_id: session.id };
+    let end_event = channel.end_event(&name);
+    end_event.set(&end);
     let mut dialogue = Dialogue {
         session,
         imsi,
@@ -45,7 +51,10 @@ pub(super) async fn serve(client: Option<Arc<Client>>, dial: Dial, mut channel: 
     if let Err(last_turn) = dialogue.run(invoke, &mut channel).await {
         channel.send(last_turn).await;
     }
-    dialogue.release().await;
+    if dialogue.is_open {
+        drop(dialogue);
+        end_event.deliver(|| end.send(client.clone())).await;
+    }
 }
 
 /// One dialogue with the HLR, in one GSUP session.
@@ -147,16 +156,23 @@ impl Dialogue {
             self.leg.handle_components(components).turns
         }
     }
+}
 
-    /// Ends the GSUP session, unless it never began or the HLR has already ended it.
-    async fn release(self) {
-        if self.is_open {
-            let _ = self
-                .session
-                .send_queue
-                .send(wire::encode_request(self.imsi, self.session.id, SessionState::End, None))
-                .await;
-        }
+/// The message that ends a GSUP session, which is this kind's end event. Checkpoints store it under these
+/// field names.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct SessionEnd {
+    imsi: Imsi,
+    session_id: u32,
+}
+
+impl SessionEnd {
+    /// Makes one attempt to send it. GSUP has no acknowledgement for it.
+    pub(super) async fn send(self, client: Option<Arc<Client>>) -> Result<(), String> {
+        let queue = wait_for(|| client.as_ref()?.send_queue()).await.ok_or("the HLR is not connected")?;
+        let sent =
+            queue.send(wire::encode_request(self.imsi, self.session_id, SessionState::End, None)).await;
+        sent.map_err(|_| "the connection to the HLR was lost".to_owned())
     }
 }
 

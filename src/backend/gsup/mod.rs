@@ -23,6 +23,7 @@ use crate::util::toml::SettingError;
 
 /// One `gsup` back end, which is one osmo-hlr.
 pub struct Hlr {
+    name: Arc<str>,
     settings: Settings,
     /// The connection to the HLR. [`Backend::start`] sets it, because reading the configuration must not
     /// connect.
@@ -41,12 +42,21 @@ impl Backend for Hlr {
     }
 
     fn from_config(config: &BackendConfig<'_>) -> Result<Self, SettingError> {
-        Ok(Self { settings: settings::read(config.section)?, client: OnceLock::new() })
+        Ok(Self {
+            name: config.name.clone(),
+            settings: settings::read(config.section)?,
+            client: OnceLock::new(),
+        })
     }
 
     /// Serves each dialogue in a task of its own. All the tasks share one connection.
     fn handler(self: Arc<Self>) -> Handler {
-        Handler::task(move |dial, channel| leg::serve(self.client.get().cloned(), dial, channel))
+        let hlr = self.clone();
+        Handler::task(move |dial, channel| {
+            leg::serve(self.name.clone(), self.client.get().cloned(), dial, channel)
+        })
+        .ending_at_release()
+        .redelivering(move |end: leg::SessionEnd| end.send(hlr.client.get().cloned()))
     }
 
     fn connection(&self) -> Connection {

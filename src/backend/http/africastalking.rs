@@ -8,10 +8,12 @@ use std::time::Instant;
 use reqwest::Url;
 
 use super::client::{Post, Reply};
-use super::session::{ApplicationTurns, DialectSession, EndReport};
+use super::session::{ApplicationTurns, Detail, DialectSession, EndReport, EndRequest};
 use crate::backend::{Dial, DialogueEnd};
 use crate::ussd::{DialString, FromApplication, FromSubscriber, Outcome, Screen, Text};
 
+pub const NAME: &str = "africastalking";
+pub const CONTENT_TYPE: &str = "application/x-www-form-urlencoded";
 /// The most bytes that a dialogue's joined input may have.
 const MAX_INPUT_LEN: usize = 8 * 1024;
 /// The `networkCode` for a subscriber whose network is not known. The sandbox of Africa's Talking sends the
@@ -21,8 +23,8 @@ const UNKNOWN_NETWORK: &str = "99999";
 /// One dialogue in this dialect.
 pub struct Session {
     url: Url,
-    /// Where the end of the dialogue is reported, if anywhere.
-    events_url: Option<Url>,
+    /// Whether the end of the dialogue is reported.
+    has_events: bool,
     /// The form fields that every request has.
     identifiers: [(&'static str, String); 4],
     /// The subscriber's inputs so far, starting with any that were part of the dial string.
@@ -38,12 +40,12 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(dial: Dial, url: Url, events_url: Option<Url>, network_code: Option<&str>) -> Self {
+    pub fn new(dial: Dial, url: Url, has_events: bool, network_code: Option<&str>) -> Self {
         let Dial { id, subscriber, text, stem, whereabouts, .. } = dial;
         let home_network = whereabouts.home_network.as_deref();
         Self {
             url,
-            events_url,
+            has_events,
             identifiers: [
                 ("sessionId", id.to_string()),
                 ("serviceCode", DialString(&stem).to_code()),
@@ -59,13 +61,11 @@ impl Session {
     }
 
     /// Writes a form with the identifiers, followed by `fields`.
-    fn form(&self, url: &Url, fields: &[(&str, &str)]) -> Post {
-        let mut form = form_urlencoded::Serializer::new(String::new());
-        Post::new(
-            url,
-            "application/x-www-form-urlencoded",
-            form.extend_pairs(&self.identifiers).extend_pairs(fields).finish(),
-        )
+    fn form(&self, fields: &[(&str, &str)]) -> String {
+        form_urlencoded::Serializer::new(String::new())
+            .extend_pairs(&self.identifiers)
+            .extend_pairs(fields)
+            .finish()
     }
 }
 
@@ -79,7 +79,11 @@ impl DialectSession for Session {
         }
         let text = Some(self.inputs.join("*")).filter(|text| text.len() <= MAX_INPUT_LEN);
         self.hops += 1;
-        Ok(self.form(&self.url, &[("text", &text.ok_or(FromApplication::InputTooLong)?)]))
+        Ok(Post::new(
+            &self.url,
+            CONTENT_TYPE,
+            self.form(&[("text", &text.ok_or(FromApplication::InputTooLong)?)]),
+        ))
     }
 
     fn read_reply(&mut self, reply: &Reply) -> Result<ApplicationTurns, String> {
@@ -92,7 +96,14 @@ impl DialectSession for Session {
         }
     }
 
-    fn write_end_request(&mut self, report: &EndReport) -> Option<Post> {
+    fn write_end_request(&self, report: &EndReport, detail: Detail) -> Option<EndRequest> {
+        if !self.has_events {
+            return None;
+        }
+        let (input, last_reply) = match detail {
+            Detail::Full => (self.inputs.join("*"), &*self.last_reply),
+            Detail::Storable => (String::new(), ""),
+        };
         let (status, error) = match (&report.end, &report.error) {
             (None, _) => ("Success", ""),
             (Some(DialogueEnd { outcome: Outcome::BackendTimeout, .. }), _) => {
@@ -106,10 +117,10 @@ impl DialectSession for Session {
             ("status", status),
             ("durationInMillis", &self.started_at.elapsed().as_millis().to_string()),
             ("hopsCount", &self.hops.to_string()),
-            ("input", &self.inputs.join("*")),
-            ("lastAppResponse", &self.last_reply),
+            ("input", &input),
+            ("lastAppResponse", last_reply),
             ("errorMessage", error),
         ];
-        Some(Post { may_repeat: true, ..self.form(self.events_url.as_ref()?, &fields) })
+        Some(EndRequest { dialect: NAME.into(), body: self.form(&fields), cookies: String::new() })
     }
 }

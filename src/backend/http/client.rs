@@ -1,15 +1,14 @@
 //! The HTTP client of one back end.
 //!
 //! An application may act on a request, for example by making a payment, even if its reply is lost. The
-//! client therefore follows no redirect, and never sends a request twice unless [`Post::may_repeat`] allows
-//! it.
+//! client therefore follows no redirect, and never sends a request twice.
 
 use std::error::Error;
 use std::time::Duration;
 
 use encoding_rs::{Encoding, UTF_8};
-use reqwest::Url;
-use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderValue, SET_COOKIE};
+use reqwest::header::{CONTENT_TYPE, COOKIE, HeaderMap, HeaderValue, SET_COOKIE};
+use reqwest::{StatusCode, Url};
 use tokio::sync::Semaphore;
 
 use crate::sip::syntax::value_and_params;
@@ -21,27 +20,28 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long an idle connection is kept. Many servers close an idle connection after five seconds, and a
 /// request that is sent at that moment is lost, so the client closes first.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
-/// How many times a failed end request is sent again, if it may be repeated.
-const RETRIES: u32 = 6;
-/// The wait before the first retry. Each later wait is twice as long.
-const FIRST_RETRY_DELAY: Duration = Duration::from_secs(1);
-/// How many end requests can be in progress or waiting for a retry.
-const MAX_END_REQUESTS: usize = 10_000;
 
 /// A POST request.
 pub struct Post {
     pub url: Url,
     pub headers: HeaderMap,
     pub body: String,
-    /// Whether [`Client::send_end_request`] may send the request again after a failure.
-    pub may_repeat: bool,
 }
 
 impl Post {
-    /// Makes a request that is sent at most once.
     pub fn new(url: &Url, content_type: &'static str, body: String) -> Self {
         let headers = HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static(content_type))]);
-        Self { url: url.clone(), headers, body, may_repeat: false }
+        Self { url: url.clone(), headers, body }
+    }
+
+    /// Adds a Cookie header, unless `cookies` is empty.
+    pub fn with_cookies(mut self, cookies: &str) -> Self {
+        if !cookies.is_empty()
+            && let Ok(cookies) = cookies.parse()
+        {
+            self.headers.insert(COOKIE, cookies);
+        }
+        self
     }
 }
 
@@ -68,6 +68,8 @@ pub struct RequestError {
     pub reason: String,
     /// True if the request certainly was not sent, so the application cannot have acted on it.
     pub is_unsent: bool,
+    /// The status of the response, if one arrived.
+    pub status: Option<StatusCode>,
 }
 
 /// A pool of connections to one application, with limits on the requests in progress.
@@ -76,8 +78,6 @@ pub struct Client {
     /// Limits the requests in progress. `max_dialogues` alone does not, because a request continues after its
     /// subscriber has hung up.
     requests: Semaphore,
-    /// Limits the end requests to [`MAX_END_REQUESTS`].
-    end_requests: Semaphore,
 }
 
 impl From<reqwest::Error> for RequestError {
@@ -87,14 +87,14 @@ impl From<reqwest::Error> for RequestError {
         let error = error.without_url();
         let cause = std::iter::successors(Some(&error as &dyn Error), |error| (*error).source()).last();
         let what = if is_unsent { "cannot connect" } else { "no HTTP reply" };
-        Self { reason: format!("{what}: {}", cause.unwrap_or(&error)), is_unsent }
+        Self { reason: format!("{what}: {}", cause.unwrap_or(&error)), is_unsent, status: None }
     }
 }
 
 impl RequestError {
     /// Makes an error for a request that the application may have received.
     fn new(reason: impl Into<String>) -> Self {
-        Self { reason: reason.into(), is_unsent: false }
+        Self { reason: reason.into(), is_unsent: false, status: None }
     }
 }
 
@@ -112,7 +112,7 @@ impl Client {
             .connect_timeout(CONNECT_TIMEOUT)
             .pool_idle_timeout(IDLE_TIMEOUT);
         let requests = Semaphore::new(max_dialogues.saturating_mul(2).clamp(64, Semaphore::MAX_PERMITS));
-        Ok(Self { http: builder.build()?, requests, end_requests: Semaphore::new(MAX_END_REQUESTS) })
+        Ok(Self { http: builder.build()?, requests })
     }
 
     /// Sends a request once and reads the reply. Any status other than 2xx is an error.
@@ -124,13 +124,15 @@ impl Client {
         let _permit = self.requests.try_acquire().map_err(busy)?;
         let request = self.http.post(post.url.clone()).headers(post.headers.clone()).body(post.body.clone());
         let mut response = request.timeout(timeout).send().await?;
-        if !response.status().is_success() {
-            return Err(RequestError::new(format!("HTTP status {}", response.status().as_u16())));
+        let status = response.status();
+        let unusable = |reason: String| RequestError { status: Some(status), ..RequestError::new(reason) };
+        if !status.is_success() {
+            return Err(unusable(format!("HTTP status {}", status.as_u16())));
         }
         let mut body = Vec::new();
         while let Some(chunk) = response.chunk().await? {
             if body.len() + chunk.len() > MAX_REPLY_LEN {
-                return Err(RequestError::new("the reply is larger than 64 KiB"));
+                return Err(unusable("the reply is larger than 64 KiB".to_owned()));
             }
             body.extend(chunk);
         }
@@ -138,23 +140,6 @@ impl Client {
             |name| response.headers().get_all(name).into_iter().filter_map(|value| value.to_str().ok());
         let Decoded { text, is_malformed } = decode(values(CONTENT_TYPE).next().unwrap_or_default(), &body);
         Ok(Reply { text, is_malformed, cookies: values(SET_COOKIE).map(str::to_owned).collect() })
-    }
-
-    /// Sends the request that reports the end of a dialogue, and discards the reply. If the request may be
-    /// repeated, it is retried with exponential back-off.
-    pub async fn send_end_request(&self, post: &Post, timeout: Duration) -> Result<(), RequestError> {
-        let _permit = self
-            .end_requests
-            .try_acquire()
-            .map_err(|_| RequestError::new("too many such messages are waiting"))?;
-        let retries = if post.may_repeat { RETRIES } else { 0 };
-        for retry in 0..retries {
-            if self.send(post, timeout).await.is_ok() {
-                return Ok(());
-            }
-            tokio::time::sleep(FIRST_RETRY_DELAY * 2u32.pow(retry)).await;
-        }
-        self.send(post, timeout).await.map(drop)
     }
 }
 
@@ -198,21 +183,13 @@ mod tests {
             .with_no_client_auth();
         let client = Client::new(tls, HeaderMap::new(), 100).unwrap();
         let timeout = Duration::from_secs(1);
-        let _under_way =
-            [client.requests.try_acquire_many(200), client.end_requests.try_acquire_many(10_000)]
-                .map(Result::unwrap);
+        let _under_way = client.requests.try_acquire_many(200).unwrap();
         let post = Post::new(&"http://127.0.0.1:9/".parse().unwrap(), "text/plain", String::new());
         assert!(
             client
                 .send(&post, timeout)
                 .await
                 .is_err_and(|error| error.is_unsent && error.reason.contains("too many requests"))
-        );
-        assert!(
-            client
-                .send_end_request(&post, timeout)
-                .await
-                .is_err_and(|error| error.reason.contains("too many such"))
         );
     }
 }

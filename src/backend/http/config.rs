@@ -7,7 +7,7 @@ use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 
 use super::client::Client;
 use super::settings::{Dialect, Settings};
-use crate::backend::BackendConfig;
+use crate::backend::{BackendConfig, LateFinal};
 use crate::util::toml::{Section, SettingError, Value};
 
 /// The keys of an `http` back end, in all dialects.
@@ -68,6 +68,7 @@ pub fn read(config: &BackendConfig<'_>) -> Result<Settings, SettingError> {
         client: client.map_err(|cause| section.error("url", cause))?,
         url: main_url,
         dialect,
+        late_final: LateFinal::read(section)?,
     })
 }
 

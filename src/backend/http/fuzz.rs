@@ -3,7 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "the settings are constant")]
 
 use super::client::{self, Decoded, Reply};
-use super::session::EndReport;
+use super::session::{Detail, EndReport};
 use super::settings::Dialect;
 use crate::backend::{Dial, DialogueEnd};
 use crate::ussd::{FromSubscriber, Msisdn, Outcome};
@@ -25,10 +25,13 @@ pub fn http(data: &[u8]) {
         let _ = session.write_request(None);
         let error = session.read_reply(&reply).err();
         let _ = session.write_request(Some(&FromSubscriber::Answer("1".into())));
-        session.write_end_request(&EndReport {
-            end: Some(DialogueEnd { turn: FromSubscriber::Released, outcome: Outcome::Released }),
-            error,
-        });
+        session.write_end_request(
+            &EndReport {
+                end: Some(DialogueEnd { turn: FromSubscriber::Released, outcome: Outcome::Released }),
+                error,
+            },
+            Detail::Full,
+        );
     }
 }
 

@@ -8,10 +8,16 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::client::{Post, Reply};
-use super::session::{ApplicationTurns, DialectSession, EndReport};
+use super::session::{ApplicationTurns, Detail, DialectSession, EndReport, EndRequest};
 use crate::backend::{Dial, DialogueEnd};
-use crate::ussd::{DialString, Failure, FromApplication, FromSubscriber, Language, Screen, ScreenKind, Text};
+use crate::ussd::{
+    DialString, Failure, FromApplication, FromSubscriber, Language, Outcome, Screen, ScreenKind, Text,
+};
 
+pub const NAME: &str = "json";
+/// How far the `step` of an interrupted dialogue's end jumps ahead. The server may have sent further steps
+/// just before it died, and an application refuses a step that it has seen.
+const STEP_MARGIN: u32 = 100;
 /// The header that signs a request. Its value is `t=SECONDS,v1=HEX`, where `HEX` is the HMAC-SHA256 of
 /// `SECONDS.BODY`.
 const SIGNATURE_HEADER: &str = "ussid-signature";
@@ -54,14 +60,13 @@ impl Session {
         Self { dial, url, key, steps: 0 }
     }
 
-    /// Makes a request of `body`: adds the fields that every request has, removes null fields, and signs it.
-    fn request(&mut self, mut body: Value) -> Post {
+    /// Completes a request's body: adds the fields that every request has, and removes null fields.
+    fn body(&self, step: u32, mut body: Value) -> String {
         let Dial { id, subscriber, stem, whereabouts, .. } = &self.dial;
         let non_empty = |text: &str| Some(text.to_owned()).filter(|text| !text.is_empty());
-        self.steps += 1;
         let common = json!({
             "id": id,
-            "step": self.steps,
+            "step": step,
             "subscriber": subscriber.name(),
             "imsi": subscriber.imsi.as_ref().map(|imsi| imsi.digits()),
             "code": DialString(stem).to_code(),
@@ -73,16 +78,21 @@ impl Session {
             body.extend(common);
             body.retain(|_, value| !value.is_null());
         }
-        let mut post = Post::new(&self.url, "application/json", body.to_string());
-        let seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        if let Some(key) = &self.key {
-            let tag = hmac::sign(key, format!("{seconds}.{}", post.body).as_bytes());
-            if let Ok(value) = format!("t={seconds},v1={}", hex::encode(tag)).parse() {
-                post.headers.insert(SIGNATURE_HEADER, value);
-            }
-        }
-        post
+        body.to_string()
     }
+}
+
+/// Makes a request of `body`, and signs it with the present time if there is a `key`.
+pub fn post(url: &Url, key: Option<&hmac::Key>, body: String) -> Post {
+    let mut post = Post::new(url, "application/json", body);
+    if let Some(key) = key {
+        let seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        let tag = hmac::sign(key, format!("{seconds}.{}", post.body).as_bytes());
+        if let Ok(value) = format!("t={seconds},v1={}", hex::encode(tag)).parse() {
+            post.headers.insert(SIGNATURE_HEADER, value);
+        }
+    }
+    post
 }
 
 impl DialectSession for Session {
@@ -98,7 +108,8 @@ impl DialectSession for Session {
                 | FromSubscriber::Released,
             ) => json!({"type": "acknowledged"}),
         };
-        Ok(self.request(body))
+        self.steps += 1;
+        Ok(post(&self.url, self.key.as_ref(), self.body(self.steps, body)))
     }
 
     fn read_reply(&mut self, reply: &Reply) -> Result<ApplicationTurns, String> {
@@ -127,10 +138,13 @@ impl DialectSession for Session {
         }))
     }
 
-    fn write_end_request(&mut self, report: &EndReport) -> Option<Post> {
+    fn write_end_request(&self, report: &EndReport, _: Detail) -> Option<EndRequest> {
         let DialogueEnd { turn, outcome } = report.end.as_ref()?;
         let error_code =
             if let FromSubscriber::Failed(failure) = turn { Some(failure.error_code()) } else { None };
-        Some(self.request(json!({"type": "end", "outcome": outcome.name(), "error_code": error_code})))
+        let step = self.steps + if *outcome == Outcome::Interrupted { STEP_MARGIN } else { 1 };
+        let body =
+            self.body(step, json!({"type": "end", "outcome": outcome.name(), "error_code": error_code}));
+        Some(EndRequest { dialect: NAME.into(), body, cookies: String::new() })
     }
 }

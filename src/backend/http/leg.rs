@@ -1,120 +1,178 @@
 //! The task that serves one dialogue with an HTTP application, in any dialect.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::client::{Client, RequestError};
-use super::session::{ApplicationTurns, DialectSession, EndReport};
+use super::client::{Post, Reply, RequestError};
+use super::session::{ApplicationTurns, Detail, DialectSession, EndReport, EndRequest};
 use super::settings::Settings;
-use crate::backend::{Dial, DialogueEnd, LegChannel};
-use crate::ussd::FromApplication;
+use crate::backend::{Dial, DialogueEnd, EndEvent, LateFinal, LegChannel};
+use crate::ussd::{FromApplication, FromSubscriber, Outcome};
 
 /// How much longer a request may take than `timers.backend`. The bridge's timer therefore expires first, and
 /// the dialogue is recorded as a timeout, not as a failed request.
 const TIMEOUT_MARGIN: Duration = Duration::from_secs(1);
 
+/// The end that the application is told of if the server dies.
+const INTERRUPTED: EndReport = EndReport {
+    end: Some(DialogueEnd { turn: FromSubscriber::Released, outcome: Outcome::Interrupted }),
+    error: None,
+};
+
 /// Serves one dialogue, and then sends the application the dialect's end request, if there is any.
-pub(super) async fn serve(settings: Arc<Settings>, dial: Dial, mut channel: LegChannel) {
-    let id = dial.id;
-    let timeout = dial.timeout + TIMEOUT_MARGIN;
-    let mut session = settings.dialect.new_session(dial, settings.url.clone());
-    let Some(report) =
-        exchange_turns(id, &settings.name, &settings.client, &mut *session, &mut channel, timeout).await
-    else {
-        return;
+pub(super) async fn serve(settings: Arc<Settings>, dial: Dial, channel: LegChannel) {
+    let end_event = channel.end_event(&settings.name);
+    let margin = match settings.late_final {
+        LateFinal::Drop => TIMEOUT_MARGIN,
+        LateFinal::Notify => LateFinal::WINDOW,
     };
-    let Some(end_request) = session.write_end_request(&report) else { return };
-    // Retries can take a minute or more, so the dialogue's state is freed first.
-    drop(session);
-    drop(channel);
-    if let Err(error) = settings.client.send_end_request(&end_request, timeout).await {
-        tracing::warn!(
-            dialogue = %id, backend = &*settings.name,
-            cause = error.reason,
-            "an application was not told that a dialogue has ended"
-        );
+    // Retries can take a day, so the dialogue's state is boxed, and is freed before them.
+    let exchange = Box::pin(async {
+        let mut leg = Leg {
+            settings: &settings,
+            end_event: &end_event,
+            id: dial.id,
+            timeout: dial.timeout + margin,
+            session: settings.dialect.new_session(dial, settings.url.clone()),
+            channel,
+        };
+        let report = leg.exchange_turns().await?;
+        leg.end_request(&report)
+    });
+    if let Some(request) = exchange.await {
+        end_event.deliver(|| Box::pin(settings.send_end(&request))).await;
     }
 }
 
-/// Posts the subscriber's turns and passes on the application's, until the dialogue ends.
-///
-/// Returns `None` if the first request was never sent, in which case the application does not know of the
-/// dialogue.
-async fn exchange_turns(
+/// One dialogue while it is open.
+struct Leg<'a> {
+    settings: &'a Settings,
+    end_event: &'a EndEvent,
     id: Uuid,
-    backend: &str,
-    client: &Client,
-    session: &mut dyn DialectSession,
-    channel: &mut LegChannel,
+    /// How long each request may take.
     timeout: Duration,
-) -> Option<EndReport> {
-    let mut turn = None;
-    loop {
-        let is_first = turn.is_none();
-        let reply = match session.write_request(turn.as_ref()) {
-            Ok(post) => client.send(&post, timeout).await,
-            Err(last_turn) => {
-                channel.send(last_turn).await;
-                return if is_first {
-                    None
-                } else {
-                    Some(EndReport { end: Some(wait_for_end(channel).await), error: None })
-                };
+    session: Box<dyn DialectSession>,
+    channel: LegChannel,
+}
+
+impl Leg<'_> {
+    /// Posts the subscriber's turns and passes on the application's, until the dialogue ends.
+    ///
+    /// Returns `None` if the application needs no end request: either the first request was never sent, or the
+    /// application has had its end request already.
+    async fn exchange_turns(&mut self) -> Option<EndReport> {
+        let mut turn = None;
+        loop {
+            let is_first = turn.is_none();
+            let reply = match self.session.write_request(turn.as_ref()) {
+                Ok(post) => self.send(&post).await?,
+                Err(last_turn) => {
+                    self.channel.send(last_turn).await;
+                    return if is_first { None } else { Some(self.wait_for_end(None).await) };
+                }
+            };
+            let result = match reply {
+                Err(RequestError { reason, is_unsent: true, .. }) if is_first => {
+                    self.channel.send(FromApplication::Unavailable(reason)).await;
+                    return None;
+                }
+                Err(RequestError { reason, is_unsent, .. }) => {
+                    if is_unsent && matches!(turn, Some(FromSubscriber::Answer(_))) {
+                        self.channel.report_unsent().await;
+                    }
+                    Err(reason)
+                }
+                Ok(reply) => self.read(&reply),
+            };
+            let ApplicationTurns { turns, user_timeout } = match result {
+                Ok(turns) => turns,
+                Err(reason) => {
+                    self.channel.send(FromApplication::failed(&reason)).await;
+                    return Some(self.wait_for_end(Some(reason)).await);
+                }
+            };
+            let is_last = !matches!(turns.last(), Some(FromApplication::Show(_)));
+            let screen_count = turns.len();
+            // The turns are sent even if the dialogue has ended, because the bridge may push a late final text.
+            let end = self.channel.ended();
+            for turn in turns {
+                self.channel.send(turn).await;
             }
+            if end.is_some() && !is_last {
+                self.channel.send(FromApplication::Released).await;
+            }
+            if end.is_some() || is_last {
+                return Some(EndReport { end, error: None });
+            }
+            self.store_end_request(&INTERRUPTED);
+            if let Some(user_timeout) = user_timeout {
+                self.channel.set_user_timeout(user_timeout).await;
+            }
+            // The subscriber replies to each screen, but only the reply to the last screen is posted.
+            for _ in 0..screen_count {
+                match self.channel.recv().await {
+                    Ok(reply) => turn = Some(reply),
+                    Err(end) => return Some(EndReport { end: Some(end), error: None }),
+                }
+            }
+        }
+    }
+
+    /// Sends one step, and waits for its reply even if the dialogue ends meanwhile.
+    ///
+    /// A server that is stopping cannot wait that long, so it sends the end request beside the step. This
+    /// function then returns `None`.
+    async fn send(&mut self, post: &Post) -> Option<Result<Reply, RequestError>> {
+        self.store_end_request(&INTERRUPTED);
+        let settings = self.settings;
+        let mut reply = pin!(settings.client.send(post, self.timeout));
+        let report = tokio::select! {
+            biased;
+            reply = &mut reply => return Some(reply),
+            report = self.wait_for_end(None) => report,
         };
+        let is_stopping = report.end.as_ref().is_some_and(|end| end.outcome == Outcome::Shutdown);
+        let Some(request) = self.end_request(&report).filter(|_| is_stopping) else {
+            return Some(reply.await);
+        };
+        // The step stays in progress, because some applications abandon a request whose connection closes.
+        let deliver = async {
+            self.end_event.deliver(|| Box::pin(settings.send_end(&request))).await;
+            self.end_event.clear();
+        };
+        let _ = tokio::join!(reply, deliver);
+        None
+    }
+
+    fn read(&mut self, reply: &Reply) -> Result<ApplicationTurns, String> {
         // The application may already have acted on the request, so a text with replacement characters is
         // shown rather than failing the dialogue.
-        if reply.as_ref().is_ok_and(|reply| reply.is_malformed) {
+        if reply.is_malformed {
             tracing::warn!(
-                dialogue = %id, backend,
+                dialogue = %self.id, backend = &*self.settings.name,
                 "a reply has bytes that are not valid in its charset, which were replaced"
             );
         }
-        let result = match reply {
-            Err(RequestError { reason, is_unsent: true }) if is_first => {
-                channel.send(FromApplication::Unavailable(reason)).await;
-                return None;
-            }
-            reply => reply.map_err(|error| error.reason).and_then(|reply| session.read_reply(&reply)),
-        };
-        let ApplicationTurns { turns, user_timeout } = match result {
-            Ok(turns) => turns,
-            Err(reason) => {
-                channel.send(FromApplication::failed(&reason)).await;
-                return Some(EndReport { end: Some(wait_for_end(channel).await), error: Some(reason) });
-            }
-        };
-        let is_last = !matches!(turns.last(), Some(FromApplication::Show(_)));
-        if let Some(end) = channel.ended() {
-            return Some(EndReport { end: Some(end), error: None });
-        }
-        let screen_count = turns.len();
-        for turn in turns {
-            channel.send(turn).await;
-        }
-        if is_last {
-            return Some(EndReport { end: None, error: None });
-        }
-        if let Some(user_timeout) = user_timeout {
-            channel.set_user_timeout(user_timeout).await;
-        }
-        // The subscriber replies to each screen, but only the reply to the last screen is posted.
-        for _ in 0..screen_count {
-            match channel.recv().await {
-                Ok(reply) => turn = Some(reply),
-                Err(end) => return Some(EndReport { end: Some(end), error: None }),
-            }
+        self.session.read_reply(reply)
+    }
+
+    async fn wait_for_end(&mut self, error: Option<String>) -> EndReport {
+        EndReport { end: Some(self.channel.wait_for_end().await), error }
+    }
+
+    /// Sets the end request that the next start would send.
+    fn store_end_request(&self, report: &EndReport) {
+        if let Some(request) = self.session.write_end_request(report, Detail::Storable) {
+            self.end_event.set(&request);
         }
     }
-}
 
-/// Discards the subscriber's turns until the bridge reports the end of the dialogue.
-async fn wait_for_end(channel: &mut LegChannel) -> DialogueEnd {
-    loop {
-        if let Err(end) = channel.recv().await {
-            return end;
-        }
+    /// Writes the end request for a dialogue that has ended, and stores it.
+    fn end_request(&self, report: &EndReport) -> Option<EndRequest> {
+        self.store_end_request(report);
+        self.session.write_end_request(report, Detail::Full)
     }
 }

@@ -46,7 +46,13 @@ impl Backend for Settings {
 
     /// Serves each dialogue with a task, because its requests must wait for the network.
     fn handler(self: Arc<Self>) -> Handler {
-        Handler::task(move |dial, channel| leg::serve(self.clone(), dial, channel))
+        let settings = self.clone();
+        Handler::task(move |dial, channel| leg::serve(self.clone(), dial, channel)).redelivering(
+            move |request| {
+                let settings = settings.clone();
+                async move { settings.send_end(&request).await }
+            },
+        )
     }
 
     /// Reports `OnDemand`, because only a request shows whether the application is up.

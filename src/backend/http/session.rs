@@ -1,6 +1,9 @@
 //! The trait that each HTTP dialect implements, to write requests and read replies.
 
+use std::borrow::Cow;
 use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
 
 use super::client::{Post, Reply};
 use crate::backend::DialogueEnd;
@@ -29,6 +32,27 @@ pub struct EndReport {
     pub error: Option<String>,
 }
 
+/// How much of a dialogue an end request may repeat.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Detail {
+    /// All that the dialect has, for a request that stays in memory.
+    Full,
+    /// Nothing that could hold typed input, for a request that is stored.
+    Storable,
+}
+
+/// The parts of an end request that depend on the dialogue. Checkpoints store it under these field names. The
+/// URL and the credentials are added from the configuration for each attempt.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct EndRequest {
+    /// The name of the dialect that wrote it.
+    pub dialect: Cow<'static, str>,
+    pub body: String,
+    /// The value of the Cookie header, or an empty string.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub cookies: String,
+}
+
 /// The state of one dialogue in one dialect. It does no I/O.
 pub trait DialectSession: Send {
     /// Writes the request for the subscriber's `turn`, or for the dial string if `turn` is `None`.
@@ -41,5 +65,5 @@ pub trait DialectSession: Send {
 
     /// Writes the request that tells the application how the dialogue ended. Returns `None` if the dialect
     /// sends no such request for this end.
-    fn write_end_request(&mut self, report: &EndReport) -> Option<Post>;
+    fn write_end_request(&self, report: &EndReport, detail: Detail) -> Option<EndRequest>;
 }

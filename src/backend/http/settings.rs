@@ -1,13 +1,17 @@
 //! The settings of an `http` back end.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use reqwest::Url;
+use reqwest::{StatusCode, Url};
 
-use super::client::Client;
-use super::session::DialectSession;
+use super::client::{Client, Post};
+use super::session::{DialectSession, EndRequest};
 use super::{africastalking, json, restcomm};
-use crate::backend::Dial;
+use crate::backend::{Dial, LateFinal};
+
+/// How long an application has to answer an end request.
+const END_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// One `http` back end: its settings, and the client that its dialogues share.
 pub struct Settings {
@@ -17,6 +21,40 @@ pub struct Settings {
     /// Where the subscriber's turns are posted.
     pub url: Url,
     pub dialect: Dialect,
+    pub late_final: LateFinal,
+}
+
+impl Settings {
+    /// Makes one attempt to deliver an end request. It succeeds if another attempt would be pointless.
+    pub(super) async fn send_end(&self, request: &EndRequest) -> Result<(), String> {
+        let Some(post) = self.dialect.end_post(&self.url, request) else {
+            tracing::warn!(
+                backend = &*self.name,
+                "an end event is dropped, because the back end's dialect has changed"
+            );
+            return Ok(());
+        };
+        let Err(error) = self.client.send(&post, END_TIMEOUT).await else { return Ok(()) };
+        // An application that has no use for the end, or has seen it already, says so with a 4xx status. But
+        // `events_url` exists for this one purpose, so there a 4xx is a fault that may be mended.
+        let is_refused = |status: StatusCode| {
+            status.is_client_error()
+                && !matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS)
+                && !matches!(self.dialect, Dialect::AfricasTalking { .. })
+        };
+        match error.status {
+            Some(status) if status.is_success() => Ok(()),
+            Some(status) if is_refused(status) => {
+                tracing::warn!(
+                    backend = &*self.name,
+                    cause = error.reason,
+                    "an application refused an end event"
+                );
+                Ok(())
+            }
+            Some(_) | None => Err(error.reason),
+        }
+    }
 }
 
 /// The format of requests and replies, with the settings that only that format has.
@@ -34,11 +72,28 @@ impl Dialect {
     /// Creates this dialect's state for a new dialogue.
     pub(super) fn new_session(&self, dial: Dial, url: Url) -> Box<dyn DialectSession> {
         match self {
-            Self::AfricasTalking { events_url, network_code } => {
-                Box::new(africastalking::Session::new(dial, url, events_url.clone(), network_code.as_deref()))
-            }
+            Self::AfricasTalking { events_url, network_code } => Box::new(africastalking::Session::new(
+                dial,
+                url,
+                events_url.is_some(),
+                network_code.as_deref(),
+            )),
             Self::Restcomm { network_id } => Box::new(restcomm::Session::new(dial, url, *network_id)),
             Self::Json { key } => Box::new(json::Session::new(dial, url, key.clone())),
         }
+    }
+
+    /// Addresses and signs an end request. Returns `None` if this dialect, as it is now configured, has no
+    /// place for the request.
+    fn end_post(&self, url: &Url, request: &EndRequest) -> Option<Post> {
+        let body = request.body.clone();
+        let (name, post) = match self {
+            Self::AfricasTalking { events_url, .. } => {
+                (africastalking::NAME, Post::new(events_url.as_ref()?, africastalking::CONTENT_TYPE, body))
+            }
+            Self::Restcomm { .. } => (restcomm::NAME, Post::new(url, restcomm::CONTENT_TYPE, body)),
+            Self::Json { key } => (json::NAME, json::post(url, key.as_ref(), body)),
+        };
+        (request.dialect == name).then(|| post.with_cookies(&request.cookies))
     }
 }

@@ -156,6 +156,11 @@ impl Legs {
         }));
     }
 
+    /// The leg's TCAP dialogue, if it has begun.
+    pub fn transaction(&self, key: Key) -> Option<TransactionId> {
+        self.0.get(key)?.transaction
+    }
+
     /// Ties the leg of a push to the dialogue that the bridge has opened for it.
     pub fn accept_push(&mut self, key: Key, dialogue: DialogueId) {
         if let Some(entry) = self.0.get_mut(key) {

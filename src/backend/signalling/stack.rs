@@ -136,6 +136,15 @@ impl Signalling {
         }
     }
 
+    /// The leg's TCAP dialogue, if it has one that can be aborted.
+    pub fn transaction(&self, node_leg: NodeLeg) -> Option<TransactionId> {
+        let id = match node_leg {
+            NodeLeg::Map(key) => self.map.transaction(key),
+            NodeLeg::Udcp(key) => self.udcp.transaction(key),
+        };
+        id.filter(|id| self.endpoint.provider.can_abort(*id))
+    }
+
     /// Passes the subscriber's turn to a leg.
     pub fn handle_turn(
         &mut self,

@@ -179,7 +179,8 @@ mod tests {
         let listener = settings.smpp.unwrap();
         let peer = listener.address;
         let (queue, _unread) = mpsc::channel(1);
-        let smsc = crate::backend::smpp::listen(listener.clone(), mpsc::channel(1).0).unwrap();
+        let smsc =
+            crate::backend::smpp::listen(listener.clone(), crate::backend::TaskLinks::dangling()).unwrap();
         crate::backend::smpp::attach(&smsc, listener, &settings.all);
         let _running = smsc.pushes.clone().try_acquire_many_owned(100_000).unwrap();
         let bind_request = BindRequest { kind: BindKind::Transceiver, system_id: "a", password: "b" };

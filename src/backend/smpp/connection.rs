@@ -18,7 +18,7 @@ use rusmpp::types::COctetString;
 use rusmpp::{Command, CommandStatus, Pdu};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpListener;
-use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::bind::{Bind, BindKind, BindRequest, Respond};
@@ -52,6 +52,19 @@ struct PendingDeliver {
     _slot: OwnedSemaphorePermit,
     /// Where to report the command_status if the ESME responds with an error.
     error_statuses: mpsc::Sender<CommandStatus>,
+    responded: Option<oneshot::Sender<()>>,
+}
+
+impl PendingDeliver {
+    /// Reports the command_status of the response.
+    fn finish(self, status: u32) {
+        if status != 0 {
+            let _ = self.error_statuses.try_send(status.into());
+        }
+        if let Some(responded) = self.responded {
+            let _ = responded.send(());
+        }
+    }
 }
 
 /// One connection from an ESME, over TCP or TLS.
@@ -137,7 +150,9 @@ async fn serve(
             // Some ESMEs never respond to deliver_sm. Their window slots are freed after a timeout, or the
             // window would stay full for ever.
             () = sleep_until(response_due.unwrap_or(idle_deadline)), if response_due.is_some() => {
-                connection.pending.pop_first();
+                if let Some((_, pending)) = connection.pending.pop_first() {
+                    pending.finish(0);
+                }
             }
             () = sleep_until(idle_deadline) => {
                 if has_enquired || connection.bind.is_none() {
@@ -173,10 +188,8 @@ impl<S: AsyncWrite + Unpin> Connection<S> {
         let status = unread.get_u32();
         let sequence = unread.get_u32();
         if id & RESPONSE_BIT != 0 {
-            if let Some(pending) = self.pending.remove(&sequence)
-                && status != 0
-            {
-                let _ = pending.error_statuses.try_send(status.into());
+            if let Some(pending) = self.pending.remove(&sequence) {
+                pending.finish(status);
             }
             return Ok(());
         }
@@ -242,10 +255,14 @@ impl<S: AsyncWrite + Unpin> Connection<S> {
     /// Writes a PDU that a dialogue has queued.
     async fn handle_outgoing(&mut self, outgoing: Outgoing) -> io::Result<()> {
         match outgoing {
-            Outgoing::Deliver { pdu, slot, error_statuses } => {
+            Outgoing::Deliver { pdu, slot, error_statuses, responded } => {
                 self.send_request(*pdu).await?;
-                let pending =
-                    PendingDeliver { deadline: Instant::now() + IO_TIMEOUT, _slot: slot, error_statuses };
+                let pending = PendingDeliver {
+                    deadline: Instant::now() + IO_TIMEOUT,
+                    _slot: slot,
+                    error_statuses,
+                    responded,
+                };
                 self.pending.insert(self.sequence, pending);
                 Ok(())
             }

@@ -1,7 +1,7 @@
 //! The task that serves one dialogue with an ESME, whether the subscriber dialled it or the ESME pushed it.
 //!
-//! All of a dialogue's deliver_sm PDUs go out on the bind that it began on, and the dialogue fails if that
-//! bind is lost. The ESME's messages may arrive on any of its binds, and reach the dialogue through the
+//! All of a dialogue's turns go out on the bind that it began on. If that bind is lost, the dialogue fails and
+//! its release waits for another bind. The ESME's messages may arrive on any of its binds, and reach the dialogue through the
 //! router.
 
 use std::sync::Arc;
@@ -13,6 +13,7 @@ use tokio::sync::mpsc;
 use super::account::Account;
 use super::deliver::{Delivery, PSSR_INDICATION, USSN_CONFIRM, USSR_CONFIRM};
 use super::message::{EsmeMessage, PushOpening};
+use super::release::Release;
 use super::router::{Closing, DialogueEvent};
 use super::session::{DialogueKey, SessionId};
 use super::smsc::{Outgoing, ReceiverBind, Smsc, SubmitRequest};
@@ -99,7 +100,7 @@ impl Push {
     pub async fn run(self, to: Subscriber, submitter: mpsc::Sender<Outgoing>, request: SubmitRequest) {
         let Self { dialogue, opening: PushOpening { screen, is_last } } = self;
         let channel =
-            LegChannel::push(dialogue.smsc.events.clone(), dialogue.key.backend.clone(), to, screen).await;
+            LegChannel::push(dialogue.smsc.links.clone(), dialogue.key.backend.clone(), to, screen).await;
         if channel.is_none() {
             dialogue.expect_new_text();
         }
@@ -146,6 +147,16 @@ impl Dialogue {
         self.smsc.state().router.close(Instant::now(), &self.key, self.session, closing);
     }
 
+    /// The release that would end the dialogue now.
+    fn release(&self) -> Release {
+        Release {
+            msisdn: self.key.msisdn,
+            code: self.code.clone(),
+            session: self.session,
+            sequence: self.sequence,
+        }
+    }
+
     fn expect_new_text(&self) {
         self.smsc.state().router.expect_new_text(Instant::now(), &self.key);
     }
@@ -172,14 +183,18 @@ impl Dialogue {
         let slot = slot.ok().and_then(Result::ok).ok_or_else(|| not_sent("the bind's window stays full"))?;
         // The dialogue may have ended during the wait. An answer that confirms a payment must not go out
         // after the subscriber has been told that the dialogue failed.
-        if op != self.account.release_op && channel.ended().is_some() {
+        if channel.ended().is_some() {
             return Err(FromApplication::Released);
         }
         if matches!(op, PSSR_INDICATION | USSR_CONFIRM) {
             self.expect_new_text();
         }
-        let outgoing =
-            Outgoing::Deliver { pdu: Box::new(pdu), slot, error_statuses: self.error_sender.clone() };
+        let outgoing = Outgoing::Deliver {
+            pdu: Box::new(pdu),
+            slot,
+            error_statuses: self.error_sender.clone(),
+            responded: None,
+        };
         self.receiver.queue.send(outgoing).await.map_err(|_| not_sent("the bind was lost"))
     }
 
@@ -188,6 +203,8 @@ impl Dialogue {
     ///
     /// `owes_reply` is true while ussid awaits the ESME's reply to a deliver_sm.
     async fn run(mut self, mut channel: LegChannel, mut owes_reply: bool) {
+        let end_event = channel.end_event(&self.key.backend);
+        end_event.set(&self.release());
         let mut is_superseded = false;
         let mut last_screen_at = None;
         let last_turn = loop {
@@ -218,6 +235,7 @@ impl Dialogue {
                     None => is_superseded = true,
                 },
                 received = channel.recv() => {
+                    let is_answer = matches!(received, Ok(FromSubscriber::Answer(_)));
                     let delivered = match received {
                         Ok(FromSubscriber::Answer(text)) => {
                             self.deliver(USSR_CONFIRM, &text.string, &mut channel).await
@@ -226,7 +244,11 @@ impl Dialogue {
                         Err(_) => break None,
                     };
                     owes_reply = delivered.is_ok();
+                    end_event.set(&self.release());
                     if let Err(turn) = delivered {
+                        if is_answer {
+                            channel.report_unsent().await;
+                        }
                         break Some(turn);
                     }
                 }
@@ -244,7 +266,16 @@ impl Dialogue {
         // A replaced dialogue sends no release. An ESME that identifies dialogues by MSISDN alone would take
         // the release for the end of the new dialogue.
         if !is_superseded {
-            let _ = self.deliver(self.account.release_op, "", &mut channel).await;
+            let release = &self.release();
+            let Self { smsc, key, account, receiver, .. } = &self;
+            let attempt = || async move {
+                if receiver.queue.is_closed() {
+                    release.send_later(smsc, &key.backend, account).await
+                } else {
+                    release.send(smsc, key, account, receiver).await
+                }
+            };
+            end_event.deliver(attempt).await;
         }
     }
 }

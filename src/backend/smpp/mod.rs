@@ -24,6 +24,7 @@ mod dialogue;
 pub mod fuzz;
 mod message;
 mod reassembly;
+mod release;
 mod router;
 mod session;
 mod smsc;
@@ -32,13 +33,12 @@ mod submit;
 use std::io;
 use std::sync::{Arc, OnceLock};
 
-use tokio::sync::mpsc;
-
 use self::account::Account;
+use self::release::Release;
 use self::smsc::ReceiverCount;
 pub use self::smsc::{ListenerSettings, Smsc};
 use super::contract::MAX_TASK_DIALOGUES;
-use super::{Backend, BackendConfig, ConfiguredBackend, Connection, Dial, Handler, LegChannel, TaskEvent};
+use super::{Backend, BackendConfig, ConfiguredBackend, Connection, Dial, Handler, LegChannel, TaskLinks};
 use crate::ussd::FromApplication;
 use crate::util::toml::SettingError;
 
@@ -58,9 +58,9 @@ struct Attachment {
 }
 
 /// Opens the listener of `[smpp]`, and spawns the tasks that serve it.
-pub(super) fn listen(listener: ListenerSettings, events: mpsc::Sender<TaskEvent>) -> io::Result<Arc<Smsc>> {
+pub(super) fn listen(listener: ListenerSettings, links: TaskLinks) -> io::Result<Arc<Smsc>> {
     let socket = crate::net::listen::tcp(listener.address)?;
-    let smsc = Arc::new(Smsc::new(listener, socket.local_addr()?, events));
+    let smsc = Arc::new(Smsc::new(listener, socket.local_addr()?, links));
     tokio::spawn(connection::accept(smsc.clone(), socket));
     tokio::spawn(smsc.clone().expire_texts());
     Ok(smsc)
@@ -79,6 +79,12 @@ pub(super) fn attach(smsc: &Arc<Smsc>, listener: ListenerSettings, backends: &[A
 }
 
 impl Application {
+    /// Makes one attempt to send a release that an earlier process owed.
+    async fn redeliver(self: Arc<Self>, release: Release) -> Result<(), String> {
+        let Attachment { smsc, .. } = self.attachment.get().ok_or("the SMPP listener is not running")?;
+        release.send_later(smsc, &self.name, &self.account).await
+    }
+
     /// Serves one dialled dialogue.
     async fn serve(self: Arc<Self>, dial: Dial, channel: LegChannel) {
         match self.attachment.get() {
@@ -110,7 +116,10 @@ impl Backend for Application {
     }
 
     fn handler(self: Arc<Self>) -> Handler {
+        let application = self.clone();
         Handler::task(move |dial, channel| self.clone().serve(dial, channel))
+            .ending_at_release()
+            .redelivering(move |release| application.clone().redeliver(release))
     }
 
     fn connection(&self) -> Connection {

@@ -184,6 +184,11 @@ impl Router {
         self.ended.insert(now, key.clone(), ended);
     }
 
+    /// Whether the subscriber has an open dialogue with this ESME.
+    pub fn is_open(&self, key: &DialogueKey) -> bool {
+        self.open.contains_key(key)
+    }
+
     /// Stops treating the parts of the ESME's last text for this subscriber as duplicates. Call it when the
     /// ESME has been asked for another text, or told that its last text was refused.
     pub fn expect_new_text(&mut self, now: Instant, key: &DialogueKey) {

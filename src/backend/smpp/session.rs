@@ -32,7 +32,7 @@ pub enum SessionInfoMode {
 }
 
 /// The TLV values that tell one dialogue from others with the same [`DialogueKey`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub struct SessionId {
     /// The bits of its_session_info that stay the same for the whole dialogue.
     id: u16,

@@ -8,12 +8,12 @@ use std::time::{Duration, Instant};
 
 use rusmpp::CommandStatus;
 use rusmpp::pdus::DeliverSm;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
 use super::account::Account;
 use super::router::Router;
 use super::submit::SubmitCommand;
-use crate::backend::TaskEvent;
+use crate::backend::TaskLinks;
 use crate::net::tls::Tls;
 
 /// How many receiving binds one ESME may have. The same limit applies separately to its transmitter binds.
@@ -42,6 +42,8 @@ pub enum Outgoing {
         slot: OwnedSemaphorePermit,
         /// Where to report the command_status if the ESME responds with an error.
         error_statuses: mpsc::Sender<CommandStatus>,
+        /// Told when the ESME has responded, or has let the time for a response pass on a bind that is still up.
+        responded: Option<oneshot::Sender<()>>,
     },
     /// The response to the submit_sm or data_sm that began a push.
     Response(SubmitRequest, CommandStatus),
@@ -108,19 +110,15 @@ pub struct SmscState {
 pub struct Smsc {
     /// The address that the listening socket is bound to.
     pub address: SocketAddr,
-    /// The queue to the signalling thread, on which pushes are requested.
-    pub events: mpsc::Sender<TaskEvent>,
+    /// What the task of a push needs.
+    pub links: TaskLinks,
     state: Mutex<SmscState>,
     /// Limits the running pushes to [`MAX_PUSHES`]. Each push holds one permit.
     pub pushes: Arc<Semaphore>,
 }
 
 impl Smsc {
-    pub(super) fn new(
-        listener: ListenerSettings,
-        address: SocketAddr,
-        events: mpsc::Sender<TaskEvent>,
-    ) -> Self {
+    pub(super) fn new(listener: ListenerSettings, address: SocketAddr, links: TaskLinks) -> Self {
         let state = SmscState {
             listener,
             accounts: Vec::new(),
@@ -129,7 +127,7 @@ impl Smsc {
             receiver_counts: HashMap::new(),
             router: Router::new(),
         };
-        Self { address, events, state: state.into(), pushes: Semaphore::new(MAX_PUSHES).into() }
+        Self { address, links, state: state.into(), pushes: Semaphore::new(MAX_PUSHES).into() }
     }
 
     /// Drops the concatenated texts whose parts are overdue, every [`SWEEP_INTERVAL`]. It never returns.

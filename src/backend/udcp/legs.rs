@@ -168,6 +168,11 @@ impl Legs {
         self.drive(cx, key, |leg, cx| leg.handle_begin(cx, id, opening.components));
     }
 
+    /// The leg's current TCAP dialogue, if it has any.
+    pub fn transaction(&self, key: Key) -> Option<TransactionId> {
+        self.legs.get(key)?.transaction
+    }
+
     /// Ties the leg of a push to the dialogue that the bridge has opened for it.
     pub fn accept_push(&mut self, cx: &mut LegContext<'_>, key: Key, dialogue: DialogueId) {
         self.drive(cx, key, |leg, _| leg.accept_push(dialogue));

@@ -11,7 +11,7 @@ use uuid::Uuid;
 
 use super::label::Label;
 use super::world::World;
-use crate::backend::{DialogueEnd, LegChannel, TaskEvent};
+use crate::backend::{DialogueEnd, LegChannel, TaskEvent, TaskLinks};
 use crate::bridge::{Failed, Message, PendingReply, Reply};
 use crate::ussd::{FromApplication, FromSubscriber, Screen, ScreenKind, Text};
 
@@ -64,6 +64,10 @@ pub struct Applications {
 }
 
 impl Applications {
+    fn links(&self) -> TaskLinks {
+        TaskLinks { events: self.to_bridge.clone(), ..TaskLinks::dangling() }
+    }
+
     pub fn new() -> Self {
         let (to_bridge, events) = mpsc::channel(64);
         Self {
@@ -100,9 +104,9 @@ impl World {
     /// Starts a push from the back end `app` to a random subscriber.
     pub fn push_from_application(&mut self) {
         let label = self.new_label();
-        let to_bridge = self.applications.to_bridge.clone();
+        let links = self.applications.links();
         let screen = self.random_screen(label);
-        let push = LegChannel::push(to_bridge, "app".into(), label.number().into(), screen);
+        let push = LegChannel::push(links, "app".into(), label.number().into(), screen);
         self.applications.pushes.push((label, Box::pin(push)));
         *self.checker.pushes.entry("app").or_default() += 1;
     }
@@ -125,7 +129,7 @@ impl World {
     pub fn serve_applications(&mut self) -> bool {
         while let Some(task) = self.bridge.backends.poll_task() {
             let dial = task.dial;
-            let channel = task.channel.connect(self.applications.to_bridge.clone());
+            let channel = task.channel.connect(dial.id, self.applications.links());
             let label = Label::of_first_text(&dial.text.string, dial.subscriber.msisdn);
             let key = self.applications.add(channel, label, Some(dial.id));
             self.schedule_application_turn(key, true);

@@ -179,6 +179,11 @@ impl World {
         let now = self.now;
         loop {
             self.bridge.settle(now);
+            // There is no disk, so discard the checkpoints and report them as written.
+            self.bridge.checkpointing.changes = Default::default();
+            self.bridge.checkpointing.recorded.clear();
+            self.bridge.handle_checkpoints_written(now, self.bridge.checkpointing.revision);
+            self.bridge.settle(now);
             if !self.serve_applications() {
                 break;
             }

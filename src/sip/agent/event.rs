@@ -10,6 +10,15 @@ pub enum Event {
     Established(SessionId),
     /// An INFO has arrived that names our info package or no package. The application must respond.
     Info(SessionId, Request),
+    /// Our latest INFO in the session has got a 2xx.
+    InfoDelivered(SessionId),
+    /// The BYE that `Agent::watch_bye` asked about has finished, or will never be sent.
+    ByeFinished {
+        /// The value that the application gave to `Agent::watch_bye`.
+        token: u64,
+        /// Whether the BYE got a 2xx.
+        is_delivered: bool,
+    },
     /// A session cannot continue. The agent keeps the session until the application calls `Agent::hang_up`.
     Ended(SessionId, SessionEnd),
     /// A REGISTER has arrived. The application must respond, either now or later.

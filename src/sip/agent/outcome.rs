@@ -42,13 +42,16 @@ impl<T> Agent<T> {
             dialog.last_hop = hop.or(dialog.last_hop);
         }
         let was_refresh = session.pending_refresh.take_if(|refresh| *refresh == key).is_some();
-        session.pending_info.take_if(|info| *info == key);
+        let was_info = session.pending_info.take_if(|info| *info == key).is_some();
         let status = result.as_ref().ok().and_then(|response| response.status());
         match (&session.state, status, result) {
             // A closing session waits for the outcome of its BYE, not of an earlier refresh.
             (State::Closing, ..) if was_refresh => {}
-            (State::Closing, ..) if session.expects_bye => self.sessions.set_deadline(id, now + T4),
-            (State::Closing, ..) => drop(self.sessions.remove(id)),
+            (State::Closing, ..) => {
+                let expects_bye = session.expects_bye;
+                self.report_bye(id, matches!(status, Some(..300)));
+                if expects_bye { self.sessions.set_deadline(id, now + T4) } else { self.remove_session(id) }
+            }
             // Our INVITE failed, or the peer does not know the dialog. No BYE is needed in either case.
             (State::AwaitingAnswer { .. }, _, result) | (_, Some(481), result) => {
                 self.terminate_session(id, result.map_or_else(SessionEnd::Undelivered, SessionEnd::Refused));
@@ -57,6 +60,7 @@ impl<T> Agent<T> {
             (_, Some(status), Ok(response)) if was_refresh && status != 408 => {
                 self.handle_refresh_response(now, id, &response)
             }
+            (_, Some(..300), _) if was_info => self.events.push_back(Event::InfoDelivered(id)),
             (_, Some(..300), _) => {}
             (_, _, result) => self.events.push_back(Event::Ended(
                 id,

@@ -59,6 +59,8 @@ pub struct Session<T> {
     pub peer_allows_update: bool,
     /// Whether the peer is about to send a BYE, which may cross our own BYE.
     pub expects_bye: bool,
+    /// The token with which to report what becomes of our BYE, if the application wants to know.
+    pub bye_token: Option<u64>,
     /// The transaction of our INFO that is waiting for its final response.
     pub pending_info: Option<ClientKey>,
     /// The transaction of our session refresh request that is waiting for its final response.
@@ -87,6 +89,7 @@ impl<T> Session<T> {
             timer: None,
             peer_allows_update: false,
             expects_bye: false,
+            bye_token: None,
             pending_info: None,
             pending_refresh: None,
         }

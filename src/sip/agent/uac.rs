@@ -5,6 +5,7 @@ use std::time::Instant;
 use super::session::{Session, State};
 use super::user_agent::{Agent, Owner};
 use crate::sip::compose::{Envelope, UnsentRequest};
+use crate::sip::dialog::{Dialog, SavedDialog};
 use crate::sip::keys::ClientKey;
 use crate::sip::label::Label;
 use crate::sip::outgoing::Outgoing;
@@ -148,6 +149,26 @@ impl<T> Agent<T> {
         }
     }
 
+    /// Asks for an `Event::ByeFinished` with `token` after the next call of [`Self::hang_up`].
+    pub fn watch_bye(&mut self, id: SessionId, token: u64) {
+        if let Some(session) = self.sessions.get_mut(id) {
+            session.bye_token = Some(token);
+        }
+    }
+
+    /// Returns what another process would need to end the session's dialog, or `None` if it has no dialog.
+    /// `may_keep` is asked about our own URI in the dialog, as [`Dialog::save`] describes.
+    pub fn save_dialog(&self, id: SessionId, may_keep: impl FnOnce(Uri<'_>) -> bool) -> Option<SavedDialog> {
+        Some(self.sessions.get(id)?.dialog.as_ref()?.save(may_keep))
+    }
+
+    /// Sends a BYE in a dialog that another process saved. Its outcome is not reported.
+    pub fn end_saved_dialog(&mut self, now: Instant, saved: SavedDialog, icid: &str, bye: Draft) {
+        let bye = charging::add_to_request(bye, icid, self.local.ioi());
+        let outgoing = Dialog::from(saved).next_request("BYE", &bye);
+        self.client_transactions.send(now, &mut self.local, outgoing, None);
+    }
+
     /// Ends the session and drops the application's data. Depending on the session's state, this sends a
     /// CANCEL, a BYE or nothing. `bye` holds the header fields and the body for the BYE.
     pub fn hang_up(&mut self, now: Instant, id: SessionId, bye: Draft) {
@@ -158,14 +179,14 @@ impl<T> Agent<T> {
         match &mut session.state {
             State::AwaitingAnswer { invite } => {
                 self.client_transactions.cancel(now, &mut self.local, *invite);
-                self.sessions.remove(id);
+                self.remove_session(id);
             }
             State::AwaitingAck { bye: deferred } => *deferred = Some(Box::new(bye)),
             State::Established => {
                 session.state = State::Closing;
                 self.send_in_session(now, id, "BYE", bye);
             }
-            State::Terminated => drop(self.sessions.remove(id)),
+            State::Terminated => self.remove_session(id),
             State::Closing => {}
         }
     }

@@ -144,7 +144,7 @@ impl<T> Agent<T> {
                 session.state = State::Terminated;
                 self.events.push_back(Event::Ended(id, reason));
             }
-            _ => drop(self.sessions.remove(id)),
+            _ => self.remove_session(id),
         }
     }
 }

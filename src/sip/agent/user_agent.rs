@@ -158,6 +158,19 @@ impl<T> Agent<T> {
             .then(|| tag.key())
     }
 
+    /// Reports what became of the session's BYE, if the application has asked and has not yet been told.
+    pub(super) fn report_bye(&mut self, id: SessionId, is_delivered: bool) {
+        if let Some(token) = self.sessions.get_mut(id).and_then(|session| session.bye_token.take()) {
+            self.events.push_back(Event::ByeFinished { token, is_delivered });
+        }
+    }
+
+    /// Removes a session. A BYE that has not yet been reported counts as undelivered.
+    pub(super) fn remove_session(&mut self, id: SessionId) {
+        self.report_bye(id, false);
+        self.sessions.remove(id);
+    }
+
     /// Adds Allow, Accept and Recv-Info to a draft. Allow lists the methods that a session supports.
     pub(super) fn with_session_capabilities(&self, draft: Draft) -> Draft {
         self.with_capabilities(draft, ALLOW_IN_SESSION)

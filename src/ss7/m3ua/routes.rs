@@ -11,7 +11,8 @@ use super::link::{Link, Reach};
 use crate::ss7::PointCode;
 
 /// The signalling point that an outgoing message should be sent to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Destination {
     /// Any STP. The STP finds the final destination by translating the global title.
     Any,

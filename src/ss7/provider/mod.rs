@@ -15,6 +15,7 @@ mod dialogue;
 mod event;
 mod inbound;
 mod outbound;
+mod saved_abort;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Instant;
@@ -25,6 +26,7 @@ use rand::{Rng, SeedableRng};
 use self::dialogue::{Dialogue, PendingInvoke};
 pub use self::dialogue::{RemoteAddress, TransactionId};
 pub use self::event::{Ending, Event, Opening, Undelivered};
+pub use self::saved_abort::SavedAbort;
 use super::m3ua::{Destination, Network, Role, Route};
 use super::sccp::{self, Address, Reassembler};
 use super::subsystems::{Subsystem, Subsystems};

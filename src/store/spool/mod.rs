@@ -98,6 +98,10 @@ impl Spool {
         })
     }
 
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
     fn segments(&self) -> MutexGuard<'_, VecDeque<Segment>> {
         self.segments.lock().unwrap_or_else(PoisonError::into_inner)
     }

@@ -26,12 +26,17 @@ hlr
 WRAPPING = 7
 
 
+def create_database(lab, number):
+    """Creates osmo-hlr's database with one subscriber, who has the given number."""
+    output_of("osmo-hlr-db-tool", "-l", "hlr.db", "create", cwd=lab.folder)
+    with sqlite3.connect(lab.folder / "hlr.db") as database:
+        database.execute("INSERT INTO subscriber (imsi, msisdn) VALUES (?, ?)", (IMSI, number[1:]))
+
+
 def start(lab, number):
-    """Starts osmo-hlr with one subscriber, who has the given number, and returns the process."""
+    """Starts osmo-hlr, and returns the process. Unless it has a database already, it gets one subscriber."""
     if not (lab.folder / "hlr.db").exists():
-        output_of("osmo-hlr-db-tool", "-l", "hlr.db", "create", cwd=lab.folder)
-        with sqlite3.connect(lab.folder / "hlr.db") as database:
-            database.execute("INSERT INTO subscriber (imsi, msisdn) VALUES (?, ?)", (IMSI, number[1:]))
+        create_database(lab, number)
     (lab.folder / "hlr.cfg").write_text(CONFIG)
     return lab.start("osmo-hlr", "-c", "hlr.cfg", "-l", "hlr.db")
 
@@ -61,13 +66,21 @@ class Euse:
 
     def receive(self):
         """Returns the next message's component, or its cause if it has none. `send` then replies in that session."""
-        elements = self._read()[3:]
-        self.last = {}
-        while elements:
-            self.last[elements[0]] = elements[2 : 2 + elements[1]]
-            elements = elements[2 + elements[1] :]
-        if not (component := self.last.get(0x35)):
-            return {"cause": self.last[2]}
+        self.last = self.read_elements()
+        return self.decode(self.last)
+
+    def read_elements(self):
+        """Reads the next GSUP message, and returns its information elements by tag."""
+        octets = self._read()[3:]
+        elements = {}
+        while octets:
+            elements[octets[0]] = octets[2 : 2 + octets[1]]
+            octets = octets[2 + octets[1] :]
+        return elements
+
+    def decode(self, elements):
+        if not (component := elements.get(0x35)):
+            return {"cause": elements[2]}
         wrapped = bytes([0x64, 0x81, len(component) + 6, 0x49, 1, 1, 0x6C, 0x81, len(component)]) + component
         return mapcodec.decode(wrapped)["components"][0]
 

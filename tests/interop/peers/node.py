@@ -53,7 +53,9 @@ class Node:
         try:
             while True:
                 self.connection, _ = self.listener.accept()
-                self._read()
+                # A server that is killed resets its connection, and connects again when it restarts.
+                with contextlib.suppress(ConnectionError):
+                    self._read()
         except OSError:
             return
 
@@ -109,11 +111,11 @@ class Node:
             dialogue["map"] = {"pdu": "open", "dest_ref": f"91:{number[1:]}", "orig_ref": f"91:{ADDRESS['gt']}"}
         self.send({"type": "begin", "otid": "0b000002", "dialogue": dialogue, "components": components})
 
-    def reply(self, to, kind, *components):
+    def reply(self, to, kind, *components, otid="0b000002"):
         """Replies to the received message `to` with a TCAP message of the type `kind`, such as "continue" or "end"."""
         message = {"type": kind, "dtid": to["otid"], "components": components}
         if kind == "continue":
-            message["otid"] = "0b000002"
+            message["otid"] = otid
         if to["type"] == "begin" and "dialogue" in to:
             message["dialogue"] = {"pdu": "AARE", "ac": to["dialogue"]["ac"]}
         self.send(message, to["sccp"]["calling"])

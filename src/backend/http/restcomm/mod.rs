@@ -7,18 +7,19 @@ mod read;
 mod write;
 
 use reqwest::Url;
-use reqwest::header::COOKIE;
 
 pub use self::read::{Address, Attributes, Instruction, read};
 use self::write::DIAL_INVOKE_ID;
 pub use self::write::{AbnormalEnd, Dialog, Message, MessageType};
 pub use super::client::decode;
 use super::client::{Post, Reply};
-use super::session::{ApplicationTurns, DialectSession, EndReport};
+use super::session::{ApplicationTurns, Detail, DialectSession, EndReport, EndRequest};
 use crate::backend::map::turn_for_error;
 use crate::backend::{Dial, DialogueEnd};
 use crate::ussd::{FromApplication, FromSubscriber};
 
+pub(super) const NAME: &str = "restcomm";
+pub(super) const CONTENT_TYPE: &str = "text/xml; charset=utf-8";
 /// How many cookies one dialogue keeps. Further cookies are ignored.
 const MAX_COOKIES: usize = 32;
 /// The most bytes in a cookie's `name=value`. A longer cookie is ignored.
@@ -42,17 +43,6 @@ impl Session {
         let attributes = Attributes { network_id, local_id, ..Attributes::default() };
         let dialog = Dialog { attributes, imsi: dial.subscriber.imsi };
         Self { dial, url, dialog, invoke_id: DIAL_INVOKE_ID, cookies: Vec::new() }
-    }
-
-    /// Makes a request with the XML `body` and the stored cookies.
-    fn request(&self, body: String) -> Post {
-        let mut post = Post::new(&self.url, "text/xml; charset=utf-8", body);
-        if !self.cookies.is_empty()
-            && let Ok(cookies) = self.cookies.join("; ").parse()
-        {
-            post.headers.insert(COOKIE, cookies);
-        }
-        post
     }
 
     /// Applies one Set-Cookie header, which adds or replaces a cookie, or removes it with `Max-Age=0`.
@@ -86,7 +76,7 @@ impl DialectSession for Session {
                 | FromSubscriber::Released,
             ) => self.dialog.write_message(MessageType::Continue, Message::Acknowledgement { invoke_id }),
         };
-        Ok(self.request(body))
+        Ok(Post::new(&self.url, CONTENT_TYPE, body).with_cookies(&self.cookies.join("; ")))
     }
 
     fn read_reply(&mut self, reply: &Reply) -> Result<ApplicationTurns, String> {
@@ -111,9 +101,19 @@ impl DialectSession for Session {
         Ok(ApplicationTurns { turns, user_timeout: incoming.attributes.invoke_timeout })
     }
 
-    fn write_end_request(&mut self, report: &EndReport) -> Option<Post> {
+    fn write_end_request(&self, report: &EndReport, detail: Detail) -> Option<EndRequest> {
         let DialogueEnd { turn, outcome } = report.end.as_ref()?;
-        Some(self.request(self.dialog.write_abnormal_end(AbnormalEnd::new(turn, *outcome), self.invoke_id)))
+        // An application may keep what was typed in `userObject`, or in any cookie other than its session's.
+        let is_full = detail == Detail::Full;
+        let user_object = self.dialog.attributes.user_object.clone().filter(|_| is_full);
+        let attributes = Attributes { user_object, ..self.dialog.attributes };
+        let dialog = Dialog { attributes, imsi: self.dialog.imsi };
+        let cookies = self.cookies.iter().filter(|cookie| is_full || cookie.starts_with("JSESSIONID="));
+        Some(EndRequest {
+            dialect: NAME.into(),
+            body: dialog.write_abnormal_end(AbnormalEnd::new(turn, *outcome), self.invoke_id),
+            cookies: cookies.map(String::as_str).collect::<Vec<_>>().join("; "),
+        })
     }
 }
 

@@ -75,7 +75,7 @@ pub struct Leg {
     /// that the node never got the dial string.
     has_received: bool,
     /// The current USSD dialogue, if any.
-    transaction: Option<TransactionId>,
+    pub transaction: Option<TransactionId>,
     /// The invoke ID of the node's USSDRequest that our next string answers.
     invoke_id: Option<i8>,
     /// Our answer to the node's release. It is held back until it is known whether the node's text was

@@ -1,0 +1,93 @@
+"""Tests that a server which is killed under load accounts for every payment, on every kind of back end."""
+
+import contextlib
+import random
+import threading
+import time
+from collections import Counter
+
+from lab import SERVER
+from peers import banks
+from peers.payers import SECRET, Payers
+from peers.process import wait_until
+
+KILLS = 20
+# How many dialogues begin each second on each back end.
+RATE = 4
+
+
+def start(lab):
+    server = lab.serve_file(log="info", ready="link is active")
+    return server.await_log("GSUP connection is up").await_log("SMPP application has bound")
+
+
+def assert_nothing_typed_is_stored(lab):
+    """Searches every file that the server has written, including its logs."""
+    files = [*lab.folder.glob("ussid.db*"), *lab.folder.glob("ussid.db.spool/**/*"), *lab.folder.glob("*-ussid.log")]
+    for file in filter(lambda file: file.is_file(), files):
+        content = file.read_bytes()
+        assert SECRET.encode() not in content and SECRET.encode().hex().encode() not in content, file
+
+
+def test_twenty_kills_under_load(lab):
+    bank = banks.Bank(lab)
+    payers = lab.enter_context(contextlib.closing(Payers()))
+    (lab.folder / "ussid.toml").write_text(f'{banks.CONFIG}[sip]\nlisten = "udp://{SERVER}:5060"\n')
+    server = start(lab)
+    is_done = threading.Event()
+    lab.callback(is_done.set)
+
+    def dial():
+        while not is_done.wait(random.expovariate(RATE * len(banks.CODES))) and len(payers.all) < banks.SUBSCRIBERS - 1:
+            payers.dial(random.choice([*banks.CODES.values()]))
+
+    banks.in_background(dial)
+    kills = []
+    for _ in range(KILLS):
+        time.sleep(random.uniform(0.5, 1.2))
+        kills.append(time.monotonic())
+        server.popen.kill()
+        server.wait()
+        assert list(lab.folder.glob("ussid.db.spool/*.open/*.log")), "there are checkpoints to search"
+        assert_nothing_typed_is_stored(lab)
+        server = start(lab)
+    is_done.set()
+    time.sleep(2)
+    server.stop()
+    assert not list(lab.folder.glob("ussid.db.spool/*.open")), "nothing is left to do"
+    assert_nothing_typed_is_stored(lab)
+
+    records = lab.records()
+    assert max(Counter(record["call_id"] for record in records).values()) == 1
+    records = {int(record["call_id"]): record for record in records}
+    tally = Counter()
+    for serial, account in bank.accounts.items():
+        payer = payers.all[serial]
+        record = records.get(serial)
+        # A dialogue is killed with the server that its payer dialled. The bank may hear of it later than that.
+        killed_at = next((at for at in kills if at > payer.dialled_at), float("inf"))
+        if min(killed_at, account.final_at or killed_at) - account.dialled_at < 0.2 and not record:
+            tally["too young for a record"] += 1
+            continue
+        context = (payer, account, record, killed_at)
+        assert record, context
+        tally[record["outcome"]] += 1
+        if account.is_paid and "Paid" not in (payer.bye or ""):
+            assert record["in_doubt"], context
+            tally["paid without a receipt"] += 1
+        if record["outcome"] != "interrupted":
+            continue
+        tally[f"interrupted on {record['backend']}"] += 1
+        is_prompt_old = payer.prompted_at is not None and payer.prompted_at < killed_at - 0.15
+        if is_prompt_old:
+            assert payer.bye, context
+        if is_prompt_old and (payer.answered_at or float("inf")) > killed_at + 0.15:
+            assert not record["in_doubt"], context
+            tally["certainly not paid"] += 1
+        # osmo-hlr does not pass an end on. An application that sent its final text has ended the dialogue itself.
+        if is_prompt_old and record["backend"] != "gsup" and not account.final_at:
+            wait_until(lambda account=account: account.is_ended, lambda context=context: f"the end of {context}", 1)
+            tally["end events checked"] += 1
+    print(len(bank.accounts), "dialogues:", dict(sorted(tally.items())))
+    assert all(tally[f"interrupted on {name}"] > 0 for name in banks.CODES), tally
+    assert min(tally[key] for key in ["completed", "paid without a receipt", "certainly not paid"]) >= 10, tally

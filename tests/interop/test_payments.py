@@ -1,0 +1,146 @@
+"""Tests of what the payer, the application and the record each get when a payment is cut off."""
+
+import json
+import signal
+import subprocess
+
+import pytest
+
+from lab import CORE, HTTP, NUMBER, SERVER, assert_succeeds, curl
+from peers import applications, wireshark
+from peers.hlr import IMSI
+from peers.process import output_of, wait_until
+
+TEXTS = '[texts]\nbackend_failed = "Try later"\n'
+every_kind = pytest.mark.parametrize("kind", applications.ALL, ids=lambda kind: kind.__name__)
+
+
+def pay(lab, app):
+    """Dials, and types the PIN once the dialogue has a checkpoint. Returns the handset when the PIN has arrived."""
+    handset = lab.dial("--imsi", IMSI, "*135#", stdin=subprocess.PIPE)
+    app.heard()
+    app.prompt("PIN?")
+    handset.await_log("PIN?")
+    wait_until(lambda: list(lab.folder.glob("ussid.db.spool/*.open/current-*")), "the checkpoint")
+    handset.popen.stdin.write(b"73917391\n")
+    handset.popen.stdin.flush()
+    assert app.heard() == "73917391"
+    return handset
+
+
+def restart(lab, app):
+    app.server.popen.kill()
+    app.server.wait()
+    app.server = lab.serve_file(ready=app.ready or "SIP on udp")
+    app.attach()
+
+
+def verdicts(lab, count=1):
+    """Waits for `count` records, and returns the outcome and `in_doubt` of each, oldest first."""
+    wait_until(lambda: len(lab.records()) >= count, "the records")
+    return [(record["outcome"], record["in_doubt"]) for record in lab.records()[::-1]]
+
+
+def metric(name):
+    lines = output_of("curl", "-sS", "--noproxy", "*", f"http://{SERVER}:8080/metrics").splitlines()
+    return sum(float(line.split()[-1]) for line in lines if line.startswith(f"ussid_{name}"))
+
+
+@every_kind
+def test_a_crash_during_a_payment(lab, kind):
+    app = applications.serve(lab, kind, TEXTS + HTTP)
+    handset = pay(lab, app)
+    restart(lab, app)
+    assert_succeeds(handset)
+    assert handset.log == "PIN?\nTry later\n"
+    if kind is applications.Gsup:
+        wait_until(lambda: metric("end_events_waiting") == 0, "the session's end to be sent")
+    if kind is applications.Udcp:
+        assert app.peer.receive()["type"] == "abort"
+    else:
+        app.await_release()
+    assert verdicts(lab) == [("interrupted", True)]
+    assert len(curl("/v1/records?in_doubt=true")["records"]) == metric("dialogues_in_doubt_total") == 1
+    wait_until(lambda: metric("end_events_waiting") == 0, "the end event to be delivered")
+    app.server.stop()
+    assert not list(lab.folder.glob("ussid.db.spool/*.open"))
+
+
+def test_sipp_takes_the_bye_and_tshark_reads_it_and_the_abort(lab):
+    capture = lab.capture()
+    app = applications.serve(lab, applications.Map, '[texts]\nbackend_failed = "Your credit is 175.50"')
+    sipp = lab.sipp("a2.xml", next_hop=f"sip:{CORE}:5070")
+    app.heard()
+    wait_until(lambda: list(lab.folder.glob("ussid.db.spool/*.open/current-*")), "the checkpoint")
+    app.prompt("Enter password")
+    app.heard()
+    restart(lab, app)
+    assert_succeeds(sipp)
+    abort = app.peer.receive()
+    assert (abort["type"], abort["dtid"]) == ("abort", "0b000002")
+    capture.finish()
+    wireshark.assert_well_formed(wireshark.m3ua_capture(lab.folder, app.peer.wire))
+    assert verdicts(lab) == [("interrupted", True)]
+
+
+def test_an_end_event_is_sent_when_a_drain_runs_out_and_again_after_each_restart_until_it_is_taken(lab):
+    app = applications.serve(lab, applications.Json, f'{HTTP}[timers]\ndrain = "300ms"')
+    pay(lab, app)
+    payment = app.step
+    app.server.popen.send_signal(signal.SIGTERM)
+    app.take()
+    end = app.step
+    assert (end["type"], end["outcome"], end["id"], end["step"]) == ("end", "shutdown", payment["id"], 3)
+    assert app.server.wait() == 0
+    for status in [503, 200]:
+        restart(lab, app)
+        assert json.loads((request := app.peer.next()).body) == end
+        request.reply(status=status)
+    wait_until(lambda: metric("end_events_waiting") == 0, "the end event to be delivered")
+    app.server.stop()
+    assert not list(lab.folder.glob("ussid.db.spool/*.open"))
+    assert verdicts(lab) == [("shutdown", True)]
+
+
+def test_a_stored_end_event_has_no_input_but_a_live_one_does(lab):
+    app = applications.serve(lab, applications.AfricasTalking)
+    handset = pay(lab, app)
+    app.final("Paid with 73917391")
+    assert_succeeds(handset)
+    app.take()
+    live = app.form
+    app.request.reply(status=500)
+    app.take()
+    assert app.form == live
+    assert (live["status"], live["input"]) == ("Success", "73917391")
+    restart(lab, app)
+    app.await_release()
+    assert {**app.form, "durationInMillis": 0} == {**live, "input": "", "lastAppResponse": "", "durationInMillis": 0}
+    assert verdicts(lab) == [("completed", False)]
+
+
+def test_a_pin_that_could_not_be_sent_is_not_in_doubt(lab):
+    app = applications.serve(lab, applications.Json, TEXTS)
+    handset = lab.dial("*135#", stdin=subprocess.PIPE)
+    app.heard()
+    app.request.reply('{"type": "prompt", "text": "PIN?"}', Connection="close")
+    handset.await_log("PIN?")
+    app.stop()
+    handset.popen.communicate(b"1234\n", 10)
+    assert verdicts(lab) == [("backend-failed", False)]
+    app.start()
+    assert json.loads(app.peer.next().body)["outcome"] == "backend-failed"
+
+
+@every_kind
+def test_a_late_final_text_is_pushed(lab, kind):
+    config = kind(lab).config.replace("[backend.core]\n", '[backend.core]\nlate_final = "notify"\n')
+    app = applications.serve(lab, type(kind.__name__, (kind,), {"config": config}), f'{TEXTS}[timers]\nbackend = "1s"')
+    registered = lab.handset()
+    assert_succeeds(pay(lab, app))
+    app.final("Paid 5.00")
+    assert_succeeds(registered)
+    assert "Paid 5.00" in registered.log
+    assert verdicts(lab, 2) == [("backend-timeout", True), ("completed", False)]
+    receipt, payment = lab.records()
+    assert (receipt["subscriber"], receipt["detail"]) == (NUMBER, f"the late final text of {payment['id']}")
