@@ -75,6 +75,7 @@ fn overlong_and_surplus_identifiers_are_passed_over_or_cut() {
         let record = |call: Call| {
             let mut rig = Rig::new();
             call.place(&mut rig);
+            rig.accept("BYE");
             rig.records.remove(0)
         };
         assert_eq!(

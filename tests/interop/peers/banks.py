@@ -17,6 +17,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl
 
 from smpplib.exceptions import ConnectionError as SmppError
+from smpplib.exceptions import PDUError
 
 from lab import NODE, SERVER
 
@@ -102,7 +103,7 @@ class Bank:
     def reply_later(self, account, send):
         def reply():
             screen = self.decide(account)
-            with self.lock, contextlib.suppress(OSError, SmppError):
+            with self.lock, contextlib.suppress(OSError, SmppError, PDUError):
                 send(*screen)
 
         in_background(reply)
@@ -223,6 +224,7 @@ class Bank:
         string = message["components"][0]["param"]
         is_udcp = message["sccp"]["called"]["gt"] == "15550109003" or string["dcs"] != 15
         typed = bytes.fromhex(string["ussd_hex"]).decode("latin-1") if is_udcp else string["text"]
+        assert SECRET in typed, message
 
         def send(is_last, text):
             unit = bytes([7, len(text) + 4, 3, 0x80, 1, 0x83 if is_last else 0]) + text.encode()
