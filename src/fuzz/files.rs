@@ -8,7 +8,7 @@ use crate::config::Config;
 use crate::net::tap::PacketDirection;
 use crate::store::{self, Entry, export};
 use crate::tools::replay::script::Script;
-use crate::trace::record::mask::Masker;
+use crate::trace::mask::{Context, Masker};
 use crate::trace::roles::Roles;
 use crate::trace::{anonymise, ladder, read, text};
 use crate::ussd::Msisdn;
@@ -29,15 +29,16 @@ pub fn trace(data: &[u8]) {
     }
     let _ = Script::from_trace(&steps, None, true);
     let mut masker = Masker::default();
-    let subscriber = "anyone".into();
     for step in &steps {
-        masker.mask(
-            Instant::now(),
-            &subscriber,
-            roles.direction(step).unwrap_or(PacketDirection::Received),
-            &["*384*1".to_owned()],
-            &mut step.content.clone(),
-        );
+        let context = Context {
+            subscriber: "anyone".into(),
+            direction: roles.direction(step).unwrap_or(PacketDirection::Received),
+            stems: ["*384*1".to_owned()].into(),
+            is_complete: true,
+        };
+        let mut content = step.content.clone();
+        masker.mask(Instant::now(), &context, &mut content);
+        assert_eq!(content.sip().is_some(), step.content.sip().is_some(), "masked SIP must still be SIP");
     }
     text::write(&steps);
     if let Ok((steps, _)) = anonymise::anonymise(steps) {

@@ -48,7 +48,13 @@ struct Shared {
     is_on: AtomicBool,
     /// The number of messages that were left out of the trace.
     missed: AtomicU64,
+    /// The value of [`Tap::complete_since`], in nanoseconds.
+    complete_since: AtomicU64,
     packets: mpsc::Sender<(PacketDirection, Packet)>,
+}
+
+fn unix_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
 /// A cloneable handle through which sockets report their messages. `Tap::default()` has no queue and can
@@ -60,12 +66,16 @@ impl Tap {
     /// Creates a tap that is switched off, and the receiver for its packets.
     pub fn new() -> (Self, PacketReceiver) {
         let (packets, receiver) = mpsc::channel(QUEUE_CAPACITY);
-        (Self(Some(Arc::new(Shared { is_on: false.into(), missed: 0.into(), packets }))), receiver)
+        let shared = Shared { is_on: false.into(), missed: 0.into(), complete_since: 0.into(), packets };
+        (Self(Some(Arc::new(shared))), receiver)
     }
 
     /// Switches capturing on or off, for all clones of this tap.
     pub fn set_on(&self, is_on: bool) {
         if let Some(shared) = &self.0 {
+            if is_on != self.is_on() {
+                self.note_gap();
+            }
             shared.is_on.store(is_on, Ordering::Relaxed);
         }
     }
@@ -89,7 +99,7 @@ impl Tap {
             PacketDirection::Sent => (local, peer),
             PacketDirection::Received => (peer, local),
         };
-        let at = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let at = unix_time();
         if shared
             .packets
             .try_send((direction, Packet { protocol, at, from, to, data: data.to_vec() }))
@@ -103,7 +113,23 @@ impl Tap {
     pub fn count_missed(&self) {
         if let Some(shared) = &self.0 {
             shared.missed.fetch_add(1, Ordering::Relaxed);
+            self.note_gap();
         }
+    }
+
+    /// Notes that the reader may not have seen all the messages up to now.
+    pub fn note_gap(&self) {
+        if let Some(shared) = &self.0 {
+            shared.complete_since.store(unix_time().as_nanos() as u64, Ordering::Relaxed);
+        }
+    }
+
+    /// Returns the time since which the tap has been on and no message has been missed, measured from the Unix
+    /// epoch. The trace of a dialogue that began earlier may lack some of its messages.
+    pub fn complete_since(&self) -> Duration {
+        Duration::from_nanos(
+            self.0.as_ref().map_or(0, |shared| shared.complete_since.load(Ordering::Relaxed)),
+        )
     }
 
     /// Returns how many messages have been left out of the trace.

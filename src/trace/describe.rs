@@ -69,12 +69,12 @@ fn describe_ss7(signal: &Signal) -> Description {
     let mut title = kind.to_owned();
     let mut lines = Vec::from_iter(text);
     for component in signal.tcap.components() {
-        let Ok(mut component) = Component::from_tcap(component) else {
+        let Ok(component) = Component::from_tcap(component) else {
             title += " unknown";
             continue;
         };
         title.extend([" ", component_name(&component)]);
-        match payload_of(&mut component) {
+        match payload_of(&component) {
             Some((_, Payload::Plain(text))) => lines.push(text.string.clone()),
             Some((author, Payload::Coded(string))) => lines.push(match udcp_unit(author, string) {
                 Some((pdu, data)) => {

@@ -3,7 +3,7 @@
 //! In memory a trace is a list of [`Step`]s, one for each message, whichever format it came from.
 //!
 //! ```text
-//! the server's sockets ─► record ─► pcapng files
+//! the server's sockets ─► record ─► mask ─► pcapng files
 //!
 //! pcap, pcapng ─┐                   ┌► ladder, a message sequence chart
 //! a sipp log ───┼► read ─► steps ───┼► anonymise ─► text, the text form
@@ -14,9 +14,11 @@ pub mod anonymise;
 pub mod describe;
 mod error;
 pub mod ladder;
+pub mod mask;
 mod party;
 mod payload;
 pub mod read;
+mod rebuild;
 pub mod record;
 pub mod roles;
 mod signal;

@@ -1,10 +1,13 @@
-//! Finds and edits the text in a MAP component. The text is either an ordinary USSD string, or the data of
+//! Finds the text in a MAP component. The text is either an ordinary USSD string, or the data of
 //! a UDCP PDU that the string carries.
 
 use crate::ss7::map::{Component, Operation, Reply};
 use crate::udcp::{self, Pdu, UserData};
 use crate::ussd::Text;
-use crate::ussd::dcs::{self, Coded};
+use crate::ussd::dcs::Coded;
+
+/// The most octets of an incomplete UTF-8 character that a segment can have at either end.
+const MAX_PARTIAL_CHARACTER: usize = 3;
 
 /// Says who wrote a USSD string, which decides how it is laid out and whether it is typed input.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -17,21 +20,21 @@ pub enum Author {
     Application,
 }
 
-/// The USSD string of a MAP component, borrowed so that it can be edited.
+/// The USSD string of a MAP component.
 pub enum Payload<'a> {
     /// A phase 2 string, which is octets with a data coding scheme.
-    Coded(&'a mut Coded),
+    Coded(&'a Coded),
     /// A phase 1 string, which is already text.
-    Plain(&'a mut Text),
+    Plain(&'a Text),
 }
 
 /// Returns a component's USSD string and its author, or `None` if the component has no string.
-pub fn payload_of(component: &mut Component) -> Option<(Author, Payload<'_>)> {
+pub fn payload_of(component: &Component) -> Option<(Author, Payload<'_>)> {
     Some(match component {
         Component::Invoke { operation, .. } => match operation {
-            Operation::ProcessRequest(argument) => (Author::Dialler, Payload::Coded(&mut argument.string)),
+            Operation::ProcessRequest(argument) => (Author::Dialler, Payload::Coded(&argument.string)),
             Operation::Request(argument) | Operation::Notify(argument) => {
-                (Author::Application, Payload::Coded(&mut argument.string))
+                (Author::Application, Payload::Coded(&argument.string))
             }
             Operation::ProcessData(text) => (Author::Dialler, Payload::Plain(text)),
             _ => return None,
@@ -79,33 +82,13 @@ pub fn udcp_unit(author: Author, string: &Coded) -> Option<(Pdu, std::ops::Range
     Some((unit.pdu, end - unit.data.len()..end))
 }
 
-impl Payload<'_> {
-    /// Replaces the string's text with the result of `edit_text`.
-    ///
-    /// The second argument of `edit_text` is true if the result must have the same length in bytes. That is
-    /// so for UDCP's data, whose segments have to keep their lengths. `edit_binary` is called with the
-    /// octets if they are not text, or if `edit_text` changed a length that had to be kept.
-    pub fn edit(
-        self,
-        author: Author,
-        edit_text: impl FnOnce(&str, bool) -> String,
-        edit_binary: impl FnOnce(&mut [u8]),
-    ) {
-        let string = match self {
-            Self::Plain(text) => return text.string = edit_text(&text.string, false),
-            Self::Coded(string) => string,
-        };
-        if let Some((_, range)) = udcp_unit(author, string) {
-            let data = &mut string.octets[range];
-            return match str::from_utf8(data).map(|text| edit_text(text, true)) {
-                Ok(edited) if edited.len() == data.len() => data.copy_from_slice(edited.as_bytes()),
-                _ => edit_binary(data),
-            };
-        }
-        let Some(text) = dcs::decode(string) else { return edit_binary(&mut string.octets) };
-        let edited = edit_text(&text.string, false);
-        if edited != text.string {
-            *string = dcs::encode(&edited, text.language);
-        }
-    }
+/// Whether the octets are anything but UTF-8 text. Text may begin or end within a character, as a segment
+/// does. It may also end with a control character, with which UDCP's applications mark their last screen.
+pub fn is_binary(octets: &[u8]) -> bool {
+    let partial =
+        octets.iter().take(MAX_PARTIAL_CHARACTER).take_while(|octet| **octet & 0xc0 == 0x80).count();
+    let rest = &octets[partial..];
+    let has_bad_sequence = str::from_utf8(rest).is_err_and(|error| error.error_len().is_some());
+    let has_control = rest.iter().rev().skip(1).any(|octet| *octet < b' ' && !octet.is_ascii_whitespace());
+    has_bad_sequence || has_control
 }

@@ -49,9 +49,34 @@ impl Signal {
         })
     }
 
+    /// Encodes the TCAP message. Two things that Q.773 forbids, and that ussid cannot write, are replaced by
+    /// what means the same. A result that has an operation code but no parameter becomes an empty result, and
+    /// a component portion without components is left out.
+    pub fn encode_tcap(&self) -> Vec<u8> {
+        let mut message = self.tcap.clone();
+        let components = match &mut message {
+            TcapMessage::Begin(tcap::Begin { components, .. })
+            | TcapMessage::Continue(tcap::Continue { components, .. })
+            | TcapMessage::End(tcap::End { components, .. }) => {
+                components.take_if(|components| components.is_empty());
+                components.as_mut()
+            }
+            TcapMessage::Unidirectional(message) => Some(&mut message.components),
+            TcapMessage::Abort(_) => None,
+        };
+        for component in components.into_iter().flatten() {
+            if let tcap::Component::ReturnResultLast(returned)
+            | tcap::Component::ReturnResultNotLast(returned) = component
+            {
+                returned.result.take_if(|value| value.parameter.is_none());
+            }
+        }
+        tcap::encode(&message).unwrap_or_default()
+    }
+
     /// Encodes the signal as M3UA DATA messages, one for each SCCP segment.
     pub fn to_m3ua(&self, network_indicator: u8) -> Vec<Vec<u8>> {
-        let data = tcap::encode(&self.tcap).unwrap_or_default();
+        let data = self.encode_tcap();
         let called = &self.to.address;
         let calling = &self.from.address;
         let units = match self.return_cause {

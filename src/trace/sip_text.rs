@@ -51,13 +51,6 @@ impl SipText {
             .splice(index..index, values.into_iter().map(|value| format!("{}: {value}", header.name())));
     }
 
-    /// Replaces the start line and each header field with the result of `edit`.
-    pub fn edit_head(&mut self, edit: impl Fn(&str) -> String) {
-        for line in self.fields.iter_mut().chain([&mut self.start_line]) {
-            *line = edit(line);
-        }
-    }
-
     /// Writes the message as it would be on the wire, with a correct Content-Length.
     pub fn to_bytes(&self) -> Vec<u8> {
         let fields: String = self.fields.iter().flat_map(|field| [field, "\r\n"]).collect();

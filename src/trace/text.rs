@@ -110,7 +110,7 @@ fn is_unprintable(c: char) -> bool {
 /// Writes an SS7 message as its two addresses, its return cause if it has one, and its TCAP in hexadecimal.
 fn write_signal(signal: &Signal) -> String {
     let returned = signal.return_cause.map(|cause| format!("Returned: {cause}\n")).unwrap_or_default();
-    let tcap = hex::encode(tcap::encode(&signal.tcap).unwrap_or_default());
+    let tcap = hex::encode(signal.encode_tcap());
     format!("From: {}\nTo: {}\n{returned}TCAP: {tcap}", signal.from, signal.to)
 }
 

@@ -13,7 +13,6 @@ use serde_json::{Value, json};
 use crate::net::tap::PacketDirection;
 use crate::sip::{Header, Message};
 use crate::ss7::map::{Component, Operation};
-use crate::ss7::tcap;
 use crate::trace::roles::Roles;
 use crate::trace::{Content, Step};
 use crate::ussd::ScreenKind;
@@ -99,9 +98,7 @@ impl Script {
                     }
                     // A capture on both sides of a signalling transfer point has each message twice, so only
                     // the copy on the first hop is kept. A message that SCCP returned is not such a copy.
-                    let first_hop = *first_hops
-                        .entry(tcap::encode(&signal.tcap).unwrap_or_default())
-                        .or_insert((step.from, step.to));
+                    let first_hop = *first_hops.entry(signal.encode_tcap()).or_insert((step.from, step.to));
                     is_known && (first_hop == (step.from, step.to) || signal.return_cause.is_some())
                 }
                 _ => true,

@@ -5,12 +5,11 @@
 
 use std::collections::HashMap;
 
-use super::members;
-use super::omissions::Omission;
 use crate::ss7::PointCode;
 use crate::ss7::ber::Oid;
 use crate::ss7::tcap::{DialoguePdu, TcapMessage, TransactionId};
 use crate::trace::Signal;
+use crate::trace::rebuild::{Omission, members};
 
 /// The application that a TCAP dialogue belongs to.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -8,9 +8,7 @@
 //! thus also found in a screen that comes before the message that identifies the subscriber.
 
 mod dialogues;
-mod members;
 mod numbers;
-mod omissions;
 mod signal;
 mod strings;
 mod substitutes;
@@ -18,9 +16,9 @@ mod substitutes;
 use std::collections::HashSet;
 
 use self::dialogues::Dialogues;
-pub use self::omissions::Omissions;
-use self::signal::Rebuilder;
+use self::signal::SignalAnonymiser;
 use self::substitutes::Substitutes;
+pub use super::rebuild::Omissions;
 use super::{Content, Step};
 
 /// How many numbers, IP addresses and user names a trace may have in all.
@@ -48,7 +46,7 @@ pub fn anonymise(mut steps: Vec<Step>) -> Result<(Vec<Step>, Omissions), TooMany
         substitutes.learn(&step.content);
         if let Some(signal) = step.content.signal() {
             // Rebuilding a copy learns every number that the second pass will meet. The copy is then dropped.
-            Rebuilder::new(&mut substitutes, &mut Omissions::default(), &mut HashSet::new())
+            SignalAnonymiser::new(&mut substitutes, &mut Omissions::default(), &mut HashSet::new())
                 .rebuild(&mut signal.clone());
         }
         check_size(&substitutes)?;
@@ -63,7 +61,7 @@ pub fn anonymise(mut steps: Vec<Step>) -> Result<(Vec<Step>, Omissions), TooMany
         match &mut step.content {
             Content::Sip(data) => *data = substitutes.replace_in_sip(data, &mut omissions),
             Content::Ss7(signal) => {
-                Rebuilder::new(&mut substitutes, &mut omissions, &mut unfinished).rebuild(signal)
+                SignalAnonymiser::new(&mut substitutes, &mut omissions, &mut unfinished).rebuild(signal)
             }
             Content::ApiRequest { body, .. } | Content::ApiResponse { body, .. } => {
                 substitutes.replace_in_json(body)

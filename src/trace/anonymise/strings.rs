@@ -6,16 +6,15 @@
 use std::ops::Range;
 
 use super::numbers::Form;
-use super::omissions::{Omission, Omissions};
-use super::substitutes::{Cuts, Substitutes, edit_text};
-use crate::trace::payload::{Author, udcp_start, udcp_unit};
+use super::substitutes::{Substitutes, edit_text};
+use crate::trace::payload::{Author, is_binary, udcp_start, udcp_unit};
+use crate::trace::rebuild::{Omission, Omissions};
 use crate::udcp::{Address, Pdu};
 use crate::ussd::dcs::{self, Coded};
+use crate::ussd::typed::Cuts;
 
 /// The octet that overwrites binary data. The data keeps its length, on which the server's answer may depend.
 const FILLER: u8 = b'x';
-/// The most octets of an incomplete UTF-8 character that a segment can have at either end.
-const MAX_PARTIAL_CHARACTER: usize = 3;
 
 /// Anonymises the strings of one component.
 pub struct StringEditor<'a> {
@@ -126,15 +125,4 @@ impl StringEditor<'_> {
             self.omissions.add(Omission::BinaryString);
         }
     }
-}
-
-/// Whether the octets are anything but UTF-8 text. Text may begin or end within a character, as a segment
-/// does. It may also end with a control character, with which UDCP's applications mark their last screen.
-fn is_binary(octets: &[u8]) -> bool {
-    let partial =
-        octets.iter().take(MAX_PARTIAL_CHARACTER).take_while(|octet| **octet & 0xc0 == 0x80).count();
-    let rest = &octets[partial..];
-    let has_bad_sequence = str::from_utf8(rest).is_err_and(|error| error.error_len().is_some());
-    let has_control = rest.iter().rev().skip(1).any(|octet| *octet < b' ' && !octet.is_ascii_whitespace());
-    has_bad_sequence || has_control
 }

@@ -7,9 +7,10 @@ use regex_lite::Captures;
 use serde_json::Value;
 
 use super::numbers::{Form, Numbers, SHORTEST_IMSI, TAIL};
-use super::omissions::{Omission, Omissions};
+use crate::trace::rebuild::{Omission, Omissions};
 use crate::trace::sip_text::SipText;
 use crate::trace::{Content, Pattern, pattern};
+use crate::ussd::typed::Cuts;
 use crate::ussd::{Numbering, typed_digits};
 use crate::ussi::identity;
 
@@ -42,13 +43,6 @@ static DISPLAY_NAME: Pattern =
 /// Matches a `sip` or `tel` URI written in hexadecimal, as Kamailio writes the served user in its route
 /// marks.
 static URI_IN_HEX: Pattern = pattern!(r"\b(?:736970|74656c)(?:[2-7][0-9a-f])+\b");
-
-/// Says at which ends a segment was cut from a longer text.
-#[derive(Clone, Copy, Default)]
-pub struct Cuts {
-    pub start: bool,
-    pub end: bool,
-}
 
 /// The substitute for each identity in a trace.
 #[derive(Default)]

@@ -2,11 +2,11 @@
 
 use sccp::bcd::{decode_tbcd, encode_tbcd};
 
-use super::omissions::Omission;
 use super::*;
 use crate::ss7::map::{self, Operation, UssdArg};
 use crate::ss7::tcap::{self, TransactionId};
 use crate::ss7::{ber, vectors};
+use crate::trace::rebuild::Omission;
 use crate::trace::tests::{shown, steps};
 use crate::trace::text;
 use crate::udcp::{Address, Pdu, UserData};

@@ -32,6 +32,10 @@ impl RecordingControl {
         if selection.is_on() || current.is_on() {
             tracing::info!(on = selection.is_on(), masked = !selection.keeps_input, "trace recording");
         }
+        // The masker is given no messages while input is kept.
+        if selection.keeps_input != current.keeps_input {
+            self.tap.note_gap();
+        }
         self.tap.set_on(selection.is_on());
         *current = Arc::new(selection);
     }

@@ -7,8 +7,9 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 
 use pcap_file::DataLink;
 use pcap_file::pcapng::PcapNgWriter;
-use pcap_file::pcapng::blocks::enhanced_packet::EnhancedPacketBlock;
+use pcap_file::pcapng::blocks::enhanced_packet::{EnhancedPacketBlock, EnhancedPacketOption};
 use pcap_file::pcapng::blocks::interface_description::InterfaceDescriptionBlock;
+use pcap_file::pcapng::blocks::opt_common::CommonOption;
 
 use super::settings::Settings;
 use super::wire::PacketEncoder;
@@ -19,7 +20,9 @@ const PREFIX: &str = "ussid-";
 /// The end of each file's name. The `Z` marks the time before it as UTC.
 const SUFFIX: &str = "Z.pcapng";
 /// The most bytes that an Enhanced Packet Block adds to its packet, including padding.
-const BLOCK_OVERHEAD: u64 = 36;
+const BLOCK_OVERHEAD: usize = 36;
+/// The most bytes that a block's options add to the text of its comment.
+const COMMENT_OVERHEAD: usize = 12;
 
 /// The file that is being written.
 struct OpenFile {
@@ -59,10 +62,11 @@ impl RotatingFiles {
     }
 
     /// Appends a step to the current file, or to a new file if the step does not fit. After a failure, the
-    /// next step starts a new file.
-    pub fn write(&mut self, step: &Step) -> io::Result<()> {
+    /// next step starts a new file. Wireshark shows `comment` with each of the step's packets.
+    pub fn write(&mut self, step: &Step, comment: Option<&str>) -> io::Result<()> {
         let packets = self.encoder.packets(step);
-        let growth: u64 = packets.iter().map(|packet| packet.len() as u64 + BLOCK_OVERHEAD).sum();
+        let overhead = BLOCK_OVERHEAD + comment.map_or(0, |comment| comment.len() + COMMENT_OVERHEAD);
+        let growth: u64 = packets.iter().map(|packet| (packet.len() + overhead) as u64).sum();
         let has_room = |open: &OpenFile| open.size + growth <= self.settings.file_size;
         let mut open = self.open.take().filter(has_room).map_or_else(|| self.rotate(), Ok)?;
         for data in packets {
@@ -71,7 +75,10 @@ impl RotatingFiles {
                 timestamp: step.at,
                 original_len: data.len() as u32,
                 data: data.into(),
-                options: Vec::new(),
+                options: Vec::from_iter(
+                    comment
+                        .map(|comment| EnhancedPacketOption::Common(CommonOption::Comment(comment.into()))),
+                ),
             };
             open.blocks.write_pcapng_block(packet).map_err(io::Error::other)?;
         }

@@ -10,7 +10,6 @@
 
 mod control;
 mod files;
-pub mod mask;
 mod settings;
 mod wire;
 
@@ -21,8 +20,8 @@ use std::time::{Duration, Instant};
 
 pub use self::control::RecordingControl;
 use self::files::RotatingFiles;
-use self::mask::Masker;
 pub use self::settings::{MAX_SELECTED, Selection, Settings};
+use super::mask::{Context, Masker};
 use super::tracker::{LegTracker, Opening, Purpose};
 use super::{Assembler, Position, Step};
 use crate::net::tap::{Packet, PacketDirection, Tap};
@@ -35,11 +34,17 @@ const QUEUE_CAPACITY: usize = 4096;
 /// A step that waits to be written, with all that the writing thread needs to mask it.
 struct QueuedStep {
     step: Step,
-    direction: PacketDirection,
-    /// The subscriber's name. It is empty if the step belongs to no known leg.
-    subscriber: Arc<str>,
-    route_stems: Arc<[String]>,
+    context: Context,
     keeps_input: bool,
+}
+
+/// A leg that is being recorded.
+#[derive(Clone)]
+struct Leg {
+    /// The subscriber's name.
+    subscriber: Arc<str>,
+    /// When the leg's first message was seen, measured from the Unix epoch.
+    opened_at: Duration,
 }
 
 /// Picks out the messages of the selected dialogues, and queues them for the writing thread.
@@ -49,8 +54,7 @@ pub struct Recorder {
     /// The current value of [`Settings::route_stems`], which a reload replaces.
     pub route_stems: Arc<[String]>,
     assembler: Assembler,
-    /// The legs that are being recorded, each with its subscriber's name.
-    legs: LegTracker<Arc<str>>,
+    legs: LegTracker<Leg>,
     /// Whether each subscriber's latest dialogue was dialled with a selected code. If it was, the SS7 legs
     /// that open for this subscriber are recorded too.
     dialled_selected_code: Cache<Arc<str>, bool>,
@@ -96,7 +100,7 @@ impl Recorder {
     ) {
         let Some(step) = self.assembler.handle_packet(Position::Nowhere, packet) else { return };
         let selection = self.control.get();
-        // Decides whether a new leg is recorded, and returns the subscriber's name if it is.
+        // Decides whether a new leg is recorded.
         let select_leg = |Opening { subscriber, purpose }| {
             let known = complete_identity(&subscriber);
             let name: Arc<str> = known.name().into();
@@ -121,13 +125,19 @@ impl Recorder {
             (selection.everything
                 || is_selected_by_code
                 || selection.subscribers.iter().any(is_this_subscriber))
-            .then_some(name)
+            .then_some(Leg { subscriber: name, opened_at: step.at })
         };
-        let tracked = self.legs.track(now, &step, numbering, select_leg);
-        let Some(subscriber) = tracked.or_else(|| selection.everything.then(Arc::default)) else { return };
-        let route_stems = self.route_stems.clone();
-        let queued =
-            QueuedStep { step, direction, subscriber, route_stems, keeps_input: selection.keeps_input };
+        let leg = self.legs.track(now, &step, numbering, select_leg);
+        if leg.is_none() && !selection.everything {
+            return;
+        }
+        let context = Context {
+            is_complete: leg.as_ref().is_some_and(|leg| leg.opened_at >= self.control.tap.complete_since()),
+            subscriber: leg.map(|leg| leg.subscriber).unwrap_or_default(),
+            direction,
+            stems: self.route_stems.clone(),
+        };
+        let queued = QueuedStep { step, context, keeps_input: selection.keeps_input };
         if self.queue.try_send(queued).is_err() {
             self.control.tap.count_missed();
         }
@@ -144,11 +154,11 @@ impl Recorder {
 fn run_writer(mut files: RotatingFiles, queue: &Receiver<QueuedStep>, tap: &Tap) {
     let mut masker = Masker::default();
     let mut previous_failure = None;
-    while let Ok(QueuedStep { mut step, direction, subscriber, route_stems, keeps_input }) = queue.recv() {
-        if !keeps_input {
-            masker.mask(Instant::now(), &subscriber, direction, &route_stems, &mut step.content);
-        }
-        let failure = files.write(&step).err().map(|error| error.to_string());
+    while let Ok(QueuedStep { mut step, context, keeps_input }) = queue.recv() {
+        let omissions = (!keeps_input).then(|| masker.mask(Instant::now(), &context, &mut step.content));
+        let comment =
+            omissions.and_then(|omissions| Some(format!("Masking left out {}", omissions.summary()?)));
+        let failure = files.write(&step, comment.as_deref()).err().map(|error| error.to_string());
         if let Some(error) = &failure {
             tap.count_missed();
             if failure != previous_failure {
@@ -158,3 +168,6 @@ fn run_writer(mut files: RotatingFiles, queue: &Receiver<QueuedStep>, tap: &Tap)
         previous_failure = failure;
     }
 }
+
+#[cfg(test)]
+mod tests;

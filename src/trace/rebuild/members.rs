@@ -1,6 +1,6 @@
 //! Lists the members of MAP's types that are known to be safe, and what each holds (TS 29.002 17.4 and 17.7).
 //!
-//! Whatever is not listed here is left out of an anonymised trace.
+//! Whatever is not listed here is left out of an anonymised or masked trace.
 
 use crate::ss7::ber::{self, ENUMERATED, Element, IA5_STRING, OCTET_STRING, SEQUENCE};
 use crate::ss7::tcap::{Code, Component};
@@ -9,7 +9,7 @@ use crate::trace::payload::Author;
 /// The most octets that an AddressString may have (maxAddressLength).
 const MAX_ADDRESS: usize = 20;
 
-/// What a member holds, which decides how it is anonymised.
+/// What a member holds, which decides how it is rebuilt.
 #[derive(Clone, Copy)]
 pub enum MemberKind {
     /// A flag, a cause or another value of at most one octet. It is kept as it is.
@@ -19,7 +19,8 @@ pub enum MemberKind {
     Imsi,
     /// A USSD-String from this author. The member before it is its data coding scheme.
     UssdString(Author),
-    Ia5String,
+    /// The text of a phase 1 operation, from this author.
+    Ia5String(Author),
     /// A constructed value, of which these members are kept.
     Members(&'static [Member]),
 }
@@ -56,8 +57,10 @@ const fn ussd_arg(author: Author) -> [Member; 4] {
 const DIALLED: Member = required(SEQUENCE, MemberKind::Members(&ussd_arg(Author::Dialler)));
 const ANSWER: Member = required(SEQUENCE, MemberKind::Members(&ussd_arg(Author::Answerer)));
 const SCREEN: Member = required(SEQUENCE, MemberKind::Members(&ussd_arg(Author::Application)));
-/// The argument and the result of processUnstructuredSS-Data.
-const USER_DATA: Member = required(IA5_STRING, MemberKind::Ia5String);
+/// The argument of processUnstructuredSS-Data.
+const DIALLED_DATA: Member = required(IA5_STRING, MemberKind::Ia5String(Author::Dialler));
+/// The result of processUnstructuredSS-Data.
+const SCREEN_DATA: Member = required(IA5_STRING, MemberKind::Ia5String(Author::Application));
 const BEGIN_ACTIVITY: Member = required(
     SEQUENCE,
     MemberKind::Members(&[
@@ -118,7 +121,7 @@ pub const DIALOGUE_PDUS: [Member; 6] = [
 /// Returns the type of an operation's argument, or `None` if ussid does not use the operation.
 pub fn argument(code: &Code) -> Option<Member> {
     match code {
-        Code::Local(19) => Some(USER_DATA),
+        Code::Local(19) => Some(DIALLED_DATA),
         Code::Local(45) => Some(ROUTING_QUERY),
         Code::Local(54) => Some(BEGIN_ACTIVITY),
         Code::Local(59) => Some(DIALLED),
@@ -130,7 +133,7 @@ pub fn argument(code: &Code) -> Option<Member> {
 /// Returns the type of an operation's result, or `None` if ussid does not use the operation or it has none.
 pub fn result(code: &Code) -> Option<Member> {
     match code {
-        Code::Local(19) => Some(USER_DATA),
+        Code::Local(19) => Some(SCREEN_DATA),
         Code::Local(45) => Some(ROUTING_INFO),
         Code::Local(59) => Some(SCREEN),
         Code::Local(60) => Some(ANSWER),
@@ -165,7 +168,7 @@ impl Member {
             && match self.kind {
                 MemberKind::Code => (usize::from(self.is_required)..=1).contains(&content.len()),
                 MemberKind::Address | MemberKind::Imsi => content.len() <= MAX_ADDRESS,
-                MemberKind::UssdString(_) | MemberKind::Ia5String => true,
+                MemberKind::UssdString(_) | MemberKind::Ia5String(_) => true,
                 MemberKind::Members(members) => {
                     ber::elements(content).is_some_and(|elements| has_required(members, elements))
                 }

@@ -1,4 +1,4 @@
-//! Counts what was left out of a trace because it could not be anonymised.
+//! Counts what was left out of a trace because it is not known to be safe.
 
 use std::collections::BTreeMap;
 
@@ -14,6 +14,7 @@ pub enum Omission {
     BinaryString,
     SplitNumber,
     SipBody,
+    GlobalTitle,
 }
 
 impl Omission {
@@ -29,17 +30,24 @@ impl Omission {
             Self::BinaryString => "binary data in USSD strings",
             Self::SplitNumber => "digits at the joins of segments",
             Self::SipBody => "SIP bodies that are binary or in UTF-16",
+            Self::GlobalTitle => "global titles that are not numbers",
         }
     }
 }
 
 /// How many of each kind were left out.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub struct Omissions(pub(super) BTreeMap<Omission, usize>);
+pub struct Omissions(pub(in crate::trace) BTreeMap<Omission, usize>);
 
 impl Omissions {
-    pub(super) fn add(&mut self, omission: Omission) {
+    pub(in crate::trace) fn add(&mut self, omission: Omission) {
         *self.0.entry(omission).or_default() += 1;
+    }
+
+    /// Returns the kinds and their counts in one line, or `None` if nothing was left out.
+    pub fn summary(&self) -> Option<String> {
+        let counts = self.0.iter().map(|(omission, count)| format!("{}: {count}", omission.name()));
+        (!self.0.is_empty()).then(|| counts.collect::<Vec<_>>().join("; "))
     }
 
     /// Returns the report for the user: a heading and a line for each kind, or no lines if nothing was left
