@@ -45,9 +45,10 @@ def test_twenty_kills_under_load(lab):
     kills = []
     for _ in range(KILLS):
         time.sleep(random.uniform(0.5, 1.2))
-        kills.append(time.monotonic())
+        signalled_at = time.monotonic()
         server.popen.kill()
         server.wait()
+        kills.append((signalled_at, time.monotonic()))
         assert list(lab.folder.glob("ussid.db.spool/*.open/*.log")), "there are checkpoints to search"
         assert_nothing_typed_is_stored(lab)
         server = start(lab)
@@ -65,7 +66,7 @@ def test_twenty_kills_under_load(lab):
         payer = payers.all[serial]
         record = records.get(serial)
         # A dialogue is killed with the server that its payer dialled. The bank may hear of it later than that.
-        killed_at = next((at for at in kills if at > payer.dialled_at), float("inf"))
+        killed_at = next((at for at, dead_at in kills if dead_at > payer.dialled_at), float("inf"))
         if min(killed_at, account.final_at or killed_at) - account.dialled_at < 0.2 and not record:
             tally["too young for a record"] += 1
             continue

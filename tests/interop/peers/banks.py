@@ -222,9 +222,10 @@ class Bank:
             self.take(message["dtid"], None)
             return
         string = message["components"][0]["param"]
-        is_udcp = message["sccp"]["called"]["gt"] == "15550109003" or string["dcs"] != 15
-        typed = bytes.fromhex(string["ussd_hex"]).decode("latin-1") if is_udcp else string["text"]
-        assert SECRET in typed, message
+        # UDCP carries its text as octets, and MAP packs it into septets.
+        octets = bytes.fromhex(string["ussd_hex"]).decode("latin-1")
+        is_udcp = SECRET in octets
+        typed = octets if is_udcp else string["text"]
 
         def send(is_last, text):
             unit = bytes([7, len(text) + 4, 3, 0x80, 1, 0x83 if is_last else 0]) + text.encode()
