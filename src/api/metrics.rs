@@ -142,6 +142,8 @@ pub async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, Proble
     ]) {
         out.sample(&[("kind", kind)], count);
     }
+    out.family("log_lines_dropped_total", "counter", "Log lines that standard error did not take.")
+        .sample(&[], crate::util::log_queue::STANDARD_ERROR.dropped());
     out.family("registrations", "gauge", "Contacts in memory.").sample(&[], contacts);
     out.family("spool_bytes", "gauge", "What the database has yet to take.").sample(&[], api.spool.depth());
     out.family("database_up", "gauge", "Whether the last write to the database worked.")

@@ -11,6 +11,7 @@ mod error;
 mod handset;
 mod ifc;
 mod load;
+mod log;
 mod phone_arguments;
 mod push;
 mod records;
@@ -25,11 +26,10 @@ use std::sync::atomic::Ordering;
 
 use clap::{Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
 use self::config_file::ConfigFile;
 use self::error::Error;
+use self::log::Log;
 use crate::backend::Kinds;
 use crate::bridge::LOGS_NUMBERS;
 use crate::config;
@@ -108,7 +108,13 @@ impl Command {
 pub fn run(kinds: &Kinds) -> ExitCode {
     let cli = Cli::parse();
     LOGS_NUMBERS.store(cli.log_numbers, Ordering::Relaxed);
-    start_logging(cli.log_format == "json", cli.log.unwrap_or(cli.command.default_log_level()));
+    let is_json = cli.log_format == "json";
+    let is_server = matches!(cli.command, Command::Serve(_) | Command::Node(_));
+    let log = match if is_server { Log::queued(is_json) } else { Ok(Log::Direct) } {
+        Ok(log) => log,
+        Err(error) => return fail(&Log::Direct, &error.into()),
+    };
+    log.start(is_json, cli.log.unwrap_or(cli.command.default_log_level()));
     let _ = (*tls::provider()).clone().install_default();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     match runtime.map_err(Error::from).and_then(|runtime| runtime.block_on(execute(cli.command, kinds))) {
@@ -116,11 +122,14 @@ pub fn run(kinds: &Kinds) -> ExitCode {
         // A program such as `head` has closed the pipe because it needs no more output. This is not a
         // failure.
         Err(Error::Io(error)) if error.kind() == std::io::ErrorKind::BrokenPipe => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("ussid: {}", printable(&error.to_string()));
-            error.exit_code()
-        }
+        Err(error) => fail(&log, &error),
     }
+}
+
+/// Reports the error with which the command ends, and returns the exit status.
+fn fail(log: &Log, error: &Error) -> ExitCode {
+    log.write_fatal(&printable(&error.to_string()));
+    error.exit_code()
 }
 
 async fn execute(command: Command, kinds: &Kinds) -> Result<(), Error> {
@@ -142,16 +151,4 @@ async fn execute(command: Command, kinds: &Kinds) -> Result<(), Error> {
         Command::Replay(arguments) => replay::run(arguments, kinds).await,
         Command::Node(file) => serve::run_node(file.load(kinds)?).await,
     }
-}
-
-/// Starts logging to standard error. `level` applies to ussid's own messages. Libraries log nothing but
-/// errors, because at other levels they may log the data that passes through them.
-fn start_logging(is_json: bool, level: LevelFilter) {
-    let filter = Targets::new().with_target("ussid", level).with_default(level.min(LevelFilter::ERROR));
-    let layer = tracing_subscriber::fmt::layer()
-        .with_writer(std::io::stderr)
-        .with_target(false)
-        .log_internal_errors(false);
-    let layer = if is_json { layer.json().flatten_event(true).boxed() } else { layer.boxed() };
-    let _ = tracing_subscriber::registry().with(layer).with(filter).try_init();
 }

@@ -6,6 +6,7 @@ pub mod bound;
 pub mod cache;
 pub mod clock;
 pub mod index;
+pub mod log_queue;
 pub mod printable;
 pub mod rate;
 pub mod retry;

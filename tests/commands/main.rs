@@ -6,6 +6,7 @@ mod dialling;
 mod formats;
 mod ifc;
 mod load;
+mod log;
 mod numbering;
 mod operations;
 mod own_backend;
