@@ -36,6 +36,10 @@ impl Api {
         self.settings.read().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
+    pub fn has_tokens(&self) -> bool {
+        !self.current_settings().tokens.is_empty()
+    }
+
     /// Parses a number or a URI according to the numbering plan. The error is a phrase that is meant to
     /// follow the field's name, as in [`Problem::invalid`](super::problem::Problem::invalid).
     pub(super) fn parse_subscriber(&self, text: &str) -> Result<Subscriber, &'static str> {

@@ -94,6 +94,10 @@ impl<A: AccessNetwork> Bridge<A> {
         self.access.reserve(self.settings.limits.dialogues);
     }
 
+    pub fn has_routes(&self) -> bool {
+        !self.settings.routes.is_empty()
+    }
+
     pub fn timers(&self) -> Timers {
         self.settings.timers
     }

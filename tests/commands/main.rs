@@ -10,6 +10,7 @@ mod log;
 mod numbering;
 mod operations;
 mod own_backend;
+mod reload;
 mod server;
 mod sockets;
 mod support;

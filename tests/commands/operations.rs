@@ -50,11 +50,8 @@ fn a_reload_changes_new_dialogues_and_a_bad_one_changes_nothing() {
             .contains("sip.domain needs a restart")
     );
     assert!(dial_as_another(&server).contains("You typed hi"));
-    reload(
-        &mut server,
-        &changed.replace("# tokens = [\"env:USSID_TOKEN\"]", "tokens = 'new'"),
-        "is reloaded",
-    );
+    let changed = changed.replace("# tokens = [\"env:USSID_TOKEN\"]", "tokens = 'new'");
+    reload(&mut server, &changed, "is reloaded");
     assert!(dial_as_another(&server).contains("You said hi"));
     assert_eq!(server.get("/v1/dialogues").0, 401);
     assert_eq!(finish(open, "x"), "You typed x\n");
