@@ -34,7 +34,7 @@ export function fill(id, ...children) {
 /** Classifies a dialogue's outcome as good (a normal end), bad (a fault) or warn (anything else). */
 export function toneOf(outcome) {
   if (["completed", "released", "superseded", "cancelled"].includes(outcome)) return "good";
-  return /^backend-|overloaded|unreachable|shutdown/.test(outcome) ? "bad" : "warn";
+  return /^backend-|overloaded|unreachable|shutdown|interrupted/.test(outcome) ? "bad" : "warn";
 }
 
 /**

@@ -8,8 +8,10 @@ let filter = "";
 /** Links a dialogue's start time to its ladder. The Swedish locale writes dates as YYYY-MM-DD. */
 const link = (dialogue) => make("a", { href: `#dialogue/${dialogue.id}` }, new Date(dialogue.started_at).toLocaleString("sv"));
 /** Returns the cells under HEADINGS, with which the rows of both tables start. */
-const commonCells = (dialogue) => [link(dialogue), dialogue.subscriber, dialogue.service_code ?? "push", dialogue.backend];
-const HEADINGS = ["Started", "Subscriber", "Code", "Back end"];
+const commonCells = (dialogue) => [link(dialogue), dialogue.subscriber, dialogue.service_code ?? "push", dialogue.backend, dialogue.client];
+const HEADINGS = ["Started", "Subscriber", "Code", "Back end", "Client"];
+/** Shows a record's outcome, with a second label if the subscriber may not have seen the result of an input. */
+const outcome = (record) => make("span", {}, pill(record.outcome, toneOf(record.outcome)), ...(record.in_doubt ? [" ", pill("in doubt", "bad")] : []));
 /** Fills an element with the children that `view` resolves to, or with the error's message if it fails. */
 const fillOrShowError = (id, view) => view().then((children) => fill(id, ...children), (error) => fill(id, note(error.message)));
 
@@ -21,7 +23,7 @@ export const showDialogues = () => Promise.all([
   }),
   fillOrShowError("records", async () => {
     const { records } = await call(`/v1/records?limit=${filter ? 100 : 8}${filter}`);
-    const row = (record) => [...commonCells(record), `${record.duration_ms} ms`, pill(record.outcome, toneOf(record.outcome)), record.detail];
+    const row = (record) => [...commonCells(record), `${record.duration_ms} ms`, outcome(record), record.detail];
     return [table([...HEADINGS, "Took", "Outcome", "Detail"], records.map(row), "No record matches.")];
   }),
 ]);
