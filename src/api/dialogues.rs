@@ -2,20 +2,25 @@
 //!
 //! A POST sends one screen, and its response is the handset's reply. The HTTP request therefore stays open
 //! while the subscriber reads and types.
+//!
+//! A dialogue that the [`Caller`] may not reach is reported exactly as one that does not exist.
 
-use axum::Json;
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::{StatusCode, Uri};
+use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::caller::Caller;
 use super::input::{self, Parameters};
+use super::listings::Source;
 use super::problem::Problem;
 use super::reply_guard::ReplyGuard;
 use super::state::Api;
-use crate::bridge::{Failed, Message, Party, Record, Reply};
+use crate::bridge::{Bridge, Failed, Message, Party, Record, Reply};
 use crate::ussd::{AlertingPattern, Language, Screen, ScreenKind, Text};
+use crate::ussi::Ims;
 use crate::util::clock::rfc3339;
 
 /// The size of the longest text that may be pushed, in bytes of UTF-8.
@@ -105,19 +110,29 @@ pub fn id_in(uri: &Uri) -> Result<Uuid, Failed> {
     uri.path().split('/').nth(3).and_then(|id| id.parse().ok()).ok_or(Failed::Unknown)
 }
 
+/// Checks that the dialogue is open, and that the caller may take `action` on it.
+fn authorise(bridge: &Bridge<Ims>, caller: &Caller, id: Uuid, action: &'static str) -> Result<(), Failed> {
+    let is_allowed = bridge.open_dialogue(id).is_some_and(|(record, _)| caller.authorise(record, action));
+    if is_allowed { Ok(()) } else { Err(Failed::Unknown) }
+}
+
 /// Starts a network-initiated dialogue, and responds when the handset has replied.
 #[cfg_attr(test, utoipa::path(post, path = "/v1/dialogues", operation_id = "startDialogue", request_body = Push, responses(
     (status = 200, description = "The handset replied", body = Replied),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
 )))]
-pub async fn start(State(api): State<Api>, body: Body) -> Result<Json<Replied>, Problem> {
+pub async fn start(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    body: Body,
+) -> Result<Json<Replied>, Problem> {
     let mut push: Push = input::json(body).await?;
     let to = push.to.take().ok_or(Problem::invalid("to", "is required"))?;
     let to = api.parse_subscriber(&to).map_err(|remedy| Problem::invalid("to", remedy))?;
     let message = push.into_message()?;
     let make_guard = ReplyGuard::prepare(&api.bridge);
     let guard = api.bridge.ask(move |bridge, now| {
-        let (id, pending) = bridge.call(now, &to, message);
+        let (id, pending) = bridge.call_as(now, caller.name().cloned(), &to, message);
         make_guard(id, pending)
     });
     Ok(reply_body(guard.await?.reply().await?))
@@ -128,7 +143,12 @@ pub async fn start(State(api): State<Api>, body: Body) -> Result<Json<Replied>, 
     (status = 200, description = "The handset replied", body = Replied),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
 )))]
-pub async fn send_message(State(api): State<Api>, uri: Uri, body: Body) -> Result<Json<Replied>, Problem> {
+pub async fn send_message(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    uri: Uri,
+    body: Body,
+) -> Result<Json<Replied>, Problem> {
     let id = id_in(&uri)?;
     let push: Push = input::json(body).await?;
     if push.to.is_some() {
@@ -136,9 +156,10 @@ pub async fn send_message(State(api): State<Api>, uri: Uri, body: Body) -> Resul
     }
     let message = push.into_message()?;
     let make_guard = ReplyGuard::prepare(&api.bridge);
-    let guard = api
-        .bridge
-        .ask(move |bridge, now| bridge.call_again(now, id, message).map(|pending| make_guard(id, pending)));
+    let guard = api.bridge.ask(move |bridge, now| {
+        authorise(bridge, &caller, id, "continue")?;
+        bridge.call_again(now, id, message).map(|pending| make_guard(id, pending))
+    });
     Ok(reply_body(guard.await??.reply().await?))
 }
 
@@ -158,6 +179,8 @@ pub struct OpenDialogue {
     call_id: String,
     /// The IMS charging identifier.
     icid: String,
+    /// The `name` of the token that began the dialogue.
+    client: Option<String>,
 }
 
 /// Converts an open dialogue, as the bridge lists it, into its JSON form.
@@ -173,6 +196,7 @@ fn view((record, awaiting): (&Record, Party)) -> OpenDialogue {
         awaiting: if awaiting == Party::Subscriber { "subscriber" } else { "application" },
         call_id: record.call_id.clone(),
         icid: record.icid.clone(),
+        client: record.client.as_deref().map(str::to_owned),
     }
 }
 
@@ -181,20 +205,33 @@ fn view((record, awaiting): (&Record, Party)) -> OpenDialogue {
 #[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct OpenDialogues {
     dialogues: Vec<OpenDialogue>,
-    /// The number of open dialogues, including any that `limit` left out of the list.
+    /// The number of open dialogues that the token may see, including any that `limit` left out of the list.
     total: usize,
 }
 
 /// Lists open dialogues, in no particular order.
+///
+/// A token with a name sees only its own, unless it has the scope `admin`.
 #[cfg_attr(test, utoipa::path(get, path = "/v1/dialogues", operation_id = "listDialogues", params(("limit" = Option<u32>, Query, description = "1 to 10000; 100 by default")), responses(
     (status = 200, description = "Open dialogues", body = OpenDialogues),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
 )))]
-pub async fn list(State(api): State<Api>, uri: Uri) -> Result<Json<OpenDialogues>, Problem> {
-    let limit = Parameters::read(&uri, &["limit"])?.limit()? as usize;
-    let open = api.bridge.ask(move |bridge, _| OpenDialogues {
-        dialogues: bridge.open_dialogues().take(limit).map(view).collect(),
-        total: bridge.open_count(),
+pub async fn list(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    uri: Uri,
+) -> Result<Json<OpenDialogues>, Problem> {
+    let limit = Parameters::read(&uri, &["limit"])?.limit()?;
+    let _turn = api.listings.turn_if_long(Source::Bridge, limit).await?;
+    let open = api.bridge.ask(move |bridge, _| {
+        let mut visible = bridge.open_dialogues().filter(|(record, _)| caller.sees(record.client.as_ref()));
+        let dialogues: Vec<_> = visible.by_ref().take(limit as usize).map(view).collect();
+        let total = if caller.confined_to().is_some() {
+            dialogues.len() + visible.count()
+        } else {
+            bridge.open_count()
+        };
+        OpenDialogues { dialogues, total }
     });
     Ok(Json(open.await?))
 }
@@ -204,20 +241,32 @@ pub async fn list(State(api): State<Api>, uri: Uri) -> Result<Json<OpenDialogues
     (status = 200, description = "The dialogue", body = OpenDialogue),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
 )))]
-pub async fn show(State(api): State<Api>, uri: Uri) -> Result<Json<OpenDialogue>, Problem> {
+pub async fn show(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    uri: Uri,
+) -> Result<Json<OpenDialogue>, Problem> {
     let id = id_in(&uri)?;
-    Ok(Json(
-        api.bridge.ask(move |bridge, _| bridge.open_dialogue(id).map(view)).await?.ok_or(Failed::Unknown)?,
-    ))
+    let open = api.bridge.ask(move |bridge, _| {
+        bridge.open_dialogue(id).filter(|(record, _)| caller.sees(record.client.as_ref())).map(view)
+    });
+    Ok(Json(open.await?.ok_or(Failed::Unknown)?))
 }
 
 /// Shows the steps of an open or ended dialogue, for as long as the server has them in memory.
 ///
 /// Typed input is masked.
 #[cfg_attr(test, utoipa::path(get, path = "/v1/dialogues/{id}/steps", operation_id = "showSteps", params(("id" = String, Path)), responses((status = 200, description = "`steps`, oldest first"))))]
-pub async fn steps(State(api): State<Api>, uri: Uri) -> Result<Json<serde_json::Value>, Problem> {
+pub async fn steps(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    uri: Uri,
+) -> Result<Json<serde_json::Value>, Problem> {
     let id = id_in(&uri)?;
-    Ok(Json(serde_json::json!({"steps": api.bridge.ask(move |bridge, _| bridge.steps_of(id)).await?})))
+    let _turn = api.listings.turn(Source::Bridge).await?;
+    let mut steps = api.bridge.ask(move |bridge, _| bridge.steps_of(id)).await?;
+    steps.retain(|step| caller.sees(step.client.as_ref()));
+    Ok(Json(serde_json::json!({"steps": steps})))
 }
 
 /// Releases an open dialogue on both legs.
@@ -225,8 +274,15 @@ pub async fn steps(State(api): State<Api>, uri: Uri) -> Result<Json<serde_json::
     (status = 204, description = "Released"),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
 )))]
-pub async fn release(State(api): State<Api>, uri: Uri) -> Result<StatusCode, Problem> {
+pub async fn release(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    uri: Uri,
+) -> Result<StatusCode, Problem> {
     let id = id_in(&uri)?;
-    let was_open = api.bridge.ask(move |bridge, now| bridge.release(now, id)).await?;
-    if was_open { Ok(StatusCode::NO_CONTENT) } else { Err(Failed::Unknown.into()) }
+    let released = api
+        .bridge
+        .ask(move |bridge, now| authorise(bridge, &caller, id, "release").map(|()| bridge.release(now, id)));
+    released.await??;
+    Ok(StatusCode::NO_CONTENT)
 }

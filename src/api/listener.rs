@@ -1,4 +1,5 @@
-//! Accepts HTTP/1 connections, and limits their number, the size of a header and the time to send a header.
+//! Accepts HTTP/1 connections, and limits their number, the size of a header, the time to send a
+//! header, and what a client that does not read can hold.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -6,7 +7,6 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use axum::Router;
 use axum::body::{Body, HttpBody};
 use axum::http::Request;
 use futures_util::{StreamExt, stream};
@@ -15,9 +15,14 @@ use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
+use socket2::SockRef;
 use tokio::io::Interest;
 use tokio::net::{TcpListener, TcpStream};
 
+use super::backlog::WatchedStream;
+use super::caller::ClientAddress;
+use super::router::router;
+use super::state::Api;
 use crate::net::limiter::{ConnectionLimiter, Permit};
 
 /// The most connections that may be open at once. The limit is high because each push holds a connection
@@ -27,17 +32,22 @@ const MAX_CONNECTIONS: usize = 16_384;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 /// The size of the largest request header, in bytes.
 const MAX_HEADER: usize = 16 * 1024;
+/// The size of each socket's send buffer, which Linux doubles. Left to itself, Linux would hold up to 4 MiB
+/// for each client that does not read.
+const SEND_BUFFER: usize = 64 * 1024;
 
-/// Serves `router` on `listener`, with a task for each connection. This function never returns.
-pub async fn serve(listener: TcpListener, router: Router) {
+/// Serves the API on `listener`, with a task for each connection. This function never returns.
+pub async fn serve(listener: TcpListener, api: Api) {
+    let backlog = api.listings.backlog.clone();
+    let router = router(api);
     let open_files = rlimit::increase_nofile_limit(u64::MAX).unwrap_or(1024);
     // Each connection takes two file descriptors, and half of the process's descriptors are reserved for
     // signalling and the spool.
     let mut limiter =
         ConnectionLimiter::new(MAX_CONNECTIONS.min((open_files / 4).try_into().unwrap_or(usize::MAX)));
     loop {
-        let stream = match listener.accept().await {
-            Ok((stream, _)) => stream,
+        let (mut stream, address) = match listener.accept().await {
+            Ok(accepted) => accepted,
             Err(error) => {
                 tracing::warn!(%error, "cannot accept an HTTP connection");
                 tokio::time::sleep(Duration::from_millis(500)).await;
@@ -46,9 +56,12 @@ pub async fn serve(listener: TcpListener, router: Router) {
         };
         let permit = limiter.acquire().await;
         let routes = TowerToHyperService::new(router.clone());
+        let backlog = backlog.clone();
         tokio::spawn(async move {
             let _ = stream.set_nodelay(true);
-            let service = service_fn(|request: Request<Incoming>| {
+            let _ = SockRef::from(&stream).set_send_buffer_size(SEND_BUFFER);
+            let service = service_fn(|mut request: Request<Incoming>| {
+                request.extensions_mut().insert(ClientAddress(address));
                 let response = routes.call(request.map(|body| protect_after_body(body, &permit)));
                 let permit = permit.clone();
                 async move {
@@ -61,12 +74,17 @@ pub async fn serve(listener: TcpListener, router: Router) {
             http.timer(TokioTimer::new()).header_read_timeout(HEADER_TIMEOUT).max_buf_size(MAX_HEADER);
             let duplicate =
                 stream.as_fd().try_clone_to_owned().and_then(|copy| TcpStream::from_std(copy.into()));
+            let mut watched = WatchedStream::new(&mut stream, backlog);
             tokio::select! {
                 // Eviction is checked first, so that an evicted connection cannot start a push.
                 biased;
                 () = permit.evicted() => {}
-                _ = http.serve_connection(TokioIo::new(stream), service) => {}
+                _ = http.serve_connection(TokioIo::new(&mut watched), service) => {}
                 true = closed_by_client(duplicate) => {}
+            }
+            // A reset makes the kernel discard its part of a reply that will never be completed.
+            if watched.is_behind() {
+                let _ = SockRef::from(&stream).set_linger(Some(Duration::ZERO));
             }
         });
     }

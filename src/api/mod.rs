@@ -10,12 +10,16 @@
 //! Each resource has its handlers in a file named after it. The `///` comments on handlers, and on types that
 //! derive `ToSchema`, are also the text of `/openapi.json`. `openapi.rs` says how to update that file.
 
+mod audit;
 mod auth;
+mod backlog;
 mod bridge_handle;
+mod caller;
 mod console;
 mod dialogues;
 mod input;
 mod listener;
+mod listings;
 mod metrics;
 mod openapi;
 mod phone;
@@ -36,6 +40,7 @@ mod trace;
 
 pub use self::bridge_handle::{BridgeHandle, Command};
 pub use self::listener::serve;
+#[cfg(any(test, fuzzing))]
 pub use self::router::router;
 pub use self::settings::Settings;
 pub use self::state::Api;

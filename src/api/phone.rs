@@ -1,11 +1,13 @@
 //! `/v1/phone`: operates the console's phone, which is a simulated handset that uses the server's real SIP
 //! port.
 
-use axum::Json;
 use axum::body::Body;
 use axum::extract::State;
+use axum::{Extension, Json};
 use tokio::sync::oneshot;
 
+use super::audit::Topic;
+use super::caller::Caller;
 use super::input;
 use super::problem::Problem;
 use super::state::Api;
@@ -18,7 +20,11 @@ use super::test_phones::{Display, Press};
     (status = 200, description = "Its display", body = Display),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
 )))]
-pub async fn press(State(api): State<Api>, body: Body) -> Result<Json<Display>, Problem> {
+pub async fn press(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    body: Body,
+) -> Result<Json<Display>, Problem> {
     let press: Press = input::json(body).await?;
     let settings = api.current_settings();
     let number =
@@ -29,6 +35,10 @@ pub async fn press(State(api): State<Api>, body: Body) -> Result<Json<Display>, 
         .phones
         .switch_on(number)
         .map_err(|error| Problem::new(503, "unavailable", format!("the phone cannot start: {error}")))?;
+    // The console reads the display several times a second, and that is no action.
+    if press.send.is_some() || press.hang_up == Some(true) {
+        caller.log_action(Topic::TestPhone, "use the test phone");
+    }
     let (display_sender, display) = oneshot::channel();
     let _ = phone.send((press, display_sender)).await;
     display.await.map(Json).map_err(|_| Problem::new(503, "unavailable", "the phone is switching off"))

@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
-use axum::Json;
 use axum::extract::State;
 use axum::http::Uri;
+use axum::{Extension, Json};
 use serde::Serialize;
 
+use super::caller::Caller;
 use super::input::Parameters;
+use super::listings::Source;
 use super::problem::Problem;
 use super::state::Api;
 use crate::store::export::RecordView;
@@ -25,11 +27,14 @@ pub struct Page {
 }
 
 /// Lists dialogue records, newest first.
+///
+/// A token with a name sees only its own, unless it has the scope `admin`.
 #[cfg_attr(test, utoipa::path(get, path = "/v1/records", operation_id = "listRecords", params(
     ("subscriber" = Option<String>, Query, description = "A number, or a sip: or tel: URI"),
     ("code" = Option<String>, Query, description = "A service code, with its # escaped or left out"),
     ("outcome" = Option<String>, Query),
     ("in_doubt" = Option<bool>, Query, description = "Only the records that are in doubt, or only the others"),
+    ("client" = Option<String>, Query, description = "The `name` of the token that began the dialogue"),
     ("since" = Option<String>, Query, description = "An RFC 3339 time, or a date"),
     ("limit" = Option<u32>, Query, description = "1 to 10000; 100 by default"),
     ("after" = Option<String>, Query, description = "The `next` of the page before"),
@@ -37,15 +42,21 @@ pub struct Page {
     (status = 200, description = "One page", body = Page),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
 )))]
-pub async fn list(State(api): State<Api>, uri: Uri) -> Result<Json<Page>, Problem> {
-    let parameters =
-        Parameters::read(&uri, &["subscriber", "code", "outcome", "in_doubt", "since", "limit", "after"])?;
+pub async fn list(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    uri: Uri,
+) -> Result<Json<Page>, Problem> {
+    let parameters = Parameters::read(
+        &uri,
+        &["subscriber", "code", "outcome", "in_doubt", "client", "since", "limit", "after"],
+    )?;
     let mut filter = Filter {
         subscriber: None,
         service_code: parameters.get("code", |code| Ok(Filter::service_code(code)))?,
         outcome: parameters.get("outcome", |outcome| Ok(outcome.to_owned()))?,
         in_doubt: parameters.get("in_doubt", |flag| flag.parse().map_err(|_| "must be true or false"))?,
-        client: None,
+        client: parameters.get("client", |name| Ok(name.to_owned()))?,
         since: parameters.get("since", parse_time)?,
         after: parameters
             .get("after", |id| id.parse().map_err(|_| "must be the `next` of an earlier page"))?,
@@ -65,6 +76,13 @@ pub async fn list(State(api): State<Api>, uri: Uri) -> Result<Json<Page>, Proble
         );
     }
     let limit = parameters.limit()?;
+    if let Some(own) = caller.confined_to() {
+        if filter.client.as_ref().is_some_and(|wanted| **wanted != **own) {
+            return Ok(Json(Page { records: Vec::new(), next: None }));
+        }
+        filter.client = Some(own.to_string());
+    }
+    let _turn = api.listings.turn_if_long(Source::Database, limit).await?;
     // Asking for one extra record shows whether there is a further page.
     let Ok(Ok(mut records)) =
         tokio::time::timeout(QUERY_TIMEOUT, api.database.records(&filter, limit + 1)).await

@@ -13,11 +13,11 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use uuid::Uuid;
 
+use super::caller::Caller;
 use super::input;
 use super::problem::Problem;
 use super::reply_guard::ReplyGuard;
 use super::state::Api;
-use super::token::Token;
 use crate::backend::http::restcomm::{self, AbnormalEnd, Address, Dialog, Instruction, MessageType};
 use crate::bridge::{Bridge, Failed, Message, Reply};
 use crate::ussd::{Nature, Numbering, Screen, ScreenKind, Subscriber, typed_digits};
@@ -33,8 +33,7 @@ const COOKIE: &str = "JSESSIONID";
 /// The details of one POST that apply to all of its screens.
 #[derive(Clone)]
 struct Push {
-    /// The client's token, whose rate limits new dialogues. It is `None` if no tokens are configured.
-    token: Option<Token>,
+    caller: Caller,
     /// The identifier of the dialogue to continue, from the session cookie.
     session: Option<Uuid>,
     /// The subscriber that the document's `<msisdn>` names.
@@ -87,7 +86,7 @@ pub fn session_cookie(headers: &HeaderMap) -> Option<Uuid> {
 )))]
 pub async fn push(
     State(api): State<Api>,
-    token: Option<Extension<Token>>,
+    Extension(caller): Extension<Caller>,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Problem> {
@@ -101,7 +100,7 @@ pub async fn push(
     }
     let incoming = restcomm::read(&decoded.text).map_err(invalid_body)?;
     let push = Push {
-        token: token.map(|Extension(token)| token),
+        caller,
         session: session_cookie(&headers),
         to: incoming
             .msisdn
@@ -189,13 +188,11 @@ impl Push {
     async fn show(self, api: &Api, message: Message) -> Result<PushResult, Problem> {
         let make_guard = ReplyGuard::prepare(&api.bridge);
         let guard = api.bridge.ask(move |bridge, now| {
-            let (id, pending) = match (self.session_dialogue(bridge), &self.to) {
+            let (id, pending) = match (self.session_dialogue(bridge, "continue"), &self.to) {
                 (Some(id), _) => (id, bridge.call_again(now, id, message)?),
                 (None, Some(to)) => {
-                    if let Some(token) = &self.token {
-                        token.admit_dialogue()?;
-                    }
-                    bridge.call(now, to, message)
+                    self.caller.admit_dialogue()?;
+                    bridge.call_as(now, self.caller.name().cloned(), to, message)
                 }
                 (None, None) if self.session.is_some() => return Err(Problem::from(Failed::Unknown)),
                 (None, None) => return Err(Problem::invalid("msisdn", "is required")),
@@ -217,18 +214,21 @@ impl Push {
     /// Releases the session's dialogue, if it is open.
     async fn release(self, api: &Api) -> Result<PushResult, Problem> {
         api.bridge
-            .ask(move |bridge, now| self.session_dialogue(bridge).map(|id| bridge.release(now, id)))
+            .ask(move |bridge, now| {
+                self.session_dialogue(bridge, "release").map(|id| bridge.release(now, id))
+            })
             .await?;
         Ok(PushResult::Closed)
     }
 
-    /// Returns the session's dialogue, if it is open and the document names no other subscriber. The
-    /// subscriber is checked because a client that keeps its cookies may still send the cookie of another
-    /// subscriber's dialogue.
-    fn session_dialogue(&self, bridge: &Bridge<Ims>) -> Option<Uuid> {
+    /// Returns the session's dialogue, if it is open, the document names no other subscriber, and the caller
+    /// may take `action` on it. The subscriber is checked because a client that keeps its cookies may still
+    /// send the cookie of another subscriber's dialogue.
+    fn session_dialogue(&self, bridge: &Bridge<Ims>, action: &'static str) -> Option<Uuid> {
         let id = self.session?;
         let (record, _) = bridge.open_dialogue(id)?;
-        self.to.as_ref().is_none_or(|to| *record.subscriber == to.name()).then_some(id)
+        let is_same_subscriber = self.to.as_ref().is_none_or(|to| *record.subscriber == to.name());
+        (is_same_subscriber && self.caller.authorise(record, action)).then_some(id)
     }
 }
 

@@ -2,7 +2,9 @@
 
 use std::sync::{Arc, PoisonError, RwLock};
 
+use super::audit::Audit;
 use super::bridge_handle::BridgeHandle;
+use super::listings::Listings;
 use super::settings::Settings;
 use super::test_phones::Phones;
 use crate::backend::Outbox;
@@ -28,6 +30,8 @@ pub struct Api {
     pub peer_identity: Option<Peer>,
     /// The handsets behind the console's phone.
     pub phones: Phones,
+    pub listings: Arc<Listings>,
+    pub audit: Audit,
 }
 
 impl Api {

@@ -4,14 +4,16 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::atomic::{AtomicU16, Ordering};
 
-use axum::Json;
 use axum::body::{Body, to_bytes};
 use axum::extract::{Request, State};
 use axum::http::{Method, StatusCode};
 use axum::middleware::Next;
 use axum::response::Response;
+use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 
+use super::audit::Topic;
+use super::caller::Caller;
 use super::input;
 use super::problem::Problem;
 use super::state::Api;
@@ -67,7 +69,11 @@ pub async fn show(State(api): State<Api>) -> Json<Recording> {
     (status = 200, description = "What is now recorded", body = Recording),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
 )))]
-pub async fn set(State(api): State<Api>, body: Body) -> Result<Json<Recording>, Problem> {
+pub async fn set(
+    State(api): State<Api>,
+    Extension(caller): Extension<Caller>,
+    body: Body,
+) -> Result<Json<Recording>, Problem> {
     let wanted: Recording = input::json(body).await?;
     api.recording.set(Selection {
         everything: wanted.everything,
@@ -75,13 +81,21 @@ pub async fn set(State(api): State<Api>, body: Body) -> Result<Json<Recording>, 
         stems: parse_list("codes", &wanted.codes, Pattern::stem_of)?,
         keeps_input: wanted.mask == Some(false),
     });
+    let selected = if wanted.everything {
+        "everything".to_owned()
+    } else {
+        format!("{} subscribers and {} codes", wanted.subscribers.len(), wanted.codes.len())
+    };
+    let input = if wanted.mask == Some(false) { "unmasked" } else { "masked" };
+    caller.log_action(Topic::AdminAction, format_args!("trace {selected}, with input {input}"));
     Ok(view(&api.recording.get()))
 }
 
 /// Stops recording.
 #[cfg_attr(test, utoipa::path(delete, path = "/v1/trace", operation_id = "stopRecording", responses((status = 204, description = "Stopped"))))]
-pub async fn stop(State(api): State<Api>) -> StatusCode {
+pub async fn stop(State(api): State<Api>, Extension(caller): Extension<Caller>) -> StatusCode {
     api.recording.set(Selection::default());
+    caller.log_action(Topic::AdminAction, "stop tracing");
     StatusCode::NO_CONTENT
 }
 

@@ -2,6 +2,7 @@
 //!
 //! The API names a dialogue by the identifier of its record.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use uuid::Uuid;
@@ -18,9 +19,22 @@ use crate::ussd::{Subscriber, Text};
 const API: &str = "api";
 
 impl<A: AccessNetwork> Bridge<A> {
-    /// Starts a push. Returns the identifier of its record, whether or not the push was refused.
+    /// Starts a push that no token's name owns.
+    #[cfg(any(test, fuzzing))]
     pub fn call(&mut self, now: Instant, to: &Subscriber, message: Message) -> (Uuid, PendingReply) {
-        let (leg, reply) = ApiLeg::new(message.keep_open);
+        self.call_as(now, None, to, message)
+    }
+
+    /// Starts a push for the token whose name is `owner`. Returns the identifier of its record, whether or not
+    /// the push was refused.
+    pub fn call_as(
+        &mut self,
+        now: Instant,
+        owner: Option<Arc<str>>,
+        to: &Subscriber,
+        message: Message,
+    ) -> (Uuid, PendingReply) {
+        let (leg, reply) = ApiLeg::new(owner, message.keep_open);
         let id = self.push(
             now,
             Origin::Other(API.into()),
@@ -40,7 +54,7 @@ impl<A: AccessNetwork> Bridge<A> {
         if dialogue.awaiting == Party::Subscriber {
             return Err(Failed::OutOfTurn);
         }
-        let (next, reply) = ApiLeg::new(message.keep_open);
+        let (next, reply) = ApiLeg::new(leg.owner.take(), message.keep_open);
         *leg = next;
         dialogue.doubt.note_reply();
         self.show_pushed(now, id, message.screen);

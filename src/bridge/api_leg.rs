@@ -1,5 +1,7 @@
 //! The application's leg of a push whose application is a client of the HTTP API.
 
+use std::sync::Arc;
+
 use tokio::sync::oneshot;
 use uuid::Uuid;
 
@@ -39,15 +41,17 @@ pub type PendingReply = oneshot::Receiver<Result<Reply, Failed>>;
 
 /// The bridge's end of an API client's request.
 pub struct ApiLeg {
+    /// The `name` of the token that began the dialogue, which becomes the `client` of its record.
+    pub owner: Option<Arc<str>>,
     /// Where the reply goes. It is `None` while the client has no message outstanding.
     client: Option<oneshot::Sender<Result<Reply, Failed>>>,
     keep_open: bool,
 }
 
 impl ApiLeg {
-    pub fn new(keep_open: bool) -> (Self, PendingReply) {
+    pub fn new(owner: Option<Arc<str>>, keep_open: bool) -> (Self, PendingReply) {
         let (client, reply) = oneshot::channel();
-        (Self { client: Some(client), keep_open }, reply)
+        (Self { owner, client: Some(client), keep_open }, reply)
     }
 
     /// Passes the handset's reply to the client. Returns a cause if the dialogue must now end.

@@ -1,6 +1,7 @@
 //! The latest steps of all dialogues, kept in memory for the console's ladders. Typed input is masked.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Instant;
 
 use serde::Serialize;
@@ -40,6 +41,9 @@ pub enum Content<'a> {
 pub struct Step {
     #[serde(skip)]
     dialogue: Uuid,
+    /// The `client` of the dialogue's record, which decides who may see the step after the dialogue has ended.
+    #[serde(skip)]
+    pub client: Option<Arc<str>>,
     /// Microseconds since the dialogue began.
     micros: u64,
     arrow: Arrow,
@@ -85,7 +89,8 @@ impl Journal {
         }
         let text = text.map(|text| text[..text.floor_char_boundary(MAX_TEXT)].into());
         let micros = now.duration_since(dialogue.times.started).as_micros() as u64;
-        steps.push_back(Step { dialogue: dialogue.record.id, micros, arrow, title, text });
+        let client = dialogue.record.client.clone();
+        steps.push_back(Step { dialogue: dialogue.record.id, client, micros, arrow, title, text });
     }
 
     pub fn steps_of(&self, dialogue: Uuid) -> Vec<Step> {

@@ -133,7 +133,7 @@ impl<A: AccessNetwork> Bridge<A> {
         let is_busy = matches!(self.reach(now, &subscriber), Err(Cause::Busy));
         // The last attempt is made even if it must fail, so that a record shows what became of the receipt.
         if now >= receipt.expires_at || (now >= receipt.not_before && !is_busy) {
-            let (leg, reply) = ApiLeg::new(false);
+            let (leg, reply) = ApiLeg::new(None, false);
             receipt.push = Some(reply);
             let origin = Origin::Other(receipt.predecessor.backend.clone());
             let screens = vec![Screen::notification(receipt.text.clone())];

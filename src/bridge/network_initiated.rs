@@ -54,6 +54,7 @@ impl<A: AccessNetwork> Bridge<A> {
             backend: Some(origin.name().clone()),
             service_code: predecessor.and_then(|predecessor| predecessor.service_code.clone()),
             detail: predecessor.map(|predecessor| format!("the late final text of {}", predecessor.id)),
+            client: if let ApplicationLeg::Api(leg) = &application { leg.owner.clone() } else { None },
             ..self.open_record(now, Direction::Network, &subscriber)
         };
         let record_id = record.id;

@@ -2,6 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::Path;
+use std::sync::Arc;
 
 use crate::api::{self, Scope, Token};
 use crate::ussd::Numbering;
@@ -9,6 +10,8 @@ use crate::util::secret::Secret;
 use crate::util::toml::{Section, SettingError, Value};
 
 const KEYS: &[&str] = &["listen", "tokens", "advertise", "test_numbers"];
+/// The length of the longest name of a token, in characters.
+const MAX_NAME: usize = 64;
 
 /// Reads `[http]`. Returns `None` if the section is absent, which turns the API off.
 pub fn settings(
@@ -20,8 +23,7 @@ pub fn settings(
         return Ok(None);
     };
     let advertise = section.optional("advertise", base_url)?;
-    let tokens =
-        section.optional("tokens", |value| value.each(|entry| token(entry, folder)))?.unwrap_or_default();
+    let tokens = section.optional("tokens", |value| tokens(value, folder))?.unwrap_or_default();
     let listen = section.optional("listen", |value| listen_address(value, &tokens))?;
     let number =
         |value: &Value<'_>| numbering.parse(&value.parse::<String>()?).map_err(|remedy| value.error(remedy));
@@ -54,21 +56,52 @@ fn listen_address(value: &Value<'_>, tokens: &[Token]) -> Result<SocketAddr, Set
     Ok(address)
 }
 
+/// Reads `http.tokens`. A secret may not be listed under two names, because only the first would ever match.
+fn tokens(value: &Value<'_>, folder: &Path) -> Result<Vec<Token>, SettingError> {
+    let mut tokens: Vec<Token> = Vec::new();
+    for entry in value.members() {
+        let token = token(&entry, folder)?;
+        if tokens.iter().any(|earlier| earlier.secret == token.secret && earlier.name != token.name) {
+            return Err(entry.error("an earlier token has the same secret: give each name its own secret"));
+        }
+        tokens.push(token);
+    }
+    Ok(tokens)
+}
+
 /// Reads one entry of `http.tokens`. The entry is either a bare secret, which may make every call at any
-/// rate, or a table with the secret, its scopes and an optional rate.
+/// rate, or a table with the secret, its scopes, and optionally a name and a rate.
 fn token(value: &Value<'_>, folder: &Path) -> Result<Token, SettingError> {
-    let unrestricted =
-        |secret| Token { secret, scopes: vec![Scope::Admin], rate: None, limiter: Default::default() };
+    let unrestricted = |secret| Token {
+        name: None,
+        secret,
+        scopes: vec![Scope::Admin],
+        rate: None,
+        limiter: Default::default(),
+    };
     if value.unchecked_section().is_err() {
         return token_secret(value, folder).map(unrestricted);
     }
-    let section = value.section(&["token", "scopes", "rate"])?;
-    let scopes = [("read", Scope::Read), ("push", Scope::Push), ("admin", Scope::Admin)];
+    let section = value.section(&["name", "token", "scopes", "rate"])?;
+    let scopes =
+        [("read", Scope::Read), ("push", Scope::Push), ("metrics", Scope::Metrics), ("admin", Scope::Admin)];
     Ok(Token {
+        name: section.optional("name", token_name)?,
         scopes: section.required("scopes", "[\"read\", \"push\"]")?.each(|scope| scope.choice(&scopes))?,
         rate: section.optional("rate", |value| value.number(1..=100_000_000))?,
         ..unrestricted(token_secret(&section.required("token", "\"env:USSID_TOKEN\"")?, folder)?)
     })
+}
+
+/// Reads a token's name, which appears in records and in the log.
+fn token_name(value: &Value<'_>) -> Result<Arc<str>, SettingError> {
+    let name = value.parse::<String>()?;
+    if !(1..=MAX_NAME).contains(&name.chars().count()) || name.contains(char::is_control) {
+        return Err(
+            value.error(format_args!("write from 1 to {MAX_NAME} characters on one line, such as \"bank\""))
+        );
+    }
+    Ok(name.into())
 }
 
 /// Reads a token's secret, which must be fit to send in an Authorization header.

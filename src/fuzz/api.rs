@@ -35,8 +35,13 @@ static FIXTURE: LazyLock<Mutex<Fixture>> = LazyLock::new(|| {
     let traces = crate::trace::record::Settings { folder: folder.path().into(), ..SETTINGS.trace.clone() };
     let recorder = Recorder::start(traces, Tap::default()).unwrap();
     let (bridge, commands) = BridgeHandle::new();
-    let token =
-        Token { secret: Secret::new("k"), scopes: vec![Scope::Admin], rate: None, limiter: Arc::default() };
+    let token = Token {
+        name: None,
+        secret: Secret::new("k"),
+        scopes: vec![Scope::Admin],
+        rate: None,
+        limiter: Arc::default(),
+    };
     let settings = api::Settings {
         listen: ([127, 0, 0, 1], 0).into(),
         tokens: vec![token],
@@ -54,6 +59,8 @@ static FIXTURE: LazyLock<Mutex<Fixture>> = LazyLock::new(|| {
         recording: recorder.control.clone(),
         peer_identity: None,
         phones: Phones::new(&SETTINGS.sip, None),
+        listings: Default::default(),
+        audit: Default::default(),
     });
     Mutex::new(Fixture { runtime, router, commands, _resources: (store, recorder, folder) })
 });

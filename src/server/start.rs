@@ -111,10 +111,12 @@ impl Server {
             recording: recorder.control.clone(),
             peer_identity: config.store.local_peer,
             phones: api::Phones::new(&config.sip, start_phone),
+            listings: Default::default(),
+            audit: Default::default(),
         });
         if let Some((api, listener)) = api.clone().zip(listener) {
             bridge.keep_journal();
-            io.runtime.spawn(api::serve(listener, api::router(api)));
+            io.runtime.spawn(api::serve(listener, api));
         }
         Ok(Self {
             bridge,

@@ -63,6 +63,65 @@ fn push_and_handset_talk_and_the_record_holds_no_input() {
 }
 
 #[test]
+fn records_are_searched_by_in_doubt_and_by_client() {
+    let folder = tempfile::tempdir().unwrap();
+    let records =
+        [(false, None), (true, None), (true, Some("bank")), (false, Some("bank")), (true, Some("o'shop"))];
+    let mut spool = "{\"ussid_spool\":2}\n".to_owned();
+    let now = std::time::UNIX_EPOCH.elapsed().unwrap();
+    for (number, (in_doubt, client)) in records.into_iter().enumerate() {
+        let record = json!({
+            "id": format!("{:012x}7000800000000000000{number}", now.as_millis()),
+            "direction": "network-initiated", "subscriber": "+15550100001", "started_at": now.as_micros() as u64,
+            "duration_ms": 2, "steps": 1, "outcome": "interrupted", "call_id": number.to_string(), "icid": "i",
+            "in_doubt": in_doubt, "client": client,
+        });
+        spool += &format!("{}\n", json!({"record": record}));
+    }
+    std::fs::create_dir(folder.path().join("ussid.db.spool")).unwrap();
+    std::fs::write(folder.path().join("ussid.db.spool/1.jsonl"), spool).unwrap();
+    let store = format!("[store]\nurl = 'sqlite://{}/ussid.db'", folder.path().display());
+    let server = Server::new(&template().replace("[store]", &store));
+
+    // Each record's Call-ID is its number, so a result reads as the numbers of its records.
+    let number = |record: &Value| record["call_id"].as_str().unwrap().to_owned();
+    let search = |query: &str| -> String {
+        server.get(&format!("/v1/records?{query}")).1["records"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(number)
+            .collect()
+    };
+    eventually(|| search("") == "43210");
+    let export = |flags: &[&str]| {
+        run(&[&["records", "--config", server.daemon.config.to_str().unwrap()], flags].concat(), "").1
+    };
+    for (query, flags, expected) in [
+        ("in_doubt=true", &["--in-doubt"][..], "421"),
+        ("client=bank", &["--client", "bank"], "32"),
+        ("client=o%27shop", &["--client", "o'shop"], "4"),
+        ("client=ban", &["--client", "ban"], ""),
+        ("client=bank&in_doubt=true", &["--client", "bank", "--in-doubt"], "2"),
+    ] {
+        assert_eq!(search(query), expected, "{query}");
+        let lines = export(&[flags, &["--json"]].concat());
+        let exported: String =
+            lines.lines().map(|line| number(&serde_json::from_str(line).unwrap())).collect();
+        assert_eq!(exported, expected, "{flags:?}");
+    }
+    assert_eq!(search("in_doubt=false"), "30");
+    let (_, page) = server.get("/v1/records?in_doubt=true&limit=2");
+    assert_eq!(
+        (&page["records"][1]["in_doubt"], &page["records"][1]["client"]),
+        (&json!(true), &json!("bank"))
+    );
+    assert_eq!(search(&format!("in_doubt=true&after={}", page["next"].as_str().unwrap())), "1");
+    let csv = export(&["--client", "bank", "--in-doubt"]);
+    assert!(csv.contains(",in_doubt,client") && csv.contains(",\"true\",\"bank\""), "{csv}");
+}
+
+#[test]
 fn a_dialogue_is_kept_open_listed_continued_and_released() {
     let server = Server::new(&template());
     let handset = server.handset(&["1", "--count", "1"]);
@@ -139,6 +198,7 @@ fn bad_input_gets_a_problem_that_names_the_field() {
         ("limit=0", "limit"),
         ("since=yesterday", "since"),
         ("after=1", "after"),
+        ("in_doubt=yes", "in_doubt"),
         ("subscriber=555", "subscriber"),
         ("x=1", "x"),
     ] {

@@ -14,5 +14,6 @@ mod reload;
 mod server;
 mod sockets;
 mod support;
+mod tenants;
 mod traces;
 mod udcp;
