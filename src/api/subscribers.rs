@@ -14,7 +14,7 @@ use crate::bridge::Bridge;
 use crate::sip::syntax::Params;
 use crate::ussd::Subscriber;
 use crate::ussi::Ims;
-use crate::ussi::registration::{Binding, DataOff};
+use crate::ussi::registration::{Binding, Registrar};
 use crate::util::clock::rfc3339;
 
 /// A subscriber who is registered in IMS.
@@ -62,7 +62,8 @@ pub struct Contact {
 }
 
 /// Converts a binding into its JSON form.
-fn contact(binding: &Binding, data_off: &DataOff) -> Contact {
+fn contact(binding: &Binding, registrar: &Registrar) -> Contact {
+    let data_off = &registrar.policy.data_off;
     let non_empty = |text: &str| (!text.is_empty()).then(|| text.to_owned());
     let tag = |(name, value): (&str, &str)| {
         if value.is_empty() { name.to_owned() } else { format!("{name}={value}") }
@@ -79,7 +80,7 @@ fn contact(binding: &Binding, data_off: &DataOff) -> Contact {
         roaming: data_off.is_roaming(&binding.place),
         gruu: non_empty(&binding.gruu),
         scscf: non_empty(&binding.scscf),
-        expires_at: rfc3339(binding.expires_at),
+        expires_at: rfc3339(registrar.expiry_of(binding)),
     }
 }
 
@@ -102,7 +103,7 @@ fn describe(bridge: &Bridge<Ims>, now: Instant, requested: &Subscriber) -> Optio
         msisdn: subscriber.msisdn.map(|msisdn| msisdn.to_string()),
         imsi: subscriber.imsi.map(|imsi| imsi.digits().to_owned()),
         identities,
-        contacts: bindings.iter().map(|binding| contact(binding, &registrar.policy.data_off)).collect(),
+        contacts: bindings.iter().map(|binding| contact(binding, registrar)).collect(),
         reachable: refusal.is_none(),
         reason: refusal.as_ref().map(Problem::code),
         detail: refusal.as_ref().map(|problem| problem.detail().to_owned()),

@@ -9,13 +9,19 @@ use crate::bridge::Bridge;
 use crate::config::Config;
 use crate::ussi::Ims;
 use crate::ussi::registration::{Binding, Registrar};
-use crate::util::clock::Clock;
+use crate::util::clock::{Clock, StoreTime};
 
 /// Builds all of the server's protocol machines. It opens no socket, so the simulation uses it too.
 pub fn assemble(config: &Config, clock: Clock, seed: &mut impl Rng) -> Bridge<Ims> {
     let registrar = Registrar::new(config.policy.clone(), clock);
     let ims = Ims::new(config.sip.clone(), registrar, config.bridge.texts.language, seed);
     Bridge::new(config.bridge.clone(), ims, Backends::new(&config.backends, seed), clock, seed)
+}
+
+/// Sets the clocks of the bridge and the registrar to the store's time.
+pub fn set_time(bridge: &mut Bridge<Ims>, time: StoreTime) {
+    bridge.clock = time.time_of_day;
+    bridge.access.registrar.set_time(Instant::now(), time);
 }
 
 /// Takes in bindings from the store, which a peer may have written, and ends the pushes that they block.

@@ -3,15 +3,14 @@
 use std::time::{Duration, Instant};
 
 use super::Server;
-use super::bridge::restore;
+use super::bridge::{restore, set_time};
 use crate::net::tap::{Packet, PacketDirection};
 use crate::store::{Entry, StoreEvent};
-use crate::util::clock::Clock;
 use crate::util::table::earliest;
 
 /// How many inputs one step takes from each source other than SIP. SIP can bring as many messages in a step.
 const BATCH: usize = 128;
-/// How often the time of day is read again, and dropped messages are reported.
+/// How often dropped messages are reported.
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(10);
 
 impl Server {
@@ -80,11 +79,10 @@ impl Server {
     }
 
     fn handle_timeout(&mut self, now: Instant) {
+        set_time(&mut self.bridge, self.store.clock.time());
         self.bridge.handle_timeout(now);
         if now >= self.housekeeping_at {
             self.housekeeping_at = now + HOUSEKEEPING_INTERVAL;
-            self.bridge.clock = Clock::now();
-            self.bridge.access.registrar.clock = self.bridge.clock;
             self.report_bad_input();
         }
     }

@@ -8,7 +8,7 @@ use std::time::Instant;
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 
-use super::bridge::{assemble, restore};
+use super::bridge::{assemble, restore, set_time};
 use super::checkpointer::Checkpointer;
 use super::fixed::FixedSettings;
 use crate::api::{self, Api, BridgeHandle, Command};
@@ -87,6 +87,7 @@ impl Server {
         let store = Store::open(&config.store, &io.runtime, restore).await;
         let store = store
             .map_err(|error| io::Error::other(format!("cannot use {:?}: {error}", config.store.location)))?;
+        set_time(&mut bridge, store.clock.time());
         tracing::info!(
             contacts = bridge.access.registrar.registry.len(),
             "the store is {:?}",

@@ -6,6 +6,7 @@
 
 mod bad_input;
 mod chaos;
+mod clock_steps;
 mod crash;
 mod data_off;
 mod dialogue;

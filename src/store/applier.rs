@@ -97,7 +97,7 @@ impl Applier {
         Self {
             database,
             spool,
-            retention: Retention::new(settings.retention),
+            retention: Retention::new(settings),
             local_peer: settings.local_peer.clone(),
             events,
             is_loaded: false,

@@ -11,18 +11,17 @@ use super::database::{BINDING_COLUMNS, Database};
 use super::error::Error;
 use super::event::StoreEvent;
 use crate::ussi::registration::{AccessInfo, Binding};
-use crate::util::clock::Clock;
 
 const ROWS_PER_BATCH: usize = 512;
 /// How long the row of an expired or deregistered contact is kept. The row stops an older version of
 /// the binding, which may still be in some server's spool, from registering the contact again.
 pub const TOMBSTONE_LIFETIME: Duration = Duration::from_secs(86400);
 
-/// Sends all bindings to `events` as [`StoreEvent::Restored`]. Bindings that ended within
-/// [`TOMBSTONE_LIFETIME`] are included, so that they override older versions read from the spool.
+/// Sends all bindings to `events` as [`StoreEvent::Restored`]. Bindings that have ended are
+/// included, so that they override older versions read from the spool.
 pub async fn restore_all(database: &Database, events: &mpsc::Sender<StoreEvent>) -> Result<(), Error> {
     let restore = |bindings| async { drop(events.send(StoreEvent::Restored(bindings)).await) };
-    database.load_bindings(Clock::now().micros() - TOMBSTONE_LIFETIME.as_micros() as i64, restore).await
+    database.load_bindings(0, restore).await
 }
 
 impl Database {

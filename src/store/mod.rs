@@ -16,6 +16,7 @@
 //! blocking threads.
 
 mod applier;
+mod clock;
 mod database;
 mod entry;
 mod error;
@@ -40,6 +41,8 @@ use tokio::runtime::Handle;
 use tokio::sync::{mpsc, oneshot};
 
 use self::applier::Applier;
+pub use self::clock::handle::StoreClock;
+use self::clock::timekeeper::Timekeeper;
 pub use self::database::Database;
 pub use self::entry::Entry;
 pub use self::error::Error;
@@ -55,6 +58,7 @@ use crate::ussi::registration::Binding;
 pub struct Store {
     pub database: Database,
     pub writer: Writer,
+    pub clock: StoreClock,
     pub spool: Arc<Spool>,
     /// Tells the applier to finish.
     stop: oneshot::Sender<()>,
@@ -118,6 +122,7 @@ impl Store {
             matches!(database, Database::Postgres(_)),
         ));
 
+        let clock_events = event_sender.clone();
         let (stop, stopped) = oneshot::channel();
         let (started_sender, mut started) = oneshot::channel();
         let applier = Applier::new(database.clone(), spool.clone(), settings, event_sender);
@@ -129,8 +134,11 @@ impl Store {
                 result = &mut started => break result.unwrap_or(Ok(()))?,
             }
         }
+        let clock = settings.clock.clone();
+        let timekeeper = Timekeeper::new(database.clone(), clock.clone());
+        timekeeper.start(runtime, clock_events, !spool.is_database_down()).await;
         let writer = Writer::start(spool.clone(), receipt_sender, events)?;
-        Ok(Self { database, writer, spool, stop, applier, temporary })
+        Ok(Self { database, writer, clock, spool, stop, applier, temporary })
     }
 
     /// Writes the pending entries to the spool, and gives the database three seconds to take them.

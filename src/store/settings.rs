@@ -7,6 +7,7 @@ use std::{fmt, io};
 use sqlx::postgres::PgConnectOptions;
 use tempfile::TempDir;
 
+use super::clock::handle::StoreClock;
 use super::peer::Peer;
 
 /// The configuration of a store.
@@ -23,6 +24,8 @@ pub struct Settings {
     pub folder: PathBuf,
     /// This server as its peers see it. It is set only with PostgreSQL and an API whose URL is known.
     pub local_peer: Option<Peer>,
+    /// Where the store publishes its time once it is open.
+    pub clock: StoreClock,
 }
 
 impl Settings {
@@ -35,6 +38,7 @@ impl Settings {
             spool_limit: 1 << 30,
             folder: folder.to_owned(),
             local_peer: None,
+            clock: StoreClock::default(),
         }
     }
 

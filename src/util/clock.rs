@@ -3,8 +3,11 @@
 
 use std::time::{Duration, Instant, SystemTime};
 
-/// A simultaneous reading of the monotonic clock and the system clock. The I/O driver takes a new reading
-/// from time to time, so that timestamps follow corrections to the system time.
+/// The largest difference between two clocks that counts as drift, in microseconds. A larger one is a step.
+pub const MAX_DRIFT: i64 = 2_000_000;
+
+/// A simultaneous reading of the monotonic clock and the time of day. The I/O driver supplies a new reading
+/// from time to time, so that timestamps follow corrections to the time.
 #[derive(Clone, Copy)]
 pub struct Clock {
     pub instant: Instant,
@@ -14,6 +17,11 @@ pub struct Clock {
 impl Clock {
     pub fn now() -> Self {
         Self { instant: Instant::now(), wall: SystemTime::now() }
+    }
+
+    /// Returns a clock that shows `micros` since the Unix epoch at `instant`.
+    pub fn at(instant: Instant, micros: i64) -> Self {
+        Self { instant, wall: SystemTime::UNIX_EPOCH + Duration::from_micros(micros.max(0) as u64) }
     }
 
     /// Converts `now` to microseconds since the Unix epoch. An instant before this reading counts as the
@@ -26,6 +34,22 @@ impl Clock {
     /// Returns the time of this reading in microseconds since the Unix epoch.
     pub fn micros(self) -> i64 {
         self.micros_at(self.instant)
+    }
+}
+
+/// The time by which the servers of one store date their records and registrations.
+#[derive(Clone, Copy)]
+pub struct StoreTime {
+    pub time_of_day: Clock,
+    /// How many microseconds registration time is ahead of the time of day. Registration time does not follow
+    /// a step of the clock, so this changes by the opposite of each step that the time of day follows.
+    pub skew: i64,
+}
+
+impl StoreTime {
+    /// Returns the clock by which bindings expire and are ordered.
+    pub fn registration_clock(self) -> Clock {
+        Clock::at(self.time_of_day.instant, self.time_of_day.micros() + self.skew)
     }
 }
 

@@ -32,8 +32,9 @@ pub struct Binding {
     pub place: AccessInfo,
     /// The URI of the S-CSCF that reported the registration. It is empty if it is not known.
     pub scscf: Box<str>,
-    /// When the binding expires, in microseconds since 1970. A deregistered binding is kept for a while with
-    /// this time in the past, so that an older copy from the store cannot bring it back.
+    /// When the binding expires, in microseconds since 1970. A deregistered binding is kept for a while, so
+    /// that an older copy from the store cannot bring it back. This time is then equal to `updated_at` in the
+    /// store, and 0 in the registry, so that no clock can make the binding live again.
     pub expires_at: i64,
     /// When the binding last changed, in microseconds since 1970. Of two copies of a binding, the later wins.
     pub updated_at: i64,

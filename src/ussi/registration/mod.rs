@@ -11,7 +11,8 @@
 //! ```
 //!
 //! The [`Registrar`] drives these steps, and queues each changed [`Binding`] for the store. A time of type
-//! `i64` is in microseconds since 1970 throughout this folder, because bindings outlive the process.
+//! `i64` is in microseconds since 1970 throughout this folder, because bindings outlive the process. It is
+//! registration time, which all servers of a store share, and which does not follow steps of the system clock.
 
 mod binding;
 mod lookup;

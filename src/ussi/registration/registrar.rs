@@ -14,7 +14,7 @@ use super::{Binding, Policy, Registry, merge, third_party};
 use crate::sip::{Agent, Draft, Header, Message, Request, SubscriptionEnd, SubscriptionId, Uri};
 use crate::ussd::Subscriber;
 use crate::ussi::identity;
-use crate::util::clock::Clock;
+use crate::util::clock::{Clock, MAX_DRIFT, StoreTime};
 use crate::util::table::earliest;
 
 /// The longest that a 200 response waits for the store. If a stalled disk left the REGISTER unanswered, the
@@ -41,7 +41,10 @@ struct PendingRegister {
 pub struct Registrar {
     pub policy: Policy,
     pub registry: Registry,
+    /// The clock of registration time.
     pub clock: Clock,
+    /// How many microseconds `clock` is ahead of the time of day.
+    skew: i64,
     /// The changed bindings that the server has not yet taken for the store. The queue needs no limit,
     /// because the server drains it after each input.
     unstored: VecDeque<Binding>,
@@ -68,12 +71,35 @@ impl Registrar {
             registry: Registry::new(policy.max_contacts),
             policy,
             clock,
+            skew: 0,
             unstored: VecDeque::new(),
             revision: 0,
             pending: VecDeque::new(),
             subscriptions: Subscriptions::default(),
             has_warned_of_numbering: false,
         }
+    }
+
+    /// Takes a new reading of the store's time.
+    ///
+    /// Registration time jumps only if it was wrong, as when a server with a wrong clock first reaches its
+    /// database. The bindings that this server dated by the wrong time are then dated and stored again.
+    pub fn set_time(&mut self, now: Instant, time: StoreTime) {
+        let before = std::mem::replace(&mut self.clock, time.registration_clock());
+        self.skew = time.skew;
+        let micros = self.clock.micros_at(now);
+        let jump = micros - before.micros_at(now);
+        if jump.abs() > MAX_DRIFT {
+            for binding in self.registry.take_recent() {
+                let changed_at = (binding.updated_at + jump).min(micros);
+                self.commit(changed_at, vec![Binding { expires_at: binding.expires_at + jump, ..binding }]);
+            }
+        }
+    }
+
+    /// Returns the time of day at which a binding expires, in microseconds since 1970.
+    pub fn expiry_of(&self, binding: &Binding) -> i64 {
+        binding.expires_at - self.skew
     }
 
     /// Adds bindings that were read from the store, at start-up or after a peer has changed them. Returns the
@@ -122,7 +148,9 @@ impl Registrar {
         let micros = self.clock.micros_at(now);
         let sent_at = micros - now.duration_since(sent_at).as_micros() as i64;
         let was_called = |binding: &Binding| {
-            binding.updated_at <= sent_at && (!uri.params.has("gr") || *binding.gruu == *called)
+            // A version that is dated in the future does not show when the contact registered.
+            let is_newer = (sent_at + 1..=micros + MAX_DRIFT).contains(&binding.updated_at);
+            !is_newer && (!uri.params.has("gr") || *binding.gruu == *called)
         };
         match status {
             // The core does not know the user, so ussid has missed a deregistration.

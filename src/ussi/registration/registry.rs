@@ -2,7 +2,7 @@
 //!
 //! Every time here is in microseconds since 1970. A binding is live until its `expires_at`.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::hash::{BuildHasher, RandomState};
 
 use smallvec::{SmallVec, smallvec};
@@ -24,6 +24,8 @@ const MAX_SWEEP: usize = 20_000;
 /// The most bindings under one name, expired bindings included. To add another, the binding with the earliest
 /// expiry is removed.
 const MAX_PER_NAME: usize = 4 * MAX_CONTACTS;
+/// How many of this server's latest changes are remembered for [`Registry::take_recent`].
+const MAX_RECENT: usize = crate::util::bound::scaled(50_000, 500);
 
 slotmap::new_key_type! {
     /// Identifies one version of a binding in the registry. A binding gets a new key each time that it
@@ -37,11 +39,20 @@ pub struct Registry {
     /// The bindings under the hash of each name. A hash takes a fraction of the memory that the name would.
     by_name: Index<u64, SmallVec<[BindingKey; 2]>>,
     hasher: RandomState,
+    /// The bindings by their [`needed_until`].
     by_expiry: BTreeSet<(i64, BindingKey)>,
+    /// The bindings that this server has changed most recently, oldest first.
+    recent: VecDeque<BindingKey>,
     /// The most bindings that the registry holds.
     capacity: usize,
     /// How many live bindings have been dropped because the registry was full.
     pub overflow: u64,
+}
+
+/// Returns the time until which the registry must know a binding. A version that is dated in the future is
+/// needed even after it has expired, because the next version must be dated later still.
+fn needed_until(binding: &Binding) -> i64 {
+    binding.expires_at.max(binding.updated_at)
 }
 
 fn numbers_of(bindings: &[&Binding]) -> impl Iterator<Item = Msisdn> {
@@ -61,6 +72,7 @@ impl Registry {
             by_name: Index::default(),
             hasher: RandomState::new(),
             by_expiry: BTreeSet::new(),
+            recent: VecDeque::new(),
             capacity,
             overflow: 0,
         }
@@ -171,7 +183,10 @@ impl Registry {
     /// removed to make room.
     ///
     /// Returns `None` if the registry already has this version or a later version, or if there is no room.
-    pub fn put(&mut self, now: i64, binding: Binding) -> Option<BindingKey> {
+    pub fn put(&mut self, now: i64, mut binding: Binding) -> Option<BindingKey> {
+        if binding.expires_at == binding.updated_at {
+            binding.expires_at = 0;
+        }
         let same = self
             .entries(&binding.identity)
             .find(|(_, known)| known.identity == binding.identity && known.contact == binding.contact);
@@ -179,7 +194,9 @@ impl Registry {
             Some((_, updated_at)) if updated_at >= binding.updated_at => return None,
             Some((key, _)) => self.remove(key),
             None if self.bindings.len() >= self.capacity => match self.by_expiry.first() {
-                Some(&(expires_at, key)) if expires_at <= now => self.remove(key),
+                Some(&(_, key)) if self.get(key).is_some_and(|first| first.expires_at <= now) => {
+                    self.remove(key)
+                }
                 _ => {
                     self.overflow += u64::from(binding.expires_at > now);
                     return None;
@@ -196,9 +213,9 @@ impl Registry {
                 self.remove(key);
             }
         }
-        let expires_at = binding.expires_at;
+        let until = needed_until(&binding);
         let key = self.bindings.insert(binding);
-        self.by_expiry.insert((expires_at, key));
+        self.by_expiry.insert((until, key));
         for hash in hashes {
             match self.by_name.get_mut(&hash) {
                 Some(keys) => keys.push(key),
@@ -210,7 +227,7 @@ impl Registry {
 
     fn remove(&mut self, key: BindingKey) {
         let Some(binding) = self.bindings.remove(key) else { return };
-        self.by_expiry.remove(&(binding.expires_at, key));
+        self.by_expiry.remove(&(needed_until(&binding), key));
         for hash in binding.names().map(|name| self.hasher.hash_one(name)) {
             let Some(keys) = self.by_name.get_mut(&hash) else { continue };
             keys.retain(|other| *other != key);
@@ -225,7 +242,7 @@ impl Registry {
     pub fn sweep(&mut self, now: i64) {
         for _ in 0..MAX_SWEEP {
             let Some(&(_, key)) =
-                self.by_expiry.first().filter(|(expires_at, _)| expires_at + EXPIRED_RETENTION <= now)
+                self.by_expiry.first().filter(|(until, _)| until + EXPIRED_RETENTION <= now)
             else {
                 return;
             };
@@ -241,9 +258,22 @@ impl Registry {
             let versions =
                 self.entries(&binding.identity).filter(|(_, known)| known.contact == binding.contact);
             binding.updated_at = versions.map(|(_, known)| known.updated_at + 1).fold(now, i64::max);
+            if binding.expires_at <= now {
+                binding.expires_at = binding.updated_at;
+            }
             binding.absent_until = 0;
-            self.put(now, binding.clone());
+            if self.recent.len() == MAX_RECENT {
+                self.recent.pop_front();
+            }
+            let key = self.put(now, binding.clone());
+            self.recent.extend(key);
         }
         changed
+    }
+
+    /// Returns the bindings that this server has changed most recently, except those that a peer has changed
+    /// since.
+    pub fn take_recent(&mut self) -> Vec<Binding> {
+        self.recent.drain(..).filter_map(|key| self.bindings.get(key).cloned()).collect()
     }
 }
