@@ -31,6 +31,7 @@ mod retention;
 mod settings;
 mod sharing;
 pub mod spool;
+mod url;
 mod writer;
 
 use std::io;

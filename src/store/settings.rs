@@ -4,16 +4,21 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fmt, io};
 
+use ring::digest::{Digest, SHA256, digest};
 use sqlx::postgres::PgConnectOptions;
 use tempfile::TempDir;
 
 use super::clock::handle::StoreClock;
 use super::peer::Peer;
+use super::url;
 
 /// The configuration of a store.
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub location: Location,
+    /// The digest of `store.url`. It lets a reload see any change to the URL, even to the parts that
+    /// `location` does not show.
+    pub url_digest: Digest,
     /// How long records are kept: 90 days by default. `None` keeps them for ever.
     pub retention: Option<Duration>,
     /// The spool's folder, if one is configured. [`Self::spool_folder`] supplies the default.
@@ -33,6 +38,7 @@ impl Settings {
     pub fn new(folder: &Path) -> Self {
         Self {
             location: Location::Sqlite(folder.join("ussid.db")),
+            url_digest: digest(&SHA256, b"sqlite://ussid.db"),
             retention: Some(Duration::from_secs(90 * 86400)),
             spool: None,
             spool_limit: 1 << 30,
@@ -40,6 +46,13 @@ impl Settings {
             local_peer: None,
             clock: StoreClock::default(),
         }
+    }
+
+    /// Sets the location from `store.url`. The error is a remedy.
+    pub fn set_url(&mut self, url: &str) -> Result<(), String> {
+        self.location = Location::parse(url, &self.folder)?;
+        self.url_digest = digest(&SHA256, url.as_bytes());
+        Ok(())
     }
 
     /// Returns the spool's folder. By default it is beside the SQLite file, or beside the configuration
@@ -74,18 +87,17 @@ pub enum Location {
 impl Location {
     /// Parses `store.url`. A relative SQLite path starts at `folder`. The error never repeats the URL,
     /// because the URL may hold a password.
-    pub fn parse(url: &str, folder: &Path) -> Result<Self, &'static str> {
-        let remedy = "write a URL such as \"sqlite://ussid.db\" or \"postgres://user:password@host/ussid\"";
-        match url.split_once(':').ok_or(remedy)? {
-            ("postgres" | "postgresql", _) => Ok(Self::Postgres(Box::new(url.parse().map_err(|_| remedy)?))),
+    pub fn parse(url: &str, folder: &Path) -> Result<Self, String> {
+        match url.split_once(':').ok_or(url::FORM)? {
+            ("postgres" | "postgresql", _) => Ok(Self::Postgres(Box::new(url::connect_options(url)?))),
             ("sqlite", rest) => {
                 match rest.strip_prefix("//").unwrap_or(rest).split('?').next().unwrap_or_default() {
-                    "" => Err(remedy),
+                    "" => Err(url::FORM.to_owned()),
                     ":memory:" => Ok(Self::Temporary),
                     path => Ok(Self::Sqlite(folder.join(path))),
                 }
             }
-            _ => Err(remedy),
+            _ => Err(url::FORM.to_owned()),
         }
     }
 }
