@@ -4,6 +4,7 @@
 //! commands have a file of their own, with an `Arguments` struct and a `run` function. clap builds the text
 //! of `--help` from the `///` comments on the commands and on their arguments.
 
+mod backup;
 mod config_file;
 mod demo;
 mod dial;
@@ -73,6 +74,8 @@ enum Command {
     Push(push::Arguments),
     /// Export dialogue records, newest first
     Records(records::Arguments),
+    /// Write a consistent copy of the SQLite store, while the server may be running
+    Backup(backup::Arguments),
     /// Run a legacy USSD node that serves a small menu over MAP
     Node(ConfigFile),
     /// Print the initial filter criteria to provision in the HSS
@@ -98,6 +101,7 @@ impl Command {
             | Self::Load(_)
             | Self::Push(_)
             | Self::Records(_)
+            | Self::Backup(_)
             | Self::Ifc(_)
             | Self::Trace(_) => LevelFilter::WARN,
         }
@@ -146,6 +150,7 @@ async fn execute(command: Command, kinds: &Kinds) -> Result<(), Error> {
         Command::Load(arguments) => load::run(arguments).await,
         Command::Push(arguments) => push::run(arguments).await,
         Command::Records(arguments) => records::run(arguments, kinds).await,
+        Command::Backup(arguments) => backup::run(arguments, kinds).await,
         Command::Ifc(arguments) => ifc::run(&arguments, kinds),
         Command::Trace(arguments) => trace::run(&arguments),
         Command::Replay(arguments) => replay::run(arguments, kinds).await,

@@ -16,6 +16,7 @@
 //! blocking threads.
 
 mod applier;
+pub mod backup;
 mod clock;
 mod database;
 mod entry;

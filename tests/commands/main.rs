@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod api;
+mod backup;
 mod dialling;
 mod formats;
 mod ifc;

@@ -23,7 +23,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use tokio::sync::{Notify, watch};
 
-pub use self::format::{parse, read_all};
+pub use self::format::{files_in, parse, read_all};
 use self::segment::{Cache, Segment};
 use super::entry::Entry;
 
