@@ -66,3 +66,7 @@ groups:
         for: 2m
         labels: { severity: warning }
         annotations: { summary: "Writes on {{ $labels.instance }} wait in the spool" }
+      - alert: UssidLogUnread
+        expr: increase(ussid_log_lines_dropped_total[10m]) > 0
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} drops log lines, because its standard error is not read" }
