@@ -82,8 +82,12 @@ pub async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, Proble
         "Dialogues in which the subscriber may not have seen the result of an input.",
     );
     // Each route that has had a dialogue starts at zero, so that an alert sees its first increase.
-    let routes: BTreeSet<_> =
-        statistics.ended.keys().map(|(direction, route, _)| (*direction, route.clone())).collect();
+    let routes: BTreeSet<_> = statistics
+        .ended
+        .keys()
+        .map(|(direction, route, _)| (*direction, route.clone()))
+        .chain(statistics.in_doubt.keys().cloned())
+        .collect();
     for key in &routes {
         out.sample(
             &[("direction", key.0.name()), ("route", &key.1)],

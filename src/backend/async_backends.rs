@@ -4,15 +4,15 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::Duration;
 
 use tokio::runtime::Handle;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::{Semaphore, mpsc, watch};
 
 use super::backends::PendingTask;
 use super::channel::{TaskEvent, TaskLinks};
 use super::configured::ConfiguredBackend;
-use super::outbox::{self, Outbox, SavedEvent};
+use super::outbox::{Outbox, SavedEvent};
 use super::settings::Settings;
 use super::smpp;
 use crate::checkpoint::{Checkpoints, Saved};
@@ -42,7 +42,8 @@ impl AsyncBackends {
     ) -> io::Result<(Self, mpsc::Receiver<TaskEvent>)> {
         let _in_runtime = runtime.enter();
         let (events, receiver) = mpsc::channel(EVENT_QUEUE);
-        let links = TaskLinks { events, outbox: Outbox::new(checkpoints) };
+        let links =
+            TaskLinks { events, outbox: Outbox::new(checkpoints), stopping: watch::Sender::new(false) };
         runtime.spawn(links.outbox.clone().write_old_events());
         let smpp = settings.smpp.clone().map(|listener| smpp::listen(listener, links.clone())).transpose()?;
         let permits = Arc::new(Semaphore::new(MAX_TASKS as usize));
@@ -61,6 +62,11 @@ impl AsyncBackends {
             backend.backend.start(&self.started);
         }
         self.started.clone_from(&settings.all);
+        let senders = settings
+            .all
+            .iter()
+            .filter_map(|backend| Some((backend.name.clone(), backend.redeliver.clone()?)));
+        self.outbox().configure(senders.collect());
     }
 
     /// Spawns a leg's task. If too many tasks are running, it returns the event that fails the leg instead.
@@ -81,35 +87,27 @@ impl AsyncBackends {
     }
 
     /// Starts to deliver the end events that earlier servers left in the checkpoints.
-    ///
-    /// An event for a back end that is not configured stays in the checkpoints for a day from the start of its
-    /// dialogue, so that a start with the wrong configuration loses nothing.
     pub fn redeliver(&self, mut events: Saved) {
-        let mut kept = 0;
         while let Some(key) = events.first_key() {
             let Some(saved) = events.take::<SavedEvent>(key) else {
                 let damaged = SavedEvent { backend: Arc::default(), event: serde_json::Value::Null };
                 self.outbox().adopt(key.id, damaged).give_up("its checkpoint is damaged");
                 continue;
             };
-            let backend = self.started.iter().find(|backend| backend.name == saved.backend);
-            let started = key.id.get_timestamp().map_or(0, |started| started.to_unix().0);
-            let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-            if let Some(redeliver) = backend.and_then(|backend| backend.redeliver.as_ref()) {
-                let event = saved.event.clone();
-                self.runtime.spawn(redeliver(self.outbox().adopt(key.id, saved), event));
-            } else if now.saturating_sub(started) > outbox::LIFETIME.as_secs() {
-                self.outbox().adopt(key.id, saved).give_up("the back end is not configured");
-            } else {
-                kept += 1;
-            }
+            let event = saved.event.clone();
+            let handle = self.outbox().adopt(key.id, saved);
+            self.runtime.spawn(async move { handle.retry(Duration::ZERO, event).await });
         }
-        if kept > 0 {
-            tracing::warn!(
-                count = kept,
-                "end events for back ends that are not configured are kept for the next start"
-            );
-        }
+    }
+
+    /// Whether an application is still working on a step of a dialogue that has ended.
+    pub fn has_late_steps(&self) -> bool {
+        self.links.stopping.receiver_count() > 0
+    }
+
+    /// Tells the tasks that wait for such steps that the server is about to exit.
+    pub fn stop_waiting(&self) {
+        self.links.stopping.send_replace(true);
     }
 
     pub fn outbox(&self) -> &Outbox {
@@ -123,6 +121,12 @@ impl AsyncBackends {
     /// Whether any task is still running, perhaps to tell its application that a dialogue has ended.
     pub fn is_busy(&self) -> bool {
         self.permits.available_permits() < MAX_TASKS as usize
+    }
+}
+
+impl Drop for AsyncBackends {
+    fn drop(&mut self) {
+        self.outbox().close();
     }
 }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::mpsc::error::TryRecvError;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 use uuid::Uuid;
 
 use super::outbox::{EndEvent, Outbox};
@@ -40,13 +40,15 @@ pub struct TaskLinks {
     /// The queue to the signalling thread.
     pub events: mpsc::Sender<TaskEvent>,
     pub outbox: Outbox,
+    /// Becomes true when the server is about to exit. A drain lasts while this has receivers.
+    pub stopping: watch::Sender<bool>,
 }
 
 #[cfg(test)]
 impl TaskLinks {
     /// Links that lead nowhere.
     pub fn dangling() -> Self {
-        Self { events: mpsc::channel(1).0, outbox: Outbox::default() }
+        Self { events: mpsc::channel(1).0, outbox: Outbox::default(), stopping: watch::Sender::new(false) }
     }
 }
 
@@ -153,6 +155,11 @@ impl LegChannel {
     /// Reports that the subscriber's latest input was never sent, so that the record is not in doubt.
     pub(crate) async fn report_unsent(&self) {
         let _ = self.links.events.send(TaskEvent::InputUnsent(self.dialogue)).await;
+    }
+
+    /// Waits until the server is about to exit. A drain goes on for as long as a task waits here.
+    pub(crate) async fn wait_for_exit(&self) {
+        let _ = self.links.stopping.subscribe().wait_for(|is_stopping| *is_stopping).await;
     }
 
     /// Discards the subscriber's turns until the dialogue ends.

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::contract::{Backend, Connection};
-use super::handler::{RedeliverFn, Runner};
+use super::handler::Runner;
+use super::outbox::Sender;
 use super::signalling::NodeBackend;
 use crate::util::toml::{Section, SettingError};
 
@@ -21,7 +22,7 @@ pub struct ConfiguredBackend {
     /// Whether the application can still send a turn after its leg has been released.
     pub replies_after_release: bool,
     pub(super) runner: Runner,
-    pub(super) redeliver: Option<RedeliverFn>,
+    pub(super) redeliver: Option<Sender>,
     pub(super) backend: Arc<dyn AnyBackend>,
 }
 

@@ -18,6 +18,9 @@ pub struct Dial {
     pub text: Text,
     /// The start of `text` that selected the route, such as `*135`. The rest is input that was dialled ahead.
     pub stem: String,
+    /// The service code in a form that may be stored. Under a `default` route, `stem` can run on into a voucher
+    /// number that was typed without its separator.
+    pub(crate) storable_code: String,
     /// Where the subscriber is.
     pub whereabouts: Whereabouts,
     /// How long the back end has for each of its turns, which is `timers.backend`.
@@ -32,6 +35,7 @@ pub struct DialRef<'a> {
     pub subscriber: &'a Subscriber,
     pub text: &'a Text,
     pub stem: &'a str,
+    pub storable_code: &'a str,
     pub whereabouts: &'a Whereabouts,
     pub timeout: Duration,
 }
@@ -43,6 +47,7 @@ impl DialRef<'_> {
             subscriber: self.subscriber.clone(),
             text: self.text.clone(),
             stem: self.stem.to_owned(),
+            storable_code: self.storable_code.to_owned(),
             whereabouts: self.whereabouts.clone(),
             timeout: self.timeout,
         }

@@ -2,27 +2,22 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 use serde::de::DeserializeOwned;
-use serde_json::Value;
 
 use super::channel::LegChannel;
 use super::dial::{Dial, DialRef};
-use super::outbox::EndEvent;
+use super::outbox::Sender;
 use super::signalling::NodeBackend;
 use crate::ussd::{FromApplication, Text};
 
 /// Says how a back end's dialogues are served.
 pub struct Handler {
     pub(super) runner: Runner,
-    pub(super) redeliver: Option<RedeliverFn>,
+    pub(super) redeliver: Option<Sender>,
     /// Whether the application can still send a turn after its leg has been released.
     pub(super) replies_after_release: bool,
 }
-
-/// Makes the future that delivers an end event which an earlier process saved.
-pub type RedeliverFn = Arc<dyn Fn(EndEvent, Value) -> Pin<Box<dyn Future<Output = ()> + Send>> + Send + Sync>;
 
 /// Where a leg runs.
 pub enum Runner {
@@ -79,20 +74,16 @@ impl Handler {
         Self { replies_after_release: false, ..self }
     }
 
-    /// Says how to make one attempt to deliver an end event that a task of an earlier process had set.
-    pub(crate) fn redelivering<E, F>(self, attempt: impl Fn(E) -> F + Clone + Send + Sync + 'static) -> Self
+    /// Says how to make one more attempt at an end event, which may come from an earlier process or an earlier
+    /// configuration.
+    pub(crate) fn redelivering<E, F>(self, attempt: impl Fn(E) -> F + Send + Sync + 'static) -> Self
     where
-        E: Clone + DeserializeOwned + Send + Sync + 'static,
+        E: DeserializeOwned,
         F: Future<Output = Result<(), String>> + Send + 'static,
     {
-        let redeliver: RedeliverFn = Arc::new(move |handle, saved| {
-            let attempt = attempt.clone();
-            Box::pin(async move {
-                match serde_json::from_value::<E>(saved) {
-                    Ok(event) => handle.retry(Duration::ZERO, || attempt(event.clone())).await,
-                    Err(_) => handle.give_up("the back end's kind has changed"),
-                }
-            })
+        let redeliver: Sender = Arc::new(move |event| match serde_json::from_value(event) {
+            Ok(event) => Box::pin(attempt(event)),
+            Err(_) => Box::pin(async { Err("the back end's kind has changed".to_owned()) }),
         });
         Self { redeliver: Some(redeliver), ..self }
     }

@@ -13,6 +13,8 @@ const MINUTE: Duration = Duration::from_secs(60);
 pub struct Admission {
     /// True once the server drains or stops.
     pub is_stopping: bool,
+    /// True once the drain is over.
+    pub is_stopped: bool,
     /// True while input arrives faster than it is handled.
     pub is_behind: bool,
     /// The token bucket for `limits.rate`.
@@ -25,6 +27,7 @@ impl Default for Admission {
     fn default() -> Self {
         Self {
             is_stopping: false,
+            is_stopped: false,
             is_behind: false,
             rate: RateLimit::default(),
             subscribers: Cache::new(MINUTE),
@@ -43,8 +46,10 @@ impl Admission {
         limits: Limits,
         open: usize,
         subscriber: &Arc<str>,
+        is_receipt: bool,
     ) -> Result<(), Cause> {
-        if self.is_stopping {
+        // A drain waits for receipts, because they finish dialogues that began before it.
+        if self.is_stopped || (self.is_stopping && !is_receipt) {
             return Err(Cause::Shutdown);
         }
         if self.is_behind {

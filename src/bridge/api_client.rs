@@ -13,7 +13,7 @@ use super::journal::Step;
 use super::{Bridge, Cause, Record};
 use crate::access::AccessNetwork;
 use crate::backend::Origin;
-use crate::ussd::{Subscriber, Text};
+use crate::ussd::{ScreenKind, Subscriber, Text};
 
 /// The `backend` in the record of a dialogue that the API began.
 const API: &str = "api";
@@ -56,7 +56,9 @@ impl<A: AccessNetwork> Bridge<A> {
         }
         let (next, reply) = ApiLeg::new(leg.owner.take(), message.keep_open);
         *leg = next;
-        dialogue.doubt.note_reply();
+        if message.screen.kind == ScreenKind::Request || !message.keep_open {
+            dialogue.doubt.note_reply();
+        }
         self.show_pushed(now, id, message.screen);
         Ok(reply)
     }

@@ -94,8 +94,9 @@ pub struct Checkpointing {
 /// What is left to do about the dialogues of a server that died. It is no larger than the earlier server's tables were.
 pub struct Recovery {
     pub recovered: Recovered,
-    /// The aborts that no link has taken yet, each with the time at which it is given up.
-    pub aborts: VecDeque<(Instant, SavedAbort)>,
+    /// The aborts that no link has taken yet, each with the time at which it is given up and its record's
+    /// identifier.
+    pub aborts: VecDeque<(Instant, Uuid, SavedAbort)>,
     /// How many dialogues have been recorded as interrupted, and how many of those are in doubt.
     pub interrupted: u64,
     pub in_doubt: u64,

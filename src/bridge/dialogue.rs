@@ -104,6 +104,7 @@ pub struct Failover {
     pub subscriber: Subscriber,
     pub text: Text,
     pub stem: String,
+    pub storable_code: String,
     pub whereabouts: Whereabouts,
 }
 
@@ -124,6 +125,13 @@ impl<L> Dialogue<L> {
         match &self.initiator {
             Initiator::User(dialled) => Some(&dialled.backend.name),
             Initiator::Network(pushed) => pushed.origin.backend(),
+        }
+    }
+
+    /// Notes that the handset has the latest screen. That screen is not the result if others are queued behind it.
+    pub fn note_delivery(&mut self) {
+        if !matches!(&self.initiator, Initiator::Network(pushed) if !pushed.queued.is_empty()) {
+            self.doubt.note_delivery();
         }
     }
 

@@ -7,7 +7,8 @@
 //!                          └────────────────────── input ─────────────────────┘
 //! ```
 //!
-//! An input is a dial string or an answer. Its result is the application's next screen or its final text.
+//! An input is a dial string or an answer. Its result is the application's next prompt or its final text.
+//! A notification before either of them may only say "please wait".
 
 use super::{Cause, Direction};
 use crate::ussd::Failure;
@@ -38,7 +39,7 @@ impl Doubt {
         matches!(self, Self::AwaitingResult | Self::ResultSent)
     }
 
-    /// Notes that the application has sent a screen or a final text.
+    /// Notes that the application has sent a prompt or a final text.
     pub fn note_reply(&mut self) {
         if *self == Self::AwaitingResult {
             *self = Self::ResultSent;
@@ -49,14 +50,6 @@ impl Doubt {
     pub fn note_delivery(&mut self) {
         if *self == Self::ResultSent {
             *self = Self::ResultShown;
-        }
-    }
-
-    /// Notes that a notification has been acknowledged. It may only have said "please wait", so the result
-    /// counts as outstanding again: either in the queue of screens, or still with the application.
-    pub fn note_acknowledgement(&mut self, is_next_screen_queued: bool) {
-        if matches!(self, Self::ResultSent | Self::ResultShown) {
-            *self = if is_next_screen_queued { Self::ResultSent } else { Self::AwaitingResult };
         }
     }
 

@@ -35,7 +35,7 @@ impl<A: AccessNetwork> Bridge<A> {
         end: DialogueEnd,
         replies_after_release: bool,
     ) {
-        let has_room = self.late.deadlines.len() < MAX_LATE;
+        let has_room = self.late.awaited.len() < MAX_LATE;
         let unreleased = if has_room && !replies_after_release {
             Some((leg, end))
         } else {

@@ -215,9 +215,15 @@ impl<A: AccessNetwork> Bridge<A> {
         self.dialogues.len()
     }
 
+    /// Whether a drain has nothing more to wait for: no open dialogue, and no late final text.
+    pub fn is_drained(&self) -> bool {
+        self.dialogues.len() == 0 && self.late.awaited.len() == 0 && self.late.receipts.is_empty()
+    }
+
     /// Releases every dialogue, and admits no more.
     pub fn stop(&mut self, now: Instant) {
         self.admission.is_stopping = true;
+        self.admission.is_stopped = true;
         let open: Vec<DialogueId> = self.dialogues.iter().map(|(id, _)| id).collect();
         for id in open {
             self.finish(now, id, Cause::Shutdown);
@@ -234,8 +240,13 @@ impl<A: AccessNetwork> Bridge<A> {
     }
 
     /// Checks the limits for a new dialogue with the subscriber whose key this is.
-    pub(super) fn admit(&mut self, now: Instant, subscriber_key: &Arc<str>) -> Result<(), Cause> {
-        self.admission.admit(now, self.settings.limits, self.dialogues.len(), subscriber_key)
+    pub(super) fn admit(
+        &mut self,
+        now: Instant,
+        subscriber_key: &Arc<str>,
+        is_receipt: bool,
+    ) -> Result<(), Cause> {
+        self.admission.admit(now, self.settings.limits, self.dialogues.len(), subscriber_key, is_receipt)
     }
 
     /// The subscriber's key in `by_subscriber`. It shares the record's string where the two are equal.

@@ -65,7 +65,7 @@ impl<A: AccessNetwork> Bridge<A> {
                 return Err(Cause::BackendFull);
             }
             let first = queued.pop_front().ok_or(Cause::Cancelled)?;
-            self.admit(now, &subscriber_key).map(|()| (target, first))
+            self.admit(now, &subscriber_key, predecessor.is_some()).map(|()| (target, first))
         });
         let (target, first) = match admitted {
             Ok(admitted) => admitted,

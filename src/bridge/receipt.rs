@@ -52,7 +52,7 @@ pub struct Receipt {
 #[derive(Default)]
 pub struct LateFinals {
     pub awaited: Index<DialogueId, Awaited>,
-    /// When each wait runs out, earliest first.
+    /// When each wait runs out, earliest first. An entry stays until then, so `limits.rate` bounds the queue.
     pub deadlines: VecDeque<(Instant, DialogueId)>,
     /// The receipts, in the order in which they are due.
     pub receipts: VecDeque<Receipt>,

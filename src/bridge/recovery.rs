@@ -28,11 +28,13 @@ impl<A: AccessNetwork> Bridge<A> {
             self.recover(now, key.id, &mut recovery);
         }
         for _ in 0..ROUND.min(recovery.aborts.len()) {
-            let Some((expires_at, abort)) = recovery.aborts.pop_front() else { break };
+            let Some((expires_at, id, abort)) = recovery.aborts.pop_front() else { break };
             let is_done =
                 self.backends.provider().is_none_or(|provider| provider.send_saved_abort(now, &abort));
             if !is_done && now < expires_at {
-                recovery.aborts.push_back((expires_at, abort));
+                recovery.aborts.push_back((expires_at, id, abort));
+            } else {
+                self.checkpointing.recorded.push(id);
             }
         }
         let has_dialogues = recovery.recovered.saved.first_key().is_some();
@@ -54,25 +56,37 @@ impl<A: AccessNetwork> Bridge<A> {
         let dialogue: Option<SavedDialogue<'_, A::SavedLeg>> = saved.take(Part::Dialogue.of(id));
         // The back ends have taken the end events. One that is left here would keep the recovery from ending.
         saved.take::<()>(Part::EndEvent.of(id));
-        self.checkpointing.recorded.push(id);
-        let Some(SavedDialogue { record, route, subscriber_leg, abort }) = dialogue else { return };
+        let Some(SavedDialogue { record, route, subscriber_leg, abort }) = dialogue else {
+            return self.checkpointing.recorded.push(id);
+        };
         let unknown = Progress { duration_ms: 0, steps: record.steps, in_doubt: true, ended: None };
         let Progress { duration_ms, steps, in_doubt, ended } = progress.unwrap_or(unknown);
         let mut record = Record { duration_ms, steps, in_doubt, ..record.into_owned() };
 
-        if let Some(leg) = subscriber_leg.filter(|_| !ended.as_ref().is_some_and(|ended| ended.is_released)) {
-            let release = match record.direction {
-                Direction::User => Cause::Interrupted.for_subscriber(&self.settings.texts),
-                Direction::Network => Release::Plain,
+        // The checkpoint stays until its abort has been sent, in case this server dies too.
+        match abort.filter(|_| ended.is_none()) {
+            Some(abort) => recovery.aborts.push_back((now + ABORT_TIMEOUT, id, abort)),
+            None => self.checkpointing.recorded.push(id),
+        }
+        let is_released = ended.as_ref().is_some_and(|ended| ended.is_released);
+        if let Some(leg) = subscriber_leg.filter(|_| !is_released) {
+            // An error after a payment that is known to have ended would invite a second payment.
+            let is_failure = record.direction == Direction::User && ended.is_none();
+            let release = if is_failure {
+                Cause::Interrupted.for_subscriber(&self.settings.texts)
+            } else {
+                Release::Plain
             };
             self.access.release_saved(now, leg, &record.icid, release);
         }
         // If the record reached the spool before the crash, the database keeps that copy and ignores this one.
         if let Some(Ended { outcome, detail, .. }) = ended {
+            if !is_released {
+                *self.statistics.in_doubt.entry((record.direction, route)).or_default() += 1;
+            }
             return self.records.push_back(Record { outcome, detail, ..record });
         }
         record.in_doubt |= *may_be_stale;
-        recovery.aborts.extend(abort.map(|abort| (now + ABORT_TIMEOUT, abort)));
         recovery.interrupted += 1;
         recovery.in_doubt += u64::from(record.in_doubt);
         self.write_record(record, route, &Cause::Interrupted);

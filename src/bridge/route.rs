@@ -124,6 +124,11 @@ impl Route {
             Pattern::Class(_) | Pattern::Default => dialled.service_code(),
         }
     }
+
+    /// The code that the application is given, cut as [`Self::service_code`] cuts it.
+    pub fn storable_code(&self, dialled: DialString<'_>) -> String {
+        self.rewrite.as_deref().map_or_else(|| self.service_code(dialled), |stem| DialString(stem).to_code())
+    }
 }
 
 /// Finds the route that matches best. The code counts first, and the subscriber decides between equal codes.

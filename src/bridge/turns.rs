@@ -29,7 +29,10 @@ fn describe(turn: &FromApplication) -> (&'static str, Content<'_>) {
 impl<A: AccessNetwork> Bridge<A> {
     pub(super) fn handle_application_turn(&mut self, now: Instant, id: DialogueId, turn: FromApplication) {
         let Some(dialogue) = self.dialogues.get_mut(id) else { return self.handle_late_turn(now, id, turn) };
-        if let FromApplication::Show(_) | FromApplication::Final(_) = turn {
+        // A notification is not yet the result, because the application has more to send.
+        if let FromApplication::Show(Screen { kind: ScreenKind::Request, .. }) | FromApplication::Final(_) =
+            turn
+        {
             dialogue.doubt.note_reply();
         }
         let (title, content) = describe(&turn);
@@ -78,7 +81,7 @@ impl<A: AccessNetwork> Bridge<A> {
         dialogue.times.last_input = now;
         // A reply to a screen proves its delivery, even if the handset's confirmation was lost.
         if let LegEvent::Answer(_) | LegEvent::Acknowledged = event {
-            dialogue.doubt.note_delivery();
+            dialogue.note_delivery();
         }
         match event {
             LegEvent::Answer(text) => self.handle_answer(now, id, text),
@@ -93,7 +96,7 @@ impl<A: AccessNetwork> Bridge<A> {
     /// Handles the access network's report that the handset has the latest screen.
     pub(super) fn handle_delivered(&mut self, now: Instant, id: DialogueId) {
         let Some(dialogue) = self.dialogues.get_mut(id) else { return };
-        dialogue.doubt.note_delivery();
+        dialogue.note_delivery();
         self.update_checkpoint(now, id);
     }
 
@@ -111,9 +114,6 @@ impl<A: AccessNetwork> Bridge<A> {
             dialogue.doubt = Doubt::AwaitingResult;
             self.journal.add(now, dialogue, Arrow::ToApplication, "answer", Content::Typed(&text.string));
         } else {
-            let is_queued =
-                matches!(&dialogue.initiator, Initiator::Network(pushed) if !pushed.queued.is_empty());
-            dialogue.doubt.note_acknowledgement(is_queued);
             self.journal.add(now, dialogue, Arrow::ToApplication, "acknowledged", Content::None);
         }
         self.await_turn(now, id, Party::Application);

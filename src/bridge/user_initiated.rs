@@ -62,6 +62,7 @@ impl<A: AccessNetwork> Bridge<A> {
         let rewritten = route.rewritten(dialled).map(|string| Text::new(string, original.language));
         let text = rewritten.as_ref().unwrap_or(original);
         let stem = route.rewrite.as_deref().unwrap_or(route.stem(dialled));
+        let storable_code = route.storable_code(dialled);
         let others: Vec<_> =
             route.backends.iter().filter(|other| other.name != backend.name).cloned().collect();
         let failover = (!others.is_empty()).then(|| {
@@ -70,6 +71,7 @@ impl<A: AccessNetwork> Bridge<A> {
                 subscriber: subscriber.clone(),
                 text: text.clone(),
                 stem: stem.to_owned(),
+                storable_code: storable_code.clone(),
                 whereabouts: whereabouts.clone(),
             })
         });
@@ -82,9 +84,11 @@ impl<A: AccessNetwork> Bridge<A> {
                 subscriber,
                 text,
                 stem,
+                storable_code: &storable_code,
                 whereabouts: &whereabouts,
                 timeout: settings.timers.backend,
             };
+            let application = ApplicationLeg::Backend(self.backends.dial(now, &backend, dial));
             Dialogue {
                 record,
                 subscriber_key,
@@ -94,7 +98,7 @@ impl<A: AccessNetwork> Bridge<A> {
                 awaiting: Party::Application,
                 times: Times::starting(now),
                 subscriber_leg,
-                application: ApplicationLeg::Backend(self.backends.dial(now, &backend, dial)),
+                application,
                 initiator: Initiator::User(UserInitiated {
                     backend,
                     notices: Notices::default(),
@@ -157,7 +161,7 @@ impl<A: AccessNetwork> Bridge<A> {
                 (Cause::BackendFull, Refusal::BackendFull)
             });
         };
-        self.admit(now, subscriber_key).map_err(|cause| {
+        self.admit(now, subscriber_key, false).map_err(|cause| {
             let refusal =
                 if cause == Cause::TooFrequent { Refusal::TooFrequent } else { Refusal::ServerUnavailable };
             (cause, refusal)
@@ -185,13 +189,14 @@ impl<A: AccessNetwork> Bridge<A> {
         self.backends.remove_dialogue(&dialled.backend.name);
         self.backends.add_dialogue(now, &next.name);
         failover.backends.retain(|other| other.name != next.name);
-        let Failover { subscriber, text, stem, whereabouts, .. } = &**failover;
+        let Failover { subscriber, text, stem, storable_code, whereabouts, .. } = &**failover;
         let dial = DialRef {
             dialogue: id,
             id: record.id,
             subscriber,
             text,
             stem,
+            storable_code,
             whereabouts,
             timeout: settings.timers.backend,
         };

@@ -127,9 +127,13 @@ impl Saved {
         self.0.values().map(|json| String::from_utf8_lossy(json) + "\n").collect()
     }
 
+    pub(super) fn keys(&self) -> impl Iterator<Item = Key> {
+        self.0.keys().copied()
+    }
+
     /// The key of the first entry.
     pub fn first_key(&self) -> Option<Key> {
-        self.0.keys().next().copied()
+        self.keys().next()
     }
 
     /// Takes an entry out, and parses it. Returns `None` if it is missing or damaged.

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::{fs, io};
 
 use super::folder::Folder;
-use super::format::{self, HEADER, Key, Saved};
+use super::format::{self, HEADER, Key, Part, Saved};
 use super::sync::{OpenSegment, Syncer};
 use crate::util::index::Index;
 
@@ -43,6 +43,10 @@ pub struct Log {
     /// The file of the newest segment, or `None` if the next write needs a new segment.
     open: Option<Arc<OpenSegment>>,
     places: Index<Key, Place>,
+    /// The dialogues that were taken over from a folder that was not current, and are still here.
+    stale: Index<Key, ()>,
+    /// What the folder's marker says, or `None` if that is not known.
+    is_marked: Option<bool>,
     syncer: Syncer,
 }
 
@@ -56,6 +60,8 @@ impl Log {
             segments: VecDeque::new(),
             open: None,
             places: Index::default(),
+            stale: Index::default(),
+            is_marked: None,
             syncer: Syncer::start()?,
         };
         let mut all = Saved::default();
@@ -63,6 +69,12 @@ impl Log {
         for folder in Folder::take_over_all(parent)? {
             is_current &= folder.is_current();
             all.append(&mut log.take_over(folder)?);
+        }
+        if !is_current {
+            for key in all.keys().filter(|key| key.part == Part::Dialogue) {
+                log.stale.insert(key, ());
+            }
+            log.set_current(false);
         }
         Ok((log, all, is_current))
     }
@@ -118,6 +130,7 @@ impl Log {
         if self.folder.take_if(|folder| !folder.path.exists()).is_some() {
             self.segments.clear();
             self.places = Index::default();
+            self.is_marked = None;
         }
         let folder = match &mut self.folder {
             Some(folder) => folder,
@@ -142,7 +155,10 @@ impl Log {
                     newest.live += line.len() as u64;
                     self.places.insert(key, place)
                 }
-                Some((key, None)) => self.places.remove(&key),
+                Some((key, None)) => {
+                    self.stale.remove(&key);
+                    self.places.remove(&key)
+                }
                 None => None,
             };
             if let Some(old) = replaced
@@ -184,8 +200,12 @@ impl Log {
     }
 
     /// Records whether the files have every change that was submitted.
-    pub fn set_current(&self, is_current: bool) {
-        if let Some(folder) = &self.folder {
+    /// They do not count as having them while any stale dialogue is left, so that a second crash keeps the doubt.
+    pub fn set_current(&mut self, is_current: bool) {
+        let is_current = is_current && self.stale.len() == 0;
+        if let Some(folder) = &self.folder
+            && self.is_marked.replace(is_current) != Some(is_current)
+        {
             folder.set_current(is_current);
         }
     }

@@ -61,17 +61,23 @@ impl Syncer {
 }
 
 fn run(queued: &Receiver<Job>) {
+    let mut is_failing = false;
     while let Ok(first) = queued.recv() {
         let jobs: Vec<Job> = [first].into_iter().chain(queued.try_iter()).collect();
         for job in jobs {
-            // A failing disk is reported by the writes, and a segment that stays does no harm.
-            let _ = match job {
+            let result = match job {
                 Job::Sync(segment) => {
                     segment.is_queued.store(false, Ordering::SeqCst);
                     segment.sync()
                 }
                 Job::Remove(path) => fs::remove_file(path),
             };
+            // A server that has stopped has removed its folder.
+            let error = result.err().filter(|error| error.kind() != io::ErrorKind::NotFound);
+            if let Some(error) = error.as_ref().filter(|_| !is_failing) {
+                tracing::error!(%error, "a file of checkpoints cannot be synced or deleted");
+            }
+            is_failing = error.is_some();
         }
         std::thread::sleep(INTERVAL);
     }

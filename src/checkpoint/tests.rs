@@ -132,8 +132,13 @@ async fn checkpoints_from_before_a_reboot_may_be_stale() {
     let mut files = fs::read_dir(&folder).unwrap().map(|file| file.unwrap().path());
     let marker = files.find(|path| path.extension().is_none()).unwrap();
     fs::rename(marker, folder.join("current-another-boot")).unwrap();
-    let (_, recovered) = Checkpoints::open(parent.path()).unwrap();
-    assert!(recovered.may_be_stale && recovered.saved.first_key() == Some(key(1)));
+    // The doubt lasts through further crashes, until the stale entry has been removed.
+    for (number, expected) in [(2, false), (1, false), (2, true)] {
+        let (mut log, _, is_current) = Log::open(parent.path()).unwrap();
+        assert_eq!(is_current, expected);
+        write(&mut log, number, None);
+        log.set_current(true);
+    }
 }
 
 #[test]

@@ -100,7 +100,7 @@ impl Checkpoints {
         self.0.lost.load(Ordering::Relaxed)
     }
 
-    /// Writes and syncs what has been submitted. Later changes are ignored.
+    /// Writes and syncs what has been submitted. Later changes may not be written.
     pub async fn close(&self) {
         self.0.queue().is_closing = true;
         self.0.has_work.notify_one();
@@ -115,7 +115,6 @@ impl Shared {
 
     /// Runs the `checkpoint` thread until the handle is closed.
     fn write_all(&self, mut log: Log) {
-        let mut is_current = None;
         let mut lost_before = 0;
         loop {
             let idle = |queue: &mut Queue| queue.lines.is_empty() && !queue.is_closing;
@@ -130,7 +129,7 @@ impl Shared {
             {
                 if !self.is_failing.swap(true, Ordering::Relaxed) {
                     tracing::error!(%error, "checkpoints cannot be written, so a crash would lose the open dialogues");
-                    log.set_current(*is_current.insert(false));
+                    log.set_current(false);
                 }
                 if self.queue().is_closing {
                     return self.closed.notify_one();
@@ -149,9 +148,7 @@ impl Shared {
             if std::mem::replace(&mut lost_before, lost) != lost {
                 tracing::error!(lost, "checkpoints were dropped, because the disk did not take them in time");
             }
-            if is_current.replace(lost == 0) != is_current {
-                log.set_current(lost == 0);
-            }
+            log.set_current(lost == 0);
             // A failure leaves the files larger than they need be, and the next write reports it.
             let _ = log.compact();
             std::thread::sleep(PAUSE);

@@ -61,14 +61,18 @@ impl Server {
         super::scheduling::wake_without_preempting();
         self.warm_up().await;
         let mut drain_deadline = None;
-        while drain_deadline.is_none() || self.bridge.open_count() > 0 {
+        while drain_deadline.is_none() || !self.is_drained() {
             let overdue = async move {
                 tokio::time::sleep_until(drain_deadline?).await;
                 Some(())
             };
             let until_drained = async {
-                while drain_deadline.is_none() || self.bridge.open_count() > 0 {
+                while drain_deadline.is_none() {
                     self.step().await;
+                }
+                // A task that finishes does not wake the signalling thread, so the wait is cut short.
+                while !self.is_drained() {
+                    let _ = tokio::time::timeout(Duration::from_millis(50), self.step()).await;
                 }
             };
             let control = tokio::select! {
@@ -88,6 +92,10 @@ impl Server {
             }
         }
         self.run(async {}).await;
+    }
+
+    fn is_drained(&self) -> bool {
+        self.bridge.is_drained() && !self.async_backends.has_late_steps()
     }
 
     /// Serves until `stop`, and then releases every dialogue on both legs.
@@ -112,6 +120,7 @@ impl Server {
             () = stop => {}
             () = serve => {}
         }
+        self.async_backends.stop_waiting();
         self.bridge.stop(Instant::now());
         self.flush();
         let released = async {
@@ -141,7 +150,7 @@ impl Server {
             }
         };
         let _ = tokio::time::timeout(STORE_TIMEOUT, stored).await;
-        self.async_backends.outbox().write_older_than(Duration::ZERO);
+        self.async_backends.outbox().close();
         self.checkpointer.checkpoints.close().await;
     }
 

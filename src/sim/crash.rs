@@ -78,6 +78,7 @@ fn an_abort_waits_for_a_link_and_follows_a_node_that_answered_late() {
     rig.accept("BYE");
     rig.wait(5.0);
     rig.expect_silence();
+    assert_eq!(restart(&rig).ss7_sent.len(), 1, "a second crash does not lose the abort");
     rig.connect_link(0);
     rig.wait(0.1);
     assert!(rig.tcap_sent().starts_with("67"), "the tag of TC-ABORT is 0x67");
@@ -132,7 +133,8 @@ fn a_crash_is_in_doubt_from_the_answer_until_the_handset_confirms_its_result() {
     let bye = dialogue.rig.expect("BYE");
     let mut restarted = restart(&dialogue.rig);
     assert_eq!(verdicts(&restarted), ["completed?"]);
-    restarted.accept("BYE");
+    assert_eq!(restarted.accept("BYE").body(), b"");
+    assert_eq!(restarted.bridge.statistics.in_doubt.values().sum::<u64>(), 1);
     restarted.expect_end(&["completed"]);
     dialogue.rig.receive(&response(&bye, 200, ""));
     assert_eq!(restart(&dialogue.rig).records, []);

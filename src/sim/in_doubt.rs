@@ -113,23 +113,32 @@ fn an_input_that_never_left_is_not_in_doubt() {
 
 #[test]
 fn a_push_is_in_doubt_between_the_answer_and_its_result() {
-    for (stage, expected) in
-        [(0, "released"), (1, "released?"), (2, "released?"), (3, "released"), (4, "released?")]
-    {
+    for (stage, expected) in [
+        (0, "released"),
+        (1, "released?"),
+        (2, "released?"),
+        (3, "released?"),
+        (4, "released?"),
+        (5, "released"),
+    ] {
         let mut rig = registered();
         let (id, _reply) = push(&mut rig, NUMBER, screen(Request, true));
         let (_, mut call) = take_push(&mut rig);
         if stage >= 1 {
             call.answer(&mut rig, "1234");
         }
+        // This notification may say "please wait", because the application keeps the dialogue open.
         let _next = (stage >= 2).then(|| push_again(&mut rig, id, screen(Notify, true)));
         let info = rig.sent.pop_front();
         if stage >= 3 {
             rig.receive(&response(&info.unwrap(), 200, ""));
         }
-        // The notification may have said "please wait", and the application has kept the dialogue open.
         if stage >= 4 {
             call.answer(&mut rig, "");
+        }
+        let _last = (stage >= 5).then(|| push_again(&mut rig, id, screen(Notify, false)));
+        if stage >= 5 {
+            rig.accept("INFO");
         }
         call.hang_up(&mut rig);
         assert_eq!(verdicts(&rig), [expected], "stage {stage}");

@@ -144,3 +144,63 @@ def test_a_late_final_text_is_pushed(lab, kind):
     assert verdicts(lab, 2) == [("backend-timeout", True), ("completed", False)]
     receipt, payment = lab.records()
     assert (receipt["subscriber"], receipt["detail"]) == (NUMBER, f"the late final text of {payment['id']}")
+
+
+def test_a_drain_waits_for_a_payment_whose_payer_has_hung_up_and_pushes_its_receipt(lab):
+    app = applications.serve(lab, applications.Json, 'late_final = "notify"')
+    registered = lab.handset()
+    pay(lab, app).stop()
+    assert verdicts(lab) == [("released", True)]
+    app.server.popen.send_signal(signal.SIGTERM)
+    with pytest.raises(subprocess.TimeoutExpired):
+        app.server.wait(2.5)
+    app.final("Paid 5.00")
+    app.await_release()
+    assert_succeeds(registered)
+    assert "Paid 5.00" in registered.log
+    assert app.server.wait() == 0
+
+
+def test_a_reload_corrects_the_address_of_waiting_end_events(lab):
+    app = applications.serve(lab, applications.Json)
+    pay(lab, app).stop()
+    app.final("Paid")
+    app.peer.next().reply(status=401)
+    config = lab.folder / "ussid.toml"
+    config.write_text(config.read_text().replace("/ussd", "/corrected"))
+    app.server.popen.send_signal(signal.SIGHUP)
+    while (request := app.peer.next()).path != "/corrected":
+        request.reply(status=401)
+    assert json.loads(request.body)["outcome"] == "released"
+    request.reply()
+
+
+def test_a_late_smpp_receipt_does_not_reach_the_subscribers_next_dialogue(lab):
+    app = applications.serve(lab, applications.Smpp, 'late_final = "notify"')
+    registered = lab.handset()
+    pay(lab, app).stop()
+    payment = app.session
+    again = lab.dial("*135#")
+    app.heard()
+    balance = app.session
+    app.session = payment
+    app.final("Paid 5.00")
+    app.session = balance
+    app.final("Balance 1.00")
+    assert (again.wait(), again.log) == (0, "Balance 1.00\n")
+    assert_succeeds(registered)
+    assert "Paid 5.00" in registered.log
+
+
+@pytest.mark.parametrize("kind", [applications.Json, applications.AfricasTalking, applications.Smpp])
+def test_a_voucher_typed_without_its_separator_is_not_stored(lab, kind):
+    app = applications.serve(lab, kind)
+    lab.dial("*135998877665544#")
+    app.heard()
+
+    def checkpoints():
+        return "".join(file.read_text() for file in lab.folder.glob("ussid.db.spool/*.open/*.log"))
+
+    wait_until(lambda: " end-event " in checkpoints() and " dialogue " in checkpoints(), "the checkpoints")
+    assert "998877" not in checkpoints()
+    app.final("Done")

@@ -53,7 +53,7 @@ pub(super) async fn serve(name: Arc<str>, client: Option<Arc<Client>>, dial: Dia
     }
     if dialogue.is_open {
         drop(dialogue);
-        end_event.deliver(|| end.send(client.clone())).await;
+        end_event.deliver(&end, end.send(client)).await;
     }
 }
 

@@ -27,6 +27,8 @@ pub struct Session {
     has_events: bool,
     /// The form fields that every request has.
     identifiers: [(&'static str, String); 4],
+    /// The `serviceCode` of an end event that is stored.
+    storable_code: String,
     /// The subscriber's inputs so far, starting with any that were part of the dial string.
     inputs: Vec<String>,
     /// When the dialogue began, for measuring its duration.
@@ -41,7 +43,7 @@ pub struct Session {
 
 impl Session {
     pub fn new(dial: Dial, url: Url, has_events: bool, network_code: Option<&str>) -> Self {
-        let Dial { id, subscriber, text, stem, whereabouts, .. } = dial;
+        let Dial { id, subscriber, text, stem, storable_code, whereabouts, .. } = dial;
         let home_network = whereabouts.home_network.as_deref();
         Self {
             url,
@@ -52,6 +54,7 @@ impl Session {
                 ("phoneNumber", subscriber.msisdn.map(|msisdn| msisdn.to_string()).unwrap_or_default()),
                 ("networkCode", network_code.or(home_network).unwrap_or(UNKNOWN_NETWORK).to_owned()),
             ],
+            storable_code,
             inputs: DialString(text.string.trim()).inputs_after(&stem).map(str::to_owned).collect(),
             started_at: Instant::now(),
             start_time: jiff::Timestamp::now(),
@@ -61,11 +64,13 @@ impl Session {
     }
 
     /// Writes a form with the identifiers, followed by `fields`.
-    fn form(&self, fields: &[(&str, &str)]) -> String {
-        form_urlencoded::Serializer::new(String::new())
-            .extend_pairs(&self.identifiers)
-            .extend_pairs(fields)
-            .finish()
+    fn form(&self, detail: Detail, fields: &[(&str, &str)]) -> String {
+        let mut form = form_urlencoded::Serializer::new(String::new());
+        for (name, value) in &self.identifiers {
+            let is_cut = *name == "serviceCode" && detail == Detail::Storable;
+            form.append_pair(name, if is_cut { &self.storable_code } else { value });
+        }
+        form.extend_pairs(fields).finish()
     }
 }
 
@@ -82,7 +87,7 @@ impl DialectSession for Session {
         Ok(Post::new(
             &self.url,
             CONTENT_TYPE,
-            self.form(&[("text", &text.ok_or(FromApplication::InputTooLong)?)]),
+            self.form(Detail::Full, &[("text", &text.ok_or(FromApplication::InputTooLong)?)]),
         ))
     }
 
@@ -121,6 +126,6 @@ impl DialectSession for Session {
             ("lastAppResponse", last_reply),
             ("errorMessage", error),
         ];
-        Some(EndRequest { dialect: NAME.into(), body: self.form(&fields), cookies: String::new() })
+        Some(EndRequest { dialect: NAME.into(), body: self.form(detail, &fields), cookies: String::new() })
     }
 }

@@ -42,6 +42,7 @@ pub(crate) fn dial() -> Dial {
         subscriber: "+15550100001".parse::<Msisdn>().unwrap().into(),
         text: "*135#".into(),
         stem: "*135".to_owned(),
+        storable_code: "*135#".to_owned(),
         whereabouts: Default::default(),
         timeout: Default::default(),
     }

@@ -61,15 +61,15 @@ impl Session {
     }
 
     /// Completes a request's body: adds the fields that every request has, and removes null fields.
-    fn body(&self, step: u32, mut body: Value) -> String {
-        let Dial { id, subscriber, stem, whereabouts, .. } = &self.dial;
+    fn body(&self, step: u32, detail: Detail, mut body: Value) -> String {
+        let Dial { id, subscriber, stem, storable_code, whereabouts, .. } = &self.dial;
         let non_empty = |text: &str| Some(text.to_owned()).filter(|text| !text.is_empty());
         let common = json!({
             "id": id,
             "step": step,
             "subscriber": subscriber.name(),
             "imsi": subscriber.imsi.as_ref().map(|imsi| imsi.digits()),
-            "code": DialString(stem).to_code(),
+            "code": if detail == Detail::Full { DialString(stem).to_code() } else { storable_code.clone() },
             "roaming": whereabouts.is_roaming,
             "access": non_empty(&whereabouts.access),
             "visited_network": non_empty(&whereabouts.visited_network),
@@ -109,7 +109,7 @@ impl DialectSession for Session {
             ) => json!({"type": "acknowledged"}),
         };
         self.steps += 1;
-        Ok(post(&self.url, self.key.as_ref(), self.body(self.steps, body)))
+        Ok(post(&self.url, self.key.as_ref(), self.body(self.steps, Detail::Full, body)))
     }
 
     fn read_reply(&mut self, reply: &Reply) -> Result<ApplicationTurns, String> {
@@ -138,13 +138,16 @@ impl DialectSession for Session {
         }))
     }
 
-    fn write_end_request(&self, report: &EndReport, _: Detail) -> Option<EndRequest> {
+    fn write_end_request(&self, report: &EndReport, detail: Detail) -> Option<EndRequest> {
         let DialogueEnd { turn, outcome } = report.end.as_ref()?;
         let error_code =
             if let FromSubscriber::Failed(failure) = turn { Some(failure.error_code()) } else { None };
         let step = self.steps + if *outcome == Outcome::Interrupted { STEP_MARGIN } else { 1 };
-        let body =
-            self.body(step, json!({"type": "end", "outcome": outcome.name(), "error_code": error_code}));
+        let body = self.body(
+            step,
+            detail,
+            json!({"type": "end", "outcome": outcome.name(), "error_code": error_code}),
+        );
         Some(EndRequest { dialect: NAME.into(), body, cookies: String::new() })
     }
 }

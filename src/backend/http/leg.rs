@@ -42,8 +42,8 @@ pub(super) async fn serve(settings: Arc<Settings>, dial: Dial, channel: LegChann
         let report = leg.exchange_turns().await?;
         leg.end_request(&report)
     });
-    if let Some(request) = exchange.await {
-        end_event.deliver(|| Box::pin(settings.send_end(&request))).await;
+    if let Some(request) = &exchange.await {
+        end_event.deliver(request, Box::pin(async move { settings.send_end(request).await })).await;
     }
 }
 
@@ -123,7 +123,7 @@ impl Leg<'_> {
 
     /// Sends one step, and waits for its reply even if the dialogue ends meanwhile.
     ///
-    /// A server that is stopping cannot wait that long, so it sends the end request beside the step. This
+    /// A server that is about to exit cannot wait that long, so it sends the end request beside the step. This
     /// function then returns `None`.
     async fn send(&mut self, post: &Post) -> Option<Result<Reply, RequestError>> {
         self.store_end_request(&INTERRUPTED);
@@ -134,14 +134,18 @@ impl Leg<'_> {
             reply = &mut reply => return Some(reply),
             report = self.wait_for_end(None) => report,
         };
-        let is_stopping = report.end.as_ref().is_some_and(|end| end.outcome == Outcome::Shutdown);
-        let Some(request) = self.end_request(&report).filter(|_| is_stopping) else {
-            return Some(reply.await);
-        };
+        let request = self.end_request(&report);
+        tokio::select! {
+            biased;
+            reply = &mut reply => return Some(reply),
+            () = self.channel.wait_for_exit() => {}
+        }
         // The step stays in progress, because some applications abandon a request whose connection closes.
+        let end_event = self.end_event;
         let deliver = async {
-            self.end_event.deliver(|| Box::pin(settings.send_end(&request))).await;
-            self.end_event.clear();
+            if let Some(request) = &request {
+                end_event.deliver(request, Box::pin(settings.send_end(request))).await;
+            }
         };
         let _ = tokio::join!(reply, deliver);
         None

@@ -12,6 +12,8 @@ use crate::backend::{Dial, LateFinal};
 
 /// How long an application has to answer an end request.
 const END_TIMEOUT: Duration = Duration::from_secs(15);
+/// The 4xx statuses after which an end request is sent again. The first two may be mended by a reload.
+const TEMPORARY_REFUSALS: [u16; 4] = [401, 403, 408, 429];
 
 /// One `http` back end: its settings, and the client that its dialogues share.
 pub struct Settings {
@@ -39,7 +41,7 @@ impl Settings {
         // `events_url` exists for this one purpose, so there a 4xx is a fault that may be mended.
         let is_refused = |status: StatusCode| {
             status.is_client_error()
-                && !matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS)
+                && !TEMPORARY_REFUSALS.contains(&status.as_u16())
                 && !matches!(self.dialect, Dialect::AfricasTalking { .. })
         };
         match error.status {

@@ -5,6 +5,7 @@
 //! is written to the checkpoints only if it lasts for [`SAVE_AFTER`], or if its first delivery fails.
 
 use std::collections::VecDeque;
+use std::pin::Pin;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -22,12 +23,16 @@ use crate::checkpoint::{Changes, Checkpoints, Part, SAVE_AFTER, SAVE_BY};
 const FIRST_RETRY_DELAY: Duration = Duration::from_secs(1);
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(300);
 /// How long one process keeps trying to deliver an event.
-pub const LIFETIME: Duration = Duration::from_secs(86400);
+const LIFETIME: Duration = Duration::from_secs(86400);
 /// How many events may wait for a retry to one back end. A further event that fails is given up.
 const MAX_WAITING: usize = crate::util::bound::scaled(100_000, 50);
 /// How many retries to one back end may be in progress, so that a backlog does not swamp an application that
 /// has just come back.
 const MAX_ATTEMPTS: usize = 16;
+
+/// Makes one attempt to send an end event to a back end. The error tells the operator why it failed.
+pub type Sender =
+    Arc<dyn Fn(Value) -> Pin<Box<dyn Future<Output = Result<(), String>> + Send>> + Send + Sync>;
 
 /// An end event as its checkpoint stores it.
 #[derive(Serialize, Deserialize)]
@@ -55,6 +60,10 @@ struct State {
     /// When each recent entry was made, oldest first.
     recent: VecDeque<(Instant, Uuid)>,
     retries: HashMap<Arc<str>, Arc<Retries>>,
+    /// The sender of each configured back end that has end events.
+    senders: HashMap<Arc<str>, Sender>,
+    /// True once the server has stopped. A task that is dropped from then on still owes its event.
+    is_closed: bool,
     /// A buffer that is empty between calls.
     changes: Changes,
 }
@@ -78,6 +87,18 @@ impl Outbox {
 
     fn state(&self) -> MutexGuard<'_, State> {
         self.0.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Takes the senders of a new configuration.
+    pub fn configure(&self, senders: HashMap<Arc<str>, Sender>) {
+        let _replaced = std::mem::replace(&mut self.state().senders, senders);
+    }
+
+    /// Leaves every event that is still owed in the checkpoints, whatever becomes of its task.
+    pub fn close(&self) {
+        self.write_older_than(Duration::ZERO);
+        self.configure(HashMap::default());
+        self.state().is_closed = true;
     }
 
     /// Returns the handle of a dialogue's end event. Nothing is owed until [`EndEvent::set`] is called.
@@ -105,7 +126,7 @@ impl Outbox {
     }
 
     /// Writes every event that is at least `age` old, and has not been written.
-    pub fn write_older_than(&self, age: Duration) {
+    fn write_older_than(&self, age: Duration) {
         let now = Instant::now();
         let mut state = self.state();
         while let Some((_, id)) = state.recent.pop_front_if(|(made_at, _)| *made_at + age <= now) {
@@ -140,7 +161,8 @@ impl State {
     }
 }
 
-/// One dialogue's end event. Dropping it clears the event.
+/// One dialogue's end event. Dropping it clears the event, unless its task has panicked or the
+/// server has stopped.
 pub struct EndEvent {
     outbox: Outbox,
     id: Uuid,
@@ -169,7 +191,7 @@ impl EndEvent {
     }
 
     /// Notes that nothing is owed any more.
-    pub fn clear(&self) {
+    fn clear(&self) {
         let mut state = self.outbox.state();
         if state.entries.remove(&self.id).is_some_and(|entry| entry.is_written) {
             state.changes.remove(Part::EndEvent.of(self.id));
@@ -177,19 +199,24 @@ impl EndEvent {
         }
     }
 
-    /// Calls `attempt` until it succeeds. Its error tells the operator why it failed.
-    pub async fn deliver<F: Future<Output = Result<(), String>>>(&self, mut attempt: impl FnMut() -> F) {
-        if attempt().await.is_err() {
-            self.retry(FIRST_RETRY_DELAY, attempt).await;
+    /// Delivers `event`, which may have more in it than the stored form. `first_attempt` must try to send it.
+    /// Later attempts go through the [`Sender`] that the back end has at the time, so that a reload can
+    /// correct an address or a secret.
+    pub async fn deliver(
+        &self,
+        event: &impl Serialize,
+        first_attempt: impl Future<Output = Result<(), String>>,
+    ) {
+        if first_attempt.await.is_err()
+            && let Ok(event) = serde_json::to_value(event)
+        {
+            self.retry(FIRST_RETRY_DELAY, event).await;
         }
+        self.clear();
     }
 
-    /// Calls `attempt` after `delay`, and again with exponential back-off until it succeeds.
-    pub async fn retry<F: Future<Output = Result<(), String>>>(
-        &self,
-        mut delay: Duration,
-        mut attempt: impl FnMut() -> F,
-    ) {
+    /// Sends `event` after `delay`, and again with exponential back-off until it is delivered or given up.
+    pub async fn retry(&self, mut delay: Duration, event: Value) {
         let retries = {
             let mut state = self.outbox.state();
             state.write_if_unwritten(self.id);
@@ -205,11 +232,15 @@ impl EndEvent {
         loop {
             sleep(delay).await;
             let _attempting = retries.attempts.acquire().await;
-            // The future is boxed so that an event takes little memory while it sleeps.
-            match Box::pin(attempt()).await {
+            let sender = self.outbox.state().senders.get(&self.backend).cloned();
+            let result = match sender {
+                Some(send) => send(event.clone()).await,
+                None => Err("the back end is not configured".to_owned()),
+            };
+            match result {
                 Ok(()) => return,
                 Err(cause) if Instant::now() >= expires_at => return self.give_up(&cause),
-                Err(cause) if delay <= FIRST_RETRY_DELAY && !delay.is_zero() => {
+                Err(cause) if delay == FIRST_RETRY_DELAY => {
                     tracing::warn!(dialogue = %self.id, backend = &*self.backend, cause, "an end event was not delivered, and will be tried again");
                 }
                 Err(_) => {}
@@ -227,7 +258,9 @@ impl EndEvent {
 
 impl Drop for EndEvent {
     fn drop(&mut self) {
-        self.clear();
+        if !std::thread::panicking() && !self.outbox.state().is_closed {
+            self.clear();
+        }
     }
 }
 

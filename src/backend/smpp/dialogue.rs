@@ -32,11 +32,13 @@ struct Dialogue {
     receiver: ReceiverBind,
     /// The service code, which is the destination_addr of each deliver_sm.
     code: String,
+    /// The service code in a release that is stored.
+    storable_code: String,
     session: SessionId,
     /// The sequence number for the its_session_info of the next deliver_sm. It has seven bits.
     sequence: u8,
-    /// The ESME's turns, from the router. The queue closes if a newer dialogue with the same key replaces
-    /// this dialogue.
+    /// The ESME's turns, from the router. The queue closes once two newer dialogues with the same key
+    /// have been opened.
     events: mpsc::Receiver<DialogueEvent>,
     /// The error statuses in the ESME's responses to this dialogue's deliver_sm PDUs.
     error_statuses: mpsc::Receiver<CommandStatus>,
@@ -61,6 +63,7 @@ pub async fn serve_dial(
     let code = DialString(&dial.stem).to_code();
     let mut dialogue =
         Dialogue::open(smsc, DialogueKey { backend: name, msisdn }, account, receiver, code, None);
+    dialogue.storable_code = dial.storable_code;
     match dialogue.deliver(PSSR_INDICATION, &dial.text.string, &mut channel).await {
         Ok(()) => dialogue.run(channel, true).await,
         Err(turn) => {
@@ -134,6 +137,7 @@ impl Dialogue {
             key,
             account,
             receiver,
+            storable_code: code.clone(),
             code,
             session,
             sequence: 0,
@@ -147,11 +151,11 @@ impl Dialogue {
         self.smsc.state().router.close(Instant::now(), &self.key, self.session, closing);
     }
 
-    /// The release that would end the dialogue now.
+    /// The release that would end the dialogue now, in the form that is stored.
     fn release(&self) -> Release {
         Release {
             msisdn: self.key.msisdn,
-            code: self.code.clone(),
+            code: self.storable_code.clone(),
             session: self.session,
             sequence: self.sequence,
         }
@@ -205,12 +209,13 @@ impl Dialogue {
     async fn run(mut self, mut channel: LegChannel, mut owes_reply: bool) {
         let end_event = channel.end_event(&self.key.backend);
         end_event.set(&self.release());
+        let mut is_routed = true;
         let mut is_superseded = false;
         let mut last_screen_at = None;
         let last_turn = loop {
             tokio::select! {
                 biased;
-                event = self.events.recv(), if !is_superseded => match event {
+                event = self.events.recv(), if is_routed => match event {
                     Some(DialogueEvent::Turn(turn @ FromApplication::Show(_))) => {
                         owes_reply = false;
                         last_screen_at = Some(Instant::now());
@@ -232,7 +237,11 @@ impl Dialogue {
                             break Some(FromApplication::failed("some parts of the application's text did not come"));
                         }
                     }
-                    None => is_superseded = true,
+                    Some(DialogueEvent::Superseded) => is_superseded = true,
+                    None => {
+                        is_routed = false;
+                        is_superseded = true;
+                    }
                 },
                 received = channel.recv() => {
                     let is_answer = matches!(received, Ok(FromSubscriber::Answer(_)));
@@ -266,16 +275,10 @@ impl Dialogue {
         // A replaced dialogue sends no release. An ESME that identifies dialogues by MSISDN alone would take
         // the release for the end of the new dialogue.
         if !is_superseded {
-            let release = &self.release();
-            let Self { smsc, key, account, receiver, .. } = &self;
-            let attempt = || async move {
-                if receiver.queue.is_closed() {
-                    release.send_later(smsc, &key.backend, account).await
-                } else {
-                    release.send(smsc, key, account, receiver).await
-                }
-            };
-            end_event.deliver(attempt).await;
+            let release = Release { code: self.code.clone(), ..self.release() };
+            end_event
+                .deliver(&release, release.send(&self.smsc, &self.key, &self.account, &self.receiver))
+                .await;
         }
     }
 }

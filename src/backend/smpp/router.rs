@@ -38,6 +38,8 @@ pub enum DialogueEvent {
     /// A concatenated text was dropped because some parts never arrived. The value is when its first part
     /// arrived.
     PartsMissing(Instant),
+    /// A newer dialogue with the same key has been opened.
+    Superseded,
 }
 
 /// What became of a PDU that the router did not refuse.
@@ -125,6 +127,9 @@ impl ReleasedDialogue {
 /// The open and recently ended dialogues of all ESMEs.
 pub struct Router {
     open: HashMap<DialogueKey, OpenDialogue>,
+    /// The dialogue that each open dialogue replaced, until its task closes it. That task may still be waiting
+    /// for a late final text.
+    superseded: HashMap<DialogueKey, OpenDialogue>,
     ended: Cache<DialogueKey, EndedDialogues>,
     reassembly: Reassembly,
     /// A wrapping count of the dialogues opened, from which session TLVs are derived. It starts at a random
@@ -136,6 +141,7 @@ impl Router {
     pub fn new() -> Self {
         Self {
             open: HashMap::new(),
+            superseded: HashMap::new(),
             ended: Cache::new(ENDED_RETENTION),
             reassembly: Reassembly::new(),
             session_count: rand::random(),
@@ -145,7 +151,8 @@ impl Router {
     /// Opens a dialogue, and returns its session and its queue of events. `esme_session` holds the values
     /// that the ESME chose in a push. Without them, the router chooses the values.
     ///
-    /// The new dialogue replaces any open dialogue with the same key, whose task then sees its queue close.
+    /// The new dialogue replaces any open dialogue with the same key, which from then on gets only the
+    /// messages that carry its own session TLVs.
     pub fn open(
         &mut self,
         now: Instant,
@@ -157,10 +164,13 @@ impl Router {
         let ended = self.ended.get(now, key.clone()).unwrap_or_default();
         let earlier = self.open.get(key).map(|open| open.session).or(ended.our_sessions.last().copied());
         let session = esme_session.unwrap_or_else(|| SessionId::next_after(earlier, self.session_count));
-        self.open.insert(
-            key.clone(),
-            OpenDialogue { session, queue, is_echoed: esme_session.is_some(), last_reply: None },
-        );
+        let dialogue = OpenDialogue { session, queue, is_echoed: esme_session.is_some(), last_reply: None };
+        if let Some(previous) = self.open.insert(key.clone(), dialogue) {
+            let _ = previous.queue.try_send(DialogueEvent::Superseded);
+            if let Some(oldest) = self.superseded.insert(key.clone(), previous) {
+                self.close(now, key, oldest.session, Closing::ReleasedOwingReply);
+            }
+        }
         (session, events)
     }
 
@@ -170,6 +180,9 @@ impl Router {
         let mut last_reply = None;
         if self.open.get(key).is_some_and(|open| open.session == session) {
             last_reply = self.open.remove(key).and_then(|open| open.last_reply);
+        }
+        if self.superseded.get(key).is_some_and(|superseded| superseded.session == session) {
+            self.superseded.remove(key);
         }
         let mut ended = self.ended.get(now, key.clone()).unwrap_or_default();
         ended.our_sessions.extend(session.is_ours.then_some(session));
@@ -220,6 +233,22 @@ impl Router {
     ) -> Result<Routed, CommandStatus> {
         let Submission { envelope, data, .. } = submission;
         if data.as_ref().is_ok_and(|data| self.reassembly.is_duplicate(now, key, &envelope, data)) {
+            return Ok(Routed::Accepted);
+        }
+        let is_for = |dialogue: &OpenDialogue| envelope.session.identifies(dialogue.session);
+        if let Some(superseded) = self.superseded.get(key).filter(|superseded| is_for(superseded))
+            && !self.open.get(key).is_some_and(is_for)
+        {
+            let session = superseded.session;
+            let whole = data
+                .and_then(|data| self.reassembly.handle_user_data(now, key, Some(session), envelope, data));
+            if let Some(message) = whole.map_err(|refusal| refusal.status())? {
+                let turn = message.into_turn(account, session).map_err(|refusal| refusal.status())?;
+                superseded
+                    .queue
+                    .try_send(DialogueEvent::Turn(turn))
+                    .map_err(|_| CommandStatus::EsmeRsubmitfail)?;
+            }
             return Ok(Routed::Accepted);
         }
         let part = data.as_ref().ok().and_then(|data| data.part);
