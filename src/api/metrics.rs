@@ -12,6 +12,7 @@ use super::snapshot::Snapshot;
 use super::state::Api;
 use crate::backend;
 use crate::bridge::{BUCKETS, Histogram};
+use crate::store::Health;
 use crate::ussd::Outcome;
 
 /// The labels of a sample, as names and values.
@@ -150,8 +151,15 @@ pub async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, Proble
         .sample(&[], crate::util::log_queue::STANDARD_ERROR.dropped());
     out.family("registrations", "gauge", "Contacts in memory.").sample(&[], contacts);
     out.family("spool_bytes", "gauge", "What the database has yet to take.").sample(&[], api.spool.depth());
-    out.family("database_up", "gauge", "Whether the last write to the database worked.")
-        .sample(&[], u8::from(!api.spool.is_database_down()));
+    let store = Health::of(&api.spool, &api.database);
+    out.family("spool_writable", "gauge", "Whether the spool's disk takes writes.")
+        .sample(&[], u8::from(store.is_spool_writable));
+    out.family("database_up", "gauge", "Whether the last write to the database, or test of it, worked.")
+        .sample(&[], u8::from(store.is_database_up));
+    if let Some(is_sharing) = store.is_sharing {
+        out.family("sharing_up", "gauge", "Whether registrations pass between this server and its peers.")
+            .sample(&[], u8::from(is_sharing));
+    }
     out.family("ready", "gauge", "As /readyz.").sample(&[], u8::from(reasons.is_empty()));
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.text))
 }

@@ -9,6 +9,7 @@ use super::state::Api;
 use crate::backend::{Condition, Connection};
 use crate::bridge::{Bridge, Statistics};
 use crate::sip::Traffic;
+use crate::store::Health;
 use crate::ussi::Ims;
 
 /// How long to wait for the signalling thread before reporting that it has stalled.
@@ -44,9 +45,7 @@ impl Snapshot {
         let stalled = Err(Problem::new(503, "unavailable", "the signalling thread does not answer"));
         let mut snapshot =
             tokio::time::timeout(SNAPSHOT_TIMEOUT, api.bridge.ask(read_bridge)).await.unwrap_or(stalled)?;
-        snapshot
-            .reasons
-            .extend(api.spool.is_full().then_some("the spool is full, and records are being lost"));
+        snapshot.reasons.extend(Health::of(&api.spool, &api.database).reason);
         Ok(snapshot)
     }
 }

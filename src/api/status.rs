@@ -12,6 +12,7 @@ use super::problem::Problem;
 use super::snapshot::Snapshot;
 use super::state::Api;
 use crate::bridge::BUCKETS;
+use crate::store::Health;
 
 /// Says whether this server should be sent new dialogues, and if not, why.
 ///
@@ -21,9 +22,7 @@ pub async fn ready(State(api): State<Api>) -> impl IntoResponse {
     let reasons = Snapshot::take(&api)
         .await
         .map_or(vec!["the signalling thread does not answer"], |snapshot| snapshot.reasons);
-    let warnings = Vec::from_iter(
-        api.spool.is_database_down().then_some("the database is away, and writes wait in the spool"),
-    );
+    let warnings = Health::of(&api.spool, &api.database).warnings;
     let status = if reasons.is_empty() { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
     (status, Json(json!({"ready": reasons.is_empty(), "reasons": reasons, "warnings": warnings})))
 }
@@ -37,10 +36,12 @@ pub async fn show(State(api): State<Api>) -> Result<Json<Value>, Problem> {
         *outcomes.entry(outcome.name()).or_default() += count;
     }
     let numbers: Vec<String> = api.current_settings().test_numbers.iter().map(ToString::to_string).collect();
+    let store = Health::of(&api.spool, &api.database);
     Ok(Json(json!({
         "version": env!("CARGO_PKG_VERSION"), "reasons": reasons, "open": open, "contacts": contacts, "outcomes": outcomes,
         "step_bounds": BUCKETS, "steps": statistics.steps, "links": links, "backends": backends,
-        "spool_bytes": api.spool.depth(), "database_up": !api.spool.is_database_down(), "test_numbers": numbers,
+        "spool_bytes": api.spool.depth(), "database_up": store.is_database_up, "test_numbers": numbers,
+        "spool_writable": store.is_spool_writable, "sharing_up": store.is_sharing, "warnings": store.warnings,
     })))
 }
 

@@ -8,6 +8,8 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use super::format::Saved;
+
 const FOLDER_EXTENSION: &str = "open";
 const SEGMENT_EXTENSION: &str = "log";
 
@@ -81,6 +83,24 @@ impl Folder {
         }
         fs::remove_dir_all(&self.path)
     }
+}
+
+/// Returns true if any server's folder in `parent` has an entry. It takes no lock, and waits for the disk.
+pub fn has_entries(parent: &Path) -> bool {
+    // A folder or a segment that cannot be read is skipped, because its server may have just removed it.
+    let with_extension = |folder: &Path, wanted: &str| {
+        let mut paths = list(folder).unwrap_or_default();
+        paths.retain(|path| path.extension().is_some_and(|extension| extension == wanted));
+        paths.sort();
+        paths
+    };
+    with_extension(parent, FOLDER_EXTENSION).iter().any(|folder| {
+        let mut saved = Saved::default();
+        for segment in with_extension(folder, SEGMENT_EXTENSION) {
+            saved.read(&fs::read(segment).unwrap_or_default());
+        }
+        saved.first_key().is_some()
+    })
 }
 
 fn list(folder: &Path) -> io::Result<Vec<PathBuf>> {

@@ -14,15 +14,23 @@ use crate::config::Config;
 use crate::server::{Control, Server};
 use crate::tools::{console_phone, node};
 
-/// Runs the application server until SIGTERM has drained it or SIGINT has stopped it.
+/// Runs the application server until SIGTERM has drained it or SIGINT has stopped it. Either signal
+/// ends a start that is still waiting for the store.
 pub async fn run_server(file: ConfigFile, kinds: &Kinds) -> Result<(), Error> {
     let config = file.load(kinds)?;
+    let stop = stop_signal()?;
     let controls = controls_from_signals(file.config, kinds.clone())?;
     if config.bridge.routes.is_empty() {
         tracing::warn!("there is no [[route]], so every code gets 404");
     }
     let _ = rlimit::increase_nofile_limit(u64::MAX);
-    let server = Server::start(config, Some(console_phone::start)).await?;
+    let server = tokio::select! {
+        started = Server::start(config, Some(console_phone::start)) => started?,
+        () = stop => {
+            tracing::info!("stopped before it had started");
+            return Ok(());
+        }
+    };
     for listener in server.listeners() {
         tracing::info!("listening for SIP on {listener}");
     }

@@ -20,7 +20,7 @@ use crate::net::tap::{PacketReceiver, Tap};
 use crate::sip::Endpoint;
 use crate::sip::net::{Sockets, Threading};
 use crate::ss7::net::Links;
-use crate::store::{Location, Peer, Store};
+use crate::store::{Location, Peer, Store, announced};
 use crate::trace::record::{Recorder, Selection};
 use crate::ussi::Ims;
 use crate::util::alarm::Alarm;
@@ -95,8 +95,8 @@ impl Server {
         );
 
         let spool_folder = store.spool.folder().to_owned();
-        let (checkpoints, mut recovered) =
-            io.runtime.spawn_blocking(move || Checkpoints::open(&spool_folder)).await??;
+        let opening = io.runtime.spawn_blocking(move || Checkpoints::open(&spool_folder));
+        let (checkpoints, mut recovered) = announced("the checkpoints to be read", opening).await??;
         let (async_backends, task_events) =
             AsyncBackends::start(&config.backends, io.runtime.clone(), checkpoints.clone())?;
         async_backends.redeliver(recovered.saved.split_off(Part::EndEvent));

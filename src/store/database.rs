@@ -5,21 +5,19 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fs::OpenOptions;
 use std::os::unix::fs::OpenOptionsExt;
-use std::time::Duration;
 
-use sqlx::migrate::MigrateError;
-use sqlx::postgres::{PgPool, PgPoolOptions};
 use sqlx::sqlite::{
     SqliteConnectOptions, SqliteJournalMode, SqlitePool, SqlitePoolOptions, SqliteSynchronous,
 };
-use sqlx::{ConnectOptions, QueryBuilder, Row};
+use sqlx::{ConnectOptions, Connection, QueryBuilder, Row};
 
 use super::entry::Entry;
 use super::error::Error;
 use super::filter::Filter;
-use super::migrations;
 use super::notification::NotifyPeers;
+use super::postgres::{self, Pool};
 use super::settings::Location;
+use super::wait::{ANSWER_TIMEOUT, CALL_TIMEOUT, within};
 use crate::bridge::{Direction, Record};
 use crate::ussi::registration::Binding;
 
@@ -31,13 +29,12 @@ const REPLACE_OLDER: &str = " ON CONFLICT (identity, contact) DO UPDATE SET name
     network_provided = excluded.network_provided, visited_network = excluded.visited_network, scscf = excluded.scscf, \
     expires_at = excluded.expires_at, updated_at = excluded.updated_at WHERE excluded.updated_at > registrations.updated_at";
 const MAX_ROWS_PER_INSERT: usize = 128;
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A pool of connections to the database. Clones share the pool.
 #[derive(Clone)]
 pub enum Database {
     Sqlite(SqlitePool),
-    Postgres(PgPool),
+    Postgres(Pool),
 }
 
 /// Evaluates `$body` with `$pool` bound to the database's pool. The two pools have different types, so
@@ -51,6 +48,25 @@ macro_rules! with_pool {
     };
 }
 pub(super) use with_pool;
+
+/// Evaluates `$body` with `$connection` bound to one of the pool's connections. `$body` must fail with
+/// `?`, so that a PostgreSQL connection is kept only after a success.
+macro_rules! with_connection {
+    ($database:expr, $connection:ident => $body:expr) => {
+        match $database {
+            Database::Sqlite(pool) => {
+                let $connection = &mut *pool.acquire().await?;
+                $body
+            }
+            Database::Postgres(pool) => {
+                let mut lease = pool.acquire().await?;
+                let $connection = &mut lease.connection;
+                $body;
+                pool.release(lease).await;
+            }
+        }
+    };
+}
 
 /// Splits `rows` into groups for one INSERT each. The groups' sizes are powers of two, because each
 /// different size is another statement for the database to prepare and cache.
@@ -68,12 +84,7 @@ impl Database {
     /// is true, and is an error otherwise. For SQLite this function waits for the disk.
     pub fn new(location: &Location, create: bool) -> Result<Self, Error> {
         let file = match location {
-            Location::Postgres(options) => {
-                let pool = PgPoolOptions::new().max_connections(6).acquire_timeout(CONNECT_TIMEOUT);
-                return Ok(Self::Postgres(
-                    pool.connect_lazy_with((**options).clone().disable_statement_logging()),
-                ));
-            }
+            Location::Postgres(options) => return Ok(Self::Postgres(Pool::new((**options).clone()))),
             Location::Sqlite(file) if create || file.exists() => file,
             Location::Sqlite(_) | Location::Temporary => {
                 return Err(sqlx::Error::Configuration(
@@ -98,17 +109,34 @@ impl Database {
         ))
     }
 
-    /// Runs the migrations that the database lacks. Fails if a newer ussid has migrated it.
-    pub async fn migrate(&self) -> Result<(), Error> {
-        let migrated = match self {
-            Self::Sqlite(pool) => migrations::sqlite().run(pool).await,
-            Self::Postgres(pool) => migrations::postgres().run(pool).await,
-        };
-        migrated.map_err(|error| match error {
-            MigrateError::VersionMissing(version) => Error::NewerSchema(version),
-            MigrateError::Execute(error) => Error::Database(error),
-            error => Error::Migration(error),
-        })
+    /// Fails if PostgreSQL is unreachable or read-only. Does nothing on SQLite.
+    pub(super) async fn check_writable(&self) -> Result<(), Error> {
+        let Self::Postgres(pool) = self else { return Ok(()) };
+        let mut lease = pool.acquire().await?;
+        if within(ANSWER_TIMEOUT, postgres::is_read_only(&mut lease.connection)).await? {
+            lease.close().await;
+            return Err(Error::ReadOnly);
+        }
+        pool.release(lease).await;
+        Ok(())
+    }
+
+    /// Writes the entries that can be stored, with a timeout. Returns how many the database refuses as
+    /// bad data.
+    pub(super) async fn apply_storable(&self, entries: &[Entry]) -> Result<usize, Error> {
+        match within(CALL_TIMEOUT, self.apply(entries)).await {
+            Err(error) if error.is_bad_data() => {}
+            applied => return applied.map(|()| 0),
+        }
+        // An entry that can never be stored must not block the others, so each is applied separately.
+        let mut refused = 0;
+        for entry in entries.chunks(1) {
+            match within(CALL_TIMEOUT, self.apply(entry)).await {
+                Err(error) if error.is_bad_data() => refused += 1,
+                applied => applied?,
+            }
+        }
+        Ok(refused)
     }
 
     /// Writes `entries` in one transaction, and notifies the other servers of the bindings among them.
@@ -129,8 +157,9 @@ impl Database {
             }
         }
         let bindings: Vec<&Binding> = latest.into_values().collect();
-        with_pool!(self, pool => {
-            let mut transaction = pool.begin().await?;
+        with_connection!(self, connection => {
+            let mut transaction = connection.begin().await?;
+            let mut inserted = 0;
             for rows in insert_groups(&records) {
                 let mut insert = QueryBuilder::new(format!("INSERT INTO records ({RECORD_COLUMNS}) "));
                 insert.push_values(rows, |mut row, record| {
@@ -141,7 +170,13 @@ impl Database {
                     row.push_bind(storable(&record.call_id)).push_bind(storable(&record.icid));
                     row.push_bind(record.in_doubt).push_bind(record.client.as_deref().map(storable));
                 });
-                insert.push(" ON CONFLICT DO NOTHING").build().execute(&mut *transaction).await?;
+                inserted += insert.push(" ON CONFLICT DO NOTHING").build().execute(&mut *transaction).await?.rows_affected();
+            }
+            // An earlier attempt may have committed the records on the primary alone. PostgreSQL waits for
+            // a synchronous standby only if a transaction writes something, and locking a row does.
+            if let Some(record) = records.first().filter(|_| inserted == 0 && matches!(self, Self::Postgres(_))) {
+                let lock = sqlx::query("SELECT 1 FROM records WHERE id = $1 FOR UPDATE");
+                lock.bind(record.id.to_string()).execute(&mut *transaction).await?;
             }
             for rows in insert_groups(&bindings) {
                 let mut insert = QueryBuilder::new(format!("INSERT INTO registrations ({BINDING_COLUMNS}) "));
@@ -156,8 +191,9 @@ impl Database {
                 insert.push(REPLACE_OLDER).build().execute(&mut *transaction).await?;
             }
             transaction.notify_peers(&bindings).await?;
-            Ok(transaction.commit().await?)
-        })
+            transaction.commit().await?
+        });
+        Ok(())
     }
 
     /// Returns up to `limit` records that match `filter`, newest first.
@@ -170,6 +206,10 @@ impl Database {
             (" AND id >= ", filter.since.map(|since| Record::id_at(since, 0).to_string())),
             (" AND id < ", filter.after.map(|id| id.to_string())),
         ];
+        let _turn = match self {
+            Self::Sqlite(_) => None,
+            Self::Postgres(pool) => pool.client_turn().await,
+        };
         with_pool!(self, pool => {
             let mut select = QueryBuilder::new(format!("SELECT {RECORD_COLUMNS} FROM records WHERE 1 = 1"));
             for (condition, value) in conditions {

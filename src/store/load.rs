@@ -4,12 +4,14 @@
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
-use sqlx::{PgPool, QueryBuilder, Row, SqlitePool};
+use sqlx::{QueryBuilder, Row, SqlitePool};
 use tokio::sync::mpsc;
 
 use super::database::{BINDING_COLUMNS, Database};
 use super::error::Error;
 use super::event::StoreEvent;
+use super::postgres::Pool;
+use super::wait::{CALL_TIMEOUT, within};
 use crate::ussi::registration::{AccessInfo, Binding};
 
 const ROWS_PER_BATCH: usize = 512;
@@ -55,8 +57,8 @@ async fn from_sqlite<F: Future<Output = ()>>(
             "SELECT group_concat(line, char(0)), max(id) FROM (SELECT rowid AS id, {values} AS line FROM registrations WHERE expires_at + 0 > "
         ));
         select.push_bind(since).push(" AND rowid > ").push_bind(after);
-        let row =
-            select.push(format!(" ORDER BY rowid LIMIT {ROWS_PER_BATCH})")).build().fetch_one(pool).await?;
+        select.push(format!(" ORDER BY rowid LIMIT {ROWS_PER_BATCH})"));
+        let row = within(CALL_TIMEOUT, select.build().fetch_one(pool)).await?;
         let Some(last) = row.try_get(1)? else { return Ok(()) };
         let mut values = row.try_get::<&str, _>(0)?.split('\0').peekable();
         let mut batch = Vec::with_capacity(ROWS_PER_BATCH);
@@ -92,7 +94,7 @@ fn from_values<'a>(values: &mut impl Iterator<Item = &'a str>) -> Option<Binding
 
 /// Loads bindings from PostgreSQL. If `identity` is given, loads only the bindings of that identity.
 pub(super) async fn from_postgres<F: Future<Output = ()>>(
-    pool: &PgPool,
+    pool: &Pool,
     since: i64,
     identity: Option<&str>,
     mut on_batch: impl FnMut(Vec<Binding>) -> F,
@@ -104,9 +106,11 @@ pub(super) async fn from_postgres<F: Future<Output = ()>>(
     if let Some(identity) = identity {
         select.push(" AND identity = ").push_bind(identity);
     }
-    let mut rows = select.build().fetch(pool);
+    let mut lease = pool.acquire().await?;
+    let mut rows = select.build().fetch(&mut lease.connection);
     let mut batch = Vec::new();
-    while let Some(row) = rows.try_next().await? {
+    // Each row is watched separately, so a load may take any time as long as it makes progress.
+    while let Some(row) = lease.watchdog.watch(rows.try_next()).await? {
         let text = |column: usize| row.try_get::<&str, _>(column).map(Box::from);
         batch.push(Binding {
             identity: text(0)?,
@@ -126,8 +130,12 @@ pub(super) async fn from_postgres<F: Future<Output = ()>>(
         });
         if batch.len() == ROWS_PER_BATCH {
             on_batch(std::mem::take(&mut batch)).await;
+            // The rows arrive faster than they are read, and the runtime's other tasks have timeouts to meet.
+            tokio::task::yield_now().await;
         }
     }
+    drop(rows);
+    pool.release(lease).await;
     on_batch(batch).await;
     Ok(())
 }

@@ -86,7 +86,7 @@ def test_a_postgres_crash_fails_no_dialogue_and_loses_nothing(lab, postgres):
         postgres.start()
     assert_succeeds(sipp)
     wait_until(lambda: len(curl("/v1/records?limit=10000")["records"]) == RATE * 7, "the spool to drain")
-    assert server.stop() == 0 and not any((lab.folder / "ussid.spool").iterdir())
+    assert server.stop() == 0 and not any((lab.folder / "ussid.spool").glob("*.jsonl"))
     assert sorted(record["call_id"] for record in lab.records()) == sorted(ended(lab))
     lab.serve(config)
     assert len(registered.result()) == 150

@@ -6,10 +6,13 @@
 //! A process locks the segments that it has yet to apply. Servers can therefore share a folder, and
 //! the next server to start takes over the segments of a server that has died.
 //!
-//! [`Spool::open`], [`Spool::append`], [`Spool::peek`] and [`read_all`] wait for the disk, and must not
-//! be called on the I/O runtime. The other methods use only memory, and answer even if the disk stalls.
+//! [`Spool::open`], [`Spool::append`], [`Spool::peek`], [`Spool::test_disk`], [`read_all`] and the marker
+//! wait for the disk, and must not be used on the I/O runtime. The other methods use only memory, and
+//! answer even if the disk stalls.
 
+mod condition;
 mod format;
+mod marker;
 mod segment;
 
 use std::collections::VecDeque;
@@ -23,9 +26,13 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use tokio::sync::{Notify, watch};
 
+use self::condition::Condition;
+pub use self::condition::Disk;
 pub use self::format::{files_in, parse, read_all};
+use self::marker::Marker;
 use self::segment::{Cache, Segment};
 use super::entry::Entry;
+use super::error::with_path;
 
 /// The size at which a segment is sealed and a new segment is started. A 128th of the spool's limit
 /// is used if that is larger, so that few files are ever open.
@@ -36,6 +43,8 @@ const CHUNK_SIZE: u64 = 512 * 1024;
 const MAX_CACHED: u64 = 4 * CHUNK_SIZE;
 /// A length that few lines exceed. It sizes the buffer for an append, which then seldom grows.
 const LONG_LINE: usize = 400;
+/// How many bytes a disk that has failed must take to count as writable again.
+const TEST_SIZE: usize = 64 * 1024;
 /// The value of [`Spool::applied`] while the database is down. It is beyond every real position, so
 /// nothing waits for a commit during an outage.
 const DATABASE_DOWN: u64 = u64::MAX;
@@ -60,7 +69,8 @@ pub struct Spool {
     appended: AtomicU64,
     /// The position up to which the database has taken the spool, or [`DATABASE_DOWN`].
     pub(super) applied: watch::Sender<u64>,
-    lost: AtomicU64,
+    pub(super) condition: Condition,
+    pub(super) marker: Marker,
 }
 
 /// A run of entries from the front of the spool, which are applied in one transaction.
@@ -73,15 +83,23 @@ pub struct Chunk {
 }
 
 impl Spool {
-    /// Creates `folder` if necessary, checks that it is writable, and takes over the segments in it
-    /// that no running process has locked.
+    /// Creates `folder` and its parents if necessary, and checks that it is writable.
+    pub(super) fn create_folder(folder: &Path) -> io::Result<()> {
+        let created = fs::DirBuilder::new().recursive(true).mode(0o700).create(folder);
+        created
+            .and_then(|()| tempfile::tempfile_in(folder))
+            .map(drop)
+            .map_err(|error| with_path(folder, &error))
+    }
+
+    /// Creates `folder` if necessary, and takes over the segments in it that no running process has locked.
     pub fn open(folder: &Path, limit: u64) -> io::Result<Self> {
-        let with_path =
-            |error: io::Error| io::Error::new(error.kind(), format!("{}: {error}", folder.display()));
-        fs::DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(with_path)?;
-        tempfile::tempfile_in(folder).map_err(with_path)?;
+        Self::create_folder(folder)?;
         let mut segments = VecDeque::new();
-        for path in format::files_in(folder).map_err(with_path)? {
+        // A checkpoint becomes a record, so it belongs to the database as an entry does.
+        let mut has_entries = crate::checkpoint::has_entries(folder);
+        for path in format::files_in(folder).map_err(|error| with_path(folder, &error))? {
+            has_entries |= fs::metadata(&path).is_ok_and(|file| file.len() > format::HEADER.len() as u64);
             segments.extend(Segment::take_over(path)?);
         }
         let appended: u64 = segments.iter().map(|segment| segment.written).sum();
@@ -94,7 +112,8 @@ impl Spool {
             binding_added: Notify::new(),
             appended: appended.into(),
             applied: watch::Sender::new(0),
-            lost: 0.into(),
+            condition: Condition::default(),
+            marker: Marker::new(folder, has_entries),
         })
     }
 
@@ -152,11 +171,7 @@ impl Spool {
 
     /// Returns how many entries were dropped because the spool was full, or the disk slow or faulty.
     pub fn lost(&self) -> u64 {
-        self.lost.load(Ordering::Relaxed)
-    }
-
-    pub(super) fn add_lost(&self, count: usize) {
-        self.lost.fetch_add(count as u64, Ordering::Relaxed);
+        self.condition.lost()
     }
 
     /// Appends `entries` and syncs them to the disk. Returns how many were dropped for lack of room.
@@ -185,6 +200,10 @@ impl Spool {
         }
         let (file, end) = self.writable_segment()?;
         let synced = file.write_all_at(&lines, end).and_then(|()| file.sync_data());
+        if synced.is_err() {
+            // A part of the batch would take up the last of a full disk.
+            let _ = file.set_len(end);
+        }
         let written = if synced.is_ok() { lines.len() as u64 } else { 0 };
         let has_bindings = entries.iter().any(|entry| matches!(entry, Entry::Binding(_)));
         if let Some(segment) = self.segments().back_mut() {
@@ -196,7 +215,14 @@ impl Spool {
                 }
             }
             segment.written += written;
-            segment.is_sealed = synced.is_err() || segment.written >= SEGMENT_SIZE.max(self.limit / 128);
+            // After a failure, a segment with entries is sealed, so that it is removed and frees its space.
+            // An empty one is used again, because each retry would otherwise leave another file.
+            let size = if synced.is_ok() {
+                SEGMENT_SIZE.max(self.limit / 128)
+            } else {
+                format::HEADER.len() as u64 + 1
+            };
+            segment.is_sealed = segment.written >= size;
         }
         self.appended.fetch_add(written, Ordering::SeqCst);
         self.entry_added.notify_one();
@@ -204,6 +230,13 @@ impl Spool {
             self.binding_added.notify_one();
         }
         synced.map(|()| dropped)
+    }
+
+    /// Writes and syncs a file that has no name, to learn whether an append would succeed.
+    pub(super) fn test_disk(&self) -> io::Result<()> {
+        let file = tempfile::tempfile_in(&self.folder)?;
+        file.write_all_at(&vec![b'\n'; TEST_SIZE], 0)?;
+        file.sync_data()
     }
 
     /// Returns the file to append to and the offset of its end. Creates a segment if none is unsealed.
@@ -248,6 +281,24 @@ impl Spool {
             first.applied += chunk.length;
             first.is_damaged |= chunk.is_damaged;
         }
+    }
+
+    /// Lets the last segment be removed if the database has taken all of it, so that a quiet server leaves
+    /// an empty folder if it is killed. Only the thread that appends may call this method.
+    pub(super) fn seal_if_applied(&self) {
+        if let Some(last) =
+            self.segments().back_mut().filter(|last| !last.is_sealed && last.applied == last.written)
+        {
+            last.is_sealed = true;
+            self.entry_added.notify_one();
+        }
+    }
+
+    /// Lets go of the segments that were taken over at opening, because they are for another database.
+    /// Their files stay on the disk. The caller must not have peeked yet.
+    pub(super) fn disown_inherited(&self) {
+        self.segments().retain(|segment| !segment.is_inherited);
+        self.condition.set_foreign();
     }
 
     /// Declares that nothing more will be appended, so that the last segment can be removed too.

@@ -24,6 +24,8 @@ pub struct Segment {
     pub is_sealed: bool,
     /// True if a line could not be parsed or was refused by the database.
     pub is_damaged: bool,
+    /// True if an earlier process wrote the file.
+    pub is_inherited: bool,
     pub cache: Option<Cache>,
 }
 
@@ -48,7 +50,16 @@ impl Segment {
         let file = Arc::new(unnamed.persist(&path)?);
         File::open(folder)?.sync_all()?;
         let written = HEADER.len() as u64;
-        Ok(Self { path, file, written, applied: written, is_sealed: false, is_damaged: false, cache: None })
+        Ok(Self {
+            path,
+            file,
+            written,
+            applied: written,
+            is_sealed: false,
+            is_damaged: false,
+            is_inherited: false,
+            cache: None,
+        })
     }
 
     /// Takes over a file that an earlier process left behind. Returns `None` if the file cannot be
@@ -67,7 +78,16 @@ impl Segment {
         }
         let written = file.metadata()?.len();
         let file = Arc::new(file);
-        Ok(Some(Self { path, file, written, applied: 0, is_sealed: true, is_damaged: false, cache: None }))
+        Ok(Some(Self {
+            path,
+            file,
+            written,
+            applied: 0,
+            is_sealed: true,
+            is_damaged: false,
+            is_inherited: true,
+            cache: None,
+        }))
     }
 
     /// Returns true if the file is sealed and the database has taken all of it.

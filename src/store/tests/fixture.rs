@@ -1,6 +1,7 @@
 //! A temporary store and sample entries for the tests.
 
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 
@@ -21,6 +22,30 @@ pub struct Fixture {
 
 /// Creates a folder and an empty, migrated database.
 pub async fn fixture() -> Fixture {
+    let fixture = without_tables().await;
+    fixture.database.migrate().await.unwrap();
+    fixture
+}
+
+/// Polls `condition` until it holds. Panics after 20 s.
+pub async fn eventually(mut condition: impl AsyncFnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(20);
+    while !condition().await {
+        assert!(Instant::now() < deadline, "timed out waiting for the condition");
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+}
+
+/// Adds `count` records to the store, and sends them to its `spool` thread at once.
+pub fn write_records(store: &mut Store, count: i64) {
+    for entry in recent_records(count) {
+        store.writer.add(Instant::now(), entry);
+    }
+    store.writer.flush(Instant::now() + Duration::from_secs(1));
+}
+
+/// Creates a folder and a database that has had no migration.
+pub async fn without_tables() -> Fixture {
     let folder = tempfile::tempdir().unwrap();
     let mut settings = Settings::new(folder.path());
     if let Ok(url) = std::env::var("USSID_TEST_POSTGRES") {
@@ -31,7 +56,6 @@ pub async fn fixture() -> Fixture {
         settings.location = Location::Postgres(Box::new(options.database(&name)));
     }
     let database = Database::new(&settings.location, true).unwrap();
-    database.migrate().await.unwrap();
     Fixture { settings, database, _folder: folder }
 }
 
@@ -51,8 +75,10 @@ impl Fixture {
         Spool::open(&self.settings.spool_folder(), self.settings.spool_limit).unwrap()
     }
 
+    /// Returns the files in the spool's folder, apart from its marker.
     pub fn spool_files(&self) -> Vec<std::path::PathBuf> {
-        std::fs::read_dir(self.settings.spool_folder()).unwrap().map(|file| file.unwrap().path()).collect()
+        let files = std::fs::read_dir(self.settings.spool_folder()).unwrap().map(|file| file.unwrap().path());
+        files.filter(|path| !path.ends_with("database")).collect()
     }
 
     pub async fn records(&self) -> Vec<Record> {

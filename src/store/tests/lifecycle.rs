@@ -71,13 +71,19 @@ async fn a_newer_schema_or_spool_is_refused() {
 async fn a_spool_that_cannot_be_written_for_a_while_loses_nothing() {
     let fixture = fixture().await;
     let (mut store, _) = fixture.open().await.unwrap();
-    std::fs::remove_dir(fixture.settings.spool_folder()).unwrap();
+    std::fs::remove_dir_all(fixture.settings.spool_folder()).unwrap();
+    // With the table gone as well, the entries can only wait.
+    fixture.database.execute("ALTER TABLE records RENAME TO away".to_owned()).await;
     for entry in recent_records(3) {
         store.writer.add(Instant::now(), entry);
     }
     store.writer.flush(Instant::now() + Duration::from_secs(1));
     tokio::time::sleep(Duration::from_millis(300)).await;
     std::fs::create_dir(fixture.settings.spool_folder()).unwrap();
+    while store.writer.written() < 3 {
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    fixture.database.execute("ALTER TABLE away RENAME TO records".to_owned()).await;
     store.close().await;
     assert_eq!(fixture.records().await.len(), 3);
 }

@@ -2,7 +2,10 @@
 
 mod benchmark;
 mod database;
+mod failing_disk;
 mod fixture;
+mod format_1;
 mod lifecycle;
+mod ownership;
 mod spool;
 mod stalled_disk;
