@@ -89,7 +89,7 @@ def curl(path, body=None):
     )
 
 
-def register(number, timeout=5):
+def register(number, timeout=5, server=SERVER):
     """Sends a third-party REGISTER as an S-CSCF at CORE would. Returns True if the response is 200."""
     user = f"<sip:{number}@home1.net>"
     call = uuid.uuid4().hex
@@ -98,12 +98,12 @@ def register(number, timeout=5):
     )
     own = f"REGISTER sip:home1.net SIP/2.0\r\n{common}From: {user};tag=1\r\n"
     own += f"Contact: <sip:ue@{CORE}:5070>;+g.3gpp.nw-init-ussi\r\n\r\n"
-    text = f"REGISTER sip:{SERVER} SIP/2.0\r\n{common}From: <sip:{CORE}:5070>;tag=1\r\nContact: <sip:{CORE}:5070>\r\n"
+    text = f"REGISTER sip:{server} SIP/2.0\r\n{common}From: <sip:{CORE}:5070>;tag=1\r\nContact: <sip:{CORE}:5070>\r\n"
     text += f"Expires: 600\r\nContent-Type: message/sip\r\nContent-Length: {len(own)}\r\n\r\n{own}"
     with socket.socket(type=socket.SOCK_DGRAM) as core:
         core.bind((CORE, 0))
         core.settimeout(timeout)
-        core.sendto(text.encode(), (SERVER, 5060))
+        core.sendto(text.encode(), (server, 5060))
         try:
             return core.recv(4096).startswith(b"SIP/2.0 200")
         except TimeoutError:
