@@ -70,3 +70,13 @@ groups:
         expr: increase(ussid_log_lines_dropped_total[10m]) > 0
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.instance }} drops log lines, because its standard error is not read" }
+      - alert: UssidNotSharing
+        expr: ussid_sharing_up == 0 and ussid_database_up == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations: { summary: "{{ $labels.instance }} does not hear of its peers' registrations" }
+      - alert: UssidSpoolUnwritable
+        expr: ussid_spool_writable == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "The spool on {{ $labels.instance }} cannot be written, so a database outage would lose records" }

@@ -18,7 +18,7 @@ use super::dial::{Dial, DialRef};
 use super::event::{BackendEvent, Events, Leg, Origin, Push};
 use super::handler::{Runner, ServeFn};
 use super::settings::Settings;
-use super::signalling::{Enquiry, NodeLeg, Owner, Reachability, Signalling};
+use super::signalling::{Enquiry, NodeAbort, NodeLeg, NodeTransaction, Owner, Reachability, Signalling};
 use crate::ss7;
 use crate::ussd::{DialogueId, FromApplication, FromSubscriber};
 
@@ -246,11 +246,21 @@ impl Backends {
     }
 
     /// The TCAP dialogue that would have to be aborted if the server died now.
-    pub fn transaction(&self, leg: &Leg) -> Option<ss7::TransactionId> {
+    pub fn transaction(&self, leg: &Leg) -> Option<NodeTransaction> {
         match leg {
-            Leg::Node(leg) => self.signalling.as_ref()?.transaction(*leg),
+            Leg::Node(leg) => self.signalling.as_ref()?.transaction(*leg).map(NodeTransaction),
             Leg::Ended | Leg::Inline(_) | Leg::Task(_) => None,
         }
+    }
+
+    /// Builds the abort of a TCAP dialogue, for a later process to send.
+    pub fn save_abort(&mut self, transaction: NodeTransaction) -> Option<NodeAbort> {
+        self.provider()?.save_abort(transaction.0).map(NodeAbort)
+    }
+
+    /// Sends an abort that an earlier process saved. Returns false if it must wait for a link.
+    pub fn send_saved_abort(&mut self, now: Instant, abort: &NodeAbort) -> bool {
+        self.provider().is_none_or(|provider| provider.send_saved_abort(now, &abort.0))
     }
 
     /// Answers a gateway's sendRoutingInfoForSM.

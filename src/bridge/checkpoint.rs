@@ -12,8 +12,8 @@ use uuid::Uuid;
 
 use super::Record;
 use crate::access::LegEvent;
+use crate::backend::signalling::{NodeAbort, NodeTransaction};
 use crate::checkpoint::{Changes, Recovered};
-use crate::ss7::{SavedAbort, TransactionId};
 use crate::ussd::DialogueId;
 
 /// The part of a dialogue's checkpoint that seldom changes. `L` is the access network's saved leg.
@@ -25,7 +25,7 @@ pub struct SavedDialogue<'a, L> {
     pub subscriber_leg: Option<L>,
     /// The abort for the application's leg, if that leg is on a legacy node.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub abort: Option<SavedAbort>,
+    pub abort: Option<NodeAbort>,
 }
 
 /// The part of a dialogue's checkpoint that changes with each turn.
@@ -59,7 +59,7 @@ pub struct Written {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Legs {
     pub has_subscriber_leg: bool,
-    pub transaction: Option<TransactionId>,
+    pub transaction: Option<NodeTransaction>,
     /// How many back ends the dial string has yet to try. It falls with each failover.
     pub untried_backends: usize,
 }
@@ -96,7 +96,7 @@ pub struct Recovery {
     pub recovered: Recovered,
     /// The aborts that no link has taken yet, each with the time at which it is given up and its record's
     /// identifier.
-    pub aborts: VecDeque<(Instant, Uuid, SavedAbort)>,
+    pub aborts: VecDeque<(Instant, Uuid, NodeAbort)>,
     /// How many dialogues have been recorded as interrupted, and how many of those are in doubt.
     pub interrupted: u64,
     pub in_doubt: u64,

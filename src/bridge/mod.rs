@@ -31,6 +31,7 @@ mod user_initiated;
 
 pub use self::api_leg::{Failed, Message, PendingReply, Reply};
 pub use self::cause::Cause;
+pub use self::checkpoint::Checkpointing;
 pub use self::dialogue::Party;
 pub use self::machine::Bridge;
 pub use self::record::{Direction, LOGS_NUMBERS, Record};

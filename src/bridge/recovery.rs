@@ -29,9 +29,7 @@ impl<A: AccessNetwork> Bridge<A> {
         }
         for _ in 0..ROUND.min(recovery.aborts.len()) {
             let Some((expires_at, id, abort)) = recovery.aborts.pop_front() else { break };
-            let is_done =
-                self.backends.provider().is_none_or(|provider| provider.send_saved_abort(now, &abort));
-            if !is_done && now < expires_at {
+            if !self.backends.send_saved_abort(now, &abort) && now < expires_at {
                 recovery.aborts.push_back((expires_at, id, abort));
             } else {
                 self.checkpointing.recorded.push(id);

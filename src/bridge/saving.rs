@@ -95,7 +95,7 @@ impl<A: AccessNetwork> Bridge<A> {
                 record: Cow::Borrowed(record),
                 route: dialogue.route.clone(),
                 subscriber_leg: self.access.save(dialogue.subscriber_leg, record.service_code.as_deref()),
-                abort: legs.transaction.and_then(|id| self.backends.provider()?.save_abort(id)),
+                abort: legs.transaction.and_then(|id| self.backends.save_abort(id)),
             };
             self.checkpointing.changes.put(Part::Dialogue.of(record.id), &saved);
         }

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::Server;
 use super::bridge::{restore, set_time};
+use super::checkpointer::StoreCounts;
 use crate::net::tap::{Packet, PacketDirection};
 use crate::store::{Entry, StoreEvent};
 use crate::util::table::earliest;
@@ -115,7 +116,10 @@ impl Server {
         while let Some(record) = self.bridge.poll_record() {
             self.store.writer.add(now, Entry::Record(record));
         }
-        self.checkpointer.flush(now, &mut self.bridge, &self.store.writer);
+        let writer = &self.store.writer;
+        let counts =
+            StoreCounts { added: writer.added(), written: writer.written(), lost: self.store.spool.lost() };
+        self.checkpointer.flush(now, &mut self.bridge.checkpointing, counts);
         let registrar = &mut self.bridge.access.registrar;
         while let Some(binding) = registrar.poll_change() {
             self.store.writer.add(now, Entry::Binding(binding));

@@ -2,14 +2,18 @@
 
 import contextlib
 import random
+import re
+import shutil
+import socket
 import threading
 import time
 from collections import Counter
+from pathlib import Path
 
-from lab import SERVER
+from lab import CORE, SERVER
 from peers import banks
 from peers.payers import SECRET, Payers
-from peers.process import wait_until
+from peers.process import TIMEOUT, wait_until
 
 KILLS = 20
 # How many dialogues begin each second on each back end.
@@ -92,3 +96,26 @@ def test_twenty_kills_under_load(lab):
     print(len(bank.accounts), "dialogues:", dict(sorted(tally.items())))
     assert all(tally[f"interrupted on {name}"] > 0 for name in banks.CODES), tally
     assert min(tally[key] for key in ["completed", "paid without a receipt", "certainly not paid"]) >= 10, tally
+
+
+def test_what_a_killed_server_stored_in_format_2_is_finished(lab):
+    """The fixture has two records, and checkpoints of a payment on each back end. It must never be regenerated."""
+    shutil.copytree(Path(__file__).parents[1] / "data" / "format-2", lab.folder, dirs_exist_ok=True)
+    bank = banks.Bank(lab)
+    with socket.socket(type=socket.SOCK_DGRAM) as core:
+        core.bind((CORE, 5070))
+        core.settimeout(TIMEOUT)
+        server = start(lab)
+        released = set()
+        while len(released) < len(banks.CODES):
+            released.add(re.search(rb"^BYE .*?Call-ID: (\d+)", core.recv(4096), re.DOTALL)[1])
+    # osmo-hlr does not pass its end on, so the bank hears of the other six.
+    wait_until(lambda: len(bank.ended_sessions) == len(banks.CODES) - 1, lambda: f"more than {bank.ended_sessions}")
+    server.stop()
+    assert not list(lab.folder.glob("ussid.db.spool/*.open")), "nothing is left to do"
+    found = [(record["backend"], record["outcome"], record["in_doubt"], record["client"]) for record in lab.records()]
+    assert found[::-1] == [
+        ("api", "not-registered", False, "bank"),
+        ("json", "completed", False, None),
+        *((name, "interrupted", True, None) for name in banks.CODES),
+    ]

@@ -3,6 +3,7 @@
 import json
 import signal
 import subprocess
+import time
 
 import pytest
 
@@ -15,13 +16,23 @@ TEXTS = '[texts]\nbackend_failed = "Try later"\n'
 every_kind = pytest.mark.parametrize("kind", applications.ALL, ids=lambda kind: kind.__name__)
 
 
+def checkpoints(lab):
+    return "".join(file.read_text() for file in lab.folder.glob("ussid.db.spool/*.open/*.log"))
+
+
+def await_checkpoint(lab):
+    """Waits until the dialogue has a checkpoint, and is older than the 200 ms by which its end event has one too."""
+    wait_until(lambda: " dialogue " in checkpoints(lab), "the checkpoint")
+    time.sleep(0.05)
+
+
 def pay(lab, app):
     """Dials, and types the PIN once the dialogue has a checkpoint. Returns the handset when the PIN has arrived."""
     handset = lab.dial("--imsi", IMSI, "*135#", stdin=subprocess.PIPE)
     app.heard()
     app.prompt("PIN?")
     handset.await_log("PIN?")
-    wait_until(lambda: list(lab.folder.glob("ussid.db.spool/*.open/current-*")), "the checkpoint")
+    await_checkpoint(lab)
     handset.popen.stdin.write(b"73917391\n")
     handset.popen.stdin.flush()
     assert app.heard() == "73917391"
@@ -71,7 +82,7 @@ def test_sipp_takes_the_bye_and_tshark_reads_it_and_the_abort(lab):
     app = applications.serve(lab, applications.Map, '[texts]\nbackend_failed = "Your credit is 175.50"')
     sipp = lab.sipp("a2.xml", next_hop=f"sip:{CORE}:5070")
     app.heard()
-    wait_until(lambda: list(lab.folder.glob("ussid.db.spool/*.open/current-*")), "the checkpoint")
+    await_checkpoint(lab)
     app.prompt("Enter password")
     app.heard()
     restart(lab, app)
@@ -198,9 +209,7 @@ def test_a_voucher_typed_without_its_separator_is_not_stored(lab, kind):
     lab.dial("*135998877665544#")
     app.heard()
 
-    def checkpoints():
-        return "".join(file.read_text() for file in lab.folder.glob("ussid.db.spool/*.open/*.log"))
-
-    wait_until(lambda: " end-event " in checkpoints() and " dialogue " in checkpoints(), "the checkpoints")
-    assert "998877" not in checkpoints()
+    await_checkpoint(lab)
+    wait_until(lambda: " end-event " in checkpoints(lab), "the end event")
+    assert "998877" not in checkpoints(lab)
     app.final("Done")

@@ -26,6 +26,6 @@ pub use self::addressing::Addressing;
 pub use self::context::LegContext;
 pub use self::node::{BeginParameters, Node};
 pub use self::node_backend::NodeBackend;
-pub use self::owner::{Enquiry, MapKey, NodeLeg, Owner, Reachability, UdcpKey};
+pub use self::owner::{Enquiry, MapKey, NodeAbort, NodeLeg, NodeTransaction, Owner, Reachability, UdcpKey};
 pub use self::settings::Settings;
 pub use self::stack::Signalling;

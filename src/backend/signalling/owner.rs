@@ -1,7 +1,9 @@
 //! The owner of each TCAP dialogue, and the types that identify legs, IMSI lookups and enquiries.
 
+use serde::{Deserialize, Serialize};
+
 use crate::ss7::map::Context;
-use crate::ss7::{Opening, TransactionId};
+use crate::ss7::{Opening, SavedAbort, TransactionId};
 use crate::ussd::{Imsi, Msisdn};
 
 slotmap::new_key_type! {
@@ -18,6 +20,14 @@ pub enum NodeLeg {
     Map(MapKey),
     Udcp(UdcpKey),
 }
+
+/// The TCAP dialogue that a leg has at one moment, as the bridge sees it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct NodeTransaction(pub(in crate::backend) TransactionId);
+
+/// The abort of a [`NodeTransaction`], which the bridge keeps in a checkpoint.
+#[derive(Serialize, Deserialize)]
+pub struct NodeAbort(pub(in crate::backend) SavedAbort);
 
 /// What a TCAP dialogue is used for, which decides where its events go.
 pub enum Owner {

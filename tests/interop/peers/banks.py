@@ -71,6 +71,7 @@ class Bank:
     def __init__(self, lab):
         self.accounts = defaultdict(Account)
         self.sessions = {}
+        self.ended_sessions = set()
         self.is_open = True
         self.lock = threading.Lock()
         lab.callback(setattr, self, "is_open", False)
@@ -86,6 +87,7 @@ class Bank:
         if text is None:
             account = self.sessions.get(session, Account())
             account.is_ended = True
+            self.ended_sessions.add(session)
             return account
         account = self.sessions[session] = self.accounts[int(re.findall(rf"{SECRET}(\d+)", text)[-1])]
         account.is_paid = account.dialled_at is not None
