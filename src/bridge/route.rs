@@ -1,5 +1,6 @@
 //! Routes, which decide which back ends serve a dial string.
 
+use std::borrow::Cow;
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -125,9 +126,13 @@ impl Route {
         }
     }
 
-    /// The code that the application is given, cut as [`Self::service_code`] cuts it.
-    pub fn storable_code(&self, dialled: DialString<'_>) -> String {
-        self.rewrite.as_deref().map_or_else(|| self.service_code(dialled), |stem| DialString(stem).to_code())
+    /// The code that the application is given, in a form that may be stored. `recorded` is the dial string's
+    /// [`Self::service_code`].
+    pub fn storable_code<'a>(&self, recorded: Option<&'a str>) -> Cow<'a, str> {
+        match &self.rewrite {
+            Some(stem) => DialString(stem).to_code().into(),
+            None => recorded.unwrap_or_default().into(),
+        }
     }
 }
 

@@ -62,7 +62,6 @@ impl<A: AccessNetwork> Bridge<A> {
         let rewritten = route.rewritten(dialled).map(|string| Text::new(string, original.language));
         let text = rewritten.as_ref().unwrap_or(original);
         let stem = route.rewrite.as_deref().unwrap_or(route.stem(dialled));
-        let storable_code = route.storable_code(dialled);
         let others: Vec<_> =
             route.backends.iter().filter(|other| other.name != backend.name).cloned().collect();
         let failover = (!others.is_empty()).then(|| {
@@ -71,7 +70,7 @@ impl<A: AccessNetwork> Bridge<A> {
                 subscriber: subscriber.clone(),
                 text: text.clone(),
                 stem: stem.to_owned(),
-                storable_code: storable_code.clone(),
+                storable_code: route.storable_code(record.service_code.as_deref()).into_owned(),
                 whereabouts: whereabouts.clone(),
             })
         });
@@ -84,7 +83,7 @@ impl<A: AccessNetwork> Bridge<A> {
                 subscriber,
                 text,
                 stem,
-                storable_code: &storable_code,
+                storable_code: &route.storable_code(record.service_code.as_deref()),
                 whereabouts: &whereabouts,
                 timeout: settings.timers.backend,
             };

@@ -9,7 +9,7 @@
 //! Checkpoints::submit ──► Log::append ───────────► fdatasync
 //! ```
 //!
-//! A write reaches the kernel within a few milliseconds, and from then on it survives the process. The sync
+//! A write reaches the kernel within about 10 ms, and from then on it survives the process. The sync
 //! follows on another thread, so that a slow disk does not hold up the next write.
 
 mod folder;

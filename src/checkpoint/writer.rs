@@ -13,8 +13,9 @@ use super::log::Log;
 
 /// The most bytes that may wait for a disk that has stalled or failed. Further changes are dropped.
 pub const MAX_QUEUED: usize = crate::util::bound::scaled(64 << 20, 1 << 20);
-/// The pause after each write, in which further changes gather. It limits the writes to 500 a second.
-const PAUSE: Duration = Duration::from_millis(2);
+/// The pause after each write, in which further changes gather. Waking the thread costs more than the write
+/// does: with a pause of 2 ms, it took a tenth of the server's CPU at 1,000 dialogues a second.
+const PAUSE: Duration = Duration::from_millis(10);
 const RETRY_DELAY: Duration = Duration::from_millis(250);
 /// How long a stopping server waits for the last write and its sync.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);

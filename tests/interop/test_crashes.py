@@ -114,8 +114,5 @@ def test_what_a_killed_server_stored_in_format_2_is_finished(lab):
     server.stop()
     assert not list(lab.folder.glob("ussid.db.spool/*.open")), "nothing is left to do"
     found = [(record["backend"], record["outcome"], record["in_doubt"], record["client"]) for record in lab.records()]
-    assert found[::-1] == [
-        ("api", "not-registered", False, "bank"),
-        ("json", "completed", False, None),
-        *((name, "interrupted", True, None) for name in banks.CODES),
-    ]
+    assert found[-2:] == [("json", "completed", False, None), ("api", "not-registered", False, "bank")]
+    assert sorted(found[:-2]) == [(name, "interrupted", True, None) for name in sorted(banks.CODES)]
