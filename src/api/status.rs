@@ -14,6 +14,15 @@ use super::state::Api;
 use crate::bridge::BUCKETS;
 use crate::store::Health;
 
+/// The store's troubles, with the checkpoints' among its warnings.
+fn health_of(api: &Api) -> Health {
+    let mut health = Health::of(&api.spool, &api.database);
+    if api.checkpoints.is_failing() {
+        health.warnings.push("checkpoints cannot be written, so a crash would lose the open dialogues");
+    }
+    health
+}
+
 /// Says whether this server should be sent new dialogues, and if not, why.
 ///
 /// An unreachable database is only a warning.
@@ -22,7 +31,7 @@ pub async fn ready(State(api): State<Api>) -> impl IntoResponse {
     let reasons = Snapshot::take(&api)
         .await
         .map_or(vec!["the signalling thread does not answer"], |snapshot| snapshot.reasons);
-    let warnings = Health::of(&api.spool, &api.database).warnings;
+    let warnings = health_of(&api).warnings;
     let status = if reasons.is_empty() { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
     (status, Json(json!({"ready": reasons.is_empty(), "reasons": reasons, "warnings": warnings})))
 }
@@ -36,7 +45,7 @@ pub async fn show(State(api): State<Api>) -> Result<Json<Value>, Problem> {
         *outcomes.entry(outcome.name()).or_default() += count;
     }
     let numbers: Vec<String> = api.current_settings().test_numbers.iter().map(ToString::to_string).collect();
-    let store = Health::of(&api.spool, &api.database);
+    let store = health_of(&api);
     Ok(Json(json!({
         "version": env!("CARGO_PKG_VERSION"), "reasons": reasons, "open": open, "contacts": contacts, "outcomes": outcomes,
         "step_bounds": BUCKETS, "steps": statistics.steps, "links": links, "backends": backends,

@@ -275,7 +275,7 @@ impl Backends {
         self.events.0.push_back(match event {
             TaskEvent::Turn(dialogue, turn) => BackendEvent::Turn(dialogue, turn),
             TaskEvent::UserTimeout(dialogue, timeout) => BackendEvent::UserTimeout(dialogue, timeout),
-            TaskEvent::InputUnsent(dialogue) => BackendEvent::InputUnsent(dialogue),
+            TaskEvent::Evidence(dialogue, evidence) => BackendEvent::Evidence(dialogue, evidence),
             TaskEvent::Push { backend, to, screen, handle } => BackendEvent::Push(Push {
                 origin: Origin::Backend(backend),
                 to,

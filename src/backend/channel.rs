@@ -23,8 +23,7 @@ pub enum TaskEvent {
     Turn(DialogueId, FromApplication),
     /// How long the subscriber has to reply to the screen that was just sent.
     UserTimeout(DialogueId, Duration),
-    /// The subscriber's latest input certainly did not reach the application.
-    InputUnsent(DialogueId),
+    Evidence(DialogueId, Evidence),
     /// The application of the back end with this name wants to start a dialogue.
     Push {
         backend: Arc<str>,
@@ -32,6 +31,15 @@ pub enum TaskEvent {
         screen: Screen,
         handle: LegHandle,
     },
+}
+
+/// Something that only a task knows, and that bears on whether its dialogue is in doubt.
+#[derive(Clone, Copy)]
+pub enum Evidence {
+    /// The subscriber's latest input certainly did not reach the application.
+    InputUnsent,
+    /// The next reply may be the application's reply to the subscriber's previous dialogue.
+    ReplyAmbiguous,
 }
 
 /// What all tasks share.
@@ -152,9 +160,8 @@ impl LegChannel {
         self.links.outbox.end_event(self.record_id, backend.clone())
     }
 
-    /// Reports that the subscriber's latest input was never sent, so that the record is not in doubt.
-    pub(crate) async fn report_unsent(&self) {
-        let _ = self.links.events.send(TaskEvent::InputUnsent(self.dialogue)).await;
+    pub(crate) async fn report(&self, evidence: Evidence) {
+        let _ = self.links.events.send(TaskEvent::Evidence(self.dialogue, evidence)).await;
     }
 
     /// Waits until the server is about to exit. A drain goes on for as long as a task waits here.

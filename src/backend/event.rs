@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::channel::LegHandle;
+use super::channel::{Evidence, LegHandle};
 use super::handler::InlineLeg;
 use super::signalling::{Enquiry, NodeLeg};
 use crate::ussd::{DialogueId, FromApplication, Screen, Subscriber};
@@ -57,8 +57,7 @@ pub enum BackendEvent {
     Turn(DialogueId, FromApplication),
     /// How long the subscriber has to reply to the screen that was just sent.
     UserTimeout(DialogueId, Duration),
-    /// The subscriber's latest input certainly did not reach the application.
-    InputUnsent(DialogueId),
+    Evidence(DialogueId, Evidence),
     Push(Push),
     Enquiry(Enquiry),
 }

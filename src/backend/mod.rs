@@ -34,7 +34,7 @@ pub mod udcp;
 
 pub use self::async_backends::AsyncBackends;
 pub use self::backends::{Backends, Condition, State};
-pub use self::channel::{DialogueEnd, LegChannel, TaskEvent, TaskLinks};
+pub use self::channel::{DialogueEnd, Evidence, LegChannel, TaskEvent, TaskLinks};
 pub use self::circuit_breaker::Observation;
 pub use self::config::{BackendConfig, ConfigContext};
 pub use self::configured::{ConfiguredBackend, LateFinal, Paging};

@@ -41,6 +41,8 @@ pub struct Dialogue<L> {
     pub application: ApplicationLeg,
     pub initiator: Initiator,
     pub doubt: Doubt,
+    /// True once a reply may have belonged to another dialogue. The record is then in doubt however it ends.
+    pub has_ambiguous_reply: bool,
     /// What the dialogue's checkpoint says, or `None` while it has none.
     pub written: Option<Written>,
     /// How many of the subscriber's turns wait for the checkpoint to be written.

@@ -32,7 +32,8 @@ impl<A: AccessNetwork> Bridge<A> {
         let (cause, release) = self.decide_end(now, &mut dialogue, cause);
         self.journal_end(now, &mut dialogue, &cause, &release);
         // A final text that is left in the middle of its pages is not in the release.
-        let verdict = if dialogue.is_paging_final_text() && dialogue.doubt.is_open() {
+        let is_text_unseen = dialogue.is_paging_final_text() && dialogue.doubt.is_open();
+        let verdict = if is_text_unseen || dialogue.has_ambiguous_reply {
             Verdict::InDoubt
         } else {
             dialogue.doubt.verdict(dialogue.record.direction, &cause, has_shown_screen)

@@ -136,7 +136,7 @@ impl<A: AccessNetwork> Bridge<A> {
         match event {
             BackendEvent::Turn(id, turn) => self.handle_application_turn(now, id, turn),
             BackendEvent::UserTimeout(id, timeout) => self.restart_user_timer(now, id, timeout),
-            BackendEvent::InputUnsent(id) => self.handle_input_unsent(id),
+            BackendEvent::Evidence(id, evidence) => self.handle_evidence(id, evidence),
             BackendEvent::Push(push) => {
                 self.push(now, push.origin, &push.to, push.screens, ApplicationLeg::Backend(push.leg), None);
             }

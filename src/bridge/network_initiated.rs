@@ -94,6 +94,7 @@ impl<A: AccessNetwork> Bridge<A> {
                 application,
                 initiator: Initiator::Network(Box::new(pushed)),
                 doubt: Doubt::NoInput,
+                has_ambiguous_reply: false,
                 written: None,
                 held_turns: 0,
             }

@@ -79,7 +79,7 @@ impl<A: AccessNetwork> Bridge<A> {
                 Initiator::Network(_) => 0,
             },
         };
-        let in_doubt = dialogue.doubt.is_open() || dialogue.held_turns > 0;
+        let in_doubt = dialogue.doubt.is_open() || dialogue.has_ambiguous_reply || dialogue.held_turns > 0;
         let before = dialogue.written;
         // While a dialogue is in doubt, a new screen is not worth a write, because its delivery brings another.
         let steps =

@@ -7,7 +7,10 @@ use super::doubt::Doubt;
 use super::journal::{Arrow, Content};
 use super::{Bridge, Cause};
 use crate::access::{AccessNetwork, LegEvent, LegMessage};
+use crate::backend::Evidence;
 use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Screen, ScreenKind};
+
+const AMBIGUOUS: &str = "a reply named no session, and may belong to the previous dialogue";
 
 /// The title and content with which the journal shows an application's turn.
 fn describe(turn: &FromApplication) -> (&'static str, Content<'_>) {
@@ -100,10 +103,16 @@ impl<A: AccessNetwork> Bridge<A> {
         self.update_checkpoint(now, id);
     }
 
-    /// Handles a back end's report that the subscriber's latest input never reached the application.
-    pub(super) fn handle_input_unsent(&mut self, id: DialogueId) {
-        if let Some(dialogue) = self.dialogues.get_mut(id) {
-            dialogue.doubt = Doubt::NoInput;
+    pub(super) fn handle_evidence(&mut self, id: DialogueId, evidence: Evidence) {
+        let Some(dialogue) = self.dialogues.get_mut(id) else { return };
+        match evidence {
+            Evidence::InputUnsent => dialogue.doubt = Doubt::NoInput,
+            Evidence::ReplyAmbiguous if dialogue.has_ambiguous_reply => {}
+            Evidence::ReplyAmbiguous => {
+                dialogue.has_ambiguous_reply = true;
+                dialogue.record.detail = Some(AMBIGUOUS.to_owned());
+                tracing::warn!(dialogue = %dialogue.record.id, backend = dialogue.record.backend.as_deref(), "{AMBIGUOUS}");
+            }
         }
     }
 

@@ -106,6 +106,7 @@ impl<A: AccessNetwork> Bridge<A> {
                     subscriber: may_push_final.then(|| Box::new(subscriber.clone())),
                 }),
                 doubt: Doubt::AwaitingResult,
+                has_ambiguous_reply: false,
                 written: None,
                 held_turns: 0,
             }

@@ -7,6 +7,7 @@ use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use super::format::Saved;
 
@@ -40,9 +41,14 @@ impl Folder {
 
     /// Locks and returns each folder in `parent` that no running server has locked.
     pub fn take_over_all(parent: &Path) -> io::Result<Vec<Self>> {
-        let is_ours =
-            |path: &PathBuf| path.extension().is_some_and(|extension| extension == FOLDER_EXTENSION);
-        Ok(list(parent)?.into_iter().filter(is_ours).filter_map(|path| Self::lock(path).ok()).collect())
+        // `has_abandoned_folder` holds a folder's lock for a moment, so a folder is tried twice.
+        let lock = |path: PathBuf| {
+            Self::lock(path.clone()).or_else(|_| {
+                std::thread::sleep(Duration::from_millis(50));
+                Self::lock(path)
+            })
+        };
+        Ok(folders_in(parent)?.into_iter().filter_map(|path| lock(path).ok()).collect())
     }
 
     /// Whether the folder has every change that its server submitted, apart from the last moment's.
@@ -101,6 +107,18 @@ pub fn has_entries(parent: &Path) -> bool {
         }
         saved.first_key().is_some()
     })
+}
+
+/// Returns true if `parent` has the folder of a server that died, or that stopped with work left.
+pub fn has_abandoned_folder(parent: &Path) -> bool {
+    let is_unlocked = |path: &PathBuf| File::open(path).is_ok_and(|folder| folder.try_lock().is_ok());
+    folders_in(parent).unwrap_or_default().iter().any(is_unlocked)
+}
+
+fn folders_in(parent: &Path) -> io::Result<Vec<PathBuf>> {
+    let mut paths = list(parent)?;
+    paths.retain(|path| path.extension().is_some_and(|extension| extension == FOLDER_EXTENSION));
+    Ok(paths)
 }
 
 fn list(folder: &Path) -> io::Result<Vec<PathBuf>> {

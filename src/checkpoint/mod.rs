@@ -20,7 +20,7 @@ mod writer;
 
 use std::time::Duration;
 
-pub use self::folder::has_entries;
+pub use self::folder::{has_abandoned_folder, has_entries};
 pub use self::format::{Changes, Part, Saved};
 pub use self::writer::{Checkpoints, Recovered};
 

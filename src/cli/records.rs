@@ -5,6 +5,7 @@ use clap::{Args, ValueEnum};
 use super::config_file::ConfigFile;
 use super::error::Error;
 use crate::backend::Kinds;
+use crate::checkpoint;
 use crate::store::{self, Filter, export};
 use crate::ussd::Subscriber;
 use crate::ussi::identity;
@@ -58,6 +59,11 @@ pub async fn run(arguments: Arguments, kinds: &Kinds) -> Result<(), Error> {
     let subscriber = subscriber.map(|typed| identity::parse(&typed, &config.policy.numbering)).transpose();
     let subscriber = subscriber.map_err(|remedy| Error::InvalidInput(format!("--subscriber {remedy}")))?;
     let database = store::open_for_export(&config.store).await?;
+    if checkpoint::has_abandoned_folder(&config.store.spool_folder()) {
+        tracing::warn!(
+            "a server has left checkpoints: any dialogues that it had open get their records at the next start"
+        );
+    }
     let mut filter = Filter {
         subscriber: subscriber.as_ref().map(Subscriber::name),
         service_code: code.as_deref().map(Filter::service_code),

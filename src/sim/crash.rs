@@ -186,6 +186,23 @@ fn nothing_that_was_typed_or_shown_is_saved() {
 }
 
 #[test]
+fn digits_anywhere_in_the_dialled_uri_are_not_saved() {
+    for (old, new) in [
+        ("dialstring>", "dialstring;postd=73917391>"),
+        ("dialstring>", "dialstring?x=73917391>"),
+        ("dialstring>", "dialstring>;x=73917391"),
+        ("context=home1.net", "context=73917391"),
+        ("%23;", "%23:73917391;"),
+    ] {
+        let mut rig = Rig::new();
+        Call::new("*136#").edit(old, new).place(&mut rig);
+        rig.wait(0.2);
+        let saved = rig.checkpoints.text();
+        assert!(saved.contains("call-1") && !saved.contains("73917391"), "{saved}");
+    }
+}
+
+#[test]
 fn many_interrupted_dialogues_are_finished_at_5000_a_second() {
     let mut rig = Rig::new();
     for n in 1000..1700 {

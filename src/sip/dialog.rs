@@ -122,8 +122,8 @@ impl Dialog {
     /// Our own URI comes from the To of the peer's request, and so may hold something that was dialled. Unless
     /// `may_keep` allows it, an anonymous URI takes its place. The peer finds the dialog by its Call-ID and
     /// tags alone (RFC 3261 12.2.2).
-    pub fn save(&self, may_keep: impl FnOnce(Uri<'_>) -> bool) -> SavedDialog {
-        let address = Address::parse(&self.local).filter(|address| address.uri().is_some_and(may_keep));
+    pub fn save(&self, may_keep: impl FnOnce(&str) -> bool) -> SavedDialog {
+        let address = Address::parse(&self.local).filter(|address| may_keep(address.text));
         let uri = address.map_or(ANONYMOUS, |address| address.text);
         let tag = self.local.rsplit_once(";tag=").and_then(|(_, rest)| rest.split(';').next());
         SavedDialog {

@@ -15,7 +15,7 @@ use crate::access::{
 };
 use crate::sip::sdp::Media;
 use crate::sip::{
-    self, Agent, Draft, Event, Header, Invitation, Parties, Refusal, Request, SessionEnd, SessionId, Uri,
+    self, Agent, Draft, Event, Header, Invitation, Parties, Refusal, Request, SessionEnd, SessionId,
 };
 use crate::ussd::{DialogueId, Language, Screen, Subscriber, Text, Whereabouts};
 use crate::util::table::earliest;
@@ -316,7 +316,8 @@ impl AccessNetwork for Ims {
     fn save(&self, session: SessionId, service_code: Option<&str>) -> Option<SavedLeg> {
         let push = self.agent.data_ref(session).and_then(|leg| leg.push.as_ref());
         // A handset puts the whole dial string in To, and everything after the service code may be a PIN.
-        let is_safe = |uri: Uri<'_>| push.is_some() || service_code == Some(&uri.bare_user());
+        let is_safe =
+            |uri: &str| push.is_some() || service_code.is_some_and(|code| leg::names_only(uri, code));
         let dialog = self.agent.save_dialog(session, is_safe)?;
         Some(SavedLeg { dialog, pushed_to: push.map(|invite| invite.uri.clone()) })
     }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::xml::{self, Document};
 use crate::access::{self, LegEvent, LegFailure, PushFailure, PushRefusal, Status};
-use crate::sip::{Header, Refusal, Request, SavedDialog, SessionEnd};
+use crate::sip::{Header, Refusal, Request, SavedDialog, SessionEnd, Uri};
 use crate::ussd::{DialogueId, Screen, ScreenKind, Text};
 
 /// Whose turn it is. Each side sends one INFO in its turn (TS 24.390 5.1.2.1).
@@ -65,6 +65,19 @@ impl Leg {
         self.turn = Turn::Network;
         Ok(event)
     }
+}
+
+/// Whether a URI names the service code `code`, and has no other part that could hold dialled digits.
+pub fn names_only(uri: &str, code: &str) -> bool {
+    let is_known =
+        |parameter: &str| match parameter.split('@').next().and_then(|parameter| parameter.split_once('=')) {
+            Some(("user", "dialstring" | "phone")) => true,
+            Some(("phone-context", context)) => context.starts_with(|c: char| c.is_ascii_alphabetic()),
+            Some(_) | None => false,
+        };
+    Uri::parse(uri).is_some_and(|uri| uri.bare_user() == code && !uri.user.contains(':'))
+        && !uri.contains('?')
+        && uri.split(';').skip(1).all(is_known)
 }
 
 /// The response to an answer that comes when it is not the handset's turn.

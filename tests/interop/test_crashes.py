@@ -10,7 +10,7 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from lab import CORE, SERVER
+from lab import CORE, SERVER, USSID
 from peers import banks
 from peers.payers import SECRET, Payers
 from peers.process import TIMEOUT, wait_until
@@ -101,6 +101,8 @@ def test_twenty_kills_under_load(lab):
 def test_what_a_killed_server_stored_in_format_2_is_finished(lab):
     """The fixture has two records, and checkpoints of a payment on each back end. It must never be regenerated."""
     shutil.copytree(Path(__file__).parents[1] / "data" / "format-2", lab.folder, dirs_exist_ok=True)
+    export = lab.start(USSID, "records", "--config", "ussid.toml", "--in-doubt")
+    assert export.wait() == 0 and "get their records at the next start" in export.log
     bank = banks.Bank(lab)
     with socket.socket(type=socket.SOCK_DGRAM) as core:
         core.bind((CORE, 5070))

@@ -213,3 +213,17 @@ def test_a_voucher_typed_without_its_separator_is_not_stored(lab, kind):
     wait_until(lambda: " end-event " in checkpoints(lab), "the end event")
     assert "998877" not in checkpoints(lab)
     app.final("Done")
+
+
+@pytest.mark.parametrize("late_final", ["drop", "notify"])
+def test_an_smpp_reply_that_may_be_the_previous_payments_leaves_both_records_in_doubt(lab, late_final):
+    app = applications.serve(lab, applications.Smpp, f'late_final = "{late_final}"')
+    first = lab.dial("*135*111#")
+    app.heard()
+    first.stop()
+    second = lab.dial("*135*222#")
+    app.heard()
+    app.peer.submit(NUMBER, 17, b"Paid for 111")
+    assert_succeeds(second)
+    assert verdicts(lab, 2) == [("released", True), ("completed", True)]
+    assert "may belong to the previous dialogue" in lab.records()[0]["detail"]

@@ -9,7 +9,7 @@ use uuid::Uuid;
 use super::client::{Post, Reply, RequestError};
 use super::session::{ApplicationTurns, Detail, DialectSession, EndReport, EndRequest};
 use super::settings::Settings;
-use crate::backend::{Dial, DialogueEnd, EndEvent, LateFinal, LegChannel};
+use crate::backend::{Dial, DialogueEnd, EndEvent, Evidence, LateFinal, LegChannel};
 use crate::ussd::{FromApplication, FromSubscriber, Outcome};
 
 /// How much longer a request may take than `timers.backend`. The bridge's timer therefore expires first, and
@@ -81,7 +81,7 @@ impl Leg<'_> {
                 }
                 Err(RequestError { reason, is_unsent, .. }) => {
                     if is_unsent && matches!(turn, Some(FromSubscriber::Answer(_))) {
-                        self.channel.report_unsent().await;
+                        self.channel.report(Evidence::InputUnsent).await;
                     }
                     Err(reason)
                 }

@@ -17,7 +17,7 @@ use super::release::Release;
 use super::router::{Closing, DialogueEvent};
 use super::session::{DialogueKey, SessionId};
 use super::smsc::{Outgoing, ReceiverBind, Smsc, SubmitRequest};
-use crate::backend::{Dial, LegChannel};
+use crate::backend::{Dial, Evidence, LegChannel};
 use crate::ussd::{DialString, FromApplication, FromSubscriber, Subscriber};
 
 /// How long a deliver_sm waits for a slot in a full window before its dialogue fails.
@@ -237,6 +237,7 @@ impl Dialogue {
                             break Some(FromApplication::failed("some parts of the application's text did not come"));
                         }
                     }
+                    Some(DialogueEvent::Ambiguous) => channel.report(Evidence::ReplyAmbiguous).await,
                     Some(DialogueEvent::Superseded) => is_superseded = true,
                     None => {
                         is_routed = false;
@@ -256,7 +257,7 @@ impl Dialogue {
                     end_event.set(&self.release());
                     if let Err(turn) = delivered {
                         if is_answer {
-                            channel.report_unsent().await;
+                            channel.report(Evidence::InputUnsent).await;
                         }
                         break Some(turn);
                     }

@@ -40,6 +40,8 @@ pub enum DialogueEvent {
     PartsMissing(Instant),
     /// A newer dialogue with the same key has been opened.
     Superseded,
+    /// The next turn names no session, and the ESME still owes a reply in the subscriber's previous dialogue.
+    Ambiguous,
 }
 
 /// What became of a PDU that the router did not refuse.
@@ -263,6 +265,14 @@ impl Router {
             return Ok(Routed::Accepted);
         };
         let Some(open) = self.open.get_mut(key) else { return Ok(Routed::Push(message)) };
+        let tlvs = message.envelope.session;
+        if !tlvs.identifies(open.session) {
+            let released = self.ended.get(now, key.clone()).and_then(|ended| ended.released);
+            let is_owed = released.is_some_and(|released| released.owes_reply && released.could_match(tlvs));
+            if is_owed || self.superseded.contains_key(key) {
+                let _ = open.queue.try_send(DialogueEvent::Ambiguous);
+            }
+        }
         open.is_echoed |= message.envelope.session.identifies(open.session);
         open.last_reply = message.envelope.session.to_esme_session();
         match message.into_turn(account, open.session) {

@@ -158,7 +158,7 @@ impl<T> Agent<T> {
 
     /// Returns what another process would need to end the session's dialog, or `None` if it has no dialog.
     /// `may_keep` is asked about our own URI in the dialog, as [`Dialog::save`] describes.
-    pub fn save_dialog(&self, id: SessionId, may_keep: impl FnOnce(Uri<'_>) -> bool) -> Option<SavedDialog> {
+    pub fn save_dialog(&self, id: SessionId, may_keep: impl FnOnce(&str) -> bool) -> Option<SavedDialog> {
         Some(self.sessions.get(id)?.dialog.as_ref()?.save(may_keep))
     }
 

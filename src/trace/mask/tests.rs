@@ -148,3 +148,11 @@ fn identifiers_that_are_not_plain_still_tell_calls_apart() {
     assert_ne!(call_id(&mut masker, "*2#"), first);
     assert_ne!(call_id(&mut Masker::default(), "*1#"), first);
 }
+
+#[test]
+fn a_long_number_is_not_kept_as_a_phone_context_or_as_kamailios_mark() {
+    let to = "<sip:a;phone-context=7391@b;phone-context=+44;d=0>;d=8264;tag=2";
+    let message = HEAD.replace("<sip:192.0.2.2>;tag=2", to) + "\r\n";
+    let masked = String::from_utf8(mask_sip(&mut Masker::default(), &message)).unwrap();
+    assert!(masked.contains(";phone-context=+44;d=0>;d=xxxx") && !masked.contains("7391"), "{masked}");
+}

@@ -176,6 +176,13 @@ impl SubscriberNames<'_> {
         let masked = match form {
             Form::Keyword => keep_if(is_keywords()),
             Form::Number => keep_if(text.split('.').all(|digits| number::<u32>(digits).is_some())),
+            Form::SmallNumber => keep_if(number::<u32>(text).is_some() && text.len() <= 2),
+            Form::PhoneContext if text.contains(|c: char| c.is_ascii_alphabetic()) => {
+                self.mask_identifier(text)
+            }
+            Form::PhoneContext => keep_if(
+                text.strip_prefix('+').is_some_and(|code| code.len() <= 3 && number::<u32>(code).is_some()),
+            ),
             Form::Host => mask_host(text).to_owned(),
             Form::Identifier => self.mask_identifier(text),
             Form::Uri => self.mask_identity(text),

@@ -68,6 +68,10 @@ pub enum Form {
     Keyword,
     /// A decimal number, such as a lifetime or a port.
     Number,
+    /// A number below 100, as in the mark that Kamailio puts in Route.
+    SmallNumber,
+    /// A domain, or a country code with its `+`.
+    PhoneContext,
     Host,
     /// A value that a SIP element has made up, such as a tag. If it is not plain, it gets a pseudonym.
     Identifier,
@@ -82,7 +86,7 @@ pub enum Form {
 }
 
 /// The parameters of URIs and header fields whose names are kept.
-const PARAMETERS: [(Form, Words); 8] = [
+const PARAMETERS: [(Form, Words); 10] = [
     (
         Form::Keyword,
         Words(
@@ -92,15 +96,15 @@ const PARAMETERS: [(Form, Words); 8] = [
     ),
     (
         Form::Number,
-        Words(
-            "expires q rport ttl cause index rc mp np counter reg-id retry-after duration port-c port-s s h d",
-        ),
+        Words("expires q rport ttl cause index rc mp np counter reg-id retry-after duration port-c port-s"),
     ),
+    (Form::SmallNumber, Words("s h d")),
+    (Form::PhoneContext, Words("phone-context")),
     (Form::Host, Words("received maddr icid-generated-at ccf ecf realm")),
     (
         Form::Identifier,
         Words(
-            "tag branch ftag did gr id boundary phone-context icid-value orig-ioi term-ioi transit-ioi
+            "tag branch ftag did gr id boundary icid-value orig-ioi term-ioi transit-ioi
             related-icid utran-cell-id-3gpp cgi-3gpp i-wlan-node-id username algorithm remote",
         ),
     ),
