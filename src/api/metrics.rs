@@ -156,9 +156,9 @@ pub async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, Proble
         .sample(&[], u8::from(store.is_spool_writable));
     out.family("database_up", "gauge", "Whether the last write to the database, or test of it, worked.")
         .sample(&[], u8::from(store.is_database_up));
+    out.family("sharing_up", "gauge", "Whether registrations pass between this server and its peers.");
     if let Some(is_sharing) = store.is_sharing {
-        out.family("sharing_up", "gauge", "Whether registrations pass between this server and its peers.")
-            .sample(&[], u8::from(is_sharing));
+        out.sample(&[], u8::from(is_sharing));
     }
     out.family("ready", "gauge", "As /readyz.").sample(&[], u8::from(reasons.is_empty()));
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], out.text))
