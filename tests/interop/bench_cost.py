@@ -5,6 +5,7 @@ docs/performance.md describes the method.
 
 import os
 import re
+import shutil
 import struct
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -39,6 +40,9 @@ def start(lab, server):
     ussid = lab.serve(OVER_MAP if server == "MAP" else LOGIN_AND_CREDIT, log="info")
     if server in OTHER_BUILDS:
         ussid.stop()
+        # An older build refuses a database that this build has made.
+        (lab.folder / "ussid.db").unlink()
+        shutil.rmtree(lab.folder / "ussid.db.spool")
         return lab.start(server, "serve", "--config", "ussid.toml").await_log("SIP on tcp")
     if server == "MAP":
         lab.start(USSID, "node", "-c", "ussid.toml")
