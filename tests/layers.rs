@@ -134,7 +134,7 @@ fn a_folder_imports_only_from_the_layers_above_it() {
     for (file, imported) in imports().iter().filter(|(file, _)| !file.is_empty()) {
         for other in imported.iter().filter(|other| other[0] != file[0]) {
             assert!(layer(&other[0]) < layer(&file[0]), "{file:?} imports {other:?}");
-            let is_protocol = ["sip", "ussi", "ss7", "udcp"].contains(&&*other[0]);
+            let is_protocol = ["sip", "ussi", "ss7", "udcp", "gsup", "cs"].contains(&&*other[0]);
             assert!(!(file[0] == "bridge" && is_protocol), "{file:?} imports {other:?}");
         }
     }

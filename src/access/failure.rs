@@ -10,18 +10,27 @@ pub enum Unreachable {
     NotCapable,
     /// The subscriber has PS data off, and USSD is not exempt.
     DataOff,
+    /// The network cannot address this subscriber. The text tells the operator why.
+    Unaddressable(&'static str),
 }
 
 /// The code with which the handset or the network refused a message, in the network's own protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Status {
-    pub protocol: &'static str,
-    pub code: u16,
+pub enum Status {
+    Sip(u16),
+    /// A MAP error, with its name in TS 29.002.
+    Map {
+        code: i64,
+        name: &'static str,
+    },
 }
 
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} status {}", self.protocol, self.code)
+        match self {
+            Self::Sip(code) => write!(f, "SIP status {code}"),
+            Self::Map { code, name } => write!(f, "MAP error {name} ({code})"),
+        }
     }
 }
 
@@ -45,6 +54,8 @@ pub enum PushFailure {
     NoAnswer,
     /// The push was sent, but the network gave no final response. The text tells the operator more.
     NoResponse(String),
+    /// The network is too old to carry a push. The text tells the operator how it said so.
+    Unsupported(String),
     /// The push could not be sent. The text tells the operator why.
     Unsent(String),
 }
@@ -52,6 +63,8 @@ pub enum PushFailure {
 /// What the refusal of a push means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PushRefusal {
+    /// The network does not know the subscriber, or the subscriber is not attached.
+    Absent,
     Busy,
     NotCapable,
     /// The network gave up waiting for the handset.

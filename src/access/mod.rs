@@ -1,7 +1,7 @@
 //! The contract for the subscriber's leg of a dialogue.
 //!
-//! An access network carries USSD between ussid and handsets. IMS is one, and `ussi` implements it.
-//! The bridge sees only [`AccessNetwork`], so it knows nothing of the network's protocol.
+//! An access network carries USSD between ussid and handsets. `ussi` implements [`AccessNetwork`]
+//! for IMS, and `cs` for 2G and 3G. The bridge therefore knows nothing of either network's protocol.
 
 mod event;
 mod failure;
@@ -9,4 +9,4 @@ mod network;
 
 pub use self::event::{AccessEvent, Correlation, LegEvent};
 pub use self::failure::{LegFailure, PushFailure, PushRefusal, Status, Unreachable};
-pub use self::network::{AccessNetwork, LegMessage, Refusal, Release};
+pub use self::network::{AccessNetwork, Capabilities, LegMessage, Refusal, Release};

@@ -6,8 +6,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::event::AccessEvent;
-use super::failure::Unreachable;
-use crate::ussd::{DialogueId, Failure, Screen, Subscriber, Text, Whereabouts};
+use super::failure::{PushFailure, Unreachable};
+use crate::ussd::pages::ScreenLimit;
+use crate::ussd::{DialogueId, Failure, Screen, ScreenKind, Subscriber, Text, Whereabouts};
 
 /// Why the bridge refuses a dial string. Each network has its own way to tell the handset.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,12 +39,24 @@ pub enum Release {
 pub enum LegMessage {
     /// The dial string, or the first screen of a push.
     Opening,
-    Screen,
+    Screen(ScreenKind),
     Answer,
     Acknowledgement,
     Error,
     Release,
     Failure,
+}
+
+/// What a leg can show to its subscriber.
+#[derive(Clone, Copy)]
+pub struct Capabilities {
+    /// The most that a prompt or a final text may hold. The network itself divides a longer notification.
+    pub limit: ScreenLimit,
+    /// False if the leg can carry only a final text.
+    pub shows_prompts: bool,
+    /// Whether a dialled dialogue can show a notification. If so, the network makes later screens wait for the
+    /// handset's acknowledgement, and does not report it.
+    pub shows_notifications: bool,
 }
 
 /// A network that carries USSD to and from handsets.
@@ -61,20 +74,16 @@ pub trait AccessNetwork {
     /// that the subscriber typed.
     type SavedLeg: Serialize + DeserializeOwned;
 
+    /// What the leg of any push can show.
+    const PUSH_CAPABILITIES: Capabilities;
+
     fn poll_event(&mut self, now: Instant) -> Option<AccessEvent<Self::Request>>;
     fn handle_timeout(&mut self, now: Instant);
     fn next_deadline(&self) -> Option<Instant>;
     /// Allocates room for this many legs, so that no table has to grow under load.
     fn reserve(&mut self, legs: usize);
-
-    /// Adds to `subscriber` what the network knows of them, such as their IMSI.
-    fn complete(&self, now: Instant, subscriber: &Subscriber) -> Subscriber;
-    /// A key that is the same for all of a subscriber's identities. The bridge allows one dialogue at a time
-    /// for each key.
-    fn subscriber_key(&self, now: Instant, subscriber: &Subscriber) -> String;
-    /// Notes that a dialogue is with a subscriber whose number came without a `+`, so that the operator can
-    /// be warned.
-    fn note_inferred_number(&mut self);
+    /// Whether a release is still under way, for which a server that is stopping should wait.
+    fn is_busy(&self) -> bool;
 
     /// Where the subscriber who sent `request` is.
     fn whereabouts(&self, now: Instant, request: &Self::Request, subscriber: &Subscriber) -> Whereabouts;
@@ -96,9 +105,12 @@ pub trait AccessNetwork {
     /// Whether the handset has accepted the push that opened `leg`. In SIP, it does so with a 2xx response to
     /// the INVITE. The leg of a dial string counts as taken.
     fn is_push_taken(&self, leg: Self::Leg) -> bool;
+    /// Whether `failure` proves that the handset displayed nothing, and another network may do better.
+    fn may_fall_back(&self, leg: Self::Leg, failure: &PushFailure) -> bool;
     /// Whether PS data off now forbids sending anything on the leg of a push.
     fn is_blocked(&self, now: Instant, leg: Self::Leg) -> bool;
 
+    fn capabilities(&self, leg: Self::Leg) -> Capabilities;
     /// Sends the next screen. The handset's reply comes as an event.
     fn show(&mut self, now: Instant, leg: Self::Leg, screen: Screen);
     /// Ends the leg. Every leg must be released exactly once.
@@ -106,6 +118,8 @@ pub trait AccessNetwork {
     /// If the release has a text or an error, [`AccessEvent::Released`] follows. The leg gives no other event.
     fn release(&mut self, now: Instant, leg: Self::Leg, release: Release);
 
+    /// Whether [`Self::save`] would return something.
+    fn can_save(&self, leg: Self::Leg) -> bool;
     /// Saves a leg for its checkpoint. Returns `None` if there is nothing to release yet. `service_code` is
     /// the only part of the dial string that may be saved.
     fn save(&self, leg: Self::Leg, service_code: Option<&str>) -> Option<Self::SavedLeg>;

@@ -6,11 +6,10 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::problem::Problem;
 use crate::bridge::Bridge;
-use crate::ussi::Ims;
 
 /// A closure that the signalling thread runs with the bridge and the current time. It must be quick, because
 /// no signalling is handled while it runs.
-pub type Command = Box<dyn FnOnce(&mut Bridge<Ims>, Instant) + Send>;
+pub type Command = Box<dyn FnOnce(&mut Bridge, Instant) + Send>;
 
 /// How many commands may wait for the signalling thread. Further senders wait for room.
 const QUEUE_CAPACITY: usize = 1024;
@@ -30,7 +29,7 @@ impl BridgeHandle {
     /// and no longer takes commands.
     pub async fn ask<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Bridge<Ims>, Instant) -> T + Send + 'static,
+        work: impl FnOnce(&mut Bridge, Instant) -> T + Send + 'static,
     ) -> Result<T, Problem> {
         let (sender, result) = oneshot::channel();
         let _ = self.0.send(Box::new(|bridge, now| drop(sender.send(work(bridge, now))))).await;

@@ -19,8 +19,7 @@ use super::problem::Problem;
 use super::reply_guard::ReplyGuard;
 use super::state::Api;
 use crate::bridge::{Bridge, Failed, Message, Party, Record, Reply};
-use crate::ussd::{AlertingPattern, Language, Screen, ScreenKind, Text};
-use crate::ussi::Ims;
+use crate::ussd::{Access, AlertingPattern, Language, Screen, ScreenKind, Text};
 use crate::util::clock::rfc3339;
 
 /// The size of the longest text that may be pushed, in bytes of UTF-8.
@@ -56,6 +55,9 @@ pub struct Push {
     /// Whether the dialogue stays open after the reply. It is released if no further message comes before the
     /// back-end timer expires.
     keep_open: Option<bool>,
+    /// The only network that may be used. Without it, the push goes over IMS where it can, and otherwise over 2G
+    /// or 3G. It is not allowed in later messages.
+    access: Option<Access>,
 }
 
 impl Push {
@@ -97,12 +99,15 @@ pub struct Replied {
     text: Option<String>,
     /// Whether the dialogue is still open for a further message.
     open: bool,
+    /// The network that carried the push. It is left out unless the server has `cs.push`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    access: Option<Access>,
 }
 
 /// Converts the handset's reply into the body of the response.
-fn reply_body(Reply { id, answer, is_open }: Reply) -> Json<Replied> {
+fn reply_body(Reply { id, answer, is_open, access }: Reply) -> Json<Replied> {
     let outcome = if answer.is_some() { "answered" } else { "acknowledged" };
-    Json(Replied { id: id.to_string(), outcome, text: answer.map(|text| text.string), open: is_open })
+    Json(Replied { id: id.to_string(), outcome, text: answer.map(|text| text.string), open: is_open, access })
 }
 
 /// Reads the dialogue's identifier from a path that starts with `/v1/dialogues/{id}`.
@@ -111,7 +116,7 @@ pub fn id_in(uri: &Uri) -> Result<Uuid, Failed> {
 }
 
 /// Checks that the dialogue is open, and that the caller may take `action` on it.
-fn authorise(bridge: &Bridge<Ims>, caller: &Caller, id: Uuid, action: &'static str) -> Result<(), Failed> {
+fn authorise(bridge: &Bridge, caller: &Caller, id: Uuid, action: &'static str) -> Result<(), Failed> {
     let is_allowed = bridge.open_dialogue(id).is_some_and(|(record, _)| caller.authorise(record, action));
     if is_allowed { Ok(()) } else { Err(Failed::Unknown) }
 }
@@ -129,13 +134,17 @@ pub async fn start(
     let mut push: Push = input::json(body).await?;
     let to = push.to.take().ok_or(Problem::invalid("to", "is required"))?;
     let to = api.parse_subscriber(&to).map_err(|remedy| Problem::invalid("to", remedy))?;
+    let access = push.access;
     let message = push.into_message()?;
     let make_guard = ReplyGuard::prepare(&api.bridge);
     let guard = api.bridge.ask(move |bridge, now| {
-        let (id, pending) = bridge.call_as(now, caller.name().cloned(), &to, message);
-        make_guard(id, pending)
+        if access == Some(Access::Cs) && !bridge.networks.pushes_over_cs() {
+            return Err(Problem::invalid("access", "cannot be `cs`, because the server has no cs.push"));
+        }
+        let (id, pending) = bridge.call_as(now, caller.name().cloned(), &to, access, message);
+        Ok(make_guard(id, pending))
     });
-    Ok(reply_body(guard.await?.reply().await?))
+    Ok(reply_body(guard.await??.reply().await?))
 }
 
 /// Sends the next request or notification in a dialogue that was kept open.
@@ -151,8 +160,10 @@ pub async fn send_message(
 ) -> Result<Json<Replied>, Problem> {
     let id = id_in(&uri)?;
     let push: Push = input::json(body).await?;
-    if push.to.is_some() {
-        return Err(Problem::invalid("to", "cannot be given in an open dialogue"));
+    for (field, is_given) in [("to", push.to.is_some()), ("access", push.access.is_some())] {
+        if is_given {
+            return Err(Problem::invalid(field, "cannot be given in an open dialogue"));
+        }
     }
     let message = push.into_message()?;
     let make_guard = ReplyGuard::prepare(&api.bridge);
@@ -181,6 +192,7 @@ pub struct OpenDialogue {
     icid: String,
     /// The `name` of the token that began the dialogue.
     client: Option<String>,
+    access: Access,
 }
 
 /// Converts an open dialogue, as the bridge lists it, into its JSON form.
@@ -197,6 +209,7 @@ fn view((record, awaiting): (&Record, Party)) -> OpenDialogue {
         call_id: record.call_id.clone(),
         icid: record.icid.clone(),
         client: record.client.as_deref().map(str::to_owned),
+        access: record.access,
     }
 }
 

@@ -70,12 +70,27 @@ impl Exposition {
 /// Returns the server's metrics in Prometheus's text format.
 #[cfg_attr(test, utoipa::path(get, path = "/metrics", tag = "operations", responses((status = 200, description = "The text format", body = str))))]
 pub async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, Problem> {
-    let Snapshot { statistics, open, contacts, links, backends, traffic, dropped, reasons } =
+    let Snapshot { statistics, open, contacts, links, is_euse_up, backends, traffic, dropped, reasons } =
         Snapshot::take(&api).await?;
     let mut out = Exposition::default();
     out.family("dialogues_total", "counter", "Dialogues that have ended or were refused.");
     for ((direction, route, outcome), count) in &statistics.ended {
         out.sample(&[("direction", direction.name()), ("route", route), ("outcome", outcome.name())], count);
+    }
+    out.family("access_dialogues_total", "counter", "The same dialogues, by the network that carried them.");
+    for ((access, direction, outcome), count) in &statistics.by_access {
+        out.sample(
+            &[("access", access.name()), ("direction", direction.name()), ("outcome", outcome.name())],
+            count,
+        );
+    }
+    out.family(
+        "push_fallbacks_total",
+        "counter",
+        "Pushes that went over 2G or 3G because IMS could not be used.",
+    );
+    for (reason, count) in &statistics.fallbacks {
+        out.sample(&[("reason", reason)], count);
     }
     out.family(
         "dialogues_in_doubt_total",
@@ -124,6 +139,10 @@ pub async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, Proble
     out.family("link_up", "gauge", "Whether an M3UA link is active.");
     for (number, link) in links.iter().enumerate() {
         out.sample(&[("link", &number.to_string()), ("address", &link.address)], u8::from(link.active));
+    }
+    out.family("euse_up", "gauge", "Whether ussid is connected to osmo-hlr as its external USSD entity.");
+    if let Some(is_up) = is_euse_up {
+        out.sample(&[], u8::from(is_up));
     }
     out.family("sip_responses_total", "counter", "SIP responses, by their first digit.");
     for (direction, counts) in [("sent", traffic.responses_sent), ("received", traffic.responses_received)] {

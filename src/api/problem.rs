@@ -5,8 +5,9 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 
+use crate::access::Status;
 use crate::bridge::{Cause, Failed};
-use crate::ussd::Outcome;
+use crate::ussd::{Access, Outcome};
 
 /// An error response, which says why a request failed (RFC 9457).
 #[derive(Debug, Serialize)]
@@ -31,6 +32,12 @@ pub struct Problem {
     /// The SIP status code that caused the failure.
     #[serde(skip_serializing_if = "Option::is_none")]
     sip_status: Option<u16>,
+    /// The MAP error code that caused the failure (TS 29.002 17.6.6).
+    #[serde(skip_serializing_if = "Option::is_none")]
+    map_error: Option<i16>,
+    /// The network that was tried last. It is left out unless the server has `cs.push`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    access: Option<Access>,
 }
 
 impl Problem {
@@ -48,6 +55,8 @@ impl Problem {
             id: None,
             error_code: None,
             sip_status: None,
+            map_error: None,
+            access: None,
         }
     }
 
@@ -70,6 +79,9 @@ impl From<&Cause> for Problem {
     /// Explains why a push was refused, or why it ended before the handset replied.
     fn from(cause: &Cause) -> Self {
         let (status, code, detail) = match cause.outcome() {
+            Outcome::NotRegistered if matches!(cause, Cause::PushFailed(_)) => {
+                (404, "not-registered", "the subscriber is not attached to 2G or 3G")
+            }
             Outcome::NotRegistered => (404, "not-registered", "the subscriber is not registered in IMS"),
             Outcome::NotCapable => {
                 (409, "not-capable", "the handset does not support network-initiated USSD")
@@ -82,7 +94,7 @@ impl From<&Cause> for Problem {
             Outcome::Shutdown | Outcome::Interrupted => (503, "unavailable", "the server is stopping"),
             Outcome::Rejected => (502, "rejected", "the handset or the core refused the message"),
             Outcome::NoAnswer => (504, "timeout", "the handset did not take the message in time"),
-            Outcome::Unreachable if matches!(cause, Cause::PushFailed(_)) => {
+            Outcome::Unreachable if matches!(cause, Cause::PushFailed(_) | Cause::Unreachable(_)) => {
                 (502, "unreachable", "the message could not be sent to the core")
             }
             Outcome::UserTimeout | Outcome::DialogueTimeout | Outcome::Unreachable => {
@@ -102,10 +114,11 @@ impl From<&Cause> for Problem {
         };
         let detail = cause.transport_error().unwrap_or(detail);
         let error_code = if let Cause::Rejected(failure) = cause { Some(failure.error_code()) } else { None };
-        Self {
-            error_code,
-            sip_status: cause.status().map(|status| status.code),
-            ..Self::new(status, code, detail)
+        let problem = Self { error_code, ..Self::new(status, code, detail) };
+        match cause.status() {
+            Some(Status::Sip(status)) => Self { sip_status: Some(status), ..problem },
+            Some(Status::Map { code, .. }) => Self { map_error: code.try_into().ok(), ..problem },
+            None => problem,
         }
     }
 }
@@ -113,7 +126,9 @@ impl From<&Cause> for Problem {
 impl From<Failed> for Problem {
     fn from(failed: Failed) -> Self {
         match failed {
-            Failed::Ended(id, cause) => Self { id: Some(id.to_string().into()), ..Self::from(&cause) },
+            Failed::Ended(id, access, cause) => {
+                Self { id: Some(id.to_string().into()), access, ..Self::from(&cause) }
+            }
             Failed::Unknown => Self::new(404, "unknown-dialogue", "no such dialogue is open"),
             Failed::OutOfTurn => {
                 Self::new(409, "busy", "the last message in this dialogue has not had its reply")

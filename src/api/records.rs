@@ -35,6 +35,7 @@ pub struct Page {
     ("outcome" = Option<String>, Query),
     ("in_doubt" = Option<bool>, Query, description = "Only the records that are in doubt, or only the others"),
     ("client" = Option<String>, Query, description = "The `name` of the token that began the dialogue"),
+    ("access" = Option<String>, Query, description = "`ims`, or `cs` for 2G and 3G"),
     ("since" = Option<String>, Query, description = "An RFC 3339 time, or a date"),
     ("limit" = Option<u32>, Query, description = "1 to 10000; 100 by default"),
     ("after" = Option<String>, Query, description = "The `next` of the page before"),
@@ -49,7 +50,7 @@ pub async fn list(
 ) -> Result<Json<Page>, Problem> {
     let parameters = Parameters::read(
         &uri,
-        &["subscriber", "code", "outcome", "in_doubt", "client", "since", "limit", "after"],
+        &["subscriber", "code", "outcome", "in_doubt", "client", "access", "since", "limit", "after"],
     )?;
     let mut filter = Filter {
         subscriber: None,
@@ -57,6 +58,7 @@ pub async fn list(
         outcome: parameters.get("outcome", |outcome| Ok(outcome.to_owned()))?,
         in_doubt: parameters.get("in_doubt", |flag| flag.parse().map_err(|_| "must be true or false"))?,
         client: parameters.get("client", |name| Ok(name.to_owned()))?,
+        access: parameters.get("access", str::parse)?,
         since: parameters.get("since", parse_time)?,
         after: parameters
             .get("after", |id| id.parse().map_err(|_| "must be the `next` of an earlier page"))?,
@@ -69,11 +71,8 @@ pub async fn list(
         })
     };
     if let Some(subscriber) = parameters.get("subscriber", parse_subscriber)? {
-        filter.subscriber = Some(
-            api.bridge
-                .ask(move |bridge, now| bridge.access.registrar.complete(now, &subscriber).name())
-                .await?,
-        );
+        filter.subscriber =
+            Some(api.bridge.ask(move |bridge, now| bridge.networks.complete(now, &subscriber).name()).await?);
     }
     let limit = parameters.limit()?;
     if let Some(own) = caller.confined_to() {

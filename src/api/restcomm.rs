@@ -21,7 +21,6 @@ use super::state::Api;
 use crate::backend::http::restcomm::{self, AbnormalEnd, Address, Dialog, Instruction, MessageType};
 use crate::bridge::{Bridge, Failed, Message, Reply};
 use crate::ussd::{Nature, Numbering, Screen, ScreenKind, Subscriber, typed_digits};
-use crate::ussi::Ims;
 
 pub const PATH: &str = "/restcomm";
 /// The path that the gateway had when it was called Mobicents. RestComm's own push example still posts there.
@@ -192,7 +191,7 @@ impl Push {
                 (Some(id), _) => (id, bridge.call_again(now, id, message)?),
                 (None, Some(to)) => {
                     self.caller.admit_dialogue()?;
-                    bridge.call_as(now, self.caller.name().cloned(), to, message)
+                    bridge.call_as(now, self.caller.name().cloned(), to, None, message)
                 }
                 (None, None) if self.session.is_some() => return Err(Problem::from(Failed::Unknown)),
                 (None, None) => return Err(Problem::invalid("msisdn", "is required")),
@@ -204,7 +203,7 @@ impl Push {
         });
         match guard.await??.reply().await {
             Ok(reply) => Ok(PushResult::Replied(reply)),
-            Err(Failed::Ended(id, cause)) => {
+            Err(Failed::Ended(id, _, cause)) => {
                 Ok(PushResult::Ended(id, AbnormalEnd::new(&cause.for_application(), cause.outcome())))
             }
             Err(failed @ (Failed::Unknown | Failed::OutOfTurn)) => Err(failed.into()),
@@ -224,7 +223,7 @@ impl Push {
     /// Returns the session's dialogue, if it is open, the document names no other subscriber, and the caller
     /// may take `action` on it. The subscriber is checked because a client that keeps its cookies may still
     /// send the cookie of another subscriber's dialogue.
-    fn session_dialogue(&self, bridge: &Bridge<Ims>, action: &'static str) -> Option<Uuid> {
+    fn session_dialogue(&self, bridge: &Bridge, action: &'static str) -> Option<Uuid> {
         let id = self.session?;
         let (record, _) = bridge.open_dialogue(id)?;
         let is_same_subscriber = self.to.as_ref().is_none_or(|to| *record.subscriber == to.name());

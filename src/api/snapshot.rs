@@ -10,7 +10,6 @@ use crate::backend::{Condition, Connection};
 use crate::bridge::{Bridge, Statistics};
 use crate::sip::Traffic;
 use crate::store::Health;
-use crate::ussi::Ims;
 
 /// How long to wait for the signalling thread before reporting that it has stalled.
 const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -30,6 +29,8 @@ pub(super) struct Snapshot {
     /// The number of registered contacts in memory.
     pub contacts: usize,
     pub links: Vec<Link>,
+    /// Whether the connection to osmo-hlr is up, or `None` without `[cs.euse]`.
+    pub is_euse_up: Option<bool>,
     pub backends: Vec<Condition>,
     /// The counts of SIP responses and retransmissions.
     pub traffic: Traffic,
@@ -51,7 +52,7 @@ impl Snapshot {
 }
 
 /// Copies the bridge's state. This function runs on the signalling thread.
-fn read_bridge(bridge: &mut Bridge<Ims>, now: Instant) -> Snapshot {
+fn read_bridge(bridge: &mut Bridge, now: Instant) -> Snapshot {
     let network = bridge.backends.provider().map(|provider| &provider.network);
     let links = network
         .iter()
@@ -59,7 +60,7 @@ fn read_bridge(bridge: &mut Bridge<Ims>, now: Instant) -> Snapshot {
         .map(|(address, active)| Link { address, active })
         .collect();
     let ss7_dropped = network.map_or(0, |network| network.dropped);
-    let registry = &bridge.access.registrar.registry;
+    let registry = &bridge.networks.ims.registrar.registry;
     let backends = bridge.backends.conditions(now);
     let reasons = [
         (bridge.admission.is_stopping, "the server is draining"),
@@ -77,9 +78,10 @@ fn read_bridge(bridge: &mut Bridge<Ims>, now: Instant) -> Snapshot {
         open: bridge.open_count(),
         contacts: registry.len(),
         links,
-        traffic: bridge.access.agent.traffic().clone(),
+        is_euse_up: bridge.networks.cs.settings.euse.as_ref().map(|_| bridge.networks.cs.is_euse_connected),
+        traffic: bridge.networks.ims.agent.traffic().clone(),
         dropped: [
-            ("sip", bridge.access.agent.counters().dropped),
+            ("sip", bridge.networks.ims.agent.counters().dropped),
             ("ss7", ss7_dropped),
             ("registration", registry.overflow),
         ],

@@ -39,10 +39,15 @@ pub async fn ready(State(api): State<Api>) -> impl IntoResponse {
 /// Returns the figures that the console's overview shows. The counts are totals since the server started.
 #[cfg_attr(test, utoipa::path(get, path = "/v1/status", operation_id = "showStatus", responses((status = 200, description = "Counts, links and back ends"))))]
 pub async fn show(State(api): State<Api>) -> Result<Json<Value>, Problem> {
-    let Snapshot { statistics, open, contacts, links, backends, reasons, .. } = Snapshot::take(&api).await?;
+    let Snapshot { statistics, open, contacts, links, is_euse_up, backends, reasons, .. } =
+        Snapshot::take(&api).await?;
     let mut outcomes = BTreeMap::<_, u64>::new();
     for ((.., outcome), count) in &statistics.ended {
         *outcomes.entry(outcome.name()).or_default() += count;
+    }
+    let mut by_access = BTreeMap::<_, u64>::new();
+    for ((access, ..), count) in &statistics.by_access {
+        *by_access.entry(access.name()).or_default() += count;
     }
     let numbers: Vec<String> = api.current_settings().test_numbers.iter().map(ToString::to_string).collect();
     let store = health_of(&api);
@@ -51,6 +56,7 @@ pub async fn show(State(api): State<Api>) -> Result<Json<Value>, Problem> {
         "step_bounds": BUCKETS, "steps": statistics.steps, "links": links, "backends": backends,
         "spool_bytes": api.spool.depth(), "database_up": store.is_database_up, "test_numbers": numbers,
         "spool_writable": store.is_spool_writable, "sharing_up": store.is_sharing, "warnings": store.warnings,
+        "access": by_access, "euse_up": is_euse_up,
     })))
 }
 

@@ -12,12 +12,11 @@ use super::problem::Problem;
 use super::state::Api;
 use crate::bridge::Bridge;
 use crate::sip::syntax::Params;
-use crate::ussd::Subscriber;
-use crate::ussi::Ims;
+use crate::ussd::{Access, Subscriber};
 use crate::ussi::registration::{Binding, Registrar};
 use crate::util::clock::rfc3339;
 
-/// A subscriber who is registered in IMS.
+/// A subscriber who is registered in IMS, or to whom a push would go over 2G or 3G.
 #[derive(Serialize)]
 #[cfg_attr(test, derive(utoipa::ToSchema))]
 pub struct Registered {
@@ -29,6 +28,9 @@ pub struct Registered {
     contacts: Vec<Contact>,
     /// Whether a push would be sent now.
     reachable: bool,
+    /// The network over which it would go. It is null if the subscriber is not reachable. The HLR is not asked, so
+    /// a push over `cs` may still find the subscriber absent.
+    access: Option<Access>,
     /// The error `code` that a push would fail with. It is null if the subscriber is reachable.
     reason: Option<&'static str>,
     /// An explanation of `reason` for people to read.
@@ -84,10 +86,14 @@ fn contact(binding: &Binding, registrar: &Registrar) -> Contact {
     }
 }
 
-/// Describes a subscriber's registration. Returns `None` if the subscriber has no registered contact.
-fn describe(bridge: &Bridge<Ims>, now: Instant, requested: &Subscriber) -> Option<Registered> {
-    let registrar = &bridge.access.registrar;
-    let bindings = Some(registrar.contacts(now, requested)).filter(|bindings| !bindings.is_empty())?;
+/// Describes a subscriber's registration. Returns `None` if the subscriber has no registered contact, and
+/// pushes do not go over 2G or 3G.
+fn describe(bridge: &Bridge, now: Instant, requested: &Subscriber) -> Option<Registered> {
+    let registrar = &bridge.networks.ims.registrar;
+    let bindings = registrar.contacts(now, requested);
+    if bindings.is_empty() && bridge.networks.reach(now, requested, Some(Access::Cs)).is_err() {
+        return None;
+    }
     let mut identities: Vec<String> = bindings
         .iter()
         .flat_map(|binding| binding.names())
@@ -97,7 +103,8 @@ fn describe(bridge: &Bridge<Ims>, now: Instant, requested: &Subscriber) -> Optio
     identities.sort();
     identities.dedup();
     let subscriber = registrar.complete(now, requested);
-    let refusal = bridge.reach(now, requested).err().as_ref().map(Problem::from);
+    let reach = bridge.reach(now, requested);
+    let refusal = reach.as_ref().err().map(Problem::from);
     Some(Registered {
         subscriber: subscriber.name(),
         msisdn: subscriber.msisdn.map(|msisdn| msisdn.to_string()),
@@ -105,6 +112,7 @@ fn describe(bridge: &Bridge<Ims>, now: Instant, requested: &Subscriber) -> Optio
         identities,
         contacts: bindings.iter().map(|binding| contact(binding, registrar)).collect(),
         reachable: refusal.is_none(),
+        access: reach.ok(),
         reason: refusal.as_ref().map(Problem::code),
         detail: refusal.as_ref().map(|problem| problem.detail().to_owned()),
     })
@@ -112,7 +120,7 @@ fn describe(bridge: &Bridge<Ims>, now: Instant, requested: &Subscriber) -> Optio
 
 /// Shows a subscriber's contacts, and whether a push would reach them.
 #[cfg_attr(test, utoipa::path(get, path = "/v1/subscribers/{subscriber}", operation_id = "showSubscriber", params(("subscriber" = String, Path, description = "A number, or a sip: or tel: URI")), responses(
-    (status = 200, description = "The subscriber is registered", body = Registered),
+    (status = 200, description = "The subscriber is registered, or pushes can go over 2G and 3G", body = Registered),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
 )))]
 pub async fn show(State(api): State<Api>, uri: Uri) -> Result<Json<Registered>, Problem> {

@@ -9,7 +9,7 @@ use super::contract::{Backend, Connection};
 use super::handler::Runner;
 use super::outbox::Sender;
 use super::signalling::NodeBackend;
-use crate::util::toml::{Section, SettingError};
+use crate::util::toml::{Section, SettingError, Value};
 
 /// One `[backend.NAME]` section, ready to serve dialogues.
 pub struct ConfiguredBackend {
@@ -17,7 +17,7 @@ pub struct ConfiguredBackend {
     pub kind: &'static str,
     /// How many dialogues it may have open at once.
     pub max_dialogues: usize,
-    pub paging: Option<Paging>,
+    pub paging: Paging,
     pub late_final: LateFinal,
     /// Whether the application can still send a turn after its leg has been released.
     pub replies_after_release: bool,
@@ -45,13 +45,45 @@ impl LateFinal {
     }
 }
 
-/// How a back end's long screens are split into pages.
-#[derive(Debug)]
+/// How long screens are split into pages.
+#[derive(Clone, Debug)]
 pub struct Paging {
-    /// The most characters on a page, counting the line that offers the next page.
-    pub size: usize,
+    /// The most characters on a page, counting the line that offers the next page. Without it, a screen is
+    /// split only if the subscriber's network cannot carry it whole.
+    pub size: Option<usize>,
     pub more_key: String,
     pub more_label: String,
+}
+
+impl Default for Paging {
+    fn default() -> Self {
+        Self { size: None, more_key: "98".to_owned(), more_label: "More".to_owned() }
+    }
+}
+
+impl Paging {
+    /// The most UCS2 characters in the last line of a page for 2G and 3G, where a page may have only 56.
+    const MAX_CS_FOOTER: usize = 40;
+
+    /// Reads the keys `more_key`, `more_label` and `page_size`. `has_cs` is true if there is a `[cs]` section.
+    pub fn read(section: &Section<'_>, has_cs: bool) -> Result<Self, SettingError> {
+        let mut paging = Self::default();
+        section.set("more_key", &mut paging.more_key, Value::parse)?;
+        section.set("more_label", &mut paging.more_label, Value::parse)?;
+        if has_cs && paging.footer().encode_utf16().count() > Self::MAX_CS_FOOTER {
+            let remedy = "a page for 2G and 3G has no room for it: keep more_key and more_label to 38 characters together";
+            return Err(section.error("more_label", remedy));
+        }
+        // A page needs room for its last line, and for ten characters of text.
+        let smallest = paging.footer().chars().count() + 10;
+        paging.size = section.optional("page_size", |value| value.number(smallest..=10_000))?;
+        Ok(paging)
+    }
+
+    /// The line that offers the next page, with the line break before it.
+    pub fn footer(&self) -> String {
+        format!("\n{} {}", self.more_key, self.more_label)
+    }
 }
 
 /// The methods of [`Backend`] in a form that can be called without knowing the kind.

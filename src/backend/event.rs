@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::channel::{Evidence, LegHandle};
 use super::handler::InlineLeg;
 use super::signalling::{Enquiry, NodeLeg};
+use crate::cs::Indication;
 use crate::ussd::{DialogueId, FromApplication, Screen, Subscriber};
 
 /// The application's leg, as its dialogue holds it.
@@ -60,6 +61,9 @@ pub enum BackendEvent {
     Evidence(DialogueId, Evidence),
     Push(Push),
     Enquiry(Enquiry),
+    /// The SS7 stack has received something for a subscriber on 2G or 3G. The bridge must pass it on before it
+    /// polls again.
+    Indication(Indication),
 }
 
 /// Events that wait for the bridge. The bridge takes them all after each input, which bounds the queue.

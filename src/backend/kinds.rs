@@ -7,7 +7,7 @@ use super::config::{BackendConfig, ConfigContext};
 use super::configured::{ConfiguredBackend, LateFinal, Paging};
 use super::contract::Backend;
 use super::handler::Handler;
-use crate::util::toml::{Section, SettingError, Value};
+use crate::util::toml::{Section, SettingError};
 
 /// The keys that every kind takes.
 const COMMON_KEYS: &[&str] = &["kind", "max_dialogues", "page_size", "more_key", "more_label", "late_final"];
@@ -84,21 +84,11 @@ fn read<B: Backend>(
         name,
         kind: B::KIND,
         max_dialogues,
-        paging: paging(section)?,
+        paging: Paging::read(section, context.root.get("cs").is_some())?,
         late_final: LateFinal::read(section)?,
         replies_after_release,
         runner,
         redeliver,
         backend,
     })
-}
-
-fn paging(section: &Section<'_>) -> Result<Option<Paging>, SettingError> {
-    let more_key = section.optional("more_key", Value::parse)?.unwrap_or("98".to_owned());
-    let more_label = section.optional("more_label", Value::parse)?.unwrap_or("More".to_owned());
-    // A page needs room for its last line, which has a line break and a space too, and for ten characters of
-    // text.
-    let smallest = more_key.chars().count() + more_label.chars().count() + 12;
-    let size = section.optional("page_size", |value| value.number(smallest..=10_000))?;
-    Ok(size.map(|size| Paging { size, more_key, more_label }))
 }

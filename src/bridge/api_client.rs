@@ -8,41 +8,37 @@ use std::time::{Duration, Instant};
 use uuid::Uuid;
 
 use super::api_leg::{ApiLeg, Failed, Message, PendingReply};
-use super::dialogue::{ApplicationLeg, Party};
+use super::dialogue::{ApplicationLeg, NewPush, Party};
 use super::journal::Step;
 use super::{Bridge, Cause, Record};
-use crate::access::AccessNetwork;
 use crate::backend::Origin;
-use crate::ussd::{ScreenKind, Subscriber, Text};
+use crate::ussd::{Access, ScreenKind, Subscriber, Text};
 
 /// The `backend` in the record of a dialogue that the API began.
 const API: &str = "api";
 
-impl<A: AccessNetwork> Bridge<A> {
+impl Bridge {
     /// Starts a push that no token's name owns.
     #[cfg(any(test, fuzzing))]
     pub fn call(&mut self, now: Instant, to: &Subscriber, message: Message) -> (Uuid, PendingReply) {
-        self.call_as(now, None, to, message)
+        self.call_as(now, None, to, None, message)
     }
 
-    /// Starts a push for the token whose name is `owner`. Returns the identifier of its record, whether or not
+    /// Starts a push for the token whose name is `owner`, over `required_access` if that is given.
+    /// Returns the identifier of its record, whether or not
     /// the push was refused.
     pub fn call_as(
         &mut self,
         now: Instant,
         owner: Option<Arc<str>>,
         to: &Subscriber,
+        required_access: Option<Access>,
         message: Message,
     ) -> (Uuid, PendingReply) {
-        let (leg, reply) = ApiLeg::new(owner, message.keep_open);
-        let id = self.push(
-            now,
-            Origin::Other(API.into()),
-            to,
-            vec![message.screen],
-            ApplicationLeg::Api(leg),
-            None,
-        );
+        let (leg, reply) = ApiLeg::new(owner, message.keep_open, self.networks.pushes_over_cs());
+        let push =
+            NewPush::new(Origin::Other(API.into()), to, vec![message.screen], ApplicationLeg::Api(leg));
+        let id = self.push(now, NewPush { required_access, ..push });
         (id, reply)
     }
 
@@ -54,7 +50,7 @@ impl<A: AccessNetwork> Bridge<A> {
         if dialogue.awaiting == Party::Subscriber {
             return Err(Failed::OutOfTurn);
         }
-        let (next, reply) = ApiLeg::new(leg.owner.take(), message.keep_open);
+        let (next, reply) = ApiLeg::new(leg.owner.take(), message.keep_open, self.networks.pushes_over_cs());
         *leg = next;
         if message.screen.kind == ScreenKind::Request || !message.keep_open {
             dialogue.doubt.note_reply();

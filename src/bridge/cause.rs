@@ -21,6 +21,9 @@ pub enum Cause {
     /// The application never got the dial string, for a reason that concerns only this subscriber.
     Unaddressable(String),
     InputTooLong,
+    /// The subscriber's leg cannot carry the application's screen, for this reason. The text, if any, is shown
+    /// as the final text instead.
+    Unshowable(&'static str, Option<Text>),
     HungUp,
     /// The handset replied with a USSD error code.
     Rejected(Failure),
@@ -63,14 +66,18 @@ impl Cause {
             Self::InputTooLong => Outcome::InputTooLong,
             Self::HungUp => Outcome::Released,
             Self::Unreachable(Unreachable::NotRegistered) => Outcome::NotRegistered,
-            Self::Unreachable(Unreachable::NotCapable) => Outcome::NotCapable,
+            Self::Unreachable(Unreachable::NotCapable) | Self::Unshowable(..) => Outcome::NotCapable,
+            Self::Unreachable(Unreachable::Unaddressable(_)) => Outcome::Unreachable,
             Self::Unreachable(Unreachable::DataOff) => Outcome::DataOff,
             Self::Busy | Self::Rejected(Failure::Busy) => Outcome::Busy,
             Self::Rejected(_) | Self::LegFailed(LegFailure::Refused(_)) => Outcome::Rejected,
             Self::LegFailed(LegFailure::Undelivered(_) | LegFailure::Expired(_)) => Outcome::Unreachable,
             Self::PushFailed(failure) => match failure {
                 PushFailure::Refused(PushRefusal::Busy, _) => Outcome::Busy,
-                PushFailure::Refused(PushRefusal::NotCapable, _) => Outcome::NotCapable,
+                PushFailure::Refused(PushRefusal::Absent, _) => Outcome::NotRegistered,
+                PushFailure::Refused(PushRefusal::NotCapable, _) | PushFailure::Unsupported(_) => {
+                    Outcome::NotCapable
+                }
                 PushFailure::Refused(PushRefusal::Other, _) => Outcome::Rejected,
                 PushFailure::Refused(PushRefusal::NoAnswer, _)
                 | PushFailure::NoAnswer
@@ -108,6 +115,8 @@ impl Cause {
         | Self::PushFailed(PushFailure::NoResponse(why) | PushFailure::Unsent(why)) = self
         {
             Some(why)
+        } else if let Self::Unreachable(Unreachable::Unaddressable(why)) = self {
+            Some(why)
         } else {
             None
         }
@@ -122,12 +131,15 @@ impl Cause {
             | Self::Unaddressable(reason)
             | Self::Invalid(reason)
             | Self::LegFailed(LegFailure::Undelivered(reason))
-            | Self::PushFailed(PushFailure::NoResponse(reason) | PushFailure::Unsent(reason)) => {
-                Some(reason.clone())
-            }
-            Self::Overloaded(reason) | Self::LegFailed(LegFailure::Expired(reason)) => {
-                Some((*reason).to_owned())
-            }
+            | Self::PushFailed(
+                PushFailure::NoResponse(reason)
+                | PushFailure::Unsent(reason)
+                | PushFailure::Unsupported(reason),
+            ) => Some(reason.clone()),
+            Self::Overloaded(reason)
+            | Self::Unshowable(reason, _)
+            | Self::Unreachable(Unreachable::Unaddressable(reason))
+            | Self::LegFailed(LegFailure::Expired(reason)) => Some((*reason).to_owned()),
             Self::LegFailed(LegFailure::Refused(status))
             | Self::PushFailed(PushFailure::Refused(_, status)) => Some(status.to_string()),
             Self::BackendFull => Some("the back end has its max_dialogues".to_owned()),
@@ -145,7 +157,9 @@ impl Cause {
             | Self::DialogueTimeout
             | Self::Shutdown
             | Self::Interrupted
-            | Self::Unreachable(_)
+            | Self::Unreachable(
+                Unreachable::NotRegistered | Unreachable::NotCapable | Unreachable::DataOff,
+            )
             | Self::Busy
             | Self::NoRoute
             | Self::BackendDown => None,
@@ -177,6 +191,7 @@ impl Cause {
             | Self::BackendReleased
             | Self::Unaddressable(_)
             | Self::InputTooLong
+            | Self::Unshowable(..)
             | Self::HungUp
             | Self::Rejected(_)
             | Self::LegFailed(_)
@@ -234,6 +249,7 @@ impl Cause {
             | Self::Unavailable(_)
             | Self::Unaddressable(_)
             | Self::InputTooLong
+            | Self::Unshowable(..)
             | Self::HungUp
             | Self::LegFailed(_)
             | Self::Superseded
@@ -253,7 +269,9 @@ impl Cause {
     /// error code.
     pub(super) fn for_subscriber(&self, texts: &Texts) -> Release {
         let (text, failure) = match self {
-            Self::Completed(text) => return Release::WithText(text.clone()),
+            Self::Completed(text) | Self::Unshowable(_, Some(text)) => {
+                return Release::WithText(text.clone());
+            }
             Self::BackendFailed(failure, _) | Self::Declined(failure, _) => (&texts.backend_failed, *failure),
             Self::Unavailable(_)
             | Self::Unaddressable(_)
@@ -264,6 +282,7 @@ impl Cause {
             Self::InputTooLong => (&texts.input_too_long, Failure::UnexpectedData),
             Self::UserTimeout | Self::DialogueTimeout => (&texts.timed_out, Failure::Unspecified),
             Self::HungUp
+            | Self::Unshowable(_, None)
             | Self::Rejected(_)
             | Self::LegFailed(_)
             | Self::PushFailed(_)

@@ -14,15 +14,16 @@ use super::Record;
 use crate::access::LegEvent;
 use crate::backend::signalling::{NodeAbort, NodeTransaction};
 use crate::checkpoint::{Changes, Recovered};
-use crate::ussd::DialogueId;
+use crate::networks::SavedLeg;
+use crate::ussd::{Access, DialogueId};
 
-/// The part of a dialogue's checkpoint that seldom changes. `L` is the access network's saved leg.
+/// The part of a dialogue's checkpoint that seldom changes.
 #[derive(Serialize, Deserialize)]
-pub struct SavedDialogue<'a, L> {
+pub struct SavedDialogue<'a> {
     pub record: Cow<'a, Record>,
     /// The route's label in the metrics.
     pub route: Arc<str>,
-    pub subscriber_leg: Option<L>,
+    pub subscriber_leg: Option<SavedLeg>,
     /// The abort for the application's leg, if that leg is on a legacy node.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub abort: Option<NodeAbort>,
@@ -58,6 +59,7 @@ pub struct Written {
 /// The facts that show whether a [`SavedDialogue`] is out of date.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Legs {
+    pub access: Access,
     pub has_subscriber_leg: bool,
     pub transaction: Option<NodeTransaction>,
     /// How many back ends the dial string has yet to try. It falls with each failover.

@@ -13,8 +13,9 @@ use super::receipt::Predecessor;
 use super::settings::DialogueSettings;
 use super::{Cause, Record};
 use crate::backend::{self, ConfiguredBackend, LateFinal, Origin};
+use crate::networks::Leg;
 use crate::ussd::typed::Typed;
-use crate::ussd::{Screen, ScreenKind, Subscriber, Text, Whereabouts};
+use crate::ussd::{Access, Screen, ScreenKind, Subscriber, Text, Whereabouts};
 
 /// One of the two parties that take turns.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,8 +24,8 @@ pub enum Party {
     Application,
 }
 
-/// An open dialogue. `L` identifies the subscriber's leg to the access network.
-pub struct Dialogue<L> {
+/// An open dialogue.
+pub struct Dialogue {
     /// The record so far. It is completed and written when the dialogue ends.
     pub record: Record,
     /// The key under which the bridge finds this dialogue by its subscriber.
@@ -37,9 +38,11 @@ pub struct Dialogue<L> {
     /// The party whose turn it is.
     pub awaiting: Party,
     pub times: Times,
-    pub subscriber_leg: L,
+    pub subscriber_leg: Leg,
     pub application: ApplicationLeg,
     pub initiator: Initiator,
+    /// The pages of the present screen that the subscriber has not yet seen.
+    pub pages: Option<Box<Pages>>,
     pub doubt: Doubt,
     /// True once a reply may have belonged to another dialogue. The record is then in doubt however it ends.
     pub has_ambiguous_reply: bool,
@@ -50,12 +53,12 @@ pub struct Dialogue<L> {
 }
 
 /// A dialogue that has ended, and whose record waits to learn whether the release reached the handset.
-pub struct Closing<L> {
+pub struct Closing {
     /// The record as it will be if the release is not delivered.
     pub record: Record,
     pub route: Arc<str>,
     pub cause: Cause,
-    pub subscriber_leg: L,
+    pub subscriber_leg: Leg,
     pub has_checkpoint: bool,
     /// The final text, if it is to be pushed should the release fail.
     pub receipt: Option<(Box<Predecessor>, Text)>,
@@ -91,8 +94,6 @@ pub enum Initiator {
 pub struct UserInitiated {
     pub backend: Arc<ConfiguredBackend>,
     pub notices: Notices,
-    /// The pages of the present screen that the subscriber has not yet seen.
-    pub pages: Option<Box<Pages>>,
     /// Kept until the application's first reply, if the route has other back ends to try.
     pub failover: Option<Box<Failover>>,
     /// Who dialled. It is kept only if one of the route's back ends has `late_final = "notify"`.
@@ -119,9 +120,41 @@ pub struct NetworkInitiated {
     pub queued: VecDeque<Screen>,
     /// True once the application has left. The dialogue then ends when its last notification is acknowledged.
     pub is_concluded: bool,
+    /// Kept while a push over IMS may yet have to be sent over 2G or 3G.
+    pub fallback: Option<Box<Fallback>>,
 }
 
-impl<L> Dialogue<L> {
+/// What it takes to send the first screen of a push again, over another network.
+pub struct Fallback {
+    pub subscriber: Subscriber,
+    pub screen: Screen,
+}
+
+/// A push that an application asks for.
+pub struct NewPush<'a> {
+    pub origin: Origin,
+    pub to: &'a Subscriber,
+    /// The screens to show, in order.
+    pub screens: Vec<Screen>,
+    pub application: ApplicationLeg,
+    /// The only network that may be used, if the application insists on one.
+    pub required_access: Option<Access>,
+    /// The dialogue whose late final text the push carries, if any.
+    pub predecessor: Option<&'a Predecessor>,
+}
+
+impl<'a> NewPush<'a> {
+    pub fn new(
+        origin: Origin,
+        to: &'a Subscriber,
+        screens: Vec<Screen>,
+        application: ApplicationLeg,
+    ) -> Self {
+        Self { origin, to, screens, application, required_access: None, predecessor: None }
+    }
+}
+
+impl Dialogue {
     /// The name of the back end towards whose `max_dialogues` this dialogue counts, if there is one.
     pub fn backend_name(&self) -> Option<&str> {
         match &self.initiator {
@@ -139,7 +172,7 @@ impl<L> Dialogue<L> {
 
     /// Whether the application has sent its final text, and some pages of it have not yet been shown.
     pub fn is_paging_final_text(&self) -> bool {
-        matches!(&self.initiator, Initiator::User(UserInitiated { pages: Some(pages), .. }) if pages.is_final)
+        self.pages.as_ref().is_some_and(|pages| pages.is_final)
     }
 
     /// What it takes to push this dialogue's final text later, if its back end has `late_final = "notify"`.

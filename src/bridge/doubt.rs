@@ -53,6 +53,13 @@ impl Doubt {
         }
     }
 
+    /// Notes that the latest screen, which had counted as delivered, may not have arrived.
+    pub fn withdraw_delivery(&mut self) {
+        if *self == Self::ResultShown {
+            *self = Self::ResultSent;
+        }
+    }
+
     /// Judges a dialogue that ends with `cause`. `has_shown_screen` is false in a dial string's own turn.
     pub fn verdict(self, direction: Direction, cause: &Cause, has_shown_screen: bool) -> Verdict {
         let is_dialled = direction == Direction::User;
@@ -65,7 +72,9 @@ impl Doubt {
             // The input never left ussid.
             Cause::InputTooLong => Verdict::Certain,
             Cause::Unavailable(_) | Cause::Unaddressable(_) if !has_shown_screen => Verdict::Certain,
-            Cause::Completed(_) | Cause::Declined(..) if is_dialled => Verdict::DependsOnRelease,
+            Cause::Completed(_) | Cause::Declined(..) | Cause::Unshowable(_, Some(_)) if is_dialled => {
+                Verdict::DependsOnRelease
+            }
             // A push completes only when the handset has acknowledged all that the application had to show.
             Cause::Completed(_) => Verdict::Certain,
             // Every other end, and any that is added later, errs on the side of doubt.

@@ -3,20 +3,18 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use uuid::Uuid;
-
 use super::dialogue::{ApplicationLeg, Closing, Dialogue, Initiator};
 use super::doubt::{Doubt, Verdict};
 use super::journal::{Arrow, Content};
 use super::{Bridge, Cause, Record};
-use crate::access::{AccessNetwork, LegMessage, PushFailure, Release};
+use crate::access::{LegMessage, PushFailure, Release};
 use crate::ussd::{DialogueId, Text};
 
 /// The longest that a record waits for news of its release. The access network's own timers end the wait sooner:
 /// SIP takes 32 s to give up on the ACK, and 32 s more to give up on the BYE.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(90);
 
-impl<A: AccessNetwork> Bridge<A> {
+impl Bridge {
     /// Ends a dialogue: releases both of its legs, and writes its record.
     ///
     /// If the release carries the result of an input, the record waits for the handset to confirm it. This
@@ -46,14 +44,14 @@ impl<A: AccessNetwork> Bridge<A> {
             _ => None,
         };
         let Dialogue { mut record, subscriber_leg, application, route, times, .. } = dialogue;
-        self.access.release(now, subscriber_leg, release);
+        self.networks.release(now, subscriber_leg, release);
         let awaits_reply = dialogue.doubt == Doubt::AwaitingResult && !cause.is_from_application();
         match (application, dialogue.initiator, predecessor.filter(|_| awaits_reply)) {
             (ApplicationLeg::Backend(leg), Initiator::User(dialled), Some(predecessor)) => {
                 let replies_after_release = dialled.backend.replies_after_release;
                 self.await_late_final(now, id, predecessor, leg, cause.to_end(), replies_after_release);
             }
-            (application, ..) => self.release_application(now, application, record.id, &cause),
+            (application, ..) => self.release_application(now, application, &record, &cause),
         }
         record.duration_ms = now.duration_since(times.started).as_millis() as i64;
         record.in_doubt = verdict != Verdict::Certain;
@@ -68,7 +66,7 @@ impl<A: AccessNetwork> Bridge<A> {
     }
 
     /// Keeps a record back until it is known whether the release has reached the handset.
-    fn await_release(&mut self, now: Instant, id: DialogueId, closing: Closing<A::Leg>) {
+    fn await_release(&mut self, now: Instant, id: DialogueId, closing: Closing) {
         if closing.has_checkpoint {
             self.save_end(&closing.record, false);
         }
@@ -88,7 +86,7 @@ impl<A: AccessNetwork> Bridge<A> {
     }
 
     /// Writes the record of a dialogue about which nothing more will be learnt.
-    fn close(&mut self, closing: Closing<A::Leg>) {
+    fn close(&mut self, closing: Closing) {
         let Closing { record, route, cause, has_checkpoint, .. } = closing;
         if has_checkpoint {
             self.save_end(&record, true);
@@ -99,12 +97,7 @@ impl<A: AccessNetwork> Bridge<A> {
     }
 
     /// Decides which cause is recorded and what the handset is sent, and counts the final text as a step.
-    fn decide_end(
-        &mut self,
-        now: Instant,
-        dialogue: &mut Dialogue<A::Leg>,
-        cause: Cause,
-    ) -> (Cause, Release) {
+    fn decide_end(&mut self, now: Instant, dialogue: &mut Dialogue, cause: Cause) -> (Cause, Release) {
         let is_paging_final_text = dialogue.is_paging_final_text();
         match &mut dialogue.initiator {
             Initiator::User(dialled) => {
@@ -114,7 +107,7 @@ impl<A: AccessNetwork> Bridge<A> {
                     Cause::Completed(Text::default())
                 } else {
                     let cause = dialled.notices.conclude(cause);
-                    if matches!(cause, Cause::Completed(_)) {
+                    if matches!(cause, Cause::Completed(_) | Cause::Unshowable(_, Some(_))) {
                         dialogue.record.steps += 1;
                         self.statistics.steps.observe(now - dialogue.times.last_input);
                     }
@@ -132,22 +125,16 @@ impl<A: AccessNetwork> Bridge<A> {
                 // A timeout before the handset has taken the push gets its own cause, because the application
                 // may then try another way to reach the subscriber.
                 let is_timeout = matches!(cause, Cause::UserTimeout | Cause::DialogueTimeout);
-                let is_unanswered = is_timeout && !self.access.is_push_taken(leg);
+                let is_unanswered = is_timeout && !self.networks.is_push_taken(leg);
                 let cause = if is_unanswered { Cause::PushFailed(PushFailure::NoAnswer) } else { cause };
-                (cause, if self.access.is_blocked(now, leg) { Release::Silent } else { Release::Plain })
+                (cause, if self.networks.is_blocked(now, leg) { Release::Silent } else { Release::Plain })
             }
         }
     }
 
     /// Adds the release of each leg to the journal, unless that leg's own party ended the dialogue. A push
     /// that the handset never took shows no release to the handset either.
-    fn journal_end(
-        &mut self,
-        now: Instant,
-        dialogue: &mut Dialogue<A::Leg>,
-        cause: &Cause,
-        release: &Release,
-    ) {
+    fn journal_end(&mut self, now: Instant, dialogue: &mut Dialogue, cause: &Cause, release: &Release) {
         let content = match release {
             Release::WithText(text) => Some(Content::Shown(&text.string)),
             Release::WithError(failure) => Some(Content::Shown(failure.meaning())),
@@ -155,7 +142,7 @@ impl<A: AccessNetwork> Bridge<A> {
             Release::Silent => None,
         };
         if let Some(content) = content.filter(|_| !matches!(cause, Cause::HungUp | Cause::PushFailed(_))) {
-            let title = self.access.message_name(dialogue.subscriber_leg, LegMessage::Release);
+            let title = self.networks.message_name(dialogue.subscriber_leg, LegMessage::Release);
             self.journal.add(now, dialogue, Arrow::ToHandset, title, content);
         }
         if !cause.is_from_application() {
@@ -174,12 +161,12 @@ impl<A: AccessNetwork> Bridge<A> {
         &mut self,
         now: Instant,
         leg: ApplicationLeg,
-        record_id: Uuid,
+        record: &Record,
         cause: &Cause,
     ) {
         match leg {
             ApplicationLeg::Backend(leg) => self.backends.release(now, leg, cause.to_end()),
-            ApplicationLeg::Api(leg) => leg.release(record_id, cause),
+            ApplicationLeg::Api(leg) => leg.release(record, cause),
         }
     }
 
@@ -195,6 +182,8 @@ impl<A: AccessNetwork> Bridge<A> {
             *self.statistics.in_doubt.entry((record.direction, route.clone())).or_default() += 1;
         }
         *self.statistics.ended.entry((record.direction, route, cause.outcome())).or_default() += 1;
+        *self.statistics.by_access.entry((record.access, record.direction, cause.outcome())).or_default() +=
+            1;
         record.log(cause.is_fault());
         self.records.push_back(record);
     }

@@ -63,10 +63,10 @@ impl Journal {
         Self(None)
     }
 
-    pub fn add<L>(
+    pub fn add(
         &mut self,
         now: Instant,
-        dialogue: &mut Dialogue<L>,
+        dialogue: &mut Dialogue,
         arrow: Arrow,
         title: &'static str,
         content: Content<'_>,

@@ -5,11 +5,10 @@ use std::time::{Duration, Instant};
 use tokio::sync::oneshot::error::TryRecvError;
 
 use super::api_leg::{ApiLeg, Failed};
-use super::dialogue::ApplicationLeg;
+use super::dialogue::{ApplicationLeg, NewPush};
 use super::notices::Notices;
 use super::receipt::{Awaited, Predecessor, Receipt};
 use super::{Bridge, Cause};
-use crate::access::AccessNetwork;
 use crate::backend::{DialogueEnd, LateFinal, Leg, Origin};
 use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Outcome, Screen, ScreenKind, Text};
 use crate::util::table::earliest;
@@ -23,7 +22,7 @@ const POLL_INTERVAL: Duration = Duration::from_secs(1);
 /// The time between two pushes to a handset that says that it is busy.
 const BUSY_DELAY: Duration = Duration::from_secs(10);
 
-impl<A: AccessNetwork> Bridge<A> {
+impl Bridge {
     /// Starts to wait for the final text of a dialogue that has just ended. If a release would keep the
     /// application from replying, `leg` is released only when the wait is over.
     pub(super) fn await_late_final(
@@ -123,7 +122,7 @@ impl<A: AccessNetwork> Bridge<A> {
             match push.try_recv() {
                 Err(TryRecvError::Empty) => return true,
                 // A handset that still displays the end of the dialogue may say that it is busy.
-                Ok(Err(Failed::Ended(_, cause))) if cause.outcome() == Outcome::Busy => receipt.push = None,
+                Ok(Err(Failed::Ended(.., cause))) if cause.outcome() == Outcome::Busy => receipt.push = None,
                 Ok(_) | Err(TryRecvError::Closed) => return false,
             }
             receipt.not_before = now + BUSY_DELAY;
@@ -133,18 +132,12 @@ impl<A: AccessNetwork> Bridge<A> {
         let is_busy = matches!(self.reach(now, &subscriber), Err(Cause::Busy));
         // The last attempt is made even if it must fail, so that a record shows what became of the receipt.
         if now >= receipt.expires_at || (now >= receipt.not_before && !is_busy) {
-            let (leg, reply) = ApiLeg::new(None, false);
+            let (leg, reply) = ApiLeg::new(None, false, false);
             receipt.push = Some(reply);
             let origin = Origin::Other(receipt.predecessor.backend.clone());
             let screens = vec![Screen::notification(receipt.text.clone())];
-            self.push(
-                now,
-                origin,
-                &subscriber,
-                screens,
-                ApplicationLeg::Api(leg),
-                Some(&receipt.predecessor),
-            );
+            let push = NewPush::new(origin, &subscriber, screens, ApplicationLeg::Api(leg));
+            self.push(now, NewPush { predecessor: Some(&receipt.predecessor), ..push });
         }
         true
     }

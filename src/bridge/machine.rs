@@ -10,25 +10,26 @@ use uuid::Uuid;
 
 use super::admission::Admission;
 use super::checkpoint::{Checkpointing, Recovery};
-use super::dialogue::{ApplicationLeg, Closing, Dialogue, Party};
+use super::dialogue::{ApplicationLeg, Closing, Dialogue, NewPush, Party};
 use super::journal::Journal;
 use super::receipt::LateFinals;
 use super::settings::DialogueSettings;
 use super::{Cause, Direction, Record, Settings, Statistics, Timers};
-use crate::access::{AccessEvent, AccessNetwork};
+use crate::access::AccessEvent;
 use crate::backend::{BackendEvent, Backends};
 use crate::checkpoint::Recovered;
-use crate::ussd::{DialogueId, Subscriber};
+use crate::networks::{Networks, Request};
+use crate::ussd::{Access, DialogueId, Subscriber};
 use crate::util::clock::Clock;
 use crate::util::index::Index;
 use crate::util::table::{Table, earliest};
 
 /// The whole server without its sockets.
 ///
-/// The driver passes each input to `access` or `backends`, calls [`Self::settle`], and then takes their
+/// The driver passes each input to `networks` or `backends`, calls [`Self::settle`], and then takes their
 /// outputs, the records and the changes to the checkpoints.
-pub struct Bridge<A: AccessNetwork> {
-    pub access: A,
+pub struct Bridge {
+    pub networks: Networks,
     pub backends: Backends,
     pub admission: Admission,
     pub statistics: Statistics,
@@ -41,11 +42,11 @@ pub struct Bridge<A: AccessNetwork> {
     pub(super) settings: Arc<Settings>,
     /// The part of `settings` that each new dialogue keeps.
     pub(super) dialogue_settings: Arc<DialogueSettings>,
-    pub(super) dialogues: Table<DialogueId, Dialogue<A::Leg>>,
+    pub(super) dialogues: Table<DialogueId, Dialogue>,
     pub(super) by_subscriber: Index<Arc<str>, DialogueId>,
     pub(super) by_record_id: Index<Uuid, DialogueId>,
     /// The dialogues whose records wait for their releases to be confirmed.
-    pub(super) closing: Index<DialogueId, Closing<A::Leg>>,
+    pub(super) closing: Index<DialogueId, Closing>,
     /// When each of those waits runs out, earliest first. The oldest entry's dialogue is always still closing.
     pub(super) closing_deadlines: VecDeque<(Instant, DialogueId)>,
     pub(super) late: LateFinals,
@@ -57,10 +58,16 @@ pub struct Bridge<A: AccessNetwork> {
     rng: StdRng,
 }
 
-impl<A: AccessNetwork> Bridge<A> {
-    pub fn new(settings: Settings, access: A, backends: Backends, clock: Clock, seed: &mut impl Rng) -> Self {
+impl Bridge {
+    pub fn new(
+        settings: Settings,
+        networks: Networks,
+        backends: Backends,
+        clock: Clock,
+        seed: &mut impl Rng,
+    ) -> Self {
         Self {
-            access,
+            networks,
             backends,
             admission: Admission::default(),
             statistics: Statistics::default(),
@@ -91,7 +98,7 @@ impl<A: AccessNetwork> Bridge<A> {
     /// Allocates room for `limits.dialogues`, so that no table has to grow under load.
     pub fn reserve(&mut self) {
         self.dialogues.reserve(self.settings.limits.dialogues);
-        self.access.reserve(self.settings.limits.dialogues);
+        self.networks.reserve(self.settings.limits.dialogues);
     }
 
     pub fn has_routes(&self) -> bool {
@@ -124,9 +131,9 @@ impl<A: AccessNetwork> Bridge<A> {
         loop {
             if let Some(event) = self.backends.poll_event(now) {
                 self.handle_backend_event(now, event);
-            } else if let Some(event) = self.access.poll_event(now) {
+            } else if let Some(event) = self.networks.poll_event(now) {
                 self.handle_access_event(now, event);
-            } else {
+            } else if !self.networks.flush(now, &mut self.backends) {
                 return;
             }
         }
@@ -138,19 +145,23 @@ impl<A: AccessNetwork> Bridge<A> {
             BackendEvent::UserTimeout(id, timeout) => self.restart_user_timer(now, id, timeout),
             BackendEvent::Evidence(id, evidence) => self.handle_evidence(id, evidence),
             BackendEvent::Push(push) => {
-                self.push(now, push.origin, &push.to, push.screens, ApplicationLeg::Backend(push.leg), None);
+                let application = ApplicationLeg::Backend(push.leg);
+                self.push(now, NewPush::new(push.origin, &push.to, push.screens, application));
             }
             BackendEvent::Enquiry(enquiry) => self.answer_enquiry(now, &enquiry),
+            BackendEvent::Indication(indication) => {
+                self.networks.handle_indication(now, &mut self.backends, indication)
+            }
         }
     }
 
-    fn handle_access_event(&mut self, now: Instant, event: AccessEvent<A::Request>) {
+    fn handle_access_event(&mut self, now: Instant, event: AccessEvent<Request>) {
         match event {
             AccessEvent::Dialled { request, subscriber, correlation, text } => {
                 self.handle_dial(now, request, &subscriber, correlation, &text);
             }
-            AccessEvent::Invalid { subscriber, correlation, reason } => {
-                self.record_invalid(now, &subscriber, correlation, reason);
+            AccessEvent::Invalid { access, subscriber, correlation, reason } => {
+                self.record_invalid(now, access, &subscriber, correlation, reason);
             }
             AccessEvent::Leg(id, event) => {
                 if let Some(event) = self.hold(now, id, event) {
@@ -158,6 +169,7 @@ impl<A: AccessNetwork> Bridge<A> {
                 }
             }
             AccessEvent::Delivered(id) => self.handle_delivered(now, id),
+            AccessEvent::DeliveryInDoubt(id) => self.handle_delivery_in_doubt(id),
             AccessEvent::Released { dialogue, is_delivered } => {
                 self.handle_released(now, dialogue, is_delivered)
             }
@@ -171,7 +183,7 @@ impl<A: AccessNetwork> Bridge<A> {
 
     /// Runs every timer that is due, on both legs and in the dialogues.
     pub fn handle_timeout(&mut self, now: Instant) {
-        self.access.handle_timeout(now);
+        self.networks.handle_timeout(now);
         self.backends.handle_timeout(now);
         self.settle(now);
         while let Some(id) = self.dialogues.pop_due(now) {
@@ -196,7 +208,7 @@ impl<A: AccessNetwork> Bridge<A> {
 
     pub fn next_deadline(&self) -> Option<Instant> {
         earliest([
-            self.access.next_deadline(),
+            self.networks.next_deadline(),
             self.backends.next_deadline(),
             self.dialogues.next_deadline(),
             self.checkpoint_deadline(),
@@ -229,6 +241,7 @@ impl<A: AccessNetwork> Bridge<A> {
             self.finish(now, id, Cause::Shutdown);
         }
         self.give_up_late_finals(now);
+        self.networks.stop(now);
     }
 
     /// Writes the records that still wait for their releases, as in doubt. It is the driver's last call.
@@ -251,7 +264,7 @@ impl<A: AccessNetwork> Bridge<A> {
 
     /// The subscriber's key in `by_subscriber`. It shares the record's string where the two are equal.
     pub(super) fn subscriber_key(&self, now: Instant, subscriber: &Subscriber, record: &Record) -> Arc<str> {
-        let key = self.access.subscriber_key(now, subscriber);
+        let key = self.networks.subscriber_key(now, subscriber);
         if *key == *record.subscriber { record.subscriber.clone() } else { key.into() }
     }
 
@@ -260,13 +273,15 @@ impl<A: AccessNetwork> Bridge<A> {
         &mut self,
         now: Instant,
         direction: Direction,
+        access: Access,
         subscriber: &Subscriber,
     ) -> Record {
         if subscriber.is_number_inferred {
-            self.access.note_inferred_number();
+            self.networks.note_inferred_number();
         }
         let mut record =
             Record::open(self.clock.micros_at(now), direction, subscriber.name().into(), &mut self.rng);
+        record.access = access;
         if let Some(tag) = self.server_tag {
             record.id = Uuid::from_u128(record.id.as_u128() >> 32 << 32 | u128::from(tag));
         }
@@ -276,7 +291,7 @@ impl<A: AccessNetwork> Bridge<A> {
     /// Indexes a dialogue that has just been inserted, counts it towards its back end, and starts its timer.
     pub(super) fn activate(&mut self, now: Instant, id: DialogueId) {
         let Some(dialogue) = self.dialogues.get_mut(id) else { return };
-        self.access.icid(dialogue.subscriber_leg).clone_into(&mut dialogue.record.icid);
+        self.networks.icid(dialogue.subscriber_leg).clone_into(&mut dialogue.record.icid);
         self.by_subscriber.insert(dialogue.subscriber_key.clone(), id);
         self.by_record_id.insert(dialogue.record.id, id);
         if let Some(name) = dialogue.backend_name() {
@@ -320,6 +335,7 @@ impl<A: AccessNetwork> Bridge<A> {
             + self.checkpointing.held.len()
             + self.late.awaited.len()
             + self.late.receipts.len()
+            + self.networks.cs.footprint()
             + self.backends.footprint()
     }
 }

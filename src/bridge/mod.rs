@@ -1,8 +1,8 @@
 //! Joins the subscriber's leg of each dialogue to the application's leg.
 //!
 //! The bridge alone owns routing, admission, the dialogue's timers, and the one path by which a dialogue
-//! ends, which is [`Bridge::finish`]. It reaches handsets through an
-//! [`AccessNetwork`](crate::access::AccessNetwork) and applications through
+//! ends, which is [`Bridge::finish`]. It reaches handsets through
+//! [`Networks`](crate::networks::Networks) and applications through
 //! [`Backends`](crate::backend::Backends). It opens no socket, spawns no task and takes no lock.
 
 mod admission;
@@ -10,9 +10,11 @@ mod api_client;
 mod api_leg;
 mod cause;
 mod checkpoint;
+mod dialled_screens;
 mod dialogue;
 mod doubt;
 mod ending;
+mod fallback;
 mod journal;
 mod late_final;
 mod machine;

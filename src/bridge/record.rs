@@ -8,7 +8,7 @@ use rand::Rng;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::ussd::Outcome;
+use crate::ussd::{Access, Outcome};
 
 /// Whether the log shows subscribers' numbers in full. `--log-numbers` sets it once, at start-up.
 pub static LOGS_NUMBERS: AtomicBool = AtomicBool::new(false);
@@ -58,6 +58,9 @@ pub struct Record {
     /// The `name` of the API token that began the dialogue.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub client: Option<Arc<str>>,
+    /// The network that carried the subscriber's leg, or that refused it.
+    #[serde(default, skip_serializing_if = "Access::is_ims")]
+    pub access: Access,
 }
 
 impl Record {
@@ -88,12 +91,17 @@ impl Record {
             icid: String::new(),
             in_doubt: false,
             client: None,
+            access: Access::Ims,
         }
     }
 
     /// Sets the outcome. `detail` follows any detail that the record has had from its start.
     pub fn conclude(&mut self, outcome: Outcome, detail: Option<String>) {
         self.outcome = outcome.name().into();
+        self.add_detail(detail);
+    }
+
+    pub fn add_detail(&mut self, detail: Option<String>) {
         self.detail = match (self.detail.take(), detail) {
             (Some(first), Some(second)) => Some(format!("{first}: {second}")),
             (first, second) => first.or(second),
@@ -118,6 +126,7 @@ impl Record {
                     icid = self.icid,
                     in_doubt = self.in_doubt.then_some(true),
                     client = self.client.as_deref(),
+                    access = (!self.access.is_ims()).then_some(self.access.name()),
                     "dialogue ended"
                 )
             };

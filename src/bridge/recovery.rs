@@ -7,7 +7,7 @@ use uuid::Uuid;
 
 use super::checkpoint::{Ended, Progress, Recovery, SavedDialogue};
 use super::{Bridge, Cause, Direction, Record};
-use crate::access::{AccessNetwork, Release};
+use crate::access::Release;
 use crate::checkpoint::{Part, Recovered};
 
 /// How many dialogues are finished in each round. The pace of 5,000 a second spares the core and the store.
@@ -16,7 +16,7 @@ const ROUND_INTERVAL: Duration = Duration::from_millis(10);
 /// How long an abort waits for an SS7 link that leads to its node.
 const ABORT_TIMEOUT: Duration = Duration::from_secs(60);
 
-impl<A: AccessNetwork> Bridge<A> {
+impl Bridge {
     /// Finishes the next few interrupted dialogues.
     pub(super) fn continue_recovery(
         &mut self,
@@ -51,7 +51,7 @@ impl<A: AccessNetwork> Bridge<A> {
     fn recover(&mut self, now: Instant, id: Uuid, recovery: &mut Recovery) {
         let Recovered { saved, may_be_stale } = &mut recovery.recovered;
         let progress: Option<Progress> = saved.take(Part::Progress.of(id));
-        let dialogue: Option<SavedDialogue<'_, A::SavedLeg>> = saved.take(Part::Dialogue.of(id));
+        let dialogue: Option<SavedDialogue<'_>> = saved.take(Part::Dialogue.of(id));
         // The back ends have taken the end events. One that is left here would keep the recovery from ending.
         saved.take::<()>(Part::EndEvent.of(id));
         let Some(SavedDialogue { record, route, subscriber_leg, abort }) = dialogue else {
@@ -75,7 +75,7 @@ impl<A: AccessNetwork> Bridge<A> {
             } else {
                 Release::Plain
             };
-            self.access.release_saved(now, leg, &record.icid, release);
+            self.networks.release_saved(now, leg, &record.icid, release);
         }
         // If the record reached the spool before the crash, the database keeps that copy and ignores this one.
         if let Some(Ended { outcome, detail, .. }) = ended {

@@ -5,7 +5,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use crate::backend::ConfiguredBackend;
-use crate::ussd::{CodeClass, DialString, Subscriber};
+use crate::ussd::{Access, CodeClass, DialString, Subscriber};
 
 /// The dial strings that a route's `code` matches.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -66,6 +66,8 @@ pub struct Route {
     pub prefixes: Vec<String>,
     /// If set, the route matches only subscribers who are roaming, or only those who are not.
     pub is_roaming: Option<bool>,
+    /// If set, the route matches only dial strings from this network.
+    pub access: Option<Access>,
     /// One or more back ends, in order of preference.
     pub backends: Vec<Arc<ConfiguredBackend>>,
     /// The stem that the application is given in place of the dialled stem.
@@ -85,16 +87,21 @@ impl Route {
     }
 
     /// How well the route matches a subscriber, or `None` if it does not match. A longer prefix ranks higher.
-    /// Between equal prefixes, a route with a condition on roaming ranks higher.
-    fn subscriber_rank(&self, subscriber: &Subscriber, is_roaming: bool) -> Option<(usize, bool)> {
+    /// Between equal prefixes, a route with a condition on roaming ranks higher, and then a route for one network.
+    fn subscriber_rank(
+        &self,
+        subscriber: &Subscriber,
+        is_roaming: bool,
+        access: Access,
+    ) -> Option<(usize, bool, bool)> {
         let matching = self
             .prefixes
             .iter()
             .filter(|prefix| subscriber.msisdn.is_some_and(|msisdn| msisdn.digits().starts_with(&**prefix)));
         let length = matching.map(String::len).max().or(self.prefixes.is_empty().then_some(0))?;
-        self.is_roaming
-            .is_none_or(|wanted| wanted == is_roaming)
-            .then_some((length, self.is_roaming.is_some()))
+        let is_match = self.is_roaming.is_none_or(|wanted| wanted == is_roaming)
+            && self.access.is_none_or(|wanted| wanted == access);
+        is_match.then_some((length, self.is_roaming.is_some(), self.access.is_some()))
     }
 
     /// The dial string with its stem replaced, or `None` if the route has no `rewrite`.
@@ -142,9 +149,10 @@ pub fn best<'a>(
     dialled: DialString<'_>,
     subscriber: &Subscriber,
     is_roaming: bool,
+    access: Access,
 ) -> Option<&'a Route> {
     let ranked = routes.iter().filter_map(|route| {
-        Some(((route.code_rank(dialled)?, route.subscriber_rank(subscriber, is_roaming)?), route))
+        Some(((route.code_rank(dialled)?, route.subscriber_rank(subscriber, is_roaming, access)?), route))
     });
     ranked.max_by_key(|(rank, _)| *rank).map(|(_, route)| route)
 }

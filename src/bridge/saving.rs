@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use super::checkpoint::{Ended, HeldTurn, Legs, Progress, SavedDialogue, Written};
 use super::dialogue::{ApplicationLeg, Closing, Initiator};
 use super::{Bridge, Record};
-use crate::access::{AccessNetwork, LegEvent};
+use crate::access::LegEvent;
 use crate::backend::Leg;
 use crate::checkpoint::{Part, SAVE_AFTER, SAVE_BY};
 use crate::ussd::DialogueId;
@@ -22,7 +22,7 @@ const HOLD_TIMEOUT: Duration = Duration::from_millis(100);
 /// The most turns that are held at once. Further turns go on without waiting.
 const MAX_HELD: usize = crate::util::bound::scaled(10_000, 100);
 
-impl<A: AccessNetwork> Bridge<A> {
+impl Bridge {
     /// Gives a checkpoint to each dialogue that has become old enough.
     pub(super) fn save_old_dialogues(&mut self, now: Instant) {
         if self.checkpointing.young.front().is_none_or(|(started, _)| now < *started + SAVE_BY) {
@@ -35,7 +35,7 @@ impl<A: AccessNetwork> Bridge<A> {
             if let Some(closing) = self.closing.get_mut(&id) {
                 closing.has_checkpoint = true;
                 let Closing { record, route, subscriber_leg, .. } = &*closing;
-                let subscriber_leg = self.access.save(*subscriber_leg, record.service_code.as_deref());
+                let subscriber_leg = self.networks.save(*subscriber_leg, record.service_code.as_deref());
                 let saved = SavedDialogue {
                     record: Cow::Borrowed(record),
                     route: route.clone(),
@@ -67,7 +67,8 @@ impl<A: AccessNetwork> Bridge<A> {
         let Some(dialogue) = self.dialogues.get_mut(id) else { return };
         let record = &dialogue.record;
         let legs = Legs {
-            has_subscriber_leg: self.access.is_push_taken(dialogue.subscriber_leg),
+            access: record.access,
+            has_subscriber_leg: self.networks.can_save(dialogue.subscriber_leg),
             transaction: match &dialogue.application {
                 ApplicationLeg::Backend(leg) => self.backends.transaction(leg),
                 ApplicationLeg::Api(_) => None,
@@ -94,7 +95,7 @@ impl<A: AccessNetwork> Bridge<A> {
             let saved = SavedDialogue {
                 record: Cow::Borrowed(record),
                 route: dialogue.route.clone(),
-                subscriber_leg: self.access.save(dialogue.subscriber_leg, record.service_code.as_deref()),
+                subscriber_leg: self.networks.save(dialogue.subscriber_leg, record.service_code.as_deref()),
                 abort: legs.transaction.and_then(|id| self.backends.save_abort(id)),
             };
             self.checkpointing.changes.put(Part::Dialogue.of(record.id), &saved);

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Route;
+use crate::backend::Paging;
 use crate::ussd::Language;
 
 #[derive(Clone, Debug, Default)]
@@ -14,6 +15,8 @@ pub struct Settings {
     pub timers: Timers,
     pub limits: Limits,
     pub texts: Texts,
+    /// The last line of each page, for a pushed prompt that 2G and 3G cannot carry whole.
+    pub push_paging: Paging,
 }
 
 /// The settings that a dialogue keeps from its start to its end, whatever a reload changes.

@@ -9,7 +9,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::Direction;
-use crate::ussd::Outcome;
+use crate::ussd::{Access, Outcome};
 
 /// The upper bounds of a histogram's buckets, in seconds.
 pub const BUCKETS: [f64; 12] = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
@@ -34,6 +34,10 @@ impl Histogram {
 pub struct Statistics {
     /// How many dialogues have ended or were refused, by direction, route and outcome.
     pub ended: BTreeMap<(Direction, Arc<str>, Outcome), u64>,
+    /// The same dialogues by the network that carried them.
+    pub by_access: BTreeMap<(Access, Direction, Outcome), u64>,
+    /// How many pushes went over 2G or 3G because IMS could not be used, by the reason.
+    pub fallbacks: BTreeMap<&'static str, u64>,
     /// How many records are in doubt, by direction and route.
     pub in_doubt: BTreeMap<(Direction, Arc<str>), u64>,
     /// The time from a subscriber's dial string or answer to the next screen.

@@ -6,9 +6,9 @@ use super::dialogue::{ApplicationLeg, Initiator, Party};
 use super::doubt::Doubt;
 use super::journal::{Arrow, Content};
 use super::{Bridge, Cause};
-use crate::access::{AccessNetwork, LegEvent, LegMessage};
+use crate::access::{LegEvent, LegMessage};
 use crate::backend::Evidence;
-use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Screen, ScreenKind};
+use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Screen, ScreenKind, Text};
 
 const AMBIGUOUS: &str = "a reply named no session, and may belong to the previous dialogue";
 
@@ -29,7 +29,7 @@ fn describe(turn: &FromApplication) -> (&'static str, Content<'_>) {
     }
 }
 
-impl<A: AccessNetwork> Bridge<A> {
+impl Bridge {
     pub(super) fn handle_application_turn(&mut self, now: Instant, id: DialogueId, turn: FromApplication) {
         let Some(dialogue) = self.dialogues.get_mut(id) else { return self.handle_late_turn(now, id, turn) };
         // A notification is not yet the result, because the application has more to send.
@@ -61,7 +61,7 @@ impl<A: AccessNetwork> Bridge<A> {
             (FromApplication::InputTooLong, _) => self.finish(now, id, Cause::InputTooLong),
             (FromApplication::Show(screen), Initiator::User(_)) => self.show_dialled(now, id, screen),
             (FromApplication::Final(text), Initiator::User(_)) => self.conclude_dialled(now, id, text),
-            (FromApplication::Released, Initiator::User(_)) => self.finish(now, id, Cause::BackendReleased),
+            (FromApplication::Released, Initiator::User(_)) => self.release_dialled(now, id),
             (FromApplication::Show(screen), Initiator::Network(_)) => self.show_pushed(now, id, screen),
             (FromApplication::Final(text), Initiator::Network(_)) => {
                 self.conclude_pushed(now, id, Some(text))
@@ -79,7 +79,7 @@ impl<A: AccessNetwork> Bridge<A> {
             LegEvent::HungUp => (LegMessage::Release, Content::None),
             LegEvent::Failed(_) | LegEvent::PushFailed(_) => (LegMessage::Failure, Content::None),
         };
-        let title = self.access.message_name(dialogue.subscriber_leg, message);
+        let title = self.networks.message_name(dialogue.subscriber_leg, message);
         self.journal.add(now, dialogue, Arrow::FromHandset, title, content);
         dialogue.times.last_input = now;
         // A reply to a screen proves its delivery, even if the handset's confirmation was lost.
@@ -92,7 +92,7 @@ impl<A: AccessNetwork> Bridge<A> {
             LegEvent::Error(failure) => self.finish(now, id, Cause::Rejected(failure)),
             LegEvent::HungUp => self.finish(now, id, Cause::HungUp),
             LegEvent::Failed(failure) => self.finish(now, id, Cause::LegFailed(failure)),
-            LegEvent::PushFailed(failure) => self.finish(now, id, Cause::PushFailed(failure)),
+            LegEvent::PushFailed(failure) => self.handle_push_failure(now, id, failure),
         }
     }
 
@@ -101,6 +101,43 @@ impl<A: AccessNetwork> Bridge<A> {
         let Some(dialogue) = self.dialogues.get_mut(id) else { return };
         dialogue.note_delivery();
         self.update_checkpoint(now, id);
+    }
+
+    /// Handles the access network's report that the latest screen may not have arrived after all.
+    pub(super) fn handle_delivery_in_doubt(&mut self, id: DialogueId) {
+        if let Some(dialogue) = self.dialogues.get_mut(id) {
+            dialogue.doubt.withdraw_delivery();
+        }
+    }
+
+    /// Handles what the subscriber typed. While a prompt has pages left, the key for more shows the next
+    /// page, and any other answer goes to the application. In a final text, every answer shows the next page.
+    fn handle_answer(&mut self, now: Instant, id: DialogueId, answer: Text) {
+        let Some(dialogue) = self.dialogues.get_mut(id) else { return };
+        dialogue.pages.take_if(|pages| !pages.is_final && pages.more_key != answer.string.trim());
+        if dialogue.pages.is_some() {
+            self.show_next_page(now, id)
+        } else {
+            self.send_to_application(now, id, FromSubscriber::Answer(answer))
+        }
+    }
+
+    /// Shows the next page as a prompt. The last page of a final text ends the dialogue instead.
+    pub(super) fn show_next_page(&mut self, now: Instant, id: DialogueId) {
+        let Some(dialogue) = self.dialogues.get_mut(id) else { return };
+        let Some(page) = dialogue.pages.as_mut().map(|pages| pages.next_page()) else { return };
+        if dialogue.pages.take_if(|pages| pages.is_empty()).is_some_and(|pages| pages.is_final) {
+            self.finish(now, id, Cause::Completed(page));
+        } else {
+            self.prompt(now, id, page);
+        }
+    }
+
+    /// Sends a prompt that follows an input, and counts how long the subscriber has waited for it.
+    pub(super) fn prompt(&mut self, now: Instant, id: DialogueId, text: Text) {
+        let Some(dialogue) = self.dialogues.get(id) else { return };
+        self.statistics.steps.observe(now - dialogue.times.last_input);
+        self.send_to_subscriber(now, id, Screen::request(text));
     }
 
     pub(super) fn handle_evidence(&mut self, id: DialogueId, evidence: Evidence) {
@@ -133,7 +170,7 @@ impl<A: AccessNetwork> Bridge<A> {
                 self.backends.send(now, id, leg, turn);
                 None
             }
-            ApplicationLeg::Api(leg) => leg.reply(dialogue.record.id, turn),
+            ApplicationLeg::Api(leg) => leg.reply(&dialogue.record, turn),
         };
         // The API client has gone, and so never got the answer.
         if is_answer && end == Some(Cause::Cancelled) {
@@ -147,11 +184,16 @@ impl<A: AccessNetwork> Bridge<A> {
 
     /// Sends a screen to the subscriber, whose turn it then is.
     pub(super) fn send_to_subscriber(&mut self, now: Instant, id: DialogueId, screen: Screen) {
+        self.show(now, id, screen);
+        self.await_turn(now, id, Party::Subscriber);
+    }
+
+    /// Sends a screen to the subscriber, and counts it as a step.
+    pub(super) fn show(&mut self, now: Instant, id: DialogueId, screen: Screen) {
         let Some(dialogue) = self.dialogues.get_mut(id) else { return };
         dialogue.record.steps += 1;
-        let title = self.access.message_name(dialogue.subscriber_leg, LegMessage::Screen);
+        let title = self.networks.message_name(dialogue.subscriber_leg, LegMessage::Screen(screen.kind));
         self.journal.add(now, dialogue, Arrow::ToHandset, title, Content::Shown(&screen.text.string));
-        self.access.show(now, dialogue.subscriber_leg, screen);
-        self.await_turn(now, id, Party::Subscriber);
+        self.networks.show(now, dialogue.subscriber_leg, screen);
     }
 }

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::error::Error;
 use super::terminal;
-use crate::ussd::AlertingPattern;
+use crate::ussd::{Access, AlertingPattern};
 
 #[derive(Args)]
 pub struct Arguments {
@@ -24,6 +24,9 @@ pub struct Arguments {
     /// The alerting pattern for the handset: 0, 1, 2 or 4 to 8
     #[arg(long, value_name = "N")]
     alerting_pattern: Option<AlertingPattern>,
+    /// Use only this network: ims, or cs for 2G and 3G
+    #[arg(long, value_name = "NETWORK")]
+    access: Option<Access>,
     /// The URL of the server's HTTP API
     #[arg(long, visible_alias = "url", env = "USSID_URL", default_value = "http://127.0.0.1:8080")]
     server: reqwest::Url,
@@ -37,11 +40,15 @@ pub struct Arguments {
 
 /// Sends the push, waits for its outcome, and prints the subscriber's answer if there is any.
 pub async fn run(arguments: Arguments) -> Result<(), Error> {
-    let Arguments { to, text, notify, language, alerting_pattern, server, token, json } = arguments;
+    let Arguments { to, text, notify, language, alerting_pattern, access, server, token, json } = arguments;
     let kind = if notify { "notify" } else { "request" };
     let pattern = alerting_pattern.map(AlertingPattern::value);
-    let body =
+    let mut body =
         json!({"to": to, "kind": kind, "text": text, "language": language, "alerting_pattern": pattern});
+    // An older server would refuse the field even if it were null.
+    if let Some(access) = access {
+        body["access"] = access.name().into();
+    }
     let response = post(server.as_str(), token.as_deref(), &body).await?;
     if json {
         terminal::print(&response.to_string())?;

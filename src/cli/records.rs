@@ -7,7 +7,7 @@ use super::error::Error;
 use crate::backend::Kinds;
 use crate::checkpoint;
 use crate::store::{self, Filter, export};
-use crate::ussd::Subscriber;
+use crate::ussd::{Access, Subscriber};
 use crate::ussi::identity;
 
 /// The number of records that one database query fetches.
@@ -44,6 +44,9 @@ pub struct Arguments {
     /// Export only the dialogues that the API token with this name began
     #[arg(long, value_name = "NAME")]
     client: Option<String>,
+    /// Export only the dialogues over this network: ims, or cs for 2G and 3G
+    #[arg(long, value_name = "NETWORK")]
+    access: Option<Access>,
     /// Export only the dialogues that started at or after this date or RFC 3339 time
     #[arg(long, value_name = "TIME", value_parser = store::parse_time)]
     since: Option<i64>,
@@ -53,7 +56,7 @@ pub struct Arguments {
 }
 
 pub async fn run(arguments: Arguments, kinds: &Kinds) -> Result<(), Error> {
-    let Arguments { file, format, json, subscriber, code, outcome, in_doubt, client, since, limit } =
+    let Arguments { file, format, json, subscriber, code, outcome, in_doubt, client, access, since, limit } =
         arguments;
     let config = file.load(kinds)?;
     let subscriber = subscriber.map(|typed| identity::parse(&typed, &config.policy.numbering)).transpose();
@@ -70,6 +73,7 @@ pub async fn run(arguments: Arguments, kinds: &Kinds) -> Result<(), Error> {
         outcome,
         in_doubt: in_doubt.then_some(true),
         client,
+        access,
         since,
         after: None,
     };

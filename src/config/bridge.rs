@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use super::backend;
-use crate::backend::ConfiguredBackend;
+use crate::backend::{ConfiguredBackend, Paging};
 use crate::bridge::{Limits, Pattern, Route, Settings, Texts, Timers, WhenDown};
+use crate::ussd::Access;
 use crate::util::toml::{Section, SettingError, Value};
 
 pub fn settings(root: &Section<'_>, backends: &[Arc<ConfiguredBackend>]) -> Result<Settings, SettingError> {
@@ -16,6 +17,7 @@ pub fn settings(root: &Section<'_>, backends: &[Arc<ConfiguredBackend>]) -> Resu
         timers: timers(root)?,
         limits: limits(root)?,
         texts: texts(root)?,
+        push_paging: Paging::read(&root.unchecked_section("cs")?, true)?,
     })
 }
 
@@ -55,7 +57,7 @@ fn texts(root: &Section<'_>) -> Result<Texts, SettingError> {
 fn routes(root: &Section<'_>, backends: &[Arc<ConfiguredBackend>]) -> Result<Vec<Route>, SettingError> {
     let mut routes: Vec<Route> = Vec::new();
     for section in
-        root.sections("route", &["code", "prefix", "roaming", "backend", "rewrite", "when_down"])?
+        root.sections("route", &["code", "prefix", "roaming", "access", "backend", "rewrite", "when_down"])?
     {
         let code = section.required("code", "\"*135#\"")?;
         let backend_names = section.required("backend", "\"selfcare\"")?;
@@ -68,6 +70,8 @@ fn routes(root: &Section<'_>, backends: &[Arc<ConfiguredBackend>]) -> Result<Vec
             pattern: code.parse()?,
             prefixes: section.optional("prefix", |value| value.each(prefix))?.unwrap_or_default(),
             is_roaming: section.optional("roaming", Value::boolean)?,
+            access: section
+                .optional("access", |value| value.choice(&[("ims", Access::Ims), ("cs", Access::Cs)]))?,
             backends: backend_names.each(|name| backend::named(name, backends))?,
             rewrite: section.optional("rewrite", stem)?,
             when_down: section.optional("when_down", |value| value.choice(&choices))?.unwrap_or_default(),
@@ -78,7 +82,10 @@ fn routes(root: &Section<'_>, backends: &[Arc<ConfiguredBackend>]) -> Result<Vec
         let is_duplicate = |earlier: &Route| {
             let shares_prefix = earlier.prefixes == route.prefixes
                 || earlier.prefixes.iter().any(|prefix| route.prefixes.contains(prefix));
-            earlier.pattern == route.pattern && earlier.is_roaming == route.is_roaming && shares_prefix
+            earlier.pattern == route.pattern
+                && earlier.is_roaming == route.is_roaming
+                && earlier.access == route.access
+                && shares_prefix
         };
         if routes.iter().any(is_duplicate) {
             return Err(code.error("an earlier route has the same code and conditions: keep one of them"));

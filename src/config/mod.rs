@@ -5,6 +5,7 @@
 
 mod backend;
 mod bridge;
+mod cs;
 mod http;
 mod network_initiated;
 pub mod node;
@@ -40,6 +41,7 @@ const SECTIONS: &[&str] = &[
     "route",
     "backend",
     "ss7",
+    "cs",
     "smpp",
     "node",
     "trace",
@@ -51,6 +53,7 @@ pub struct Config {
     pub sip: crate::sip::Settings,
     pub bridge: crate::bridge::Settings,
     pub backends: crate::backend::Settings,
+    pub cs: crate::cs::Settings,
     /// The rules for keeping registrations, and for deciding whether a push may be sent.
     pub policy: crate::ussi::registration::Policy,
     /// The API's settings. They are `None` if the file has no `[http]` section, which turns the API off.
@@ -91,10 +94,12 @@ fn read_sections(root: &Section<'_>, folder: &Path, kinds: &Kinds) -> Result<Con
     let numbering = numbering::settings(root, &sip.domain)?;
     let backends = kinds.read_all(ConfigContext { root, folder, numbering: &numbering })?;
     let bridge = bridge::settings(root, &backends)?;
-    let signalling = ss7::settings(root, &backends, &numbering)?;
+    let mut signalling = ss7::settings(root, &backends, &numbering)?;
+    let cs = cs::settings(root, signalling.as_mut(), &numbering)?;
     Ok(Config {
         policy: network_initiated::policy(root, &sip.domain, &numbering)?,
         sip,
+        cs,
         http: http::settings(root, folder, &numbering)?,
         store: store::settings(root, folder)?,
         trace: trace::settings(root, folder, &numbering, &bridge.routes)?,

@@ -9,9 +9,9 @@ use crate::backend::ConfiguredBackend;
 use crate::backend::signalling::config::{
     ADDRESS_KEYS, Defaults, FORMAT_KEYS, addressing, ssn, title_format,
 };
-use crate::backend::signalling::{self, Addressing, NodeBackend};
+use crate::backend::signalling::{self, NodeBackend};
 use crate::ss7::map::SSN_HLR;
-use crate::ss7::{GlobalTitleFormat, LinkAddress, LinkSettings, Settings, TrafficMode};
+use crate::ss7::{Addressing, GlobalTitleFormat, LinkAddress, LinkSettings, Settings, TrafficMode};
 use crate::ussd::Numbering;
 use crate::util::toml::{Section, SettingError, Value};
 
@@ -96,6 +96,8 @@ pub fn settings(
         hlr,
         backends,
         push_from: titles("push_from")?,
+        dial_from: Vec::new(),
+        push_ssn: None,
         sms_routers: titles("sms_routers")?,
         answers_routing_info: section.optional("answer_routing_info", Value::boolean)?.unwrap_or(false),
         imsi_cache: section.optional("imsi_cache", Value::duration)?.unwrap_or(Duration::from_secs(600)),
@@ -116,7 +118,7 @@ fn may_be_confused(first: &LinkSettings, second: &LinkSettings) -> bool {
 
 /// Whether some link can carry messages to `addressing`. A link can if its far end has the wanted point code,
 /// or may be a signalling transfer point.
-fn has_link(ss7: &Settings, addressing: &Addressing) -> bool {
+pub fn has_link(ss7: &Settings, addressing: &Addressing) -> bool {
     let can_reach = |link: &LinkSettings| {
         link.transfer_point != Some(false) || Some(link.remote_point_code) == addressing.point_code
     };

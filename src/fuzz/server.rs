@@ -17,7 +17,6 @@ use crate::ss7::{m3ua::Output as LinkOutput, sccp, tcap};
 use crate::tools::node::Node;
 use crate::trace::Signal;
 use crate::ussd::{Msisdn, Screen};
-use crate::ussi::Ims;
 use crate::util::clock::Clock;
 
 const CONFIG: &str = r#"
@@ -34,7 +33,7 @@ pub static SETTINGS: LazyLock<Config> =
 /// A bridge with no sockets, in virtual time. It remembers the random identifiers that the bridge last sent
 /// and substitutes them into the input, because a fuzzer could not guess them.
 pub struct Server {
-    pub bridge: Bridge<Ims>,
+    pub bridge: Bridge,
     pub now: Instant,
     /// The server's latest SIP request other than ACK. A response needs the branch of this request.
     request: Option<Message>,
@@ -60,9 +59,9 @@ impl Server {
     /// Lets the bridge finish its pending work, and discards its output after noting the identifiers in it.
     pub fn settle(&mut self) {
         self.bridge.settle(self.now);
-        while self.bridge.access.registrar.poll_change().is_some() {}
-        self.bridge.access.handle_stored(self.now, u64::MAX);
-        while let Some(output) = self.bridge.access.agent.poll_output() {
+        while self.bridge.networks.ims.registrar.poll_change().is_some() {}
+        self.bridge.networks.ims.handle_stored(self.now, u64::MAX);
+        while let Some(output) = self.bridge.networks.ims.agent.poll_output() {
             let Output::Send { data, .. } = output else { continue };
             let sent = Message::parse(&data).expect("a message that the server sent must parse as SIP");
             match sent.status() {
@@ -100,7 +99,7 @@ impl Server {
             }
         }
         let source = Source { transport: Transport::Udp, listener: 0, peer: ([127, 0, 0, 2], 5060).into() };
-        self.bridge.access.agent.handle_message(self.now, source, text.as_bytes());
+        self.bridge.networks.ims.agent.handle_message(self.now, source, text.as_bytes());
         self.settle();
     }
 

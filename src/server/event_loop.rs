@@ -26,6 +26,10 @@ impl Server {
         tokio::select! {
             () = self.sip.receive() => {}
             () = self.ss7.receive(self.bridge.backends.provider()) => {}
+            Some(()) = async {
+                self.euse.as_mut()?.receive(&mut self.bridge.networks.cs).await;
+                Some(())
+            } => {}
             Some(command) = self.commands.recv() => command(&mut self.bridge, Instant::now()),
             Some(event) = self.task_events.recv() => self.bridge.backends.handle_task_event(event),
             Some(event) = self.store.writer.next_event() => self.handle_store_event(Instant::now(), event),
@@ -41,7 +45,7 @@ impl Server {
 
     fn handle_store_event(&mut self, now: Instant, event: StoreEvent) {
         match event {
-            StoreEvent::Stored(revision) => self.bridge.access.handle_stored(now, revision),
+            StoreEvent::Stored(revision) => self.bridge.networks.ims.handle_stored(now, revision),
             StoreEvent::Restored(bindings) => restore(&mut self.bridge, now, bindings),
         }
     }
@@ -51,8 +55,11 @@ impl Server {
     /// These sources must keep pace with SIP. Otherwise a flood of new dialogues would hold up the replies in
     /// the dialogues that are already open.
     fn take_one_of_each(&mut self, now: Instant) -> bool {
-        let sources: [fn(&mut Self, Instant) -> bool; 4] = [
+        let sources: [fn(&mut Self, Instant) -> bool; 5] = [
             |server, now| server.ss7.try_receive(now, server.bridge.backends.provider()),
+            |server, now| {
+                server.euse.as_mut().is_some_and(|euse| euse.try_receive(now, &mut server.bridge.networks.cs))
+            },
             |server, _| {
                 let Ok(event) = server.task_events.try_recv() else { return false };
                 server.bridge.backends.handle_task_event(event);
@@ -97,7 +104,7 @@ impl Server {
             self.bridge.handle_checkpoints_written(now, written);
         }
         self.bridge.settle(now);
-        while self.sip.deliver(now, &mut self.bridge.access.agent) {
+        while self.sip.deliver(now, &mut self.bridge.networks.ims.agent) {
             self.bridge.settle(now);
         }
         for _ in 0..BATCH {
@@ -111,7 +118,10 @@ impl Server {
                 self.bridge.settle(now);
             }
         }
-        self.sip.flush(&mut self.bridge.access.agent);
+        while self.euse.as_mut().is_some_and(|euse| !euse.flush(&mut self.bridge.networks.cs)) {
+            self.bridge.settle(now);
+        }
+        self.sip.flush(&mut self.bridge.networks.ims.agent);
         self.ss7.flush(self.bridge.backends.provider());
         while let Some(record) = self.bridge.poll_record() {
             self.store.writer.add(now, Entry::Record(record));
@@ -120,7 +130,7 @@ impl Server {
         let counts =
             StoreCounts { added: writer.added(), written: writer.written(), lost: self.store.spool.lost() };
         self.checkpointer.flush(now, &mut self.bridge.checkpointing, counts);
-        let registrar = &mut self.bridge.access.registrar;
+        let registrar = &mut self.bridge.networks.ims.registrar;
         while let Some(binding) = registrar.poll_change() {
             self.store.writer.add(now, Entry::Binding(binding));
             self.store.writer.request_confirmation(now, registrar.revision());
@@ -134,7 +144,7 @@ impl Server {
     /// Offers a tapped message to the recorder, which keeps it if its dialogue is being traced.
     fn record(&mut self, direction: PacketDirection, packet: Packet) {
         let now = Instant::now();
-        let registrar = &self.bridge.access.registrar;
+        let registrar = &self.bridge.networks.ims.registrar;
         self.recorder.handle_packet(now, direction, packet, &registrar.policy.numbering, |subscriber| {
             registrar.complete(now, subscriber)
         });
@@ -143,9 +153,9 @@ impl Server {
     /// Logs how many messages have been dropped or refused, if that has changed. It logs totals, because a
     /// line for each message would let a stranger fill the disk.
     pub(super) fn report_bad_input(&mut self) {
-        let sip = self.bridge.access.agent.counters();
+        let sip = self.bridge.networks.ims.agent.counters();
         let ss7_dropped = self.bridge.backends.provider().map_or(0, |provider| provider.network.dropped);
-        let contacts_without_room = self.bridge.access.registrar.registry.overflow;
+        let contacts_without_room = self.bridge.networks.ims.registrar.registry.overflow;
         let untraced = self.recorder.control.tap.missed();
         let totals = [sip.dropped, sip.refused, ss7_dropped, contacts_without_room, untraced];
         if std::mem::replace(&mut self.reported, totals) != totals {

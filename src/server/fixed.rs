@@ -24,6 +24,7 @@ impl FixedSettings {
             ("smpp.listen", format!("{:?}", config.backends.smpp.as_ref().map(|smpp| smpp.address))),
             ("[store]", format!("{:?}", config.store)),
             ("[ss7]", format!("{signalling:?}")),
+            ("[cs.euse]", format!("{:?}", config.cs.euse)),
             ("limits.registrations", config.policy.max_contacts.to_string()),
             (
                 "trace.folder, trace.file_mib or trace.files",

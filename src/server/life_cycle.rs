@@ -8,7 +8,7 @@ use super::Server;
 use crate::backend::{Condition, Connection};
 use crate::config::Config;
 
-/// How long a stopping server waits for its BYEs to be answered, and for its applications to be told.
+/// How long a stopping server waits for its releases to arrive, and for its applications to be told.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a stopping server then waits for its M3UA peers to acknowledge ASP Down.
 const ASP_DOWN_TIMEOUT: Duration = Duration::from_secs(1);
@@ -85,7 +85,7 @@ impl Server {
                 Some(Control::Drain) if drain_deadline.is_none() => {
                     tracing::info!(open = self.bridge.open_count(), "draining");
                     self.bridge.admission.is_stopping = true;
-                    self.bridge.access.agent.is_draining = true;
+                    self.bridge.networks.ims.agent.is_draining = true;
                     drain_deadline = Some(tokio::time::Instant::now() + self.bridge.timers().drain);
                 }
                 Some(Control::Drain | Control::Stop) | None => break,
@@ -124,7 +124,7 @@ impl Server {
         self.bridge.stop(Instant::now());
         self.flush();
         let released = async {
-            while self.bridge.access.agent.is_busy() {
+            while self.bridge.networks.is_busy() {
                 self.step().await;
             }
             tokio::join!(self.sip.drain(), self.ss7.drain());

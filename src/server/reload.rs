@@ -21,7 +21,8 @@ impl Server {
         }
         let sip = crate::sip::Settings { listen: self.listeners().to_vec(), ..config.sip };
         self.sip.configure(sip.clone());
-        self.bridge.access.configure(sip, config.policy, config.bridge.texts.language);
+        self.bridge.networks.ims.configure(sip, config.policy, config.bridge.texts.language);
+        self.bridge.networks.cs.settings = config.cs;
         self.async_backends.configure(&config.backends);
         self.bridge.backends.configure(&config.backends);
         self.bridge.configure(config.bridge);

@@ -16,22 +16,24 @@ use crate::backend::{AsyncBackends, TaskEvent};
 use crate::bridge::Bridge;
 use crate::checkpoint::{Checkpoints, Part};
 use crate::config::Config;
+use crate::cs::net::Euse;
 use crate::net::tap::{PacketReceiver, Tap};
 use crate::sip::Endpoint;
 use crate::sip::net::{Sockets, Threading};
 use crate::ss7::net::Links;
 use crate::store::{Location, Peer, Store, announced};
 use crate::trace::record::{Recorder, Selection};
-use crate::ussi::Ims;
 use crate::util::alarm::Alarm;
 use crate::util::clock::Clock;
 use crate::util::worker::Worker;
 
 /// The bridge with its sockets, its store and its API.
 pub struct Server {
-    pub(super) bridge: Bridge<Ims>,
+    pub(super) bridge: Bridge,
     pub(super) sip: Sockets,
     pub(super) ss7: Links,
+    /// The connection to osmo-hlr, or `None` without `[cs.euse]`.
+    pub(super) euse: Option<Euse>,
     pub(super) store: Store,
     pub(super) checkpointer: Checkpointer,
     pub(super) async_backends: AsyncBackends,
@@ -89,7 +91,7 @@ impl Server {
             .map_err(|error| io::Error::other(format!("cannot use {:?}: {error}", config.store.location)))?;
         set_time(&mut bridge, store.clock.time());
         tracing::info!(
-            contacts = bridge.access.registrar.registry.len(),
+            contacts = bridge.networks.ims.registrar.registry.len(),
             "the store is {:?}",
             config.store.location
         );
@@ -123,6 +125,7 @@ impl Server {
             bridge,
             sip,
             ss7,
+            euse: config.cs.euse.as_ref().map(|settings| Euse::start(settings, &io.runtime)),
             store,
             checkpointer: Checkpointer::new(checkpoints),
             async_backends,
@@ -158,7 +161,7 @@ impl Server {
 
     /// The SIP listeners, with the ports that they were really given.
     pub fn listeners(&self) -> &[Endpoint] {
-        &self.bridge.access.agent.settings().listen
+        &self.bridge.networks.ims.agent.settings().listen
     }
 }
 

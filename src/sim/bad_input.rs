@@ -53,7 +53,7 @@ fn what_cannot_be_answered_is_dropped_and_counted() {
         rig.receive(text);
     }
     rig.expect_silence();
-    assert_eq!(rig.bridge.access.agent.counters().dropped, 4);
+    assert_eq!(rig.bridge.networks.ims.agent.counters().dropped, 4);
 }
 
 #[test]
@@ -61,7 +61,7 @@ fn only_trusted_peers_are_served_and_others_leave_nothing_behind() {
     let mut rig = Rig::with("sip.trusted_peers = ['127.0.0.2']");
     rig.receive_from(Transport::Udp, "127.0.0.66:5060", Call::new("*135#").invite().as_bytes());
     assert_eq!(rig.expect("403").hop.address.to_string(), "127.0.0.66:5060");
-    assert_eq!(rig.bridge.footprint() + rig.bridge.access.agent.footprint(), 0);
+    assert_eq!(rig.bridge.footprint() + rig.bridge.networks.ims.agent.footprint(), 0);
     let mut call = prompted(&mut rig);
     rig.receive_from(Transport::Udp, "127.0.0.66:5060", call.request("BYE", "", "").as_bytes());
     rig.expect("403");
@@ -100,9 +100,9 @@ proptest! {
         let mut call = prompted(&mut rig);
         let other = Call::with_id("*100#", "other").edit("+15550100001", "+4930901820").invite();
         let source = crate::sip::Source { transport: Transport::Udp, listener: 0, peer: CORE.parse().unwrap() };
-        rig.bridge.access.agent.handle_message(rig.now, source, &damage(other.into_bytes(), &edits));
+        rig.bridge.networks.ims.agent.handle_message(rig.now, source, &damage(other.into_bytes(), &edits));
         rig.bridge.settle(rig.now);
-        while rig.bridge.access.agent.poll_output().is_some() {}
+        while rig.bridge.networks.ims.agent.poll_output().is_some() {}
         let vector = vector.get(&vectors::all()).clone();
         rig.receive_tcap(&damage(hex::decode(vector["tcap_hex"].as_str().unwrap()).unwrap(), &edits));
         rig.receive_m3ua(0, &damage(hex::decode(vector["m3ua_hex"].as_str().unwrap_or("00")).unwrap(), &edits));

@@ -12,7 +12,7 @@ const MINUTE: i64 = 60_000_000;
 fn set_time(rig: &mut Rig, step: i64, skew: i64) {
     let time_of_day = Clock::at(rig.now, rig.bridge.clock.micros_at(rig.now) + step);
     rig.bridge.clock = time_of_day;
-    rig.bridge.access.registrar.set_time(rig.now, StoreTime { time_of_day, skew });
+    rig.bridge.networks.ims.registrar.set_time(rig.now, StoreTime { time_of_day, skew });
     rig.settle();
 }
 
@@ -59,7 +59,7 @@ fn a_step_that_the_time_of_day_follows_changes_no_lifetime() {
         set_time(&mut rig, step, -step);
         rig.wait(99.0);
         assert_eq!(
-            rig.bridge.access.registrar.expiry_of(&contacts(&rig, NUMBER)[0]),
+            rig.bridge.networks.ims.registrar.expiry_of(&contacts(&rig, NUMBER)[0]),
             stored.expires_at + step
         );
         rig.wait(2.0);

@@ -106,7 +106,7 @@ fn finished_transactions_are_forgotten_early_past_their_memory() {
         }
         for (n, repeats) in [(0, 0), (999, 1)] {
             rig.exchange(&request(n), "405");
-            assert_eq!(rig.bridge.access.agent.traffic().retransmissions_received, repeats);
+            assert_eq!(rig.bridge.networks.ims.agent.traffic().retransmissions_received, repeats);
         }
     });
 }

@@ -93,7 +93,7 @@ fn a_registration_lends_nothing_to_a_number_that_it_does_not_have() {
     Register::new(CAPABLE).send(&mut rig);
     let mut identify = |headers: &str| {
         let invite = Message::parse(format!("INVITE sip:a SIP/2.0\r\n{headers}\r\n\r\n").as_bytes()).unwrap();
-        let caller = rig.bridge.access.registrar.caller(rig.now, &invite).ok().unwrap();
+        let caller = rig.bridge.networks.ims.registrar.caller(rig.now, &invite).ok().unwrap();
         (caller.name(), caller.imsi.is_some())
     };
     let served = identify("P-Served-User: <sip:alice@home1.net>\r\nP-Asserted-Identity: <tel:+447700900999>");
@@ -170,7 +170,7 @@ fn the_imsi_is_read_from_the_to_or_from_of_the_handsets_register() {
 #[test]
 fn the_network_code_has_as_many_digits_as_the_home_domain_or_the_country_says() {
     let rig = Rig::new();
-    let registrar = &rig.bridge.access.registrar;
+    let registrar = &rig.bridge.networks.ims.registrar;
     for (imsi, domain, expected) in [
         ("639021234567890", "ims.mnc002.mcc639.3gppnetwork.org", "63902"),
         ("310410123456789", "ims.mnc410.mcc310.3gppnetwork.org", "310410"),

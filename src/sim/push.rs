@@ -19,7 +19,7 @@ pub fn screen(kind: ScreenKind, keep_open: bool) -> Message {
 /// Starts a push to a number or URI. Returns the dialogue's identifier and the channel for the handset's
 /// reply.
 pub fn push(rig: &mut Rig, to: &str, message: Message) -> (Uuid, PendingReply) {
-    let to = identity::parse(to, &rig.bridge.access.registrar.policy.numbering).unwrap();
+    let to = identity::parse(to, &rig.bridge.networks.ims.registrar.policy.numbering).unwrap();
     let pushed = rig.bridge.call(rig.now, &to, message);
     rig.settle();
     pushed
@@ -38,7 +38,7 @@ pub fn push_again(rig: &mut Rig, id: Uuid, message: Message) -> PendingReply {
 pub fn result_of(mut outcome: PendingReply) -> String {
     match outcome.try_recv().unwrap() {
         Ok(reply) => reply.answer.map_or("acknowledged".to_owned(), |text| text.string),
-        Err(Failed::Ended(_, cause)) => cause.outcome().name().to_owned(),
+        Err(Failed::Ended(_, _, cause)) => cause.outcome().name().to_owned(),
         Err(other) => panic!("{other:?}"),
     }
 }
@@ -295,7 +295,7 @@ fn a_stopping_server_sees_its_cancel_through_and_refuses_more() {
         ["shutdown"; 2]
     );
     rig.accept("CANCEL");
-    assert!(rig.bridge.access.agent.is_busy());
+    assert!(rig.bridge.networks.ims.agent.is_busy());
     rig.exchange(&response(&invite, 487, ""), "ACK");
-    assert!(!rig.bridge.access.agent.is_busy());
+    assert!(!rig.bridge.networks.ims.agent.is_busy());
 }

@@ -123,7 +123,7 @@ fn a_notify_that_we_did_not_ask_for_gets_481() {
 fn stored_registrations_are_subscribed_to_after_a_restart() {
     let (rig, _) = subscribed();
     let mut restarted = Rig::with(REG_EVENT_ON);
-    restarted.bridge.access.registrar.restore(restarted.now, rig.stored.clone());
+    restarted.bridge.networks.ims.registrar.restore(restarted.now, rig.stored.clone());
     restarted.wait(0.1);
     assert_eq!(restarted.expect("SUBSCRIBE").uri(), "sip:alice@home1.net");
 }

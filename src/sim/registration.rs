@@ -18,9 +18,13 @@ pub fn kamailio(name: &str) -> String {
 pub fn contacts(rig: &Rig, name: &str) -> Vec<Binding> {
     let mut found: Vec<Binding> = rig
         .bridge
-        .access
+        .networks
+        .ims
         .registrar
-        .contacts(rig.now, &identity::parse(name, &rig.bridge.access.registrar.policy.numbering).unwrap())
+        .contacts(
+            rig.now,
+            &identity::parse(name, &rig.bridge.networks.ims.registrar.policy.numbering).unwrap(),
+        )
         .into_iter()
         .cloned()
         .collect();
@@ -99,7 +103,7 @@ fn a_contact_expires_unannounced_and_is_then_freed() {
     assert!(uris(&rig, "+15550000001").is_empty());
     rig.wait(60.0);
     rig.bridge.handle_timeout(rig.now);
-    assert_eq!(rig.bridge.access.registrar.registry.len(), 0);
+    assert_eq!(rig.bridge.networks.ims.registrar.registry.len(), 0);
 }
 
 #[test]
@@ -182,7 +186,10 @@ fn a_broken_body_or_a_full_registry_still_gets_200() {
     rig.exchange(&Register::new(CAPABLE).text(1).replace("boundary=b", "boundary=x"), "200");
     rig.exchange(&kamailio("register"), "200");
     assert_eq!(
-        (rig.bridge.access.registrar.registry.len(), rig.bridge.access.registrar.registry.overflow),
+        (
+            rig.bridge.networks.ims.registrar.registry.len(),
+            rig.bridge.networks.ims.registrar.registry.overflow
+        ),
         (1, 1)
     );
 }
@@ -206,7 +213,7 @@ fn what_was_stored_restores_the_same_state_in_any_order() {
     Register::new(DATA_OFF).send(&mut rig);
     for stored in [rig.stored.clone(), rig.stored.iter().rev().cloned().collect()] {
         let mut restarted = Rig::new();
-        restarted.bridge.access.registrar.restore(restarted.now, stored);
+        restarted.bridge.networks.ims.registrar.restore(restarted.now, stored);
         assert_eq!(contacts(&restarted, NUMBER), contacts(&rig, NUMBER));
     }
 }
@@ -237,7 +244,7 @@ fn an_unregistered_name_borrows_no_imsi_through_its_number() {
             ..identity::parse(NUMBER, crate::ussd::Numbering::NONE).unwrap()
         };
         assert_eq!(
-            rig.bridge.access.registrar.complete(rig.now, &asserted).imsi.is_some(),
+            rig.bridge.networks.ims.registrar.complete(rig.now, &asserted).imsi.is_some(),
             has_imsi,
             "{uri}"
         );

@@ -20,7 +20,6 @@ use crate::config::Config;
 use crate::sip::{self, Header, Hop, Message, Query, Source, Ticket, Transport};
 use crate::ss7::{m3ua::Output as LinkOutput, sccp};
 use crate::ussd::{DialogueId, FromApplication};
-use crate::ussi::Ims;
 use crate::util::clock::Clock;
 
 /// The address of the IMS core, from which SIP messages arrive by default.
@@ -95,7 +94,7 @@ impl Sent {
 
 /// The server under test, with its virtual clock and the output that it has produced.
 pub struct Rig {
-    pub bridge: Bridge<Ims>,
+    pub bridge: Bridge,
     /// The current virtual time.
     pub now: Instant,
     /// The SIP messages that the server has sent and the test has not yet taken.
@@ -172,11 +171,11 @@ impl Rig {
     pub fn settle(&mut self) {
         self.bridge.settle(self.now);
         self.write_checkpoints();
-        self.stored.extend(std::iter::from_fn(|| self.bridge.access.registrar.poll_change()));
+        self.stored.extend(std::iter::from_fn(|| self.bridge.networks.ims.registrar.poll_change()));
         if !self.is_disk_stalled {
-            self.bridge.access.handle_stored(self.now, self.bridge.access.registrar.revision());
+            self.bridge.networks.ims.handle_stored(self.now, self.bridge.networks.ims.registrar.revision());
         }
-        while let Some(output) = self.bridge.access.agent.poll_output() {
+        while let Some(output) = self.bridge.networks.ims.agent.poll_output() {
             match output {
                 sip::Output::Locate { ticket, query } => self.lookups.push_back((ticket, query)),
                 sip::Output::Send { hop, data, ticket } => {
@@ -227,10 +226,10 @@ impl Rig {
     /// version.
     pub fn receive_from(&mut self, transport: Transport, peer: &str, data: &[u8]) {
         let peer: std::net::SocketAddr = peer.parse().unwrap();
-        let mut listeners = self.bridge.access.agent.settings().listen.iter();
+        let mut listeners = self.bridge.networks.ims.agent.settings().listen.iter();
         let listener =
             listeners.position(|own| own.transport == transport && own.address.is_ipv4() == peer.is_ipv4());
-        self.bridge.access.agent.handle_message(
+        self.bridge.networks.ims.agent.handle_message(
             self.now,
             Source { transport, listener: listener.unwrap(), peer },
             data,
@@ -326,7 +325,7 @@ impl Rig {
         self.wait(700.0);
         self.expect_silence();
         assert_eq!(self.records.iter().map(|record| &*record.outcome).collect::<Vec<_>>(), outcomes);
-        assert_eq!(self.bridge.footprint() + self.bridge.access.agent.footprint(), 0);
+        assert_eq!(self.bridge.footprint() + self.bridge.networks.ims.agent.footprint(), 0);
         assert_eq!(self.checkpoints.first_key(), None);
     }
 }

@@ -134,7 +134,7 @@ fn a_request_over_1300_bytes_goes_by_tcp_and_falls_back_to_udp() {
     prompted(&mut rig).answer(&mut rig, &"x".repeat(1000));
     let by_tcp = rig.expect("BYE");
     assert!(by_tcp.hop.transport == Transport::Tcp && by_tcp.get(Header::Via).starts_with("SIP/2.0/TCP "));
-    rig.bridge.access.agent.handle_send_failure(rig.now, by_tcp.ticket.unwrap());
+    rig.bridge.networks.ims.agent.handle_send_failure(rig.now, by_tcp.ticket.unwrap());
     rig.settle();
     let by_udp = rig.accept("BYE");
     assert!(by_udp.hop.transport == Transport::Udp && by_udp.get(Header::Via).starts_with("SIP/2.0/UDP "));
@@ -146,7 +146,7 @@ pub fn resolve(rig: &mut Rig, hosts: &[u8]) -> Query {
     let (ticket, query) = rig.lookups.pop_front().unwrap();
     let found: Vec<Endpoint> =
         hosts.iter().map(|host| format!("udp://127.0.1.{host}:5060").parse().unwrap()).collect();
-    rig.bridge.access.agent.handle_located(rig.now, ticket, &found);
+    rig.bridge.networks.ims.agent.handle_located(rig.now, ticket, &found);
     rig.settle();
     query
 }
@@ -162,7 +162,7 @@ fn a_503_a_send_failure_and_silence_each_fail_over_and_the_hop_that_worked_is_ke
     let first = rig.expect("INFO");
     let second = rig.exchange(&response(&first, 503, ""), "INFO");
     assert_ne!(first.get(Header::Via), second.get(Header::Via));
-    rig.bridge.access.agent.handle_send_failure(rig.now, second.ticket.unwrap());
+    rig.bridge.networks.ims.agent.handle_send_failure(rig.now, second.ticket.unwrap());
     rig.settle();
     rig.wait(8.0);
     let tried: Vec<String> = rig.sent.iter().map(|sent| sent.hop.address.ip().to_string()).collect();

@@ -132,7 +132,7 @@ fn a_push_that_cannot_be_sent_says_why() {
         let (_, pushed) = push(&mut rig, NUMBER, screen(Request, false));
         let (ticket, _) = rig.lookups.pop_front().unwrap();
         let found = found.map(|endpoint| endpoint.parse().unwrap());
-        rig.bridge.access.agent.handle_located(rig.now, ticket, found.as_slice());
+        rig.bridge.networks.ims.agent.handle_located(rig.now, ticket, found.as_slice());
         rig.settle();
         rig.wait(32.0);
         assert_eq!((&*result_of(pushed), rig.records[0].detail.as_deref()), (outcome, Some(detail)));

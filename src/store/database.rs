@@ -21,7 +21,7 @@ use super::wait::{ANSWER_TIMEOUT, CALL_TIMEOUT, within};
 use crate::bridge::{Direction, Record};
 use crate::ussi::registration::Binding;
 
-const RECORD_COLUMNS: &str = "id, direction, subscriber, service_code, backend, started_at, duration_ms, steps, outcome, detail, call_id, icid, in_doubt, client";
+const RECORD_COLUMNS: &str = "id, direction, subscriber, service_code, backend, started_at, duration_ms, steps, outcome, detail, call_id, icid, in_doubt, client, access";
 pub(super) const BINDING_COLUMNS: &str = "identity, contact, names, features, gruu, access, network_provided, visited_network, scscf, expires_at, updated_at";
 /// The clause that makes an inserted binding replace the stored row only if the binding is newer.
 const REPLACE_OLDER: &str = " ON CONFLICT (identity, contact) DO UPDATE SET names = excluded.names, \
@@ -169,6 +169,7 @@ impl Database {
                     row.push_bind(&*record.outcome).push_bind(record.detail.as_deref().map(storable));
                     row.push_bind(storable(&record.call_id)).push_bind(storable(&record.icid));
                     row.push_bind(record.in_doubt).push_bind(record.client.as_deref().map(storable));
+                    row.push_bind(record.access.name());
                 });
                 inserted += insert.push(" ON CONFLICT DO NOTHING").build().execute(&mut *transaction).await?.rows_affected();
             }
@@ -203,6 +204,7 @@ impl Database {
             (" AND service_code = ", filter.service_code.as_deref().map(storable)),
             (" AND outcome = ", filter.outcome.as_deref().map(storable)),
             (" AND client = ", filter.client.as_deref().map(storable)),
+            (" AND access = ", filter.access.map(|access| access.name().to_owned())),
             (" AND id >= ", filter.since.map(|since| Record::id_at(since, 0).to_string())),
             (" AND id < ", filter.after.map(|id| id.to_string())),
         ];
@@ -240,6 +242,7 @@ impl Database {
                     icid: row.try_get(11)?,
                     in_doubt: row.try_get(12)?,
                     client: row.try_get::<Option<&str>, _>(13)?.map(Into::into),
+                    access: text(14)?.parse().unwrap_or_default(),
                 });
             }
             Ok(records)

@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use serde::Serialize;
 
 use crate::bridge::Record;
+use crate::ussd::Access;
 use crate::util::clock::rfc3339;
 
 /// One dialogue that has ended or was refused.
@@ -15,7 +16,7 @@ pub struct RecordView {
     id: String,
     /// `user-initiated` or `network-initiated`.
     direction: &'static str,
-    /// The number in E.164, or else a URI.
+    /// The number in E.164, or else a URI, or `imsi:` and the IMSI.
     subscriber: String,
     service_code: Option<String>,
     backend: Option<String>,
@@ -32,6 +33,7 @@ pub struct RecordView {
     in_doubt: bool,
     /// The `name` of the token that began the dialogue.
     client: Option<String>,
+    access: Access,
 }
 
 impl From<Record> for RecordView {
@@ -51,12 +53,13 @@ impl From<Record> for RecordView {
             icid: record.icid,
             in_doubt: record.in_doubt,
             client: record.client.map(|name| name.to_string()),
+            access: record.access,
         }
     }
 }
 
 /// The fields of [`RecordView`], in the order of the CSV columns.
-const COLUMNS: [&str; 14] = [
+const COLUMNS: [&str; 15] = [
     "id",
     "direction",
     "subscriber",
@@ -71,6 +74,7 @@ const COLUMNS: [&str; 14] = [
     "icid",
     "in_doubt",
     "client",
+    "access",
 ];
 
 /// Writes each record as one line of JSON.

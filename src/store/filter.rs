@@ -2,6 +2,8 @@
 
 use uuid::Uuid;
 
+use crate::ussd::Access;
+
 /// Selects the records that match every field that is set.
 #[derive(Clone, Debug, Default)]
 pub struct Filter {
@@ -11,6 +13,7 @@ pub struct Filter {
     pub in_doubt: Option<bool>,
     /// The `name` of the API token that began the dialogue.
     pub client: Option<String>,
+    pub access: Option<Access>,
     /// The earliest start time to include, in microseconds since 1970.
     pub since: Option<i64>,
     /// The identifier of the last record on the previous page. Pages run from newest to oldest, so

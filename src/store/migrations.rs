@@ -19,6 +19,7 @@ pub fn sqlite() -> Migrator {
             "in doubt and client",
             include_str!("../../migrations/sqlite/0002_in_doubt_and_client.sql"),
         ),
+        migration(3, "access", include_str!("../../migrations/sqlite/0003_access.sql")),
     ])
 }
 
@@ -34,6 +35,7 @@ pub fn postgres() -> Migrator {
             "in doubt and client",
             include_str!("../../migrations/postgres/0002_in_doubt_and_client.sql"),
         ),
+        migration(3, "access", include_str!("../../migrations/postgres/0003_access.sql")),
     ])
 }
 

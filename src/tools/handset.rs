@@ -173,6 +173,7 @@ impl Handsets {
                     continue;
                 }
                 Event::InfoDelivered(_)
+                | Event::InviteMayHaveArrived(_)
                 | Event::ByeFinished { .. }
                 | Event::Notified(..)
                 | Event::SubscriptionDue(_)

@@ -30,9 +30,9 @@ pub enum Outcome {
     InputTooLong,
     /// A message could not be carried to the handset, or a timer of the access network ran out.
     Unreachable,
-    /// The push was refused, because the subscriber is not registered.
+    /// The push was refused, because the subscriber is not registered or attached.
     NotRegistered,
-    /// The handset does not support network-initiated USSD.
+    /// The handset does not support network-initiated USSD, or MAP phase 1 cannot carry the screen.
     NotCapable,
     /// The subscriber has PS data off, and USSD is not exempt.
     DataOff,

@@ -11,13 +11,15 @@ use super::registration::{NETWORK_INITIATED_TAG, Policy, Registrar, Target};
 use super::xml::Document;
 use super::{Dial, PROFILE};
 use crate::access::{
-    self, AccessEvent, AccessNetwork, Correlation, LegEvent, LegMessage, PushFailure, Release, Unreachable,
+    self, AccessEvent, AccessNetwork, Capabilities, Correlation, LegEvent, LegMessage, PushFailure, Release,
+    Status, Unreachable,
 };
 use crate::sip::sdp::Media;
 use crate::sip::{
     self, Agent, Draft, Event, Header, Invitation, Parties, Refusal, Request, SessionEnd, SessionId,
 };
-use crate::ussd::{DialogueId, Language, Screen, Subscriber, Text, Whereabouts};
+use crate::ussd::pages::ScreenLimit;
+use crate::ussd::{Access, DialogueId, Language, Screen, Subscriber, Text, Whereabouts};
 use crate::util::table::earliest;
 
 /// What is shown in place of a blank screen, because handsets misbehave on an empty string in INFO.
@@ -25,6 +27,10 @@ const EMPTY_PROMPT: &str = "?";
 /// The most bytes of a Call-ID that a record keeps. Refused INVITEs leave records too, and their rate has no
 /// limit.
 const MAX_RECORDED_CALL_ID: usize = 256;
+
+/// What any leg can show. Android takes every INFO in a dialled dialogue for a prompt, so no notification is sent there.
+const CAPABILITIES: Capabilities =
+    Capabilities { limit: ScreenLimit::Unlimited, shows_prompts: true, shows_notifications: false };
 
 /// An INVITE with a dial string, which waits for the bridge to accept or refuse it.
 pub struct DialRequest {
@@ -108,6 +114,9 @@ impl Ims {
                 Leg { dialogue, push: Some(_), .. } => return Some(AccessEvent::Delivered(*dialogue)),
                 Leg { push: None, .. } => self.handle_ack(now, session),
             },
+            Event::InviteMayHaveArrived(session) => {
+                agent.data(session)?.push.as_mut()?.may_have_arrived = true
+            }
             Event::SubscriptionDue(id) => registrar.handle_subscription_due(now, agent, id),
             Event::Unsubscribed(id, end) => registrar.handle_subscription_end(now, id, &end),
             // Only the test handset sends a REGISTER.
@@ -136,7 +145,7 @@ impl Ims {
             Err(refusal) => {
                 let reason = refusal.cause.to_string();
                 self.agent.refuse(now, &invite, refusal);
-                AccessEvent::Invalid { subscriber, correlation, reason }
+                AccessEvent::Invalid { access: Access::Ims, subscriber, correlation, reason }
             }
         })
     }
@@ -190,8 +199,10 @@ impl Ims {
         let leg = self.agent.data(session)?;
         let untaken = leg.push.as_ref().filter(|_| !is_taken);
         let event = leg::event_of(end, untaken.is_some());
-        if let (LegEvent::PushFailed(PushFailure::Refused(_, status)), Some(invite)) = (&event, untaken) {
-            self.registrar.handle_push_refused(now, invite.sent_at, &invite.uri, status.code);
+        if let (LegEvent::PushFailed(PushFailure::Refused(_, Status::Sip(status))), Some(invite)) =
+            (&event, untaken)
+        {
+            self.registrar.handle_push_refused(now, invite.sent_at, &invite.uri, *status);
         }
         Some(AccessEvent::Leg(leg.dialogue, event))
     }
@@ -202,6 +213,8 @@ impl AccessNetwork for Ims {
     type Target = Target;
     type Leg = SessionId;
     type SavedLeg = SavedLeg;
+
+    const PUSH_CAPABILITIES: Capabilities = CAPABILITIES;
 
     fn poll_event(&mut self, now: Instant) -> Option<AccessEvent<DialRequest>> {
         while let Some(event) = self.agent.poll_event(now) {
@@ -225,16 +238,8 @@ impl AccessNetwork for Ims {
         self.agent.reserve(legs);
     }
 
-    fn complete(&self, now: Instant, subscriber: &Subscriber) -> Subscriber {
-        self.registrar.complete(now, subscriber)
-    }
-
-    fn subscriber_key(&self, now: Instant, subscriber: &Subscriber) -> String {
-        self.registrar.subscriber_key(now, subscriber)
-    }
-
-    fn note_inferred_number(&mut self) {
-        self.registrar.note_inferred_number();
+    fn is_busy(&self) -> bool {
+        self.agent.is_busy()
     }
 
     fn whereabouts(&self, now: Instant, request: &DialRequest, subscriber: &Subscriber) -> Whereabouts {
@@ -264,7 +269,7 @@ impl AccessNetwork for Ims {
     ) -> (SessionId, String) {
         let policy = &self.registrar.policy;
         let requirement = if policy.require_feature_tag { ";require;explicit" } else { "" };
-        let invite = SentInvite { uri: target.uri.clone(), sent_at: now };
+        let invite = SentInvite { uri: target.uri.clone(), sent_at: now, may_have_arrived: false };
         let leg = Leg { dialogue, turn: Turn::Handset(screen.kind), push: Some(Box::new(invite)) };
         let invitation = Invitation {
             parties: Parties { from: &policy.identity, to: &target.uri, proxy: Some(&target.scscf) },
@@ -280,12 +285,21 @@ impl AccessNetwork for Ims {
         self.agent.remote_target(session).is_some()
     }
 
+    fn may_fall_back(&self, session: SessionId, failure: &PushFailure) -> bool {
+        let invite = self.agent.data_ref(session).and_then(|leg| leg.push.as_ref());
+        invite.is_some_and(|invite| !invite.may_have_arrived) && leg::shows_nothing_displayed(failure)
+    }
+
     fn is_blocked(&self, now: Instant, session: SessionId) -> bool {
         let Some(invite) = self.agent.data_ref(session).and_then(|leg| leg.push.as_ref()) else {
             return false;
         };
         let contact = self.agent.remote_target(session).unwrap_or(&invite.uri);
         self.registrar.blocks_dialogue(now, &invite.uri, contact)
+    }
+
+    fn capabilities(&self, _: SessionId) -> Capabilities {
+        CAPABILITIES
     }
 
     fn show(&mut self, now: Instant, session: SessionId, screen: Screen) {
@@ -313,6 +327,10 @@ impl AccessNetwork for Ims {
         }
     }
 
+    fn can_save(&self, session: SessionId) -> bool {
+        self.is_push_taken(session)
+    }
+
     fn save(&self, session: SessionId, service_code: Option<&str>) -> Option<SavedLeg> {
         let push = self.agent.data_ref(session).and_then(|leg| leg.push.as_ref());
         // A handset puts the whole dial string in To, and everything after the service code may be a PIN.
@@ -338,7 +356,7 @@ impl AccessNetwork for Ims {
     fn message_name(&self, _: SessionId, message: LegMessage) -> &'static str {
         match message {
             LegMessage::Opening => "INVITE",
-            LegMessage::Screen | LegMessage::Answer => "INFO",
+            LegMessage::Screen(_) | LegMessage::Answer => "INFO",
             LegMessage::Acknowledgement => "INFO, acknowledged",
             LegMessage::Error => "error-code",
             LegMessage::Release => "BYE",

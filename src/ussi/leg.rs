@@ -31,6 +31,9 @@ pub struct SentInvite {
     /// The Request-URI, which stands for the handset until the handset gives its own Contact.
     pub uri: String,
     pub sent_at: Instant,
+    /// True once a handset has rung, or a next hop has stayed silent. No later failure then proves that the
+    /// handset displayed nothing.
+    pub may_have_arrived: bool,
 }
 
 /// A leg as its checkpoint stores it.
@@ -103,9 +106,10 @@ pub fn event_of(end: SessionEnd, is_untaken_push: bool) -> LegEvent {
             error.map_or(LegEvent::HungUp, LegEvent::Error)
         }
         SessionEnd::Refused(response) => {
-            let status = Status { protocol: "SIP", code: response.status().unwrap_or_default() };
+            let code = response.status().unwrap_or_default();
+            let status = Status::Sip(code);
             if is_untaken_push {
-                LegEvent::PushFailed(PushFailure::Refused(push_refusal(status.code), status))
+                LegEvent::PushFailed(PushFailure::Refused(push_refusal(code), status))
             } else {
                 LegEvent::Failed(LegFailure::Refused(status))
             }
@@ -132,6 +136,21 @@ fn push_refusal(status: u16) -> PushRefusal {
         415 => PushRefusal::NotCapable,
         486 | 600 => PushRefusal::Busy,
         _ => PushRefusal::Other,
+    }
+}
+
+/// Whether the failure of our INVITE shows that the handset displayed nothing, and that it may yet be reached
+/// over another network.
+pub fn shows_nothing_displayed(failure: &PushFailure) -> bool {
+    match failure {
+        // After a timeout or a cancellation, the handset's 200 may have been lost. A handset that is busy or
+        // declines has been reached, and would say the same on any network.
+        PushFailure::Refused(_, Status::Sip(408 | 487 | 504 | 486 | 600 | 603)) => false,
+        PushFailure::Refused(_, Status::Sip(300..=599 | 604 | 606)) | PushFailure::Unsent(_) => true,
+        PushFailure::Refused(..)
+        | PushFailure::Unsupported(_)
+        | PushFailure::NoAnswer
+        | PushFailure::NoResponse(_) => false,
     }
 }
 

@@ -12,5 +12,6 @@ pub mod registration;
 pub mod xml;
 
 pub use dial::Dial;
-pub use ims::Ims;
+pub use ims::{DialRequest, Ims};
+pub use leg::SavedLeg;
 pub use profile::PROFILE;

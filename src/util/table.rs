@@ -82,6 +82,11 @@ impl<K: Key, V> Table<K, V> {
         }
     }
 
+    /// Returns the deadline of one entry.
+    pub fn deadline(&self, key: K) -> Option<Instant> {
+        self.entries.get(key)?.deadline
+    }
+
     /// Returns the earliest deadline of any entry.
     pub fn next_deadline(&self) -> Option<Instant> {
         self.deadlines.first().map(|(deadline, _)| *deadline)

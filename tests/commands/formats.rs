@@ -20,13 +20,13 @@ fn the_database_spool_configuration_and_trace_of_format_1_open() {
         "id": "01a2919e-28d7-752f-b134-e3df52cfedfd", "direction": "user-initiated", "subscriber": "+15550100002",
         "service_code": "*135#", "backend": "selfcare", "started_at": "2026-12-20T04:03:11.191Z", "duration_ms": 16,
         "steps": 2, "outcome": "released", "detail": null, "call_id": "8faba0a9dd88a32e0fb8728ce2594c6f",
-        "icid": "544d83d0a5a0aff1b76e9a834490ebee", "in_doubt": false, "client": null,
+        "icid": "544d83d0a5a0aff1b76e9a834490ebee", "access": "ims", "in_doubt": false, "client": null,
     });
     let from_database = json!({
         "id": "01a2919e-1ec1-7c5a-a909-ec1601d85974", "direction": "user-initiated", "subscriber": "+15550100001",
         "service_code": "*135#", "backend": "selfcare", "started_at": "2026-12-20T04:03:08.609Z", "duration_ms": 19,
         "steps": 2, "outcome": "completed", "detail": null, "call_id": "32ac8b05f75818486beddf8a4e4eda7e",
-        "icid": "8f254896f1cc2e4bd1eccf7ae157fdf1", "in_doubt": false, "client": null,
+        "icid": "8f254896f1cc2e4bd1eccf7ae157fdf1", "access": "ims", "in_doubt": false, "client": null,
     });
     assert_eq!(records, [from_spool, from_database], "{errors}");
     assert_eq!(run(&["replay", &format!("{originals}/trace.pcapng"), "--config", &config], "").0, 0);

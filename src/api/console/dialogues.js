@@ -5,11 +5,13 @@ import { byId, call, fill, make, note, pill, table, toneOf } from "./common.js";
 /** The search form's fields, as query parameters to append to `/v1/records`. */
 let filter = "";
 
+/** What the console calls each value of `access`. */
+const NETWORKS = { ims: "IMS", cs: "2G/3G" };
 /** Links a dialogue's start time to its ladder. The Swedish locale writes dates as YYYY-MM-DD. */
 const link = (dialogue) => make("a", { href: `#dialogue/${dialogue.id}` }, new Date(dialogue.started_at).toLocaleString("sv"));
 /** Returns the cells under HEADINGS, with which the rows of both tables start. */
-const commonCells = (dialogue) => [link(dialogue), dialogue.subscriber, dialogue.service_code ?? "push", dialogue.backend, dialogue.client];
-const HEADINGS = ["Started", "Subscriber", "Code", "Back end", "Client"];
+const commonCells = (dialogue) => [link(dialogue), dialogue.subscriber, NETWORKS[dialogue.access], dialogue.service_code ?? "push", dialogue.backend, dialogue.client];
+const HEADINGS = ["Started", "Subscriber", "Network", "Code", "Back end", "Client"];
 /** Shows a record's outcome, with a second label if the subscriber may not have seen the result of an input. */
 const outcome = (record) => make("span", {}, pill(record.outcome, toneOf(record.outcome)), ...(record.in_doubt ? [" ", pill("in doubt", "bad")] : []));
 /** Fills an element with the children that `view` resolves to, or with the error's message if it fails. */
@@ -56,8 +58,9 @@ byId("lookup").addEventListener("submit", async (event) => {
   const row = (contact) => [contact.uri ?? "unknown", contact.access_network, yes(contact.capable), yes(contact.data_off), yes(contact.roaming), yes(contact.blocked), contact.expires_at];
   try {
     const found = await call(`/v1/subscribers/${encodeURIComponent(event.target.who.value)}`);
-    const contacts = table(["Contact", "Access", "Capable", "Data off", "Roaming", "Blocked", "Expires"], found.contacts.map(row));
-    fill("reach", verdict(found.reachable, found.detail), note(found.identities.join(", ")), contacts);
+    const contacts = table(["Contact", "Access", "Capable", "Data off", "Roaming", "Blocked", "Expires"], found.contacts.map(row), "Not registered in IMS.");
+    const way = found.access === "cs" ? "over 2G/3G, if the subscriber is attached" : "over IMS";
+    fill("reach", verdict(found.reachable, found.reachable ? way : found.detail), note(found.identities.join(", ")), contacts);
   } catch (error) {
     fill("reach", verdict(false, error.message));
   }

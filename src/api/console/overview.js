@@ -60,7 +60,7 @@ export function showOverview(status) {
   const figure = ([title, value]) => make("div", { class: "card" }, make("h2", {}, title), make("div", { class: "figure" }, value));
   fill("figures", ...[
     ["Open dialogues", status.open.toLocaleString("en")],
-    ["Ended since start", ended.toLocaleString("en")],
+    [status.access.cs ? `Ended, ${rounded(100 * status.access.cs / ended)}% on 2G/3G` : "Ended since start", ended.toLocaleString("en")],
     ["Completed", ended ? `${rounded(100 * (status.outcomes.completed ?? 0) / ended)}%` : "–"],
     ["Registered contacts", status.contacts.toLocaleString("en")],
   ].map(figure));
@@ -72,6 +72,7 @@ export function showOverview(status) {
   const backends = status.backends.map((backend) => [backend.name, backend.kind, backend.open, state(backend.state)]);
   fill("backends", table(["Name", "Kind", "Open", "State"], backends, "None is configured."));
   const links = status.links.map((link) => [`M3UA ${link.address}`, state(link.active ? "up" : "inactive")]);
+  if (status.euse_up !== null) links.push(["osmo-hlr", state(status.euse_up ? "up" : "away")]);
   const store = [`Database, ${status.spool_bytes.toLocaleString("en")} bytes waiting`, state(status.database_up ? "up" : "away")];
   fill("links", table(["Connection", "State"], [...links, store]));
 }

@@ -1,7 +1,7 @@
 //! The fuzz target for what the HLR sends.
 
-use super::wire::{self, Frame};
 use crate::backend::map::leg::{DIAL_INVOKE_ID, Leg};
+use crate::gsup::wire::{self, Frame};
 
 /// Decodes `data` as the stream of IPA frames from the HLR, and gives every component in it to one leg.
 pub fn gsup(data: &[u8]) {

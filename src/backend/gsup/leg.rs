@@ -8,17 +8,14 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::client::{Client, Session};
-use super::wire::{self, SessionState, SsMessage};
 use crate::backend::map::leg::{DIAL_INVOKE_ID, Leg, declined};
 use crate::backend::{Dial, LegChannel};
+use crate::gsup::wire::{self, MAX_COMPONENT_LEN, SessionState, SsMessage};
 use crate::ss7::map::{Component, Operation, Reply, UssdArg};
 use crate::ss7::tcap;
 use crate::ussd::{FromApplication, FromSubscriber, Imsi, Text};
 use crate::util::retry::wait_for;
 
-/// The longest component that ussid sends: a tag, a length and 127 octets. osmo-hlr misreads a greater
-/// length.
-const MAX_COMPONENT_LEN: usize = 129;
 /// The GSUP causes that count as faults of the HLR: network failure, congestion and protocol error (TS 24.008
 /// 10.5.5.14). The other causes concern only one subscriber or message.
 const HLR_FAULT_CAUSES: [u8; 3] = [0x11, 0x16, 0x6f];
@@ -129,10 +126,11 @@ impl Dialogue {
 
     /// Translates a message from the HLR into the application's turns. A message for another IMSI is ignored.
     fn handle_message(&mut self, message: SsMessage) -> Vec<FromApplication> {
-        if message.imsi != wire::encode_imsi(self.imsi) {
+        if message.imsi != self.imsi {
             return Vec::new();
         }
-        self.is_open = !message.is_end && message.cause.is_none();
+        let is_end = message.state == SessionState::End;
+        self.is_open = !is_end && message.cause.is_none();
         let components = match (message.cause, message.component.map(read_component)) {
             (Some(cause), _) => {
                 let reason = format!("GSUP error, cause {cause:#04x}");
@@ -150,7 +148,7 @@ impl Dialogue {
             }
             (_, component) => Vec::from_iter(component.flatten()),
         };
-        if message.is_end {
+        if is_end {
             self.leg.handle_last_components(components)
         } else {
             self.leg.handle_components(components).turns

@@ -1,7 +1,7 @@
 //! The `gsup` back end, which passes dialogues to osmo-hlr. ussid connects to the HLR as an MSC does.
 //!
-//! This file implements [`Backend`]. `settings` reads the configuration, `client` keeps the TCP connection,
-//! `leg` serves one dialogue, and `wire` encodes and decodes the messages.
+//! This file implements [`Backend`]. `settings` reads the configuration, `client` shares the connection among
+//! the sessions, and `leg` serves one dialogue.
 //!
 //! Only dialled dialogues are supported, because osmo-hlr 1.5 crashes when it receives the answer to a
 //! network-initiated request.
@@ -11,7 +11,6 @@ mod client;
 pub mod fuzz;
 mod leg;
 mod settings;
-mod wire;
 
 use std::sync::{Arc, OnceLock};
 

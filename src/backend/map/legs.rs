@@ -235,8 +235,10 @@ impl Legs {
                 let turn = dial.map(|dial| dial.settings.node.turn_for_undelivered(why));
                 self.end_with(cx, key, turn.unwrap_or_else(|| FromApplication::failed(why.to_string())));
             }
-            Ending::Declined(reason) => self.end_with(cx, key, declined(reason)),
-            Ending::Failed(reason) => self.end_with(cx, key, FromApplication::failed(reason)),
+            Ending::Aborted(kind, reason) if kind.is_declined() => self.end_with(cx, key, declined(reason)),
+            Ending::Aborted(_, reason) | Ending::Failed(reason) => {
+                self.end_with(cx, key, FromApplication::failed(reason))
+            }
             Ending::Ended(components) => {
                 let Some(Entry { mut leg, .. }) = self.0.remove(key) else { return };
                 for turn in leg.handle_last_components(components) {

@@ -1,8 +1,8 @@
 //! Reads the keys that give an SCCP address, in `[ss7]`, `[ss7.hlr]` and the back ends on legacy nodes.
 
-use super::addressing::{Addressing, Called, MobileTitle};
 use super::node::{Node, OriginationReference, SubscriberNaming};
 use crate::backend::BackendConfig;
+use crate::ss7::addressing::{Addressing, Called, MobileTitle};
 use crate::ss7::map::SSN_GSM_SCF;
 use crate::ss7::{GlobalTitle, GlobalTitleFormat};
 use crate::ussd::{Msisdn, Numbering};

@@ -1,4 +1,4 @@
-//! The SS7 stack that the `map` and `udcp` back ends share, and the addressing of legacy nodes.
+//! The SS7 stack that the `map` and `udcp` back ends share with each other, and with the 2G and 3G network.
 //!
 //! [`Signalling`] holds the one TCAP provider. Each TCAP dialogue has an [`Owner`], which decides where its
 //! events go. The stack also checks who may begin a dialogue, and both sends and answers
@@ -6,11 +6,11 @@
 //!
 //! ```text
 //! Backends ◄─► Signalling ─┬► map::Legs ─────┐
-//!                          ├► udcp::Legs ────┼► ss7::Provider ◄─► nodes, HLR
+//!                          ├► udcp::Legs ────┼► ss7::Provider ◄─► nodes, HLR, MSC
+//!                          ├► cs::Cs ────────┤
 //!                          └► routing_info ──┘
 //! ```
 
-mod addressing;
 pub mod config;
 mod context;
 mod node;
@@ -20,9 +20,7 @@ mod owner;
 mod routing_info;
 mod settings;
 mod stack;
-mod titles;
 
-pub use self::addressing::Addressing;
 pub use self::context::LegContext;
 pub use self::node::{BeginParameters, Node};
 pub use self::node_backend::NodeBackend;

@@ -1,6 +1,6 @@
 //! A legacy node: its address, and how MAP-OPEN must identify the subscriber to it.
 
-use super::addressing::{Addressing, require_imsi, require_msisdn};
+use crate::ss7::addressing::{Addressing, require_imsi, require_msisdn};
 use crate::ss7::map::{Open, Reference};
 use crate::ss7::{RemoteAddress, Undelivered};
 use crate::ussd::{FromApplication, Msisdn, Number, Subscriber};

@@ -1,8 +1,8 @@
-//! Handles the dialogues that a node begins (GSM 03.90 clause 5).
+//! Handles the dialogues that a remote node begins (GSM 03.90 clauses 5 and 6).
 //!
-//! Only a back end's node, or a node that `ss7.push_from` lists, may begin a dialogue. Its TC-BEGIN holds a
-//! push, a sendRoutingInfoForSM, or no operation at all. An empty TC-BEGIN is accepted, and its operation is
-//! then expected in a TC-CONTINUE.
+//! A back end's node, or a node that `ss7.push_from` lists, may begin a push or a sendRoutingInfoForSM. An HLR
+//! or MSC that `cs.dial_from` lists may pass on a dial string. Either may send a TC-BEGIN with no operation at
+//! all. That is accepted, and its operation is then expected in a TC-CONTINUE.
 
 use std::time::{Duration, Instant};
 
@@ -10,11 +10,12 @@ use super::node_backend::NodeBackend;
 use super::owner::Owner;
 use super::routing_info::TEMPORARY_IMSI_MCC;
 use super::stack::Signalling;
-use crate::backend::event::{Events, Origin};
-use crate::ss7::map::{Component, Context, Operation, UssdArg, error};
+use crate::backend::event::{BackendEvent, Events, Origin};
+use crate::cs::{self, Indication};
+use crate::ss7::map::{Component, Context, Operation, Reference, UssdArg, error};
 use crate::ss7::{Opening, TransactionId};
 use crate::udcp;
-use crate::ussd::Subscriber;
+use crate::ussd::{Msisdn, Number, Subscriber};
 
 /// How long a node has to send the operation after an empty TC-BEGIN.
 const OPERATION_TIMEOUT: Duration = Duration::from_secs(15);
@@ -45,7 +46,25 @@ impl Signalling {
         backend.or(listed.map(|title| Origin::Other(title.into())))
     }
 
-    /// Handles a TC-BEGIN: refuses it, waits for its operation, or passes it on as a push or an enquiry.
+    /// Whether `cs.dial_from` lists the sender of a TC-BEGIN.
+    fn may_dial(&self, opening: &Opening) -> bool {
+        let title = opening.remote_address.address.global_title.digits();
+        title.is_some_and(|title| self.settings.dial_from.iter().any(|pattern| pattern.matches(title)))
+    }
+
+    /// Whether a TC-BEGIN is part of a push of our own, which the network has routed back to us. `originator` is
+    /// the number that MAP gives for its source.
+    pub(super) fn has_come_back(&self, opening: &Opening, originator: Option<Msisdn>) -> bool {
+        let title = opening.remote_address.address.global_title.digits();
+        let is_from_us = title.is_some_and(|title| {
+            self.settings.ss7.global_title.as_ref().is_some_and(|own| own.digits() == title)
+        });
+        self.settings.push_ssn.is_some()
+            && (is_from_us || originator.is_some_and(|number| Some(number) == self.endpoint.own_number))
+    }
+
+    /// Handles a TC-BEGIN: refuses it, waits for its operation, or passes it on as a dial string, a push or an
+    /// enquiry.
     pub(super) fn handle_begin(
         &mut self,
         now: Instant,
@@ -53,29 +72,35 @@ impl Signalling {
         opening: Opening,
         events: &mut Events,
     ) {
-        let origin = self.push_origin(&opening);
+        let may_dial = !opening.context.is_gateway() && self.may_dial(&opening);
+        if may_dial && cs::has_dial_string(&opening.components) {
+            return events.0.push_back(BackendEvent::Indication(Indication::Begin(id, Box::new(opening))));
+        }
+        // Phase 1 has no pushes (GSM 03.90 5.6).
+        let origin = self.push_origin(&opening).filter(|_| opening.context != Context::FunctionalV1);
+        let is_empty = opening.components.iter().all(|component| may_dial && cs::is_preamble(component));
         let provider = &mut self.endpoint.provider;
         match origin {
-            None => {
-                provider.count_dropped("TC-BEGIN from neither a back end nor ss7.push_from");
+            None if !(may_dial && is_empty) => {
+                provider.count_dropped("TC-BEGIN from a node that may not send its operation");
                 provider.refuse(now, id);
             }
             // The refusal gives no reason. "Application context not supported" would have to offer another
             // context, and RestComm's gateway retries endlessly with whichever context is offered.
-            Some(_) if opening.context != Context::Ussd && !self.settings.answers_routing_info => {
+            _ if opening.context.is_gateway() && !self.settings.answers_routing_info => {
                 provider.refuse(now, id);
             }
-            Some(_) if opening.context != Context::Ussd => self.handle_enquiry(now, id, opening, events),
-            Some(_) if opening.components.is_empty() && self.empty_begins.len() >= MAX_EMPTY_BEGINS => {
+            _ if opening.context.is_gateway() => self.handle_enquiry(now, id, opening, events),
+            Some(origin) if !is_empty => self.handle_first_operation(now, id, origin, opening, events),
+            _ if self.empty_begins.len() >= MAX_EMPTY_BEGINS => {
                 provider.count_dropped("too many TC-BEGINs without an operation");
                 provider.refuse(now, id);
             }
-            Some(_) if opening.components.is_empty() => {
+            _ => {
                 provider.adopt(id, Owner::EmptyBegin(Box::new(opening)));
                 provider.send_continue(now, id, &[]);
                 self.empty_begins.push_back((now + OPERATION_TIMEOUT, id));
             }
-            Some(origin) => self.handle_first_operation(now, id, origin, opening, events),
         }
     }
 
@@ -93,6 +118,9 @@ impl Signalling {
         else {
             return;
         };
+        // In phase 1 the TC-BEGIN may have named the subscriber in a component of its own.
+        let preamble = opening.components.iter().find(|component| cs::is_preamble(component)).cloned();
+        let components = preamble.into_iter().chain(components).collect();
         let opening = Opening { remote_address: opening.remote_address.clone(), components, ..**opening };
         self.handle_begin(now, id, opening, events);
     }
@@ -113,6 +141,16 @@ impl Signalling {
             self.endpoint.provider.end(now, id, &rejects);
             return;
         };
+        let originator = opening.open.origin.and_then(Reference::number).and_then(Number::international);
+        if self.has_come_back(&opening, originator) {
+            self.endpoint.provider.count_dropped("a push of ours has come back to us");
+            self.endpoint.provider.end(
+                now,
+                id,
+                &[Component::Error { id: invoke, code: error::ABSENT_SUBSCRIBER }],
+            );
+            return;
+        }
         let named = opening.open.subscriber(argument.msisdn, &self.settings.numbering);
         let issued_for = named.imsi.and_then(|imsi| self.issued_imsis.get(now, imsi));
         // An IMSI that we gave to a gateway identifies the MSISDN. If it is temporary, it is then dropped.

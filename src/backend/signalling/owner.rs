@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::cs;
 use crate::ss7::map::Context;
 use crate::ss7::{Opening, SavedAbort, TransactionId};
 use crate::ussd::{Imsi, Msisdn};
@@ -33,10 +34,18 @@ pub struct NodeAbort(pub(in crate::backend) SavedAbort);
 pub enum Owner {
     /// The dialogue carries this leg's USSD.
     Leg(NodeLeg),
+    /// The dialogue belongs to the leg of a subscriber on 2G or 3G.
+    Subscriber(cs::LegKey),
     /// The dialogue asks the HLR for an IMSI.
     Lookup(ImsiLookup),
     /// A node began the dialogue with an empty TC-BEGIN, and has not yet sent its operation.
     EmptyBegin(Box<Opening>),
+}
+
+impl From<cs::LegKey> for Owner {
+    fn from(key: cs::LegKey) -> Self {
+        Self::Subscriber(key)
+    }
 }
 
 /// A sendRoutingInfoForSM that we send to the HLR to learn a subscriber's IMSI.

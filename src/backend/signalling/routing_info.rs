@@ -17,6 +17,13 @@ use crate::ussd::{Imsi, Msisdn};
 /// The MCC of the temporary IMSIs that we give to gateways. ITU-T E.212 reserves it for private networks.
 pub const TEMPORARY_IMSI_MCC: &str = "999";
 
+/// Builds the error for a subscriber who cannot be reached, whose code depends on the context's version.
+fn absent_subscriber(id: i8, context: Context) -> Component {
+    let code =
+        if context == Context::GatewayV3 { error::ABSENT_SUBSCRIBER_SM } else { error::ABSENT_SUBSCRIBER };
+    Component::Error { id, code }
+}
+
 impl Signalling {
     /// Asks the HLR for the subscriber's IMSI. If the HLR cannot be addressed, the leg starts without an
     /// IMSI.
@@ -73,7 +80,7 @@ impl Signalling {
                 }
                 _ => None,
             }),
-            Ending::VersionRefused(_) | Ending::Declined(_) | Ending::Undelivered(_) | Ending::Failed(_) => {
+            Ending::VersionRefused(_) | Ending::Aborted(..) | Ending::Undelivered(_) | Ending::Failed(_) => {
                 None
             }
         };
@@ -93,6 +100,13 @@ impl Signalling {
         events: &mut Events,
     ) {
         let response = match opening.components.first() {
+            // A router has relayed our own question to us. If we named ourselves, the push would follow it.
+            Some(&Component::Invoke {
+                id,
+                operation: Operation::SendRoutingInfo(RoutingQuery { service_centre, .. }),
+            }) if self.has_come_back(&opening, service_centre) => {
+                Some(absent_subscriber(id, opening.context))
+            }
             Some(&Component::Invoke {
                 id,
                 operation: Operation::SendRoutingInfo(RoutingQuery { msisdn, .. }),
@@ -133,10 +147,7 @@ impl Signalling {
                     reply: Reply::RoutingInfo(RoutingInfo { imsi, node: self.endpoint.own_number }),
                 }
             }
-            None if enquiry.context == Context::GatewayV3 => {
-                Component::Error { id, code: error::ABSENT_SUBSCRIBER_SM }
-            }
-            None => Component::Error { id, code: error::ABSENT_SUBSCRIBER },
+            None => absent_subscriber(id, enquiry.context),
         };
         self.endpoint.provider.end(now, enquiry.transaction, &[response]);
     }

@@ -2,10 +2,8 @@
 
 use std::time::Duration;
 
-use super::addressing::Addressing;
 use super::node_backend::NodeBackend;
-use super::titles::TitlePattern;
-use crate::ss7::{self, GlobalTitleFormat, PointCode};
+use crate::ss7::{self, Addressing, GlobalTitleFormat, PointCode, TitlePattern};
 use crate::ussd::{Msisdn, Nature, Numbering};
 
 /// The settings of [`Signalling`](super::Signalling).
@@ -17,6 +15,10 @@ pub struct Settings {
     pub backends: Vec<NodeBackend>,
     /// The global titles of other nodes that may begin dialogues.
     pub push_from: Vec<TitlePattern>,
+    /// The global titles of the HLRs and MSCs that may pass on a dial string.
+    pub dial_from: Vec<TitlePattern>,
+    /// The subsystem from which we send pushes to 2G and 3G subscribers, or `None` if we send none.
+    pub push_ssn: Option<u8>,
     /// The address of the HLR, to which sendRoutingInfoForSM is sent.
     pub hlr: Addressing,
     /// The numbers of SMS routers. If a result of sendRoutingInfoForSM names such a router as the serving
@@ -32,7 +34,7 @@ pub struct Settings {
 impl Settings {
     /// Returns our global title as the international number that MAP parameters need. A national title is
     /// given its country code.
-    pub(super) fn own_number(&self) -> Option<Msisdn> {
+    pub fn own_number(&self) -> Option<Msisdn> {
         let digits = self.ss7.global_title.as_ref()?.digits();
         let is_national = self.ss7.title_format.nature_of_address == GlobalTitleFormat::NATIONAL;
         let completed = self.numbering.read(digits, Nature::National).filter(|_| is_national);

@@ -11,10 +11,11 @@ use super::node::Node;
 use super::node_backend::NodeBackend;
 use super::owner::{ImsiLookup, NodeLeg, Owner};
 use super::settings::Settings;
-use crate::backend::event::Events;
+use crate::backend::event::{BackendEvent, Events};
 use crate::backend::{DialRef, map, udcp};
+use crate::cs::Indication;
 use crate::ss7::m3ua::Role;
-use crate::ss7::map::{Component, Context};
+use crate::ss7::map::{Component, Context, SSN_GSM_SCF};
 use crate::ss7::{Ending, Event, Provider, TransactionId};
 use crate::ussd::{DialogueId, FromSubscriber, Imsi, Msisdn};
 use crate::util::cache::Cache;
@@ -46,10 +47,19 @@ fn is_response(component: &Component) -> bool {
     !matches!(component, Component::Invoke { .. })
 }
 
+/// Gives the provider those of its settings that a reload can change.
+fn configure_provider(provider: &mut Provider<Owner>, settings: &Settings) {
+    provider.network.set_nodes(&settings.node_point_codes());
+    provider.takes_dial_strings = !settings.dial_from.is_empty();
+    // An HLR passes dial strings on to the subsystem of a gsmSCF.
+    let for_dial_strings = provider.takes_dial_strings.then_some(SSN_GSM_SCF);
+    provider.other_subsystems = for_dial_strings.into_iter().chain(settings.push_ssn).collect();
+}
+
 impl Signalling {
     pub fn new(settings: Settings, seed: &mut impl Rng) -> Self {
         let mut provider = Provider::new(&settings.ss7, Role::Asp, seed);
-        provider.network.set_nodes(&settings.node_point_codes());
+        configure_provider(&mut provider, &settings);
         Self {
             endpoint: Endpoint { provider, own_number: settings.own_number() },
             map: map::Legs::default(),
@@ -70,7 +80,7 @@ impl Signalling {
 
     /// Applies new settings after a reload. The links are not changed.
     pub fn configure(&mut self, settings: Settings) {
-        self.endpoint.provider.network.set_nodes(&settings.node_point_codes());
+        configure_provider(&mut self.endpoint.provider, &settings);
         self.endpoint.own_number = settings.own_number();
         self.settings = settings;
     }
@@ -174,6 +184,9 @@ impl Signalling {
                     Some(&mut Owner::Leg(NodeLeg::Udcp(key))) => {
                         self.udcp.handle_continue(&mut self.endpoint.context(now, events), key, components)
                     }
+                    Some(&mut Owner::Subscriber(key)) => {
+                        events.0.push_back(BackendEvent::Indication(Indication::Continue(key, components)))
+                    }
                     Some(&mut Owner::Lookup(lookup)) if components.iter().any(is_response) => {
                         self.endpoint.provider.end(now, id, &[]);
                         self.handle_lookup_end(now, lookup, Ending::Ended(components), events);
@@ -188,6 +201,9 @@ impl Signalling {
                     }
                     Owner::Leg(NodeLeg::Udcp(key)) => {
                         self.udcp.handle_closed(&mut self.endpoint.context(now, events), key, ending)
+                    }
+                    Owner::Subscriber(key) => {
+                        events.0.push_back(BackendEvent::Indication(Indication::Closed(key, ending)))
                     }
                     Owner::Lookup(lookup) => self.handle_lookup_end(now, lookup, ending, events),
                     Owner::EmptyBegin(_) => {}

@@ -208,11 +208,11 @@ impl World {
             match outcome.try_recv() {
                 Err(TryRecvError::Empty) => self.applications.api_requests.push((label, outcome)),
                 Err(TryRecvError::Closed) => panic!("an application's leg was never ended"),
-                Ok(Err(Failed::Ended(id, cause))) => {
+                Ok(Err(Failed::Ended(id, _, cause))) => {
                     self.checker.reported_outcomes.push((id, cause.outcome().name()))
                 }
                 Ok(Err(other)) => panic!("{other:?}"),
-                Ok(Ok(Reply { id, answer, is_open })) => {
+                Ok(Ok(Reply { id, answer, is_open, .. })) => {
                     if let Some(answer) = answer {
                         label.assert_owns(&answer.string);
                     }

@@ -58,7 +58,7 @@ impl World {
 
     /// Transmits every message that the server, the handsets and the nodes have queued.
     pub fn transmit_all(&mut self) {
-        for data in take_datagrams(&mut self.bridge.access.agent, self.now) {
+        for data in take_datagrams(&mut self.bridge.networks.ims.agent, self.now) {
             self.checker.server_sent_sip(&data);
             self.transmit(Path::SipToHandsets, data);
         }
@@ -98,7 +98,7 @@ impl World {
             Path::Ss7ToNode(node) if !self.ss7.is_alive(node) => {}
             Path::SipToServer
                 if self.subscribers.has_vanished(data) || !self.checker.server_receives_sip(now, data) => {}
-            Path::SipToServer => self.bridge.access.agent.handle_message(now, from(CORE), data),
+            Path::SipToServer => self.bridge.networks.ims.agent.handle_message(now, from(CORE), data),
             Path::SipToHandsets if self.subscribers.has_vanished(data) => {}
             Path::SipToHandsets => {
                 self.subscribers.handsets.agent.handle_message(now, from("127.0.0.1:5060"), data)

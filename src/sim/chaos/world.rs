@@ -20,7 +20,6 @@ use super::nodes::Nodes;
 use super::ss7::{LAYOUTS, Ss7};
 use crate::bridge::{Bridge, Direction};
 use crate::sim::rig::config;
-use crate::ussi::Ims;
 use crate::util::clock::Clock;
 use crate::util::table::earliest;
 
@@ -76,7 +75,7 @@ pub struct World {
     /// The serial number of the latest label.
     last_serial: u32,
     /// The server under test.
-    pub bridge: Bridge<Ims>,
+    pub bridge: Bridge,
     pub network: Network,
     pub ss7: Ss7,
     pub subscribers: Subscribers,
@@ -189,8 +188,8 @@ impl World {
             }
         }
         // There is no store, so discard the changes to registrations and report them as stored.
-        while self.bridge.access.registrar.poll_change().is_some() {}
-        self.bridge.access.handle_stored(now, self.bridge.access.registrar.revision());
+        while self.bridge.networks.ims.registrar.poll_change().is_some() {}
+        self.bridge.networks.ims.handle_stored(now, self.bridge.networks.ims.registrar.revision());
         while let Some(record) = self.bridge.poll_record() {
             self.count(format!("outcome {}", record.outcome));
             if record.outcome == "completed" {
@@ -231,7 +230,7 @@ impl World {
         self.applications.assert_none_waiting();
         self.checker.check();
         assert_eq!(
-            self.bridge.footprint() + self.bridge.access.agent.footprint(),
+            self.bridge.footprint() + self.bridge.networks.ims.agent.footprint(),
             0,
             "state is left in the server after every dialogue has ended"
         );

@@ -269,6 +269,6 @@ fn one_for_an_absent_subscriber_or_without_the_udcp_element_gets_a_map_error() {
         let mut rig = rig("");
         send_tcap(&mut rig, &tc_begin(BY_NUMBER, &request(&unit)));
         assert!(rig.tcap_sent().ends_with(&format!("a3060201020201{error}")));
-        assert_eq!(rig.bridge.footprint() + rig.bridge.access.agent.footprint(), 0);
+        assert_eq!(rig.bridge.footprint() + rig.bridge.networks.ims.agent.footprint(), 0);
     }
 }

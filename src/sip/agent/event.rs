@@ -8,6 +8,8 @@ pub enum Event {
     Invite(Request),
     /// A session is established: the ACK for our 200 has arrived, or our INVITE has got a 2xx.
     Established(SessionId),
+    /// Our INVITE may have reached its recipient, even if it goes on to fail.
+    InviteMayHaveArrived(SessionId),
     /// An INFO has arrived that names our info package or no package. The application must respond.
     Info(SessionId, Request),
     /// Our latest INFO in the session has got a 2xx.

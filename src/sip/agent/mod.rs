@@ -66,7 +66,7 @@ impl<T> Agent<T> {
                 Owner::Register => {
                     let response = match outcome {
                         Outcome::Final(response, _) => Some(response),
-                        Outcome::Accepted(..) | Outcome::Undelivered(_) => None,
+                        Outcome::Accepted(..) | Outcome::MayHaveArrived | Outcome::Undelivered(_) => None,
                     };
                     self.events.push_back(Event::Registered(response));
                 }

@@ -34,6 +34,7 @@ impl<T> Agent<T> {
                 self.client_transactions.send(now, &mut self.local, bye, None);
                 return;
             }
+            Outcome::MayHaveArrived => return self.events.push_back(Event::InviteMayHaveArrived(id)),
             Outcome::Final(response, hop) => (Ok(response), Some(hop)),
             Outcome::Undelivered(reason) => (Err(reason), None),
         };

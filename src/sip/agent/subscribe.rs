@@ -120,7 +120,7 @@ impl<T> Agent<T> {
             Outcome::Undelivered(reason) => {
                 return self.end_subscription(id, SubscriptionEnd::Undelivered(reason));
             }
-            Outcome::Accepted(..) => return,
+            Outcome::Accepted(..) | Outcome::MayHaveArrived => return,
         };
         if let Some(status @ 300..) = response.status() {
             return self.end_subscription(id, SubscriptionEnd::Refused(status));

@@ -15,6 +15,7 @@ use crate::ussd::{Number, Numbering, Subscriber};
 pub const DIALOGUE_SYNTAX: Oid<'_> = Oid(&[4, 0, 0, 1, 1, 1, 1]);
 
 // The name of a context is 0.4.0.0.1.0, followed by the context's number and its version.
+const FUNCTIONAL_SS_V1: Oid<'_> = Oid(&[4, 0, 0, 1, 0, 18, 1]);
 const NETWORK_USSD_V2: Oid<'_> = Oid(&[4, 0, 0, 1, 0, 19, 2]);
 const GATEWAY_V2: Oid<'_> = Oid(&[4, 0, 0, 1, 0, 20, 2]);
 const GATEWAY_V3: Oid<'_> = Oid(&[4, 0, 0, 1, 0, 20, 3]);
@@ -42,6 +43,9 @@ const PROCEDURE_CANCELLATION: u8 = 0x83;
 pub enum Context {
     /// networkUnstructuredSsContext-v2, for the USSD operations.
     Ussd,
+    /// networkFunctionalSsContext-v1, for a dial string in phase 1. A TC-BEGIN without a dialogue portion
+    /// implies it.
+    FunctionalV1,
     /// shortMsgGatewayContext-v2, for sendRoutingInfoForSM.
     GatewayV2,
     /// shortMsgGatewayContext-v3, for sendRoutingInfoForSM.
@@ -52,13 +56,21 @@ impl Context {
     fn name(self) -> Oid<'static> {
         match self {
             Self::Ussd => NETWORK_USSD_V2,
+            Self::FunctionalV1 => FUNCTIONAL_SS_V1,
             Self::GatewayV2 => GATEWAY_V2,
             Self::GatewayV3 => GATEWAY_V3,
         }
     }
 
     pub fn from_name(name: Oid<'_>) -> Option<Self> {
-        [Self::Ussd, Self::GatewayV2, Self::GatewayV3].into_iter().find(|context| context.name() == name)
+        [Self::Ussd, Self::FunctionalV1, Self::GatewayV2, Self::GatewayV3]
+            .into_iter()
+            .find(|context| context.name() == name)
+    }
+
+    /// Whether the context is for sendRoutingInfoForSM.
+    pub fn is_gateway(self) -> bool {
+        matches!(self, Self::GatewayV2 | Self::GatewayV3)
     }
 
     /// Chooses the context to offer when we refuse the one called `name`. That is our version of the same
@@ -238,16 +250,51 @@ pub fn is_version_refused(reason: Option<&AbortReason>) -> bool {
     }
 }
 
-/// Whether an abort is the node's decision about this subscriber or dialogue, rather than a sign of a fault.
-pub fn is_declined(reason: Option<&AbortReason>) -> bool {
-    let Some(AbortReason::UAbort(portion)) = reason else { return false };
-    match portion.pdu().as_ref().and_then(map_reason) {
-        // Reason 1 is invalidDestinationReference.
-        Some((REFUSE, Some(reason))) => reason.tag == ENUMERATED && reason.content == [1],
-        Some((USER_ABORT, Some(reason))) => {
-            matches!(reason.tag, USER_SPECIFIC_REASON | PROCEDURE_CANCELLATION)
+/// What an abort from a remote node says about the dialogue.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AbortKind {
+    /// A MAP-REFUSE for invalidDestinationReference.
+    UnknownSubscriber,
+    /// Any other MAP-REFUSE.
+    Refused,
+    /// A MAP-U-ABORT by which the node or its subscriber chose to end the dialogue.
+    Cancelled,
+    /// A MAP-U-ABORT for radioChannelRelease or networkPathRelease: the path to the handset has gone.
+    PathReleased,
+    /// A TC-U-ABORT that gives no reason.
+    Unexplained,
+    /// A provider's abort, or a lack of resources.
+    Fault,
+}
+
+impl AbortKind {
+    pub fn of(reason: Option<&AbortReason>) -> Self {
+        let portion = match reason {
+            None => return Self::Unexplained,
+            Some(AbortReason::PAbort(_)) => return Self::Fault,
+            Some(AbortReason::UAbort(portion)) => portion,
+        };
+        let pdu = portion.pdu();
+        match pdu.as_ref().and_then(map_reason) {
+            Some((REFUSE, Some(Element { tag: ENUMERATED, content: [1], .. }))) => Self::UnknownSubscriber,
+            Some((REFUSE, _)) => Self::Refused,
+            Some((USER_ABORT, Some(Element { tag: PROCEDURE_CANCELLATION, content: [1 | 2], .. }))) => {
+                Self::PathReleased
+            }
+            Some((USER_ABORT, Some(Element { tag: USER_SPECIFIC_REASON | PROCEDURE_CANCELLATION, .. }))) => {
+                Self::Cancelled
+            }
+            Some(_) => Self::Fault,
+            None if matches!(pdu, Some(DialoguePdu::Abrt { source: AbortSource::User, .. })) => {
+                Self::Unexplained
+            }
+            None => Self::Fault,
         }
-        _ => false,
+    }
+
+    /// Whether the abort is the node's decision about this subscriber or dialogue, rather than a sign of a fault.
+    pub fn is_declined(self) -> bool {
+        matches!(self, Self::UnknownSubscriber | Self::Cancelled | Self::PathReleased)
     }
 }
 

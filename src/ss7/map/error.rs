@@ -4,6 +4,8 @@ use crate::ussd::Failure;
 
 pub const UNKNOWN_SUBSCRIBER: i64 = 1;
 pub const ABSENT_SUBSCRIBER_SM: i64 = 6;
+pub const SS_NOT_AVAILABLE: i64 = 18;
+pub const FACILITY_NOT_SUPPORTED: i64 = 21;
 pub const ABSENT_SUBSCRIBER: i64 = 27;
 pub const SYSTEM_FAILURE: i64 = 34;
 pub const DATA_MISSING: i64 = 35;
@@ -18,10 +20,11 @@ pub fn name(code: i64) -> &'static str {
         UNKNOWN_SUBSCRIBER => "unknownSubscriber",
         ABSENT_SUBSCRIBER_SM => "absentSubscriberSM",
         9 => "illegalSubscriber",
+        11 => "teleserviceNotProvisioned",
         12 => "illegalEquipment",
         13 => "callBarred",
-        18 => "ss-NotAvailable",
-        21 => "facilityNotSupported",
+        SS_NOT_AVAILABLE => "ss-NotAvailable",
+        FACILITY_NOT_SUPPORTED => "facilityNotSupported",
         ABSENT_SUBSCRIBER => "absentSubscriber",
         SYSTEM_FAILURE => "systemFailure",
         DATA_MISSING => "dataMissing",

@@ -15,7 +15,7 @@ mod routing_info;
 pub use address::Reference;
 pub use component::Component;
 pub use dialogue::{
-    Context, DIALOGUE_SYNTAX, Open, Refusal, abort_reason, accept, is_declined, is_version_refused, refuse,
+    AbortKind, Context, DIALOGUE_SYNTAX, Open, Refusal, abort_reason, accept, is_version_refused, refuse,
     request, user_abort,
 };
 pub use operation::{MAX_STRING, Operation, Reply, UssdArg};

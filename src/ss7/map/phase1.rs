@@ -8,7 +8,7 @@ use crate::ss7::ber::{self, IA5_STRING};
 use crate::ussd::{Imsi, Msisdn, Text};
 
 /// The most characters that the text may have (maxSignalInfoLength).
-const MAX_DATA: usize = 200;
+pub const MAX_DATA: usize = 200;
 
 /// Whether phase 1 can carry the text, which must be ASCII and neither empty nor too long.
 pub fn fits_ia5(text: &Text) -> bool {

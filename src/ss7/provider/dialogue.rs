@@ -69,6 +69,8 @@ pub struct Dialogue<T> {
     /// The Rejects for components of the remote node's TC-BEGIN. They wait for our first message, because
     /// nothing can be sent in the dialogue before that message accepts it.
     pub rejects: Box<[Reject]>,
+    /// True once we have sent the TC-END of a dialogue that is still watched.
+    pub has_ended: bool,
 }
 
 impl<T> Dialogue<T> {
@@ -81,6 +83,7 @@ impl<T> Dialogue<T> {
             pending_invoke: None,
             partial_result: None,
             rejects: Box::default(),
+            has_ended: false,
         }
     }
 

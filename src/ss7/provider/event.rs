@@ -1,7 +1,7 @@
 //! What the provider tells its user about a dialogue.
 
 use super::dialogue::{RemoteAddress, TransactionId};
-use crate::ss7::map::{Component, Context, Open};
+use crate::ss7::map::{AbortKind, Component, Context, Open};
 
 /// Something that has happened in a dialogue. `T` is the data that the user keeps with each dialogue.
 pub enum Event<T> {
@@ -27,11 +27,11 @@ pub enum Ending {
     Ended(Vec<Component>),
     /// The remote node does not speak this version of MAP, and so has not acted on our TC-BEGIN.
     VersionRefused(String),
-    /// The remote node works, but does not serve this subscriber or input.
-    Declined(String),
+    /// The remote node aborted the dialogue for any other reason.
+    Aborted(AbortKind, String),
     /// Our TC-BEGIN did not arrive, so the remote node has not acted on it.
     Undelivered(Undelivered),
-    /// One side aborted, a message after the TC-BEGIN could not be delivered, or an invoke timer ran out.
+    /// A message was malformed, a message after the TC-BEGIN could not be delivered, or an invoke timer ran out.
     Failed(String),
 }
 

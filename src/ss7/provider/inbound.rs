@@ -14,7 +14,7 @@ use super::event::{Ending, Event, Opening, Undelivered};
 use super::outbound::send;
 use crate::ss7::PointCode;
 use crate::ss7::m3ua::{Destination, Role};
-use crate::ss7::map::{self, Component, Context, Open, Refusal};
+use crate::ss7::map::{self, AbortKind, Component, Context, Open, Refusal};
 use crate::ss7::sccp::{self, Indication};
 use crate::ss7::tcap::{
     self, Abort, DecodeError, DialoguePdu, DialoguePortion, PAbortCause, ProtocolVersion, Reject, TcapMessage,
@@ -44,7 +44,10 @@ impl<T> Provider<T> {
     /// VLR and the MSC, because a gateway that pushes USSD addresses us as one of them. As an SGP
     /// ([`Role::Sgp`]) we accept every subsystem.
     fn serves(&self, ssn: u8) -> bool {
-        ssn == self.ssn || (map::SSN_HLR..=map::SSN_MSC).contains(&ssn) || self.role == Role::Sgp
+        ssn == self.ssn
+            || self.other_subsystems.contains(&ssn)
+            || (map::SSN_HLR..=map::SSN_MSC).contains(&ssn)
+            || self.role == Role::Sgp
     }
 
     /// Handles a whole SCCP message. `origin` is its originating point code, and `node` is the remote node
@@ -136,14 +139,13 @@ impl<T> Provider<T> {
                 self.report_closed(id, failure.unwrap_or(Ending::Ended(contents.components)));
             }
             (TcapMessage::Abort(Abort { reason, .. }), Some(id)) => {
+                let words = map::abort_reason(reason.as_ref());
                 let ending = if self.awaits_first_answer(id) && map::is_version_refused(reason.as_ref()) {
-                    Ending::VersionRefused
-                } else if map::is_declined(reason.as_ref()) {
-                    Ending::Declined
+                    Ending::VersionRefused(words)
                 } else {
-                    Ending::Failed
+                    Ending::Aborted(AbortKind::of(reason.as_ref()), words)
                 };
-                self.report_closed(id, ending(map::abort_reason(reason.as_ref())));
+                self.report_closed(id, ending);
             }
             (TcapMessage::End(_) | TcapMessage::Abort(_), None) | (TcapMessage::Unidirectional(_), _) => {
                 self.count_dropped("no such transaction")
@@ -175,7 +177,7 @@ impl<T> Provider<T> {
             dialogue.remote = Some(remote.clone());
             dialogue.addresses.remote = addresses.remote.clone();
         }
-        dialogue.remote.as_ref() == Some(remote)
+        !dialogue.has_ended && dialogue.remote.as_ref() == Some(remote)
     }
 
     /// Sends the Rejects for a TC-CONTINUE and delivers its other components. A fatal Reject ends the
@@ -210,7 +212,8 @@ impl<T> Provider<T> {
         let accepted = if self.dialogues.len() >= MAX_DIALOGUES {
             Err(Abort::p_abort(begin.otid.clone(), PAbortCause::RESOURCE_LIMITATION))
         } else {
-            read_request(begin).map_err(|refusal| Abort::u_abort(begin.otid.clone(), refusal))
+            read_request(begin, self.takes_dial_strings)
+                .map_err(|refusal| Abort::u_abort(begin.otid.clone(), refusal))
         };
         let (context, open) = match accepted {
             Ok(accepted) => accepted,
@@ -221,7 +224,7 @@ impl<T> Provider<T> {
         let is_all_rejected = components.is_empty() && !rejects.is_empty();
         let id = self.add(Dialogue {
             remote: Some(begin.otid.clone()),
-            unaccepted_context: Some(context),
+            unaccepted_context: begin.dialogue_portion.as_ref().map(|_| context),
             rejects: rejects.into(),
             ..Dialogue::new(addresses, None)
         });
@@ -236,17 +239,24 @@ impl<T> Provider<T> {
 
 /// Reads the context and the MAP-OPEN of a TC-BEGIN. The error is the dialogue portion, if any, of the
 /// TC-U-ABORT that refuses the dialogue.
-fn read_request(begin: &tcap::Begin) -> Result<(Context, Open), Option<DialoguePortion>> {
-    // A TC-BEGIN without a dialogue portion comes from a phase 1 node. Phase 1 has no network-initiated USSD
+fn read_request(
+    begin: &tcap::Begin,
+    takes_phase_1: bool,
+) -> Result<(Context, Open), Option<DialoguePortion>> {
+    // A TC-BEGIN without a dialogue portion comes from a phase 1 node. It can only bring a dial string
     // (GSM 03.90 5.6), and such a node would not understand a dialogue portion in the abort.
-    let Some(portion) = &begin.dialogue_portion else { return Err(None) };
+    let Some(portion) = &begin.dialogue_portion else {
+        return if takes_phase_1 { Ok((Context::FunctionalV1, Open::default())) } else { Err(None) };
+    };
     let Some(request @ DialoguePdu::Aarq { version, context_name, .. }) = &portion.pdu() else {
         return Err(Some(DialoguePortion::abnormal_dialogue()));
     };
     if *version != ProtocolVersion::Version1 {
         return Err(Some(DialoguePortion::no_common_dialogue_portion(*context_name)));
     }
-    match Context::from_name(*context_name) {
+    match Context::from_name(*context_name)
+        .filter(|context| takes_phase_1 || *context != Context::FunctionalV1)
+    {
         Some(context) => Ok((context, Open::from_request(request))),
         None => Err(Some(map::refuse(Context::alternative_to(*context_name), Refusal::ContextNotSupported))),
     }

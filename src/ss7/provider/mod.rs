@@ -1,7 +1,7 @@
 //! The MAP service provider, which runs TCAP dialogues over SCCP and the M3UA links (Q.774, TS 29.002
 //! clause 15).
 //!
-//! The provider's user, a back end or the simulated node, deals only in MAP components. The provider keeps
+//! The provider's user, such as a back end or the 2G and 3G network, deals only in MAP components. The provider keeps
 //! the transaction IDs, the addresses and the invoke timers, and itself answers whatever is malformed or
 //! belongs to no dialogue.
 //!
@@ -38,6 +38,10 @@ use crate::util::table::earliest;
 pub struct Provider<T> {
     /// The M3UA links and their routes.
     pub network: Network,
+    /// Whether a remote node may begin a dialogue in phase 1, which can only bring a dial string.
+    pub takes_dial_strings: bool,
+    /// The subsystems that we serve besides our own and those of the HLR, the VLR and the MSC.
+    pub other_subsystems: Vec<u8>,
     point_code: PointCode,
     global_title: Option<GlobalTitle>,
     title_format: GlobalTitleFormat,
@@ -51,6 +55,9 @@ pub struct Provider<T> {
     subsystems: Subsystems,
     reassembler: Reassembler,
     dialogues: Index<TransactionId, Dialogue<T>>,
+    /// The dialogues that have ended and are still watched, by the remote transaction ID. A TC-END that comes
+    /// back undelivered has no other ID.
+    watched: Index<tcap::TransactionId, TransactionId>,
     /// The deadline of each dialogue's pending invoke, earliest first.
     invoke_timers: BTreeSet<(Instant, TransactionId)>,
     events: VecDeque<Event<T>>,
@@ -64,6 +71,8 @@ impl<T> Provider<T> {
     pub fn new(settings: &Settings, role: Role, seed: &mut impl Rng) -> Self {
         Self {
             network: Network::new(settings, role),
+            takes_dial_strings: false,
+            other_subsystems: Vec::new(),
             point_code: settings.point_code,
             global_title: settings.global_title.clone(),
             title_format: settings.title_format,
@@ -74,6 +83,7 @@ impl<T> Provider<T> {
             role,
             reassembler: Reassembler::default(),
             dialogues: Index::default(),
+            watched: Index::default(),
             invoke_timers: BTreeSet::new(),
             events: VecDeque::new(),
             rng: StdRng::from_rng(seed),
@@ -119,7 +129,13 @@ impl<T> Provider<T> {
 
     fn remove(&mut self, id: TransactionId) -> Option<Dialogue<T>> {
         self.set_pending_invoke(id, None);
-        self.dialogues.remove(&id)
+        let dialogue = self.dialogues.remove(&id)?;
+        if let Some(remote) = dialogue.remote.as_ref().filter(|_| dialogue.has_ended)
+            && self.watched.get(remote) == Some(&id)
+        {
+            self.watched.remove(remote);
+        }
+        Some(dialogue)
     }
 
     /// Replaces a dialogue's pending invoke, and with it the invoke timer.
@@ -142,9 +158,9 @@ impl<T> Provider<T> {
 
     /// Ends the dialogue of a TCAP message of ours that SCCP returned, or that no link could take.
     fn handle_undelivered(&mut self, message: &[u8], why: Undelivered) {
-        let Some(id) = tcap::returned_otid(message).and_then(|otid| TransactionId::from_wire(&otid)) else {
-            return;
-        };
+        let ended = || self.watched.get(&tcap::returned_dtid(message)?).copied();
+        let own = tcap::returned_otid(message).and_then(|otid| TransactionId::from_wire(&otid));
+        let Some(id) = own.or_else(ended) else { return };
         // A node that has answered did receive the TC-BEGIN, whichever message has come back now.
         let ending = if self.awaits_first_answer(id) {
             Ending::Undelivered(why)
@@ -204,6 +220,6 @@ impl<T> Provider<T> {
     /// Counts the dialogues and timers, so that a test can see that none is left behind.
     #[cfg(test)]
     pub fn footprint(&self) -> usize {
-        self.dialogues.len() + self.invoke_timers.len()
+        self.dialogues.len() + self.watched.len() + self.invoke_timers.len()
     }
 }

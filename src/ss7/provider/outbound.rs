@@ -24,6 +24,19 @@ impl<T> Provider<T> {
         // Only a gateway MSC asks an HLR for routing information, so such a query comes from the MSC's
         // subsystem.
         let ssn = if matches!(request, None | Some((Context::Ussd, _))) { self.ssn } else { map::SSN_MSC };
+        self.begin_from(now, ssn, remote, request, components, data)
+    }
+
+    /// Begins a dialogue like [`Self::begin`], with `ssn` as the subsystem in our calling party address.
+    pub fn begin_from(
+        &mut self,
+        now: Instant,
+        ssn: u8,
+        remote: RemoteAddress,
+        request: Option<(Context, &Open)>,
+        components: &[Component],
+        data: T,
+    ) -> TransactionId {
         let destination = remote.destination;
         let called_ssn = sccp::ssn_of(&remote.address).unwrap_or(0);
         let local = self.local_address(&remote.address, ssn);
@@ -65,13 +78,26 @@ impl<T> Provider<T> {
 
     /// Ends a dialogue with a TC-END, and returns the user's data.
     pub fn end(&mut self, now: Instant, id: TransactionId, components: &[Component]) -> Option<T> {
-        self.close(now, id, |dialogue, dtid| {
-            TcapMessage::End(tcap::End {
-                dtid,
-                dialogue_portion: dialogue.take_acceptance(),
-                components: dialogue.take_component_portion(components),
-            })
-        })
+        self.close(now, id, |dialogue, dtid| tc_end(dialogue, dtid, components))
+    }
+
+    /// Sends a TC-END, but keeps the dialogue until [`Self::forget`] is called. `Event::Closed` follows if the
+    /// TC-END cannot be delivered, or if the remote node's own TC-END or abort crosses it.
+    pub fn end_and_watch(&mut self, now: Instant, id: TransactionId, components: &[Component]) {
+        let Some(dialogue) = self.dialogues.get_mut(&id) else { return };
+        let Some(dtid) = dialogue.remote.clone() else { return };
+        dialogue.has_ended = true;
+        let end = tc_end(dialogue, dtid.clone(), components);
+        self.watched.insert(dtid, id);
+        self.set_pending_invoke(id, None);
+        if !self.send_in_dialogue(now, id, &end, &[], None) {
+            self.report_closed(id, Ending::Failed(Undelivered::NoRoute.to_string()));
+        }
+    }
+
+    /// Removes a dialogue without sending anything.
+    pub fn forget(&mut self, id: TransactionId) {
+        self.remove(id);
     }
 
     /// Aborts a dialogue with a MAP-U-ABORT, and returns the user's data.
@@ -129,6 +155,14 @@ impl<T> Provider<T> {
             .get(&id)
             .is_some_and(|dialogue| send(now, &mut self.network, &dialogue.addresses, id, message, route))
     }
+}
+
+fn tc_end<T>(dialogue: &mut Dialogue<T>, dtid: tcap::TransactionId, components: &[Component]) -> TcapMessage {
+    TcapMessage::End(tcap::End {
+        dtid,
+        dialogue_portion: dialogue.take_acceptance(),
+        components: dialogue.take_component_portion(components),
+    })
 }
 
 /// Encodes a message and sends its SCCP segments. Returns false if that fails. Without a `route`, the

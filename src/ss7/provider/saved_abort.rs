@@ -12,7 +12,7 @@ use crate::ss7::tcap::{self, Abort, TcapMessage};
 use crate::ss7::{map, sccp};
 
 /// A MAP-U-ABORT that is ready to send. Checkpoints store it under these field names.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct SavedAbort {
     destination: Destination,
     sls: u8,

@@ -97,6 +97,14 @@ pub fn returned_otid(returned: &[u8]) -> Option<[u8; 4]> {
     content.strip_prefix(&[OTID, 4])?.first_chunk().copied()
 }
 
+/// Finds the destination transaction ID of an End that SCCP has returned to its sender.
+pub fn returned_dtid(returned: &[u8]) -> Option<TransactionId> {
+    let [END, ..] = returned else { return None };
+    let (_, content) = Reader::new(returned, Rules::TCAP).header()?;
+    let [DTID, length @ 1..=4, rest @ ..] = content else { return None };
+    rest.get(..usize::from(*length)).and_then(TransactionId::new)
+}
+
 /// The transaction IDs of a message.
 struct Ids {
     otid: Option<TransactionId>,

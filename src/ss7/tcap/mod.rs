@@ -22,7 +22,7 @@ mod message;
 mod reject;
 
 pub use component::{Code, Component, Invoke, ReturnError, ReturnResult, ReturnResultValue};
-pub use decode::{DecodeError, decode, returned_otid};
+pub use decode::{DecodeError, decode, returned_dtid, returned_otid};
 pub use decode_component::decode_component;
 pub use dialogue::{AbortSource, AssociateResult, Diagnostic, DialoguePdu, DialoguePortion, ProtocolVersion};
 pub use external::External;

@@ -74,8 +74,10 @@ impl Leg {
             Ending::Undelivered(why) => {
                 self.end_without_release(cx, self.settings.node.turn_for_undelivered(why))
             }
-            Ending::Declined(reason) => self.end_without_release(cx, backend::map::declined(reason)),
-            Ending::VersionRefused(reason) | Ending::Failed(reason) => {
+            Ending::Aborted(kind, reason) if kind.is_declined() => {
+                self.end_without_release(cx, backend::map::declined(reason))
+            }
+            Ending::VersionRefused(reason) | Ending::Aborted(_, reason) | Ending::Failed(reason) => {
                 self.end_without_release(cx, FromApplication::failed(reason))
             }
         }

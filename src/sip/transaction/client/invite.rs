@@ -23,6 +23,8 @@ pub struct InviteState {
     pub is_cancelled: bool,
     /// The CANCEL's own transaction, once the CANCEL has been sent.
     pub cancel: Option<ClientKey>,
+    /// Whether the owner has been told that the INVITE may have arrived.
+    pub may_have_arrived: bool,
     forks: Vec<Fork>,
     /// The number of PRACKs sent. Each PRACK has used one CSeq number.
     pub pracks_sent: u32,

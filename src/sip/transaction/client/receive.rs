@@ -91,6 +91,10 @@ impl<O: Copy> ClientTransactions<O> {
             client.backoff = Backoff::timeout_only(now, TRANSACTION_TIMEOUT);
             self.table.set_deadline(key, deadline);
         }
+        // Only 100 Trying can come from a proxy.
+        if response.status() > Some(100) {
+            self.note_possible_arrival(key);
+        }
         if let Some(prack) = prack {
             self.send(now, local, prack, None);
         }

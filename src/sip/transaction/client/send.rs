@@ -177,6 +177,17 @@ impl<O: Copy> ClientTransactions<O> {
         }
     }
 
+    /// Tells the owner of an initial INVITE, once, that the INVITE may have reached its recipient.
+    pub(super) fn note_possible_arrival(&mut self, key: ClientKey) {
+        if let Some(ClientTransaction { owner: Some(owner), invite: Some(invite), .. }) =
+            self.table.get_mut(key)
+            && invite.is_initial
+            && !std::mem::replace(&mut invite.may_have_arrived, true)
+        {
+            self.outcomes.push_back((*owner, key, Outcome::MayHaveArrived));
+        }
+    }
+
     fn fail(&mut self, key: ClientKey, reason: Undelivered) {
         self.finish(key, Outcome::Undelivered(reason));
     }
@@ -230,6 +241,7 @@ impl<O: Copy> ClientTransactions<O> {
                 }
                 // Timer B, timer F or the failover timeout has fired before any response arrived.
                 (State::Calling | State::Trying, &Some((hop, _))) => {
+                    self.note_possible_arrival(key);
                     self.try_next_target(now, local, key, Undelivered::NoResponse(hop.endpoint()))
                 }
                 (State::Locating, _) => {

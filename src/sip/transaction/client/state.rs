@@ -15,6 +15,9 @@ pub enum Outcome {
     /// An initial INVITE got a 2xx, and the ACK has been sent. This is reported once for each fork that
     /// accepts. The draft holds the INVITE's P-Charging-Vector, for the BYE that ends an unwanted dialog.
     Accepted(Box<Dialog>, Draft),
+    /// An initial INVITE may have reached its recipient, whatever its final outcome will say: a UAS has sent a
+    /// provisional response, or a target has stayed silent. The final outcome follows.
+    MayHaveArrived,
     /// Any other final response arrived, from the given hop.
     Final(Message, Hop),
     /// No final response arrived.

@@ -1,7 +1,7 @@
-//! How a legacy node or an HLR is addressed in SCCP (TS 29.002 6.1.3).
+//! How a legacy node, an HLR or an MSC is addressed in SCCP (TS 29.002 6.1.3).
 
-use crate::ss7::m3ua::Destination;
-use crate::ss7::{GlobalTitle, GlobalTitleFormat, PointCode, RemoteAddress, sccp};
+use super::m3ua::Destination;
+use super::{GlobalTitle, GlobalTitleFormat, PointCode, RemoteAddress, sccp};
 use crate::ussd::{Imsi, Msisdn, Subscriber};
 
 /// The most digits that a mobile global title may have.

@@ -1,8 +1,8 @@
-//! The patterns of global titles in `ss7.push_from` and `ss7.sms_routers`.
+//! The patterns of global titles in `ss7.push_from`, `ss7.sms_routers` and `cs.dial_from`.
 
 use std::str::FromStr;
 
-use crate::ss7::GlobalTitle;
+use super::GlobalTitle;
 
 /// A pattern that matches one global title. If it ends in `*`, it matches every title that starts with its
 /// digits.

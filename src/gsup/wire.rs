@@ -3,7 +3,7 @@
 //! An IPA frame is a two-octet payload length, a protocol octet and the payload. A GSUP message is a type
 //! octet followed by information elements, each with a one-octet tag and a one-octet length.
 
-use sccp::bcd::encode_tbcd;
+use sccp::bcd::{decode_tbcd, encode_tbcd};
 
 use crate::ussd::Imsi;
 
@@ -13,7 +13,13 @@ const PROTOCOL_CCM: u8 = 0xfe;
 const PROTOCOL_OSMO: u8 = 0xee;
 /// The Osmocom extension that is GSUP.
 const EXTENSION_GSUP: u8 = 0x05;
+/// The Osmocom extension that is the control interface.
+const EXTENSION_CTRL: u8 = 0x00;
 const IPA_HEADER_LEN: usize = 3;
+
+/// The longest component that ussid sends: a tag, a length and 127 octets. osmo-hlr misreads a greater
+/// length.
+pub const MAX_COMPONENT_LEN: usize = 129;
 
 // The types of the CCM (connection management) messages.
 const CCM_PING: u8 = 0x00;
@@ -54,10 +60,8 @@ pub enum SessionState {
 /// A supplementary service request, result or error from the HLR.
 pub struct SsMessage {
     pub session_id: u32,
-    /// The IMSI, still in TBCD. The leg compares it with the IMSI of its session.
-    pub imsi: Vec<u8>,
-    /// True if the session state is End.
-    pub is_end: bool,
+    pub imsi: Imsi,
+    pub state: SessionState,
     /// The value of the SS Info element, which is one BER-encoded component.
     pub component: Option<Vec<u8>>,
     /// The cause of an error message, or 0 if the error gives no cause. It is `None` in a request or a
@@ -71,6 +75,8 @@ pub enum Frame {
     /// The HLR asks who the client is, as it does at the start of each connection.
     IdentityRequest,
     Gsup(SsMessage),
+    /// A message of the control interface, which is text.
+    Ctrl(String),
     /// A frame that is malformed, or that ussid has no use for.
     Other,
 }
@@ -97,18 +103,33 @@ pub fn encode_identity(name: &str) -> Vec<u8> {
     encode_frame(PROTOCOL_CCM, &payload.concat())
 }
 
-/// Encodes an IMSI in TBCD, as the IMSI element holds it.
-pub fn encode_imsi(imsi: Imsi) -> Vec<u8> {
-    encode_tbcd(imsi.digits()).unwrap_or_default()
+/// Encodes a frame with a command for the control interface.
+pub fn encode_ctrl(command: &str) -> Vec<u8> {
+    encode_frame(PROTOCOL_OSMO, &[&[EXTENSION_CTRL], command.as_bytes()].concat())
 }
 
 /// Encodes a frame with a supplementary service request. `component` must not exceed 255 octets, because an
 /// element's length is one octet.
 pub fn encode_request(imsi: Imsi, session_id: u32, state: SessionState, component: Option<&[u8]>) -> Vec<u8> {
-    let imsi = encode_imsi(imsi);
+    encode_message(PROC_SS_REQUEST, imsi, session_id, state, component)
+}
+
+/// Encodes a frame with the supplementary service result that ends a session.
+pub fn encode_result(imsi: Imsi, session_id: u32, component: &[u8]) -> Vec<u8> {
+    encode_message(PROC_SS_RESULT, imsi, session_id, SessionState::End, Some(component))
+}
+
+fn encode_message(
+    message_type: u8,
+    imsi: Imsi,
+    session_id: u32,
+    state: SessionState,
+    component: Option<&[u8]>,
+) -> Vec<u8> {
+    let imsi = encode_tbcd(imsi.digits()).unwrap_or_default();
     let session_id = session_id.to_be_bytes();
     let state = [state as u8];
-    let mut payload = vec![EXTENSION_GSUP, PROC_SS_REQUEST];
+    let mut payload = vec![EXTENSION_GSUP, message_type];
     let elements = [(IE_IMSI, &imsi[..]), (IE_SESSION_ID, &session_id), (IE_SESSION_STATE, &state)];
     for (tag, value) in elements.into_iter().chain(component.map(|component| (IE_SS_INFO, component))) {
         payload.extend([&[tag, value.len() as u8], value].concat());
@@ -125,6 +146,7 @@ pub fn take_frame(unread: &mut Vec<u8>) -> Option<Frame> {
         [PROTOCOL_OSMO, EXTENSION_GSUP, message_type @ PROC_SS_REQUEST..=PROC_SS_RESULT, elements @ ..] => {
             decode_message(*message_type, elements).map_or(Frame::Other, Frame::Gsup)
         }
+        [PROTOCOL_OSMO, EXTENSION_CTRL, text @ ..] => Frame::Ctrl(String::from_utf8_lossy(text).into_owned()),
         _ => Frame::Other,
     };
     unread.drain(..end);
@@ -132,7 +154,7 @@ pub fn take_frame(unread: &mut Vec<u8>) -> Option<Frame> {
 }
 
 /// Decodes the information elements of a GSUP message. Returns `None` if an element's value is truncated, or
-/// if the message lacks an IMSI or a four-octet session ID.
+/// if the message lacks a valid IMSI or a four-octet session ID.
 fn decode_message(message_type: u8, mut elements: &[u8]) -> Option<SsMessage> {
     let mut found = Vec::new();
     while let [tag, length, rest @ ..] = elements {
@@ -143,8 +165,12 @@ fn decode_message(message_type: u8, mut elements: &[u8]) -> Option<SsMessage> {
     let get = |wanted| found.iter().find(|(tag, _)| *tag == wanted).map(|(_, value)| *value);
     Some(SsMessage {
         session_id: u32::from_be_bytes(get(IE_SESSION_ID)?.try_into().ok()?),
-        imsi: get(IE_IMSI)?.to_vec(),
-        is_end: get(IE_SESSION_STATE) == Some(&[SessionState::End as u8]),
+        imsi: Imsi::from_digits(&decode_tbcd(get(IE_IMSI)?))?,
+        state: match get(IE_SESSION_STATE) {
+            Some([1]) => SessionState::Begin,
+            Some([3]) => SessionState::End,
+            _ => SessionState::Continue,
+        },
         component: get(IE_SS_INFO).map(<[u8]>::to_vec),
         cause: (message_type == PROC_SS_ERROR)
             .then(|| get(IE_CAUSE).and_then(<[u8]>::first).copied().unwrap_or(0)),
