@@ -61,6 +61,11 @@ groups:
         for: 1m
         labels: { severity: warning }
         annotations: { summary: "The M3UA link to {{ $labels.address }} is not active" }
+      - alert: UssidEuseDown
+        expr: ussid_euse_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.instance }} is not connected to osmo-hlr" }
       - alert: UssidDatabaseAway
         expr: ussid_database_up == 0 or ussid_spool_bytes > 100e6
         for: 2m

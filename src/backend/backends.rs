@@ -280,6 +280,7 @@ impl Backends {
                 origin: Origin::Backend(backend),
                 to,
                 screens: vec![screen],
+                required_access: None,
                 leg: Leg::Task(handle),
             }),
         });

@@ -8,7 +8,7 @@ use super::channel::{Evidence, LegHandle};
 use super::handler::InlineLeg;
 use super::signalling::{Enquiry, NodeLeg};
 use crate::cs::Indication;
-use crate::ussd::{DialogueId, FromApplication, Screen, Subscriber};
+use crate::ussd::{Access, DialogueId, FromApplication, Screen, Subscriber};
 
 /// The application's leg, as its dialogue holds it.
 pub enum Leg {
@@ -51,6 +51,8 @@ pub struct Push {
     pub to: Subscriber,
     /// One or more screens, to be shown in this order.
     pub screens: Vec<Screen>,
+    /// The only network that may be used, if the other is ruled out.
+    pub required_access: Option<Access>,
     pub leg: Leg,
 }
 

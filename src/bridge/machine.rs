@@ -146,7 +146,8 @@ impl Bridge {
             BackendEvent::Evidence(id, evidence) => self.handle_evidence(id, evidence),
             BackendEvent::Push(push) => {
                 let application = ApplicationLeg::Backend(push.leg);
-                self.push(now, NewPush::new(push.origin, &push.to, push.screens, application));
+                let new = NewPush::new(push.origin, &push.to, push.screens, application);
+                self.push(now, NewPush { required_access: push.required_access, ..new });
             }
             BackendEvent::Enquiry(enquiry) => self.answer_enquiry(now, &enquiry),
             BackendEvent::Indication(indication) => {

@@ -66,6 +66,14 @@ fn a_mistake_is_named_by_file_line_key_and_remedy() {
     const SS7: &str = "[ss7]\npoint_code = 1\nglobal_title = 1555\n[[ss7.link]]\nremote_point_code = 2\n";
     const NODE: &str = "[backend.n]\nkind = 'map'\nglobal_title = 1556\n";
     for (text, expected) in [
+        ("[cs]\npush = 'msc'", "1: cs.push: this needs an [ss7] section"),
+        ("[cs]\ndial_from = ['1555*']", "1: cs.dial_from: this needs an [ss7] section"),
+        ("[cs]\ndial_from = ['*']", "2: cs.dial_from: write up to 15 digits"),
+        (
+            "[cs]\nmore_label = 'Show the rest of this screen on the next page'",
+            "1: cs.more_label: a page for 2G and 3G",
+        ),
+        ("[cs.euse]\naddress = '127.0.0.1:4222'\nname = 'EUSE-a'", "3: cs.euse.name: leave out"),
         ("\n[sipp]", "2: sipp: unknown key: did you mean `sip`?"),
         ("[sip]\nlisen = []", "2: sip.lisen: unknown key: did you mean `listen`?"),
         ("[sip]\nlisten = [\n'udp://127.0.0.1:1',\n'udp://host']", "4: sip.listen: write udp://"),

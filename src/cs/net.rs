@@ -137,3 +137,30 @@ impl Euse {
         is_all_queued
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::gsup::connection::Client;
+    use crate::ussd::Imsi;
+
+    #[test]
+    fn messages_from_osmo_hlr_wait_in_queues_of_4096() {
+        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        // The runtime is never run, so nothing connects.
+        let address = ([127, 0, 0, 1], 9).into();
+        let euse =
+            Euse::start(&EuseSettings { address, name: String::new(), ctrl: address }, runtime.handle());
+        let imsi = Imsi::from_digits("001010123456789").unwrap();
+        for state in [SessionState::Begin, SessionState::Continue].repeat(5000) {
+            euse._senders.handle_message(SsMessage {
+                session_id: 1,
+                imsi,
+                state,
+                component: None,
+                cause: None,
+            });
+        }
+        assert_eq!((euse.received.len(), euse._senders.dial_strings.capacity()), (4096, 0));
+    }
+}

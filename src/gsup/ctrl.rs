@@ -2,11 +2,11 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::wire::{self, Frame};
 use crate::ussd::{Imsi, Nature, Number};
@@ -103,5 +103,43 @@ fn read_reply(reply: &str, variable: &str) -> Option<io::Result<Option<Number>>>
             let value = reply.strip_prefix("GET_REPLY 1 ")?.strip_prefix(variable)?.strip_prefix(' ')?;
             Some(Ok(Number::new(value, Nature::Unknown)))
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    const VARIABLE: &str = "subscriber.by-imsi-001010123456789.msisdn";
+
+    #[test]
+    fn only_the_reply_about_this_subscriber_gives_a_number() {
+        let read = |reply: &str| {
+            read_reply(reply, VARIABLE)
+                .map(|result| result.ok().map(|number| number.map(|number| number.digits().to_owned())))
+        };
+        assert_eq!(
+            read(&format!("GET_REPLY 1 {VARIABLE} 15550100001")),
+            Some(Some(Some("15550100001".to_owned())))
+        );
+        assert_eq!(read(&format!("GET_REPLY 1 {VARIABLE} none")), Some(Some(None)));
+        assert_eq!(read("ERROR 1 No such subscriber."), Some(Some(None)));
+        assert_eq!(read("ERROR 1 Command not found"), Some(None));
+        assert_eq!(read("GET_REPLY 1 subscriber.by-imsi-001010123456780.msisdn 15550100002"), None);
+        assert_eq!(read("TRAP 0 a b"), None);
+    }
+
+    #[tokio::test]
+    async fn a_silent_control_interface_holds_up_one_dial_string_for_2_s() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let mut ctrl = Ctrl::new(listener.local_addr().unwrap());
+        tokio::time::pause();
+        let started = Instant::now();
+        for _ in 0..3 {
+            assert_eq!(ctrl.number_of(Imsi::from_digits("001010123456789").unwrap()).await, None);
+        }
+        assert_eq!(started.elapsed().as_secs(), 2);
     }
 }

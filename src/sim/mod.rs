@@ -8,6 +8,7 @@ mod bad_input;
 mod chaos;
 mod clock_steps;
 mod crash;
+mod cs;
 mod data_off;
 mod dialogue;
 mod handsets;

@@ -10,7 +10,7 @@ use crate::backend::signalling::{BeginParameters, LegContext, MapKey as Key, Nod
 use crate::backend::{self, BackendEvent, DialRef, Origin};
 use crate::ss7::map::{Component, Context, Operation, Reply, UssdArg, error, phase1};
 use crate::ss7::{Ending, TransactionId};
-use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Imsi, Subscriber, Text};
+use crate::ussd::{Access, DialogueId, FromApplication, FromSubscriber, Imsi, Subscriber, Text};
 use crate::util::table::Table;
 
 /// A dial string that the node has not yet answered. It is kept while the IMSI is looked up, and in case it
@@ -133,6 +133,7 @@ impl Legs {
         id: TransactionId,
         origin: Origin,
         to: Subscriber,
+        required_access: Option<Access>,
         components: Vec<Component>,
     ) {
         let mut leg = Leg::default();
@@ -152,6 +153,7 @@ impl Legs {
             origin,
             to,
             screens,
+            required_access,
             leg: backend::Leg::Node(NodeLeg::Map(key)),
         }));
     }

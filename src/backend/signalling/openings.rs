@@ -15,7 +15,7 @@ use crate::cs::{self, Indication};
 use crate::ss7::map::{Component, Context, Operation, Reference, UssdArg, error};
 use crate::ss7::{Opening, TransactionId};
 use crate::udcp;
-use crate::ussd::{Msisdn, Number, Subscriber};
+use crate::ussd::{Access, Msisdn, Number, Subscriber};
 
 /// How long a node has to send the operation after an empty TC-BEGIN.
 const OPERATION_TIMEOUT: Duration = Duration::from_secs(15);
@@ -141,16 +141,6 @@ impl Signalling {
             self.endpoint.provider.end(now, id, &rejects);
             return;
         };
-        let originator = opening.open.origin.and_then(Reference::number).and_then(Number::international);
-        if self.has_come_back(&opening, originator) {
-            self.endpoint.provider.count_dropped("a push of ours has come back to us");
-            self.endpoint.provider.end(
-                now,
-                id,
-                &[Component::Error { id: invoke, code: error::ABSENT_SUBSCRIBER }],
-            );
-            return;
-        }
         let named = opening.open.subscriber(argument.msisdn, &self.settings.numbering);
         let issued_for = named.imsi.and_then(|imsi| self.issued_imsis.get(now, imsi));
         // An IMSI that we gave to a gateway identifies the MSISDN. If it is temporary, it is then dropped.
@@ -169,6 +159,15 @@ impl Signalling {
             );
             return;
         }
+        // A push of ours that comes back with its number finds the subscriber busy. One that comes back with only
+        // an IMSI cannot be recognised like that, so it is kept from going round again.
+        let originator = opening.open.origin.and_then(Reference::number).and_then(Number::international);
+        let may_be_ours = match to.msisdn {
+            Some(_) => self.has_come_back(&opening, None),
+            None => {
+                self.has_come_back(&opening, originator) || self.settings.hlr.matches(&opening.remote_address)
+            }
+        };
         let udcp_backend = self.settings.backends.iter().find_map(|backend| match backend {
             NodeBackend::Udcp(settings) => Some(settings).filter(|settings| {
                 settings.node.matches(&opening.remote_address)
@@ -185,6 +184,7 @@ impl Signalling {
                 id,
                 origin,
                 to,
+                may_be_ours.then_some(Access::Ims),
                 opening.components,
             ),
         }

@@ -101,6 +101,7 @@ impl Leg {
         match self.state {
             State::AwaitingFirstScreen => {
                 cx.events.0.push_back(BackendEvent::Push(Push {
+                    required_access: None,
                     origin: Origin::Backend(self.settings.name.clone()),
                     to: self.subscriber.clone(),
                     screens: vec![Screen { kind, text, alerting_pattern: None }],
