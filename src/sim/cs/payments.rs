@@ -53,7 +53,8 @@ fn a_prompt_that_is_answered_with_an_error_is_in_doubt() {
 
 #[test]
 fn a_final_text_is_in_doubt_if_a_release_crosses_it_or_it_comes_back() {
-    let endings: [(fn(&mut Rig, &Peer, &str), _); 3] = [
+    type AfterTheEnd = fn(&mut Rig, &Peer, &str);
+    let endings: [(AfterTheEnd, _); 3] = [
         (|_, _, _| (), "completed"),
         (|rig, hlr, _| hlr.send_vector(rig, "u_abort_callRelease"), "completed?"),
         (|rig, _, end| send_sccp(rig, &unitdata("0a01", OUR_ADDRESS, NODE_ADDRESS, end)), "completed?"),
