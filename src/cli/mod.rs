@@ -8,6 +8,7 @@ mod backup;
 mod config_file;
 mod demo;
 mod dial;
+mod dialect;
 mod error;
 mod handset;
 mod ifc;
@@ -64,6 +65,8 @@ enum Command {
     Init,
     /// Check a configuration, and exit with status 2 if it is invalid
     Check(ConfigFile),
+    /// List the dialects for HTTP applications, or print one to copy and change
+    Dialect(dialect::Arguments),
     /// Dial a code as a handset would, and print each screen
     Dial(dial::Arguments),
     /// Register as a handset would, and wait for pushes
@@ -96,6 +99,7 @@ impl Command {
             Self::Demo
             | Self::Init
             | Self::Check(_)
+            | Self::Dialect(_)
             | Self::Dial(_)
             | Self::Handset(_)
             | Self::Load(_)
@@ -145,6 +149,7 @@ async fn execute(command: Command, kinds: &Kinds) -> Result<(), Error> {
             file.load(kinds)?;
             terminal::print(&format!("{} is valid", file.config.display()))
         }
+        Command::Dialect(arguments) => dialect::run(arguments),
         Command::Dial(arguments) => dial::run(arguments).await,
         Command::Handset(arguments) => handset::run(arguments).await,
         Command::Load(arguments) => load::run(arguments).await,

@@ -56,7 +56,7 @@ def test_trying_it(lab, page, name):
     assert "Hello Ada" in follow(lab, blocks(page, "sh")[-1])
 
 
-@pytest.mark.parametrize("page", ["cs", "gsup", "http", "smpp", "deployment"])
+@pytest.mark.parametrize("page", ["cs", "dialects", "gsup", "http", "smpp", "deployment"])
 def test_each_configuration_is_valid(lab, page):
     start = output_of(USSID, "init").replace("[store]", "") if page == "deployment" else ""
     (lab.folder / "ussid.toml").write_text(start + blocks(f"docs/{page}.md", "toml")[0])

@@ -7,15 +7,13 @@ use std::time::Instant;
 
 use reqwest::Url;
 
-use super::client::{Post, Reply};
-use super::session::{ApplicationTurns, Detail, DialectSession, EndReport, EndRequest};
+use super::client::{Reply, Request};
+use super::session::{ApplicationTurns, Detail, DialectSession, EndReport, EndRequest, MAX_INPUT_LEN};
 use crate::backend::{Dial, DialogueEnd};
 use crate::ussd::{DialString, FromApplication, FromSubscriber, Outcome, Screen, Text};
 
 pub const NAME: &str = "africastalking";
 pub const CONTENT_TYPE: &str = "application/x-www-form-urlencoded";
-/// The most bytes that a dialogue's joined input may have.
-const MAX_INPUT_LEN: usize = 8 * 1024;
 /// The `networkCode` for a subscriber whose network is not known. The sandbox of Africa's Talking sends the
 /// same code.
 const UNKNOWN_NETWORK: &str = "99999";
@@ -75,7 +73,7 @@ impl Session {
 }
 
 impl DialectSession for Session {
-    fn write_request(&mut self, turn: Option<&FromSubscriber>) -> Result<Post, FromApplication> {
+    fn write_request(&mut self, turn: Option<&FromSubscriber>) -> Result<Request, FromApplication> {
         if self.identifiers.iter().any(|(name, value)| *name == "phoneNumber" && value.is_empty()) {
             return Err(FromApplication::no_msisdn());
         }
@@ -84,7 +82,7 @@ impl DialectSession for Session {
         }
         let text = Some(self.inputs.join("*")).filter(|text| text.len() <= MAX_INPUT_LEN);
         self.hops += 1;
-        Ok(Post::new(
+        Ok(Request::post(
             &self.url,
             CONTENT_TYPE,
             self.form(Detail::Full, &[("text", &text.ok_or(FromApplication::InputTooLong)?)]),

@@ -7,8 +7,8 @@ use std::error::Error;
 use std::time::Duration;
 
 use encoding_rs::{Encoding, UTF_8};
-use reqwest::header::{CONTENT_TYPE, COOKIE, HeaderMap, HeaderValue, SET_COOKIE};
-use reqwest::{StatusCode, Url};
+use reqwest::header::{CONTENT_TYPE, COOKIE, HeaderMap, HeaderValue};
+use reqwest::{Method, StatusCode, Url};
 use tokio::sync::Semaphore;
 
 use crate::sip::syntax::value_and_params;
@@ -21,17 +21,18 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// request that is sent at that moment is lost, so the client closes first.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 
-/// A POST request.
-pub struct Post {
+/// An HTTP request.
+pub struct Request {
+    pub method: Method,
     pub url: Url,
     pub headers: HeaderMap,
     pub body: String,
 }
 
-impl Post {
-    pub fn new(url: &Url, content_type: &'static str, body: String) -> Self {
+impl Request {
+    pub fn post(url: &Url, content_type: &'static str, body: String) -> Self {
         let headers = HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static(content_type))]);
-        Self { url: url.clone(), headers, body }
+        Self { method: Method::POST, url: url.clone(), headers, body }
     }
 
     /// Adds a Cookie header, unless `cookies` is empty.
@@ -51,8 +52,7 @@ pub struct Reply {
     pub text: String,
     /// Whether `text` has replacement characters for bytes that were not valid in its charset.
     pub is_malformed: bool,
-    /// The values of the Set-Cookie headers.
-    pub cookies: Vec<String>,
+    pub headers: HeaderMap,
 }
 
 /// An HTTP body that has been decoded into text.
@@ -116,14 +116,16 @@ impl Client {
     }
 
     /// Sends a request once and reads the reply. Any status other than 2xx is an error.
-    pub async fn send(&self, post: &Post, timeout: Duration) -> Result<Reply, RequestError> {
+    pub async fn send(&self, request: &Request, timeout: Duration) -> Result<Reply, RequestError> {
         let busy = |_| RequestError {
             is_unsent: true,
             ..RequestError::new("too many requests to it are under way")
         };
         let _permit = self.requests.try_acquire().map_err(busy)?;
-        let request = self.http.post(post.url.clone()).headers(post.headers.clone()).body(post.body.clone());
-        let mut response = request.timeout(timeout).send().await?;
+        let Request { method, url, headers, body } = request;
+        let builder = self.http.request(method.clone(), url.clone()).headers(headers.clone());
+        let builder = if body.is_empty() { builder } else { builder.body(body.clone()) };
+        let mut response = builder.timeout(timeout).send().await?;
         let status = response.status();
         let unusable = |reason: String| RequestError { status: Some(status), ..RequestError::new(reason) };
         if !status.is_success() {
@@ -136,10 +138,10 @@ impl Client {
             }
             body.extend(chunk);
         }
-        let values =
-            |name| response.headers().get_all(name).into_iter().filter_map(|value| value.to_str().ok());
-        let Decoded { text, is_malformed } = decode(values(CONTENT_TYPE).next().unwrap_or_default(), &body);
-        Ok(Reply { text, is_malformed, cookies: values(SET_COOKIE).map(str::to_owned).collect() })
+        let headers = std::mem::take(response.headers_mut());
+        let content_type = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
+        let Decoded { text, is_malformed } = decode(content_type.unwrap_or_default(), &body);
+        Ok(Reply { text, is_malformed, headers })
     }
 }
 
@@ -184,7 +186,7 @@ mod tests {
         let client = Client::new(tls, HeaderMap::new(), 100).unwrap();
         let timeout = Duration::from_secs(1);
         let _under_way = client.requests.try_acquire_many(200).unwrap();
-        let post = Post::new(&"http://127.0.0.1:9/".parse().unwrap(), "text/plain", String::new());
+        let post = Request::post(&"http://127.0.0.1:9/".parse().unwrap(), "text/plain", String::new());
         assert!(
             client
                 .send(&post, timeout)

@@ -7,7 +7,7 @@ use ring::hmac;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::client::{Post, Reply};
+use super::client::{Reply, Request};
 use super::session::{ApplicationTurns, Detail, DialectSession, EndReport, EndRequest};
 use crate::backend::{Dial, DialogueEnd};
 use crate::ussd::{
@@ -83,8 +83,8 @@ impl Session {
 }
 
 /// Makes a request of `body`, and signs it with the present time if there is a `key`.
-pub fn post(url: &Url, key: Option<&hmac::Key>, body: String) -> Post {
-    let mut post = Post::new(url, "application/json", body);
+pub fn post(url: &Url, key: Option<&hmac::Key>, body: String) -> Request {
+    let mut post = Request::post(url, "application/json", body);
     if let Some(key) = key {
         let seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         let tag = hmac::sign(key, format!("{seconds}.{}", post.body).as_bytes());
@@ -96,7 +96,7 @@ pub fn post(url: &Url, key: Option<&hmac::Key>, body: String) -> Post {
 }
 
 impl DialectSession for Session {
-    fn write_request(&mut self, turn: Option<&FromSubscriber>) -> Result<Post, FromApplication> {
+    fn write_request(&mut self, turn: Option<&FromSubscriber>) -> Result<Request, FromApplication> {
         let with_text = |kind, text: &Text| json!({"type": kind, "text": text.string, "language": text.language.as_ref().map(Language::as_str)});
         let body = match turn {
             None => with_text("dial", &self.dial.text),

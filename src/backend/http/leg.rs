@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::client::{Post, Reply, RequestError};
+use super::client::{Reply, Request, RequestError};
 use super::session::{ApplicationTurns, Detail, DialectSession, EndReport, EndRequest};
 use super::settings::Settings;
 use crate::backend::{Dial, DialogueEnd, EndEvent, Evidence, LateFinal, LegChannel};
@@ -59,7 +59,7 @@ struct Leg<'a> {
 }
 
 impl Leg<'_> {
-    /// Posts the subscriber's turns and passes on the application's, until the dialogue ends.
+    /// Sends the subscriber's turns and passes on the application's, until the dialogue ends.
     ///
     /// Returns `None` if the application needs no end request: either the first request was never sent, or the
     /// application has had its end request already.
@@ -68,7 +68,7 @@ impl Leg<'_> {
         loop {
             let is_first = turn.is_none();
             let reply = match self.session.write_request(turn.as_ref()) {
-                Ok(post) => self.send(&post).await?,
+                Ok(request) => self.send(&request).await?,
                 Err(last_turn) => {
                     self.channel.send(last_turn).await;
                     return if is_first { None } else { Some(self.wait_for_end(None).await) };
@@ -111,7 +111,7 @@ impl Leg<'_> {
             if let Some(user_timeout) = user_timeout {
                 self.channel.set_user_timeout(user_timeout).await;
             }
-            // The subscriber replies to each screen, but only the reply to the last screen is posted.
+            // The subscriber replies to each screen, but only the reply to the last screen is sent.
             for _ in 0..screen_count {
                 match self.channel.recv().await {
                     Ok(reply) => turn = Some(reply),
@@ -125,10 +125,10 @@ impl Leg<'_> {
     ///
     /// A server that is about to exit cannot wait that long, so it sends the end request beside the step. This
     /// function then returns `None`.
-    async fn send(&mut self, post: &Post) -> Option<Result<Reply, RequestError>> {
+    async fn send(&mut self, request: &Request) -> Option<Result<Reply, RequestError>> {
         self.store_end_request(&INTERRUPTED);
         let settings = self.settings;
-        let mut reply = pin!(settings.client.send(post, self.timeout));
+        let mut reply = pin!(settings.client.send(request, self.timeout));
         let report = tokio::select! {
             biased;
             reply = &mut reply => return Some(reply),

@@ -1,18 +1,20 @@
-//! The `http` kind: an application behind a URL, which is sent one POST for each of the subscriber's turns.
+//! The `http` kind: an application behind a URL, which is sent one request for each of the subscriber's turns.
 //!
 //! This kind is the model for a back end that does I/O. [`Settings`] implements [`Backend`], and its handler
-//! serves each dialogue with a task. The task is the same for all three dialects, which only write the
+//! serves each dialogue with a task. The task is the same for all dialects, which only write the
 //! requests and read the replies.
 //!
 //! ```text
 //! LegChannel ◄─► leg::serve ◄─► Client ◄─► application
 //!                    │
-//!              DialectSession: africastalking, json or restcomm
+//!              DialectSession: africastalking, json, restcomm, or a dialect file
 //! ```
 
 mod africastalking;
 mod client;
 mod config;
+mod cookies;
+pub mod dialect;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod json;
@@ -25,6 +27,7 @@ use std::sync::Arc;
 
 use reqwest::Url;
 
+pub use self::config::dialect_names;
 use self::settings::Dialect;
 pub use self::settings::Settings;
 use super::contract::MAX_TASK_DIALOGUES;
@@ -64,12 +67,12 @@ impl Backend for Settings {
     fn is_remote(&self) -> bool {
         let events_url = match &self.dialect {
             Dialect::AfricasTalking { events_url, .. } => events_url.as_ref(),
-            Dialect::Restcomm { .. } | Dialect::Json { .. } => None,
+            Dialect::Restcomm { .. } | Dialect::Json { .. } | Dialect::File(_) => None,
         };
         !events_url.into_iter().chain([&self.url]).all(is_loopback)
     }
 
-    /// Returns true, because the `json` and `africastalking` dialects name the subscriber's network.
+    /// Returns true, because most dialects can name the subscriber's network.
     fn needs_whereabouts(&self) -> bool {
         true
     }

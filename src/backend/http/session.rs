@@ -5,9 +5,12 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::client::{Post, Reply};
+use super::client::{Reply, Request};
 use crate::backend::DialogueEnd;
 use crate::ussd::{FromApplication, FromSubscriber};
+
+/// The most bytes that a dialogue's inputs may have, when they are joined.
+pub const MAX_INPUT_LEN: usize = 8 * 1024;
 
 /// The application's turns in one HTTP reply.
 #[derive(Default)]
@@ -47,6 +50,7 @@ pub enum Detail {
 pub struct EndRequest {
     /// The name of the dialect that wrote it.
     pub dialect: Cow<'static, str>,
+    /// The request's body or, for a dialect file, its variables as JSON.
     pub body: String,
     /// The value of the Cookie header, or an empty string.
     #[serde(default, skip_serializing_if = "String::is_empty")]
@@ -58,7 +62,7 @@ pub trait DialectSession: Send {
     /// Writes the request for the subscriber's `turn`, or for the dial string if `turn` is `None`.
     ///
     /// If no request can be written, the error is the turn that ends the dialogue.
-    fn write_request(&mut self, turn: Option<&FromSubscriber>) -> Result<Post, FromApplication>;
+    fn write_request(&mut self, turn: Option<&FromSubscriber>) -> Result<Request, FromApplication>;
 
     /// Reads the application's reply. The error is for the operator, so it must not quote the reply.
     fn read_reply(&mut self, reply: &Reply) -> Result<ApplicationTurns, String>;

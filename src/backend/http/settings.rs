@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use reqwest::{StatusCode, Url};
 
-use super::client::{Client, Post};
+use super::client::{Client, Request};
 use super::session::{DialectSession, EndRequest};
-use super::{africastalking, json, restcomm};
+use super::{africastalking, dialect, json, restcomm};
 use crate::backend::{Dial, LateFinal};
 
 /// How long an application has to answer an end request.
@@ -20,7 +20,7 @@ pub struct Settings {
     /// The `NAME` in `[backend.NAME]`.
     pub name: Arc<str>,
     pub client: Client,
-    /// Where the subscriber's turns are posted.
+    /// Where the subscriber's turns are sent.
     pub url: Url,
     pub dialect: Dialect,
     pub late_final: LateFinal,
@@ -29,14 +29,14 @@ pub struct Settings {
 impl Settings {
     /// Makes one attempt to deliver an end request. It succeeds if another attempt would be pointless.
     pub(super) async fn send_end(&self, request: &EndRequest) -> Result<(), String> {
-        let Some(post) = self.dialect.end_post(&self.url, request) else {
+        let Some(addressed) = self.dialect.address_end(&self.url, request) else {
             tracing::warn!(
                 backend = &*self.name,
                 "an end event is dropped, because the back end's dialect has changed"
             );
             return Ok(());
         };
-        let Err(error) = self.client.send(&post, END_TIMEOUT).await else { return Ok(()) };
+        let Err(error) = self.client.send(&addressed, END_TIMEOUT).await else { return Ok(()) };
         // An application that has no use for the end, or has seen it already, says so with a 4xx status. But
         // `events_url` exists for this one purpose, so there a 4xx is a fault that may be mended.
         let is_refused = |status: StatusCode| {
@@ -68,6 +68,8 @@ pub enum Dialect {
     Restcomm { network_id: u32 },
     /// ussid's own JSON. If there is a `key`, each request is signed with it.
     Json { key: Option<ring::hmac::Key> },
+    /// A preset, or the operator's own dialect file.
+    File(Arc<dialect::Definition>),
 }
 
 impl Dialect {
@@ -82,20 +84,23 @@ impl Dialect {
             )),
             Self::Restcomm { network_id } => Box::new(restcomm::Session::new(dial, url, *network_id)),
             Self::Json { key } => Box::new(json::Session::new(dial, url, key.clone())),
+            Self::File(definition) => Box::new(dialect::Session::new(definition.clone(), dial, url)),
         }
     }
 
     /// Addresses and signs an end request. Returns `None` if this dialect, as it is now configured, has no
     /// place for the request.
-    fn end_post(&self, url: &Url, request: &EndRequest) -> Option<Post> {
+    fn address_end(&self, url: &Url, request: &EndRequest) -> Option<Request> {
         let body = request.body.clone();
-        let (name, post) = match self {
-            Self::AfricasTalking { events_url, .. } => {
-                (africastalking::NAME, Post::new(events_url.as_ref()?, africastalking::CONTENT_TYPE, body))
-            }
-            Self::Restcomm { .. } => (restcomm::NAME, Post::new(url, restcomm::CONTENT_TYPE, body)),
+        let (name, addressed) = match self {
+            Self::AfricasTalking { events_url, .. } => (
+                africastalking::NAME,
+                Request::post(events_url.as_ref()?, africastalking::CONTENT_TYPE, body),
+            ),
+            Self::Restcomm { .. } => (restcomm::NAME, Request::post(url, restcomm::CONTENT_TYPE, body)),
             Self::Json { key } => (json::NAME, json::post(url, key.as_ref(), body)),
+            Self::File(definition) => (dialect::NAME, definition.end_request(url, &body)?),
         };
-        (request.dialect == name).then(|| post.with_cookies(&request.cookies))
+        (request.dialect == name).then(|| addressed.with_cookies(&request.cookies))
     }
 }

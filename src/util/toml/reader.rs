@@ -28,6 +28,11 @@ impl<'a> Value<'a> {
         SettingError { offset: self.value.span().start, key: self.key.clone(), remedy: remedy.to_string() }
     }
 
+    /// The value as the parser gave it, for a reader that takes any type.
+    pub fn raw(&self) -> &'a DeValue<'a> {
+        self.value.get_ref()
+    }
+
     /// Reads a string exactly as it is written.
     pub fn string(&self) -> Result<&'a str, SettingError> {
         self.value.get_ref().as_str().ok_or_else(|| self.error("write it as text, in double quotes"))

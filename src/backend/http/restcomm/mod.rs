@@ -12,7 +12,8 @@ pub use self::read::{Address, Attributes, Instruction, read};
 use self::write::DIAL_INVOKE_ID;
 pub use self::write::{AbnormalEnd, Dialog, Message, MessageType};
 pub use super::client::decode;
-use super::client::{Post, Reply};
+use super::client::{Reply, Request};
+use super::cookies::Cookies;
 use super::session::{ApplicationTurns, Detail, DialectSession, EndReport, EndRequest};
 use crate::backend::map::turn_for_error;
 use crate::backend::{Dial, DialogueEnd};
@@ -20,10 +21,6 @@ use crate::ussd::{FromApplication, FromSubscriber};
 
 pub(super) const NAME: &str = "restcomm";
 pub(super) const CONTENT_TYPE: &str = "text/xml; charset=utf-8";
-/// How many cookies one dialogue keeps. Further cookies are ignored.
-const MAX_COOKIES: usize = 32;
-/// The most bytes in a cookie's `name=value`. A longer cookie is ignored.
-const MAX_COOKIE_LEN: usize = 4096;
 
 /// One dialogue in this dialect.
 pub(super) struct Session {
@@ -32,9 +29,7 @@ pub(super) struct Session {
     dialog: Dialog,
     /// The invoke ID that the subscriber's next turn replies to.
     invoke_id: i64,
-    /// The application's cookies, each as `name=value`. Their paths and domains are not kept, because every
-    /// request goes to the same URL.
-    cookies: Vec<String>,
+    cookies: Cookies,
 }
 
 impl Session {
@@ -42,24 +37,12 @@ impl Session {
         let local_id = Some(rand::random_range(1..1 << 31));
         let attributes = Attributes { network_id, local_id, ..Attributes::default() };
         let dialog = Dialog { attributes, imsi: dial.subscriber.imsi };
-        Self { dial, url, dialog, invoke_id: DIAL_INVOKE_ID, cookies: Vec::new() }
-    }
-
-    /// Applies one Set-Cookie header, which adds or replaces a cookie, or removes it with `Max-Age=0`.
-    fn store_cookie(&mut self, set_cookie: &str) {
-        let (pair, attributes) = set_cookie.split_once(';').unwrap_or((set_cookie, ""));
-        let Some((name, _)) = pair.trim().split_once('=') else { return };
-        self.cookies.retain(|kept| kept.split('=').next() != Some(name));
-        let is_removal =
-            attributes.split(';').any(|attribute| attribute.trim().eq_ignore_ascii_case("max-age=0"));
-        if !is_removal && pair.len() <= MAX_COOKIE_LEN && self.cookies.len() < MAX_COOKIES {
-            self.cookies.push(pair.trim().to_owned());
-        }
+        Self { dial, url, dialog, invoke_id: DIAL_INVOKE_ID, cookies: Cookies::default() }
     }
 }
 
 impl DialectSession for Session {
-    fn write_request(&mut self, turn: Option<&FromSubscriber>) -> Result<Post, FromApplication> {
+    fn write_request(&mut self, turn: Option<&FromSubscriber>) -> Result<Request, FromApplication> {
         let invoke_id = self.invoke_id;
         let body = match turn {
             None => {
@@ -76,13 +59,11 @@ impl DialectSession for Session {
                 | FromSubscriber::Released,
             ) => self.dialog.write_message(MessageType::Continue, Message::Acknowledgement { invoke_id }),
         };
-        Ok(Post::new(&self.url, CONTENT_TYPE, body).with_cookies(&self.cookies.join("; ")))
+        Ok(Request::post(&self.url, CONTENT_TYPE, body).with_cookies(&self.cookies.header(Detail::Full)))
     }
 
     fn read_reply(&mut self, reply: &Reply) -> Result<ApplicationTurns, String> {
-        for cookie in &reply.cookies {
-            self.store_cookie(cookie);
-        }
+        self.cookies.update(&reply.headers);
         let unusable = |cause| format!("the reply cannot be used: {cause}");
         let mut incoming = read(&reply.text).map_err(unusable)?;
         if let Some(user_object) = incoming.attributes.user_object.take() {
@@ -103,37 +84,14 @@ impl DialectSession for Session {
 
     fn write_end_request(&self, report: &EndReport, detail: Detail) -> Option<EndRequest> {
         let DialogueEnd { turn, outcome } = report.end.as_ref()?;
-        // An application may keep what was typed in `userObject`, or in any cookie other than its session's.
-        let is_full = detail == Detail::Full;
-        let user_object = self.dialog.attributes.user_object.clone().filter(|_| is_full);
+        // An application may keep what was typed in `userObject`.
+        let user_object = self.dialog.attributes.user_object.clone().filter(|_| detail == Detail::Full);
         let attributes = Attributes { user_object, ..self.dialog.attributes };
         let dialog = Dialog { attributes, imsi: self.dialog.imsi };
-        let cookies = self.cookies.iter().filter(|cookie| is_full || cookie.starts_with("JSESSIONID="));
         Some(EndRequest {
             dialect: NAME.into(),
             body: dialog.write_abnormal_end(AbnormalEnd::new(turn, *outcome), self.invoke_id),
-            cookies: cookies.map(String::as_str).collect::<Vec<_>>().join("; "),
+            cookies: self.cookies.header(detail),
         })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::util::bound::within_mib;
-
-    #[test]
-    fn a_dialogue_keeps_32_cookies_of_4_kib() {
-        within_mib(1, || {
-            let mut session =
-                Session::new(super::super::fuzz::dial(), "http://localhost/".parse().unwrap(), 0);
-            session.store_cookie(&format!("a={}", "x".repeat(4095)));
-            for n in 0..1000 {
-                session.store_cookie(&format!("{n}={}", "x".repeat(4000)));
-            }
-            let names: Vec<_> =
-                session.cookies.iter().map(|cookie| cookie.split('=').next().unwrap().parse().ok()).collect();
-            assert_eq!(names, Vec::from_iter((0..32).map(Some)));
-        });
     }
 }
