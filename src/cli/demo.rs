@@ -1,8 +1,8 @@
 //! `ussid demo`: runs a handset, the server and a legacy node in one process, joined by real sockets on
 //! loopback.
 //!
-//! The demo plays one dialled dialogue and one push, and prints a ladder diagram for each. If standard input
-//! is a terminal, the user can then operate the handset.
+//! The demo plays a dialled dialogue, a push over IMS and a push that falls back to 2G, and prints a ladder
+//! diagram for each. If standard input is a terminal, the user can then operate the handset.
 
 use std::io::{self, IsTerminal};
 use std::net::SocketAddr;
@@ -19,7 +19,9 @@ use super::terminal_handset::TerminalHandset;
 use crate::config::Config;
 use crate::net::tap::PacketReceiver;
 use crate::server::Server;
-use crate::ss7::LinkAddress;
+use crate::ss7::map::{SSN_HLR, SSN_MSC};
+use crate::ss7::{LinkAddress, sccp};
+use crate::tools::dialler::Dialler;
 use crate::tools::handset::Screen;
 use crate::tools::phone::Phone;
 use crate::tools::registration::Registration;
@@ -28,12 +30,14 @@ use crate::trace::{Assembler, Content, Position, Step, ladder};
 
 /// The columns of the ladder diagrams, from left to right.
 const PARTIES: [&str; 3] = ["handset", "ussid", "MAP node"];
+/// The columns of the diagram of the push that falls back.
+const PARTIES_ON_2G: [&str; 3] = ["HLR", "ussid", "MSC"];
 /// How long the demo waits for the SS7 link, for each scripted dialogue, and for each screen.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The demo's handset, and the state that is needed to draw the server's traffic.
 struct Demo {
-    handset: TerminalHandset,
+    handset: TerminalHandset<Phone>,
     /// Receives a copy of every message that the server sends or receives.
     packets: Option<PacketReceiver>,
     /// Decodes those packets into the steps of a ladder diagram.
@@ -61,12 +65,19 @@ pub async fn run() -> Result<(), Error> {
     tokio::join!(play, server.run(async { drop(stopped.await) })).0
 }
 
+/// Pushes the bank's question through the API, and returns the response.
+async fn ask_as_bank(api_url: String, to: String) -> Result<Value, Error> {
+    let body = json!({"to": to, "kind": "request", "text": "Pay 5.00? 1 Yes 2 No"});
+    let response = push::post(&api_url, None, &body).await?;
+    push::check_response(&response).map(|()| response)
+}
+
 impl Demo {
     /// Starts the node and the server, waits for the SS7 link between them, and creates the handset. The
     /// caller must run the returned server.
     async fn start() -> Result<(Self, Server), Error> {
         let mut config = Config::parse(Path::new("demo.toml"), include_str!("demo.toml"))?;
-        tokio::spawn(node::start(&mut config.node)?);
+        tokio::spawn(node::start(&mut config.node, drop)?);
         let node = config.node.listen.clone();
         let domain = config.sip.domain.clone();
         // The node's port is known only now that the node is listening.
@@ -90,6 +101,7 @@ impl Demo {
             language: None,
             timeout: TIMEOUT,
             as_json: false,
+            remedy: None,
         };
         let demo = Self {
             handset,
@@ -102,14 +114,20 @@ impl Demo {
         Ok((demo, server))
     }
 
-    /// Plays the two scripted dialogues, and then hands the handset to the user if there is a terminal.
+    /// Plays the scripted dialogues, and then hands the handset to the user if there is a terminal.
     async fn play(&mut self) -> Result<(), Error> {
         print(&format!("\n{} dials *135# and chooses 1.\n", self.handset.from))?;
         tokio::time::timeout(TIMEOUT, self.play_dial()).await.map_err(io::Error::from)??;
-        self.print_ladder().await?;
+        self.print_ladder(&PARTIES).await?;
         print("The handset registers, and a bank asks it a question through the HTTP API.\n")?;
         let reply = tokio::time::timeout(TIMEOUT, self.play_push()).await.map_err(io::Error::from)??;
-        self.print_ladder().await?;
+        self.print_ladder(&PARTIES).await?;
+        print(&format!("The bank gets {reply}\n"))?;
+        print(
+            "The handset moves to 2G, and so leaves IMS. The bank makes the same call, and ussid falls back to MAP.\n",
+        )?;
+        let reply = tokio::time::timeout(TIMEOUT, self.play_fallback()).await.map_err(io::Error::from)??;
+        self.print_ladder(&PARTIES_ON_2G).await?;
         print(&format!("The bank gets {reply}\n"))?;
         if io::stdin().is_terminal() { self.run_interactively().await } else { Ok(()) }
     }
@@ -118,14 +136,16 @@ impl Demo {
     /// response.
     async fn play_push(&mut self) -> Result<Value, Error> {
         self.handset.phone.register(&Registration::new(self.handset.from.clone())).await?;
-        let body =
-            json!({"to": self.handset.from.to_string(), "kind": "request", "text": "Pay 5.00? 1 Yes 2 No"});
-        let api_url = self.api_url.clone();
-        let bank = async {
-            let response = push::post(&api_url, None, &body).await?;
-            push::check_response(&response).map(|()| response)
-        };
+        let bank = ask_as_bank(self.api_url.clone(), self.handset.from.to_string());
         Ok(tokio::try_join!(bank, self.answer_with_1())?.0)
+    }
+
+    /// Deregisters the handset, and pushes the same request, which the node's 2G handset answers. Returns the
+    /// API's response.
+    async fn play_fallback(&mut self) -> Result<Value, Error> {
+        self.handset.phone.deregister(&Registration::new(self.handset.from.clone())).await;
+        self.discard_packets();
+        ask_as_bank(self.api_url.clone(), self.handset.from.to_string()).await
     }
 
     async fn play_dial(&mut self) -> Result<(), Error> {
@@ -146,8 +166,13 @@ impl Demo {
         }
     }
 
+    /// Keeps the messages so far out of the next diagram.
+    fn discard_packets(&mut self) {
+        while self.packets.as_mut().is_some_and(|packets| packets.try_recv().is_ok()) {}
+    }
+
     /// Prints a ladder diagram of the SIP and SS7 messages that have passed since the previous diagram.
-    async fn print_ladder(&mut self) -> Result<(), Error> {
+    async fn print_ladder(&mut self, columns: &[&str]) -> Result<(), Error> {
         // This pause gives the server time to read the handset's last response.
         tokio::time::sleep(Duration::from_millis(100)).await;
         let mut steps = Vec::new();
@@ -155,14 +180,21 @@ impl Demo {
             steps.extend(self.assembler.handle_packet(Position::Nowhere, packet));
         }
         let party_names = |step: &Step| {
-            [step.from, step.to].map(|address| match step.content {
+            [step.from, step.to].map(|address| match &step.content {
                 Content::Sip(_) if address != self.server => PARTIES[0].to_owned(),
-                Content::Ss7(_) if self.node == LinkAddress::Tcp(address) => PARTIES[2].to_owned(),
+                Content::Ss7(signal) if self.node == LinkAddress::Tcp(address) => {
+                    let node = if address == step.from { &signal.from } else { &signal.to };
+                    match sccp::ssn_of(&node.address) {
+                        Some(SSN_HLR) => PARTIES_ON_2G[0].to_owned(),
+                        Some(SSN_MSC) => PARTIES_ON_2G[2].to_owned(),
+                        _ => PARTIES[2].to_owned(),
+                    }
+                }
                 _ => PARTIES[1].to_owned(),
             })
         };
         let shown: Vec<&Step> = steps.iter().filter(|step| step.content.http_parts().is_none()).collect();
-        print(&ladder::render(&shown, &PARTIES, party_names))
+        print(&ladder::render(&shown, columns, party_names))
     }
 
     /// Lets the user dial codes and answer pushes from the terminal, until standard input ends.
@@ -175,8 +207,7 @@ impl Demo {
             "The console is at {1}/\nTo push from another terminal: ussid push {0} 'Hello?' --server {1}",
             self.handset.from, self.api_url
         ))?;
-        // The messages of the registration are discarded, so that they do not appear in the first diagram.
-        while self.packets.as_mut().is_some_and(|packets| packets.try_recv().is_ok()) {}
+        self.discard_packets();
         loop {
             print("You are the handset. Dial a code such as *135#, or press Ctrl-D to stop.")?;
             let (session, first) = tokio::select! {
@@ -192,7 +223,7 @@ impl Demo {
             }
             self.handset.hang_up(session).await;
             print("")?;
-            self.print_ladder().await?;
+            self.print_ladder(&PARTIES).await?;
         }
     }
 }

@@ -48,14 +48,14 @@ pub async fn run(arguments: Arguments) -> Result<(), Error> {
         is_data_off: data_off,
         access,
         visited_network,
-        ..Registration::new(phone_arguments.from.clone())
+        ..Registration::new(phone_arguments.identity())
     };
     tokio::pin!(stop);
     tokio::select! {
         registered = phone.register(&registration) => registered?,
         () = &mut stop => return Ok(()),
     }
-    eprintln!("ussid: {} is registered, and waits", phone_arguments.from);
+    eprintln!("ussid: {} is registered, and waits", phone_arguments.identity());
     let outcome = tokio::select! {
         outcome = answer_pushes(&mut phone, &registration, input.into(), count, json) => outcome,
         () = stop => Ok(()),
@@ -104,7 +104,13 @@ async fn answer_pushes(
         prompted = matches!(screen, Screen::Prompt(_)).then_some(session);
         match screen {
             Screen::Prompt(_) | Screen::Notification(_) => print_screen(&screen, as_json)?,
-            Screen::Final(_) | Screen::Error(_) | Screen::Refused(..) | Screen::NoResponse => {
+            Screen::Final(_)
+            | Screen::Error(_)
+            | Screen::Refused(..)
+            | Screen::NoResponse
+            | Screen::MapError(_)
+            | Screen::NotAccepted(_)
+            | Screen::Aborted(_) => {
                 remaining = remaining.map(|left| left - 1);
             }
         }

@@ -9,13 +9,18 @@ use std::time::{Duration, Instant};
 
 use clap::{Args, value_parser};
 use serde_json::json;
+use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
+use super::cs_arguments::CsArguments;
+use super::cs_network::CsNetwork;
 use super::error::Error;
 use super::phone_arguments::PhoneArguments;
 use super::terminal;
+use crate::backend::Kinds;
 use crate::backend::menu::Template;
+use crate::tools::dialler::Dialler;
 use crate::tools::load::{Percentiles, Plan, Run};
 use crate::ussd::Text;
 use crate::util::worker::Worker;
@@ -30,8 +35,8 @@ const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 #[command(
     // `--server` has no default here, so that load is never sent to a server by accident. `--from` requires
     // `--subscribers`, so that naming one real number does not dial from the million numbers after it.
-    mut_arg("server", |server| server.default_value(None).required(true)),
-    mut_arg("from", |from| from.requires("subscribers").help("The first subscriber's number. The other subscribers have the numbers that follow it")),
+    mut_arg("server", |server| server.default_value(None).required_unless_present("cs")),
+    mut_arg("from", |from| from.requires("subscribers").help("The first subscriber's number. The other subscribers have the numbers that follow it [default: +15550100001]")),
     mut_arg("scscf", |scscf| scscf.help("Treat the server as an S-CSCF with which these subscribers are already registered"))
 )]
 pub struct Arguments {
@@ -61,11 +66,13 @@ pub struct Arguments {
     #[arg(long, value_name = "TEXT")]
     expect: Option<String>,
     /// How many threads share the load, each with its own socket
-    #[arg(long, default_value = "1", value_parser = value_parser!(u32).range(1..=256))]
+    #[arg(long, default_value = "1", conflicts_with = "cs", value_parser = value_parser!(u32).range(1..=256))]
     threads: u32,
     /// Print the result as JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    cs_arguments: CsArguments,
 }
 
 fn parse_duration(text: &str) -> Result<Duration, &'static str> {
@@ -81,7 +88,7 @@ impl Arguments {
     /// Validates the arguments and converts them to a plan for the load generator.
     fn plan(&self) -> Result<Plan, Error> {
         let expected = self.expect.as_deref().map(str::parse::<Template>).transpose();
-        let first = self.phone_arguments.from.to_string().parse();
+        let first = self.phone_arguments.identity().to_string().parse();
         let plan = Plan {
             code: Text::new(&self.code, None),
             inputs: self.input.iter().map(|input| Text::new(input, None)).collect(),
@@ -99,11 +106,20 @@ impl Arguments {
     }
 }
 
-/// Generates the load and prints the report. The first stop signal makes the subscribers hang up, and a
-/// second signal ends the wait for them to do so.
-pub async fn run(arguments: Arguments) -> Result<(), Error> {
+/// Generates the load, over IMS or with `--cs` over MAP, and prints the report.
+pub async fn run(arguments: Arguments, kinds: &Kinds) -> Result<(), Error> {
     let plan = arguments.plan()?;
+    if arguments.cs_arguments.cs {
+        over_map(&arguments, plan, kinds).await
+    } else {
+        over_ims(&arguments, plan).await
+    }
+}
+
+async fn over_ims(arguments: &Arguments, plan: Plan) -> Result<(), Error> {
     let interrupted = terminal::stop_signal()?;
+    // Dropping a worker stops its thread, so the workers are kept until the end of the run.
+    let mut workers = Vec::new();
     let mut phones = Vec::new();
     for _ in 0..arguments.threads.min(plan.subscribers) {
         let worker = Worker::start("load")?;
@@ -112,35 +128,70 @@ pub async fn run(arguments: Arguments) -> Result<(), Error> {
             let _in_worker = worker.runtime.enter();
             arguments.phone_arguments.open_phone()?
         };
-        phones.push((worker, phone));
+        phones.push((worker.runtime.clone(), phone));
+        workers.push(worker);
     }
+    let (run, _) = generate(plan, phones, interrupted).await?;
+    print_report(&run, arguments.json)
+}
+
+/// Generates the load on one thread, because a link takes one association.
+async fn over_map(arguments: &Arguments, plan: Plan, kinds: &Kinds) -> Result<(), Error> {
+    if !arguments.cs_arguments.names_server() {
+        let remedy = "load goes only to a server that the command line names: give --config or --link";
+        return Err(Error::InvalidInput(remedy.to_owned()));
+    }
+    let interrupted = terminal::stop_signal()?;
+    tokio::pin!(interrupted);
+    let target = arguments.cs_arguments.target(kinds)?;
+    let worker = Worker::start("load")?;
+    let (network, phone) = tokio::select! {
+        joined = CsNetwork::join(target, worker.runtime.clone(), arguments.timeout) => joined?,
+        () = &mut interrupted => return Err(Error::Failed("interrupted before the link came up".to_owned())),
+    };
+    let (run, mut phones) = generate(plan, vec![(worker.runtime.clone(), phone)], interrupted).await?;
+    let outcome = print_report(&run, arguments.json);
+    if let Some(phone) = phones.pop() {
+        network.leave(phone).await;
+    }
+    outcome
+}
+
+/// Runs each phone on its runtime, and returns the results with the phones. The first stop signal makes the
+/// subscribers hang up. A second signal ends the wait for them to do so, and no phone is then returned.
+async fn generate<P: Dialler>(
+    plan: Plan,
+    phones: Vec<(Handle, P)>,
+    interrupted: impl Future<Output = ()>,
+) -> Result<(Arc<Run>, Vec<P>), Error> {
     let threads = phones.len() as u32;
     let start = Instant::now();
     let run = Arc::new(Run { plan, start, threads, tally: Default::default() });
     let (stop, stopped) = watch::channel(());
     let mut tasks = JoinSet::new();
-    // Dropping a worker stops its thread, so the workers are kept until the end of the run.
-    let mut workers = Vec::new();
-    for ((worker, phone), thread) in phones.into_iter().zip(0..) {
+    for ((runtime, mut phone), thread) in phones.into_iter().zip(0..) {
         let run = run.clone();
         let stopped = stopped.clone();
-        tasks.spawn_on(async move { run.make_calls(thread, phone, stopped).await }, &worker.runtime);
-        workers.push(worker);
+        let calling = async move {
+            run.make_calls(thread, &mut phone, stopped).await;
+            phone
+        };
+        tasks.spawn_on(calling, &runtime);
     }
     let mut all_done = std::pin::pin!(tasks.join_all());
-    tokio::select! {
-        _ = &mut all_done => {}
-        () = show_progress(&run) => {}
+    let phones = tokio::select! {
+        phones = &mut all_done => phones,
+        () = show_progress(&run) => Vec::new(),
         () = interrupted => {
             let interrupted_again = terminal::stop_signal()?;
             let _ = stop.send(());
             tokio::select! {
-                _ = all_done => {}
-                () = interrupted_again => {}
+                phones = all_done => phones,
+                () = interrupted_again => Vec::new(),
             }
         }
-    }
-    print_report(&run, arguments.json)
+    };
+    Ok((run, phones))
 }
 
 /// Prints a progress line on standard error every second. The rate and the latencies cover the last second,

@@ -6,6 +6,8 @@
 
 mod backup;
 mod config_file;
+mod cs_arguments;
+mod cs_network;
 mod demo;
 mod dial;
 mod error;
@@ -76,7 +78,7 @@ enum Command {
     Records(records::Arguments),
     /// Write a consistent copy of the SQLite store, while the server may be running
     Backup(backup::Arguments),
-    /// Run a legacy USSD node that serves a small menu over MAP
+    /// Run a legacy network for labs: a USSD node with a small menu, an HLR, and an MSC with 2G handsets
     Node(ConfigFile),
     /// Print the initial filter criteria to provision in the HSS
     Ifc(ifc::Arguments),
@@ -145,9 +147,9 @@ async fn execute(command: Command, kinds: &Kinds) -> Result<(), Error> {
             file.load(kinds)?;
             terminal::print(&format!("{} is valid", file.config.display()))
         }
-        Command::Dial(arguments) => dial::run(arguments).await,
+        Command::Dial(arguments) => dial::run(arguments, kinds).await,
         Command::Handset(arguments) => handset::run(arguments).await,
-        Command::Load(arguments) => load::run(arguments).await,
+        Command::Load(arguments) => load::run(arguments, kinds).await,
         Command::Push(arguments) => push::run(arguments).await,
         Command::Records(arguments) => records::run(arguments, kinds).await,
         Command::Backup(arguments) => backup::run(arguments, kinds).await,

@@ -16,16 +16,16 @@ use crate::tools::phone::Phone;
 pub struct PhoneArguments {
     /// The server's SIP address: udp://, tcp:// or tls://, followed by a host and a port
     #[arg(long, default_value = "udp://127.0.0.1:5060", value_parser = parse_server)]
-    server: ServerAddress,
+    server: Option<ServerAddress>,
     /// Treat the server as an S-CSCF: register with it, and route requests as a P-CSCF would
     #[arg(long)]
     pub scscf: bool,
     /// For tls://, a file of CA certificates to trust instead of the system's certificates
     #[arg(long, value_name = "PEM")]
     ca: Option<PathBuf>,
-    /// The subscriber's public identity as provisioned in the HSS: a number with or without +, or a sip: URI
-    #[arg(long, default_value = "+15550100001", value_name = "IDENTITY")]
-    pub from: PublicIdentity,
+    /// The subscriber's public identity as provisioned in the HSS: a number with or without +, or a sip: URI [default: +15550100001]
+    #[arg(long, value_name = "IDENTITY")]
+    pub from: Option<PublicIdentity>,
     /// The home network's domain
     #[arg(long, default_value = "ims.example.org", value_parser = parse_domain)]
     domain: String,
@@ -40,9 +40,17 @@ struct ServerAddress {
 }
 
 impl PhoneArguments {
+    /// Returns the value of `--from`, or its default.
+    pub fn identity(&self) -> PublicIdentity {
+        self.from.clone().unwrap_or_else(|| PublicIdentity::Number("+15550100001".to_owned()))
+    }
+
     /// Creates a phone that talks to the server, and binds its socket.
     pub fn open_phone(&self) -> Result<Phone, Error> {
-        let ServerAddress { endpoint: server, host } = self.server.clone();
+        let ServerAddress { endpoint: server, host } = self
+            .server
+            .clone()
+            .ok_or(Error::InvalidInput("give the server's address with --server".to_owned()))?;
         let authorities =
             self.ca.as_deref().map(tls::read_certificates).transpose().map_err(Error::InvalidInput)?;
         let tls = (server.transport == Transport::Tls).then(|| Tls::for_handset(authorities, host));

@@ -8,11 +8,14 @@ use tokio::sync::mpsc;
 
 use super::config_file::ConfigFile;
 use super::error::Error;
-use super::terminal::stop_signal;
+use super::terminal::{self, stop_signal};
 use crate::backend::Kinds;
 use crate::config::Config;
 use crate::server::{Control, Server};
 use crate::tools::{console_phone, node};
+
+/// How many of the node's lines may wait for standard output.
+const TRANSCRIPT_QUEUE_LEN: usize = 1024;
 
 /// Runs the application server until SIGTERM has drained it or SIGINT has stopped it. Either signal
 /// ends a start that is still waiting for the store.
@@ -78,10 +81,13 @@ async fn reload_config(path: PathBuf, kinds: Kinds) -> Option<Box<Config>> {
     read.inspect_err(|error| tracing::error!(cause = error.to_string(), "not reloaded")).ok().map(Box::new)
 }
 
-/// Runs the legacy test node until SIGINT or SIGTERM arrives.
+/// Runs the legacy test node until SIGINT or SIGTERM arrives. It prints what its 2G handsets show and answer,
+/// and drops a line rather than wait for whoever reads them.
 pub async fn run_node(mut config: Config) -> Result<(), Error> {
     let stop = stop_signal()?;
-    let running = node::start(&mut config.node)?;
+    let (transcript, lines) = std::sync::mpsc::sync_channel::<String>(TRANSCRIPT_QUEUE_LEN);
+    std::thread::spawn(move || lines.iter().try_for_each(|line| terminal::print(&line)));
+    let running = node::start(&mut config.node, move |line| drop(transcript.try_send(line)))?;
     tracing::info!("listening for M3UA on {}", config.node.listen);
     tokio::select! {
         () = running => {}

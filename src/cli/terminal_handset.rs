@@ -8,35 +8,36 @@ use serde_json::json;
 
 use super::error::Error;
 use super::terminal::{self, Keyboard};
-use crate::sip::SessionId;
+use crate::ss7::map::error;
+use crate::tools::dialler::Dialler;
 use crate::tools::handset::Screen;
-use crate::tools::identity::PublicIdentity;
-use crate::tools::phone::Phone;
 use crate::ussd::{Language, Text};
 
 /// One subscriber's handset, with the terminal as its display and keypad.
-pub struct TerminalHandset {
-    pub phone: Phone,
+pub struct TerminalHandset<P: Dialler> {
+    pub phone: P,
     pub keyboard: Keyboard,
     /// The identity that the subscriber dials from.
-    pub from: PublicIdentity,
+    pub from: P::Identity,
     /// The language that is sent with the code and with each answer.
     pub language: Option<Language>,
     /// How long the handset waits for each screen.
     pub timeout: Duration,
     /// True if each screen is printed as a JSON object instead of as plain text.
     pub as_json: bool,
+    /// What the user can do if the server does not accept a 2G dialogue.
+    pub remedy: Option<String>,
 }
 
-impl TerminalHandset {
-    /// Starts a dialogue by dialling `code`, and returns its SIP session.
-    pub fn dial(&mut self, code: &str) -> SessionId {
-        self.phone.handsets.dial(Instant::now(), &self.from, Text::new(code, self.language))
+impl<P: Dialler> TerminalHandset<P> {
+    /// Starts a dialogue by dialling `code`, and returns its session.
+    pub fn dial(&mut self, code: &str) -> P::Session {
+        self.phone.dial(Instant::now(), &self.from, Text::new(code, self.language))
     }
 
-    /// Releases the session if it is still open, and waits briefly for the last SIP messages to be exchanged.
-    pub async fn hang_up(&mut self, session: SessionId) {
-        self.phone.handsets.hang_up(Instant::now(), session);
+    /// Releases the session if it is still open, and waits briefly for the last messages to be exchanged.
+    pub async fn hang_up(&mut self, session: P::Session) {
+        self.phone.hang_up(Instant::now(), session);
         self.phone.finish().await;
     }
 
@@ -46,7 +47,7 @@ impl TerminalHandset {
     /// `inputs` first, and then from standard input.
     pub async fn run_dialogue(
         &mut self,
-        session: SessionId,
+        session: P::Session,
         mut next: Option<Screen>,
         mut inputs: VecDeque<String>,
     ) -> Result<(), Error> {
@@ -57,11 +58,20 @@ impl TerminalHandset {
                     .await
                     .map_or(Screen::NoResponse, |(_, screen)| screen),
             };
-            print_screen(&screen, self.as_json)?;
+            print_screen(&screen, self.as_json).map_err(|error| match (&screen, &self.remedy) {
+                (Screen::NotAccepted(_), Some(remedy)) => Error::Failed(format!("{error}. {remedy}")),
+                _ => error,
+            })?;
             match screen {
                 Screen::Prompt(_) => {}
                 Screen::Notification(_) => continue,
-                Screen::Final(_) | Screen::Error(_) | Screen::Refused(..) | Screen::NoResponse => {
+                Screen::Final(_)
+                | Screen::Error(_)
+                | Screen::Refused(..)
+                | Screen::NoResponse
+                | Screen::MapError(_)
+                | Screen::NotAccepted(_)
+                | Screen::Aborted(_) => {
                     return Ok(());
                 }
             }
@@ -72,7 +82,7 @@ impl TerminalHandset {
                         eprintln!("ussid: no more input, so hanging up");
                         return Ok(());
                     };
-                    self.phone.handsets.answer(Instant::now(), session, Text::new(input, self.language));
+                    self.phone.answer(Instant::now(), session, Text::new(input, self.language));
                 }
             }
         }
@@ -106,6 +116,20 @@ pub fn print_screen(screen: &Screen, as_json: bool) -> Result<(), Error> {
             json!({"kind": "no-response"}),
             Err("no response: is the server running at that address?".to_owned()),
         ),
+        Screen::MapError(code) => (
+            json!({"kind": "error", "error_code": error::to_failure(*code).error_code(), "map_error": code}),
+            Err(format!(
+                "the network ended the dialogue with MAP error {} ({code}){}",
+                error::name(*code),
+                if *code == error::UNEXPECTED_DATA_VALUE { ": is there a route for this code?" } else { "" }
+            )),
+        ),
+        Screen::NotAccepted(reason) => {
+            (json!({"kind": "refused", "reason": reason}), Err(format!("refused with {reason}")))
+        }
+        Screen::Aborted(reason) => {
+            (json!({"kind": "aborted", "reason": reason}), Err(format!("the dialogue was aborted: {reason}")))
+        }
     };
     if as_json {
         terminal::print(&object.to_string())?;

@@ -1,4 +1,4 @@
-//! Reads `[node]`, which configures `ussid node`, the simulated legacy USSD node.
+//! Reads `[node]`, which configures `ussid node`: a simulated legacy USSD node, HLR and MSC.
 //!
 //! Keys that are left out take their values from the server's own sections, so that the node is the server's
 //! counterpart. One file can therefore configure both.
@@ -12,11 +12,15 @@ use super::backend;
 use crate::backend::ConfiguredBackend;
 use crate::backend::menu::{self, Menu};
 use crate::backend::udcp::{self, config as udcp_config};
+use crate::ss7::map::MAX_STRING;
 use crate::ss7::{self, GlobalTitle, LinkAddress, PointCode};
 use crate::udcp::Address;
+use crate::ussd::{Imsi, Msisdn, Text, dcs};
 use crate::util::toml::{Section, SettingError, Value};
 
-const KEYS: &[&str] = &["listen", "point_code", "global_title", "menu", "udcp"];
+const KEYS: &[&str] =
+    &["listen", "point_code", "global_title", "menu", "udcp", "msc_number", "answers", "subscriber"];
+const SUBSCRIBER_KEYS: &[&str] = &["number", "imsi", "state", "answers"];
 /// The keys that `[[node.udcp]]` takes in addition to those that it shares with a `udcp` back end.
 const UDCP_KEYS: &[&str] = &["nei", "external_node", "allow", "external_addressing", "final_mark"];
 
@@ -33,6 +37,12 @@ pub struct Settings {
     pub menu: Arc<Menu>,
     /// The node's UDCP services: those in `[[node.udcp]]`, followed by one for each `udcp` back end.
     pub udcp: Vec<Arc<Service>>,
+    /// The number that the HLR gives as every subscriber's serving node.
+    pub msc_number: Option<Msisdn>,
+    /// The subscribers in `[[node.subscriber]]`.
+    pub subscribers: Vec<ListedSubscriber>,
+    /// The handset of every subscriber who is not listed.
+    pub default_handset: Handset,
 }
 
 impl Settings {
@@ -45,8 +55,40 @@ impl Settings {
             global_title: None,
             menu,
             udcp: Vec::new(),
+            msc_number: Msisdn::from_digits("15550108802"),
+            subscribers: Vec::new(),
+            default_handset: Handset { state: State::Idle, answers: [Text::from("1")].into() },
         }
     }
+}
+
+/// A 2G subscriber who has settings of their own.
+#[derive(Clone, Debug)]
+pub struct ListedSubscriber {
+    pub number: Msisdn,
+    pub imsi: Option<Imsi>,
+    pub handset: Handset,
+}
+
+/// How a simulated 2G handset takes a push.
+#[derive(Clone, Debug)]
+pub struct Handset {
+    pub state: State,
+    /// The answers to the requests of each dialogue, in order. The subscriber hangs up at a further request.
+    pub answers: Arc<[Text]>,
+}
+
+/// Whether a push can reach a simulated 2G subscriber.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    /// The handset is attached, and takes pushes.
+    Idle,
+    /// The handset is in another USSD dialogue.
+    Busy,
+    /// The handset is switched off.
+    Absent,
+    /// The HLR has no such subscriber.
+    Unknown,
 }
 
 /// A UDCP service on one service code. The node relays its datagrams to and from UDP.
@@ -100,7 +142,55 @@ pub fn settings(
         .chain(backends.iter().filter_map(|backend| service_for_backend(backend)))
         .map(Arc::new)
         .collect();
+    section.set("msc_number", &mut node.msc_number, msc_number)?;
+    section.set("answers", &mut node.default_handset.answers, answers)?;
+    for listed in section.sections("subscriber", SUBSCRIBER_KEYS)? {
+        node.subscribers.push(subscriber(&listed, &node)?);
+    }
     Ok(node)
+}
+
+/// Reads the MSC's number, which is written as a global title is.
+fn msc_number(value: &Value<'_>) -> Result<Option<Msisdn>, SettingError> {
+    let number = Msisdn::from_digits(value.parse::<GlobalTitle>()?.digits());
+    number.map(Some).ok_or_else(|| value.error("write an international number, such as \"15550108802\""))
+}
+
+/// Reads a list of answers, each of which must fit in a USSD string.
+fn answers(value: &Value<'_>) -> Result<Arc<[Text]>, SettingError> {
+    let answers = value.each(|answer| {
+        let typed: String = answer.string().map(str::to_owned).or_else(|_| answer.parse())?;
+        if dcs::encode(&typed, None).octets.len() > MAX_STRING {
+            return Err(answer.error("shorten it: MAP carries 182 GSM characters, or 80 others"));
+        }
+        Ok(Text::new(typed, None))
+    })?;
+    Ok(answers.into())
+}
+
+/// Reads one `[[node.subscriber]]` section. `node` holds the defaults, and the subscribers read so far.
+fn subscriber(section: &Section<'_>, node: &Settings) -> Result<ListedSubscriber, SettingError> {
+    let number = section.required("number", "\"+15550100009\"")?.parse()?;
+    if node.subscribers.iter().any(|earlier| earlier.number == number) {
+        return Err(section.error("number", "an earlier [[node.subscriber]] has this number: keep only one"));
+    }
+    let imsi = section.optional("imsi", |value| {
+        Imsi::from_digits(value.string()?)
+            .ok_or_else(|| value.error("write its digits, such as \"001010000000009\""))
+    })?;
+    if imsi.is_some() && node.subscribers.iter().any(|earlier| earlier.imsi == imsi) {
+        return Err(section.error("imsi", "an earlier [[node.subscriber]] has this IMSI: give each its own"));
+    }
+    let states = [
+        ("idle", State::Idle),
+        ("busy", State::Busy),
+        ("absent", State::Absent),
+        ("unknown", State::Unknown),
+    ];
+    let mut handset = node.default_handset.clone();
+    section.set("state", &mut handset.state, |value| value.choice(&states))?;
+    section.set("answers", &mut handset.answers, answers)?;
+    Ok(ListedSubscriber { number, imsi, handset })
 }
 
 /// Reads one `[[node.udcp]]` section.

@@ -162,6 +162,25 @@ fn past_the_tcap_dialogues_a_begin_is_aborted_for_resource_limitation() {
 }
 
 #[test]
+fn the_nodes_msc_refuses_a_dialogue_past_its_limit_until_the_silent_ones_are_aborted() {
+    let mut node_rig = NodeRig::new("");
+    let request = tlv("60", "80020780a109060704000001001302");
+    let portion = tlv("6b", &tlv("28", &format!("060700118605010101{}", tlv("a0", &request))));
+    let empty_begin = tlv("62", &format!("48040a000001{portion}"));
+    // An AARE's result is 0 if it accepts the dialogue.
+    let is_accepted = |node_rig: &mut NodeRig| node_rig.send_begin(&empty_begin).contains("a203020100");
+    for n in 0..200 {
+        assert_eq!(is_accepted(&mut node_rig), n < 100);
+    }
+    for (seconds, has_room) in [(599, false), (1, true)] {
+        node_rig.now += std::time::Duration::from_secs(seconds);
+        node_rig.exchange(&M3uaMessage::heartbeat(None));
+        node_rig.node.handle_timeout(node_rig.now);
+        assert_eq!(is_accepted(&mut node_rig), has_room);
+    }
+}
+
+#[test]
 fn a_relay_has_sockets_for_two_ports() {
     let mut node_rig =
         NodeRig::new("node.udcp = [{ service_code = '*138#', external_node = '127.0.0.1:9' }]");

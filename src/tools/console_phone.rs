@@ -117,6 +117,9 @@ impl ConsolePhone {
                 self.show(DisplayState::Error, &format!("SIP {status}: {}", reason.unwrap_or_default()));
             }
             Screen::NoResponse => self.show(DisplayState::Error, "No response"),
+            Screen::MapError(_) | Screen::NotAccepted(_) | Screen::Aborted(_) => {
+                self.show(DisplayState::Error, "The dialogue failed")
+            }
         }
     }
 

@@ -41,6 +41,12 @@ pub enum Screen {
     Refused(u16, Option<String>),
     /// A request could not be delivered or had no response, the ACK never came, or the session expired.
     NoResponse,
+    /// The MAP error that answered a 2G dial string.
+    MapError(i64),
+    /// A 2G dialogue ended for this reason before the server had accepted it.
+    NotAccepted(String),
+    /// The server, the network or the handset gave up a 2G dialogue for this reason.
+    Aborted(String),
 }
 
 /// An event that [`Handsets`] reports to its user.

@@ -5,13 +5,17 @@
 //! identity       the public identity of such a handset
 //! registration   the REGISTER requests of such a handset
 //! phone          handsets on real sockets
+//! cs_phone       2G handsets behind an HLR, on an M3UA link
+//! dialler        what those two kinds of phone have in common
 //! console_phone  the handset behind the console's phone
 //! load           a load generator, which dials from many handsets at a steady rate
-//! node           a simulator of a legacy USSD node on SS7
+//! node           a simulator of a legacy USSD node, an HLR and an MSC on SS7
 //! replay         plays a trace to a fresh server, and compares what the server sends
 //! ```
 
 pub mod console_phone;
+pub mod cs_phone;
+pub mod dialler;
 pub mod handset;
 pub mod identity;
 pub mod load;

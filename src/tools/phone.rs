@@ -4,12 +4,15 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 use std::time::{Duration, Instant};
 
+use super::dialler::Dialler;
 use super::handset::{HandsetEvent, Handsets, Screen};
+use super::identity::PublicIdentity;
 use super::registration::Registration;
 use crate::net::tap::Tap;
 use crate::net::tls::Tls;
 use crate::sip::net::{Sockets, Threading};
 use crate::sip::{self, Endpoint, SessionId};
+use crate::ussd::Text;
 use crate::util::alarm::Alarm;
 
 /// How long a phone that is stopping waits for the response to its BYE or to its deregistration.
@@ -45,16 +48,6 @@ impl Phone {
         };
         let sockets = Sockets::bind(&mut settings, Tap::default(), Threading::Inline)?;
         Ok(Self { handsets: Handsets::new(settings, &mut rand::rng()), sockets, alarm: Alarm::default() })
-    }
-
-    /// Waits for the next screen of any session, and discards the results of registrations. It is
-    /// cancel-safe: dropping the future loses no screen.
-    pub async fn next_screen(&mut self) -> (SessionId, Screen) {
-        loop {
-            if let HandsetEvent::Screen(session, screen) = self.next_event().await {
-                return (session, screen);
-            }
-        }
     }
 
     /// Sends and receives messages until the handsets have an event, and returns the event. It is
@@ -116,10 +109,40 @@ impl Phone {
             () = self.alarm.wait(deadline) => self.handsets.agent.handle_timeout(Instant::now()),
         }
     }
+}
+
+impl Dialler for Phone {
+    type Identity = PublicIdentity;
+    type Session = SessionId;
+
+    fn reserve(&mut self, dialogues: usize) {
+        self.handsets.agent.reserve(dialogues);
+    }
+
+    fn dial(&mut self, now: Instant, from: &PublicIdentity, code: Text) -> SessionId {
+        self.handsets.dial(now, from, code)
+    }
+
+    fn answer(&mut self, now: Instant, session: SessionId, input: Text) {
+        self.handsets.answer(now, session, input);
+    }
+
+    fn hang_up(&mut self, now: Instant, session: SessionId) {
+        self.handsets.hang_up(now, session);
+    }
+
+    /// Waits for the next screen of any session, and discards the results of registrations.
+    async fn next_screen(&mut self) -> (SessionId, Screen) {
+        loop {
+            if let HandsetEvent::Screen(session, screen) = self.next_event().await {
+                return (session, screen);
+            }
+        }
+    }
 
     /// Keeps the phone running until its sessions have ended and its last messages have been sent, but no
     /// longer than [`SHUTDOWN_TIMEOUT`]. Events are discarded.
-    pub async fn finish(&mut self) {
+    async fn finish(&mut self) {
         let until_idle = async {
             while self.poll_event().is_some() || self.handsets.agent.is_busy() {
                 self.wait_for_input().await;

@@ -34,6 +34,13 @@ fn the_demo_prints_a_ladder_of_both_legs() {
         "Pay 5.00?",
         "BYE",
         "\"answered\"",
+        "falls back",
+        "HLR",
+        "< BEGIN sendRoutingInfo",
+        "- BEGIN USS-Request",
+        "Pay 5.00?",
+        "< CONTINUE result",
+        "\"access\":\"cs\"",
     ] {
         rest = rest
             .split_once(step)

@@ -3,6 +3,7 @@
 
 mod api;
 mod backup;
+mod cs;
 mod dialling;
 mod formats;
 mod ifc;

@@ -112,6 +112,16 @@ impl Daemon {
         self.await_log("listening for SIP on ")
     }
 
+    /// Reads the next `count` lines of standard output. It can be called only once.
+    pub fn output(&mut self, count: usize) -> Vec<String> {
+        let (sender, lines) = channel();
+        let output = BufReader::new(self.child.stdout.take().unwrap());
+        std::thread::spawn(move || {
+            output.lines().map_while(Result::ok).try_for_each(|line| sender.send(line))
+        });
+        (0..count).map_while(|_| lines.recv_timeout(TIMEOUT).ok()).collect()
+    }
+
     pub fn signal(&self, name: &str) {
         signal(&self.child, name);
     }

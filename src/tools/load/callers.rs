@@ -8,8 +8,9 @@ use slotmap::SecondaryMap;
 
 use super::run::Run;
 use super::tally::Outcome;
-use crate::sip::SessionId;
-use crate::tools::handset::{Handsets, Screen};
+use crate::ss7::map::error;
+use crate::tools::dialler::Dialler;
+use crate::tools::handset::Screen;
 use crate::ussd::{Msisdn, Text};
 use crate::util::table::{Table, earliest};
 
@@ -26,8 +27,8 @@ slotmap::new_key_type! { struct CallKey; }
 
 /// One open dialogue. Its deadline in the table is the end of either the think time or the wait for a
 /// screen.
-struct Call {
-    session: SessionId,
+struct Call<S> {
+    session: S,
     number: Msisdn,
     /// How many of the plan's inputs have been sent, which is also the index of the next input.
     answers_sent: usize,
@@ -37,7 +38,7 @@ struct Call {
 }
 
 /// The subscribers and the open calls of one thread.
-pub struct Callers<'a> {
+pub struct Callers<'a, P: Dialler> {
     run: &'a Run,
     /// The index in the whole run of this thread's next dialogue. The threads take the dialogues in turn,
     /// so it advances by `run.threads`.
@@ -47,20 +48,20 @@ pub struct Callers<'a> {
     /// The numbers whose dialogues have ended, oldest first. Only these numbers are used again, because a
     /// subscriber's second dialogue would end the first.
     idle: VecDeque<Msisdn>,
-    calls: Table<CallKey, Call>,
-    by_session: SecondaryMap<SessionId, CallKey>,
+    calls: Table<CallKey, Call<P::Session>>,
+    by_session: SecondaryMap<P::Session, CallKey>,
 }
 
-impl<'a> Callers<'a> {
+impl<'a, P: Dialler> Callers<'a, P> {
     /// Makes the callers for thread number `thread`, counted from 0.
-    pub fn new(run: &'a Run, thread: u32, handsets: &mut Handsets) -> Self {
+    pub fn new(run: &'a Run, thread: u32, handsets: &mut P) -> Self {
         // The tables get their full size now. A pause to grow them during the run would be measured as the
         // server's latency.
         let most_open = run.plan.dialogues().min(run.plan.subscribers.into());
         let most_open = most_open.div_ceil(run.threads.into()) as usize;
         let mut calls = Table::default();
         calls.reserve(most_open);
-        handsets.agent.reserve(most_open);
+        handsets.reserve(most_open);
         Self {
             run,
             next_dialogue: thread.into(),
@@ -86,7 +87,7 @@ impl<'a> Callers<'a> {
 
     /// Dials the calls that are due, sends the answers that are due, and fails the calls whose screen is
     /// overdue.
-    pub fn handle_timeout(&mut self, now: Instant, handsets: &mut Handsets) {
+    pub fn handle_timeout(&mut self, now: Instant, handsets: &mut P) {
         while self.next_dial_time().is_some_and(|at| at + MAX_LATENESS < now) {
             self.next_dialogue += u64::from(self.run.threads);
             self.run.tally().record_not_dialled("this machine cannot keep up");
@@ -112,7 +113,7 @@ impl<'a> Callers<'a> {
     }
 
     /// Starts the next dialogue, or counts it as not dialled if no subscriber is idle.
-    fn dial(&mut self, now: Instant, handsets: &mut Handsets) {
+    fn dial(&mut self, now: Instant, handsets: &mut P) {
         self.next_dialogue += u64::from(self.run.threads);
         let Some(number) = self.take_idle_number() else {
             return self.run.tally().record_not_dialled("every subscriber is in a dialogue");
@@ -126,7 +127,7 @@ impl<'a> Callers<'a> {
 
     /// Sends the call's next input if a prompt is waiting for it. Otherwise the screen is overdue, and the
     /// call ends as failed.
-    fn answer_or_give_up(&mut self, now: Instant, handsets: &mut Handsets, key: CallKey) {
+    fn answer_or_give_up(&mut self, now: Instant, handsets: &mut P, key: CallKey) {
         let Some(call) = self.calls.get_mut(key) else { return };
         let Some(input) =
             self.run.plan.inputs.get(call.answers_sent).filter(|_| call.waiting_since.is_none())
@@ -141,13 +142,7 @@ impl<'a> Callers<'a> {
 
     /// Handles a screen from the server: records its latency, and then answers it, starts the think time or
     /// ends the call. A notification is ignored.
-    pub fn handle_screen(
-        &mut self,
-        now: Instant,
-        handsets: &mut Handsets,
-        session: SessionId,
-        screen: Screen,
-    ) {
+    pub fn handle_screen(&mut self, now: Instant, handsets: &mut P, session: P::Session, screen: Screen) {
         let Some((key, call)) =
             self.by_session.get(session).and_then(|key| Some((*key, self.calls.get_mut(*key)?)))
         else {
@@ -182,12 +177,15 @@ impl<'a> Callers<'a> {
             Screen::Error(failure) => Outcome::failed(format!("error-code {}", failure.error_code())),
             Screen::Refused(status, _) => Outcome::failed(format!("SIP status {status}")),
             Screen::NoResponse => Outcome::failed("no response"),
+            Screen::MapError(code) => Outcome::failed(format!("MAP error {}", error::name(code))),
+            Screen::NotAccepted(reason) => Outcome::failed(format!("refused: {reason}")),
+            Screen::Aborted(reason) => Outcome::failed(format!("aborted: {reason}")),
         };
         self.end(now, handsets, key, outcome);
     }
 
     /// Hangs up a call if it is still open, frees its number and counts its outcome.
-    fn end(&mut self, now: Instant, handsets: &mut Handsets, key: CallKey, outcome: Outcome) {
+    fn end(&mut self, now: Instant, handsets: &mut P, key: CallKey, outcome: Outcome) {
         let Some(Call { session, number, .. }) = self.calls.remove(key) else { return };
         self.by_session.remove(session);
         self.idle.push_back(number);
@@ -197,7 +195,7 @@ impl<'a> Callers<'a> {
 
     /// Hangs up at most [`HANG_UP_BATCH`] calls, and counts them as interrupted. Returns false if no call
     /// was open.
-    pub fn hang_up_batch(&mut self, now: Instant, handsets: &mut Handsets) -> bool {
+    pub fn hang_up_batch(&mut self, now: Instant, handsets: &mut P) -> bool {
         let batch: Vec<CallKey> = self.calls.iter().map(|(key, _)| key).take(HANG_UP_BATCH).collect();
         for key in &batch {
             self.end(now, handsets, *key, Outcome::failed("interrupted"));

@@ -1,7 +1,7 @@
 //! The load generator behind `ussid load`, in which many simulated subscribers dial at a steady rate.
 //!
 //! The [`Plan`] fixes the time of each dialogue in advance, so a slow server does not lower the rate. Each
-//! thread has its own [`Phone`] and its own share of the dialogues and the subscribers. All threads count
+//! thread has its own [`Dialler`] and its own share of the dialogues and the subscribers. All threads count
 //! their results in one [`Tally`].
 
 mod callers;
@@ -17,8 +17,7 @@ use self::callers::Callers;
 pub use self::plan::Plan;
 pub use self::run::Run;
 pub use self::tally::Percentiles;
-use super::handset::HandsetEvent;
-use super::phone::Phone;
+use super::dialler::Dialler;
 
 /// The longest wait for responses between two batches of hang-ups, when a run is interrupted.
 const HANG_UP_INTERVAL: Duration = Duration::from_millis(100);
@@ -26,8 +25,8 @@ const HANG_UP_INTERVAL: Duration = Duration::from_millis(100);
 impl Run {
     /// Makes the share of the run's calls that belongs to thread number `thread`, counted from 0. If `stop`
     /// changes, it stops dialling and hangs up the open calls.
-    pub async fn make_calls(&self, thread: u32, mut phone: Phone, mut stop: watch::Receiver<()>) {
-        let mut callers = Callers::new(self, thread, &mut phone.handsets);
+    pub async fn make_calls(&self, thread: u32, phone: &mut impl Dialler, mut stop: watch::Receiver<()>) {
+        let mut callers = Callers::new(self, thread, phone);
         let calling = async {
             let timer = tokio::time::sleep(Duration::ZERO);
             tokio::pin!(timer);
@@ -39,10 +38,10 @@ impl Run {
                     // Screens are handled before timers. If this thread falls behind, it then dials
                     // late, instead of adding its own delay to the server's measured latency.
                     biased;
-                    event = phone.next_event() => if let HandsetEvent::Screen(session, screen) = event {
-                        callers.handle_screen(Instant::now(), &mut phone.handsets, session, screen);
-                    },
-                    () = &mut timer => callers.handle_timeout(Instant::now(), &mut phone.handsets),
+                    (session, screen) = phone.next_screen() => {
+                        callers.handle_screen(Instant::now(), phone, session, screen);
+                    }
+                    () = &mut timer => callers.handle_timeout(Instant::now(), phone),
                 }
             }
         };
@@ -50,7 +49,7 @@ impl Run {
             () = calling => {}
             _ = stop.changed() => {}
         }
-        while callers.hang_up_batch(Instant::now(), &mut phone.handsets) {
+        while callers.hang_up_batch(Instant::now(), phone) {
             let _ = tokio::time::timeout(HANG_UP_INTERVAL, phone.finish()).await;
         }
         phone.finish().await;

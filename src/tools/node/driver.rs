@@ -108,35 +108,72 @@ impl Sockets {
     }
 }
 
+/// A node with the sockets and the timer that drive it.
+pub struct Driver {
+    pub node: Node,
+    links: Links,
+    alarm: Alarm,
+    sockets: Sockets,
+    datagrams: mpsc::Receiver<Received>,
+}
+
+impl Driver {
+    pub fn new(node: Node, links: Links) -> Self {
+        let (received, datagrams) = mpsc::channel(256);
+        let sockets = Sockets { open: HashMap::new(), retired: VecDeque::new(), received };
+        Self { node, links, alarm: Alarm::default(), sockets, datagrams }
+    }
+
+    /// Waits for one message, datagram or timer, and passes it to the node. This method is cancel safe.
+    pub async fn receive(&mut self) {
+        let deadline = self.node.next_deadline();
+        tokio::select! {
+            () = self.links.receive(Some(&mut self.node.provider)) => {}
+            Some(Received { socket, from, data }) = self.datagrams.recv() => {
+                self.node.handle_udp(Instant::now(), socket, from, &data);
+            }
+            () = self.alarm.wait(deadline) => self.node.handle_timeout(Instant::now()),
+        }
+    }
+
+    /// Waits until the links have taken all that [`Self::flush`] has given them.
+    pub async fn drain(&self) {
+        self.links.drain().await;
+    }
+
+    /// Lets the node handle its events, and sends all that it has to send.
+    pub fn flush(&mut self) {
+        self.node.settle(Instant::now());
+        self.links.flush(Some(&mut self.node.provider));
+        while let Some(output) = self.node.udp_output.pop_front() {
+            match output {
+                UdpOutput::Send(key, to, data) => {
+                    if let Err(error) = self.sockets.send(key, to, &data) {
+                        tracing::warn!(%to, %error, "cannot relay a datagram");
+                    }
+                }
+                UdpOutput::Close(key) => self.sockets.close(key),
+            }
+        }
+    }
+}
+
 /// Starts listening for M3UA links, and returns the node's main loop as a future that never completes. If
 /// `settings.listen` has port 0, it is updated with the port that the system chose.
-pub fn start(settings: &mut Settings) -> io::Result<impl Future<Output = ()> + use<>> {
-    let mut links = Links::listen(&mut settings.listen, MAX_LINKS)?;
-    let mut node = Node::new(settings, &mut rand::rng());
-    let mut alarm = Alarm::default();
-    let (received, mut datagrams) = mpsc::channel(256);
-    let mut sockets = Sockets { open: HashMap::new(), retired: VecDeque::new(), received };
+///
+/// `report` is told what the 2G handsets show and answer. It must not block.
+pub fn start<R: FnMut(String)>(
+    settings: &mut Settings,
+    mut report: R,
+) -> io::Result<impl Future<Output = ()> + use<R>> {
+    let links = Links::listen(&mut settings.listen, MAX_LINKS)?;
+    let mut driver = Driver::new(Node::new(settings, &mut rand::rng()), links);
     Ok(async move {
         loop {
-            let deadline = node.next_deadline();
-            tokio::select! {
-                () = links.receive(Some(&mut node.provider)) => {}
-                Some(Received { socket, from, data }) = datagrams.recv() => {
-                    node.handle_udp(Instant::now(), socket, from, &data);
-                }
-                () = alarm.wait(deadline) => node.handle_timeout(Instant::now()),
-            }
-            node.settle(Instant::now());
-            links.flush(Some(&mut node.provider));
-            while let Some(output) = node.udp_output.pop_front() {
-                match output {
-                    UdpOutput::Send(key, to, data) => {
-                        if let Err(error) = sockets.send(key, to, &data) {
-                            tracing::warn!(%to, %error, "cannot relay a datagram");
-                        }
-                    }
-                    UdpOutput::Close(key) => sockets.close(key),
-                }
+            driver.receive().await;
+            driver.flush();
+            for line in driver.node.pushes.transcript.drain(..) {
+                report(line);
             }
         }
     })

@@ -1,4 +1,4 @@
-//! The node's state machine, which passes each TCAP dialogue to the menu or to a UDCP relay. It does no I/O.
+//! The node's state machine, which passes each TCAP dialogue to the service that handles it. It does no I/O.
 
 use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
@@ -7,13 +7,15 @@ use std::time::Instant;
 
 use rand::Rng;
 
+use super::calls::Calls;
 use super::menu::MenuDialogue;
 use super::owner::{Owner, RelayKey};
+use super::pushes::Pushes;
 use super::relay::{Mobile, Relay, SocketKey, UdpOutput};
 use crate::config::node::{Service, Settings};
 use crate::ss7::m3ua::Role;
 use crate::ss7::map::{Component, Open, Operation, SSN_GSM_SCF, error};
-use crate::ss7::{self, Event, LinkSettings, Opening, PointCode, Provider, TransactionId};
+use crate::ss7::{self, Ending, Event, LinkSettings, Opening, PointCode, Provider, TransactionId};
 use crate::udcp;
 use crate::ussd::Numbering;
 use crate::util::table::{Table, earliest};
@@ -24,13 +26,17 @@ pub const MAX_LINKS: usize = 16;
 /// often limited to 1,024 open files.
 const MAX_RELAYS: usize = 400;
 
-/// A legacy USSD node. Call [`Self::settle`] after each input.
+/// A legacy USSD node, which also plays the HLR and the MSC. Call [`Self::settle`] after each input.
 pub struct Node {
     /// The node's SS7 stack, through which M3UA messages enter and leave.
     pub provider: Provider<Owner>,
     /// The operations that the driver must perform on the UDP sockets. The queue needs no limit, because the
     /// driver empties it after each input.
     pub udp_output: VecDeque<UdpOutput>,
+    /// The dialogues that the server has begun with the HLR or the MSC.
+    pub pushes: Pushes,
+    /// The dialogues that 2G subscribers have dialled.
+    pub calls: Calls,
     settings: Settings,
     relays: Table<RelayKey, Relay>,
     /// Finds a relay by its UDCP service code and the subscriber's name.
@@ -38,6 +44,7 @@ pub struct Node {
 }
 
 impl Node {
+    /// Creates a node that acts as an SGP for up to [`MAX_LINKS`] servers.
     pub fn new(settings: &Settings, seed: &mut impl Rng) -> Self {
         let ss7 = ss7::Settings {
             point_code: settings.point_code,
@@ -48,9 +55,15 @@ impl Node {
             traffic_mode: None,
             links: vec![LinkSettings::new(settings.listen.clone(), PointCode::UNKNOWN); MAX_LINKS],
         };
-        let provider = Provider::new(&ss7, Role::Sgp, seed);
+        Self::with_provider(settings, Provider::new(&ss7, Role::Sgp, seed))
+    }
+
+    /// Creates a node on an SS7 stack that the caller has set up.
+    pub fn with_provider(settings: &Settings, provider: Provider<Owner>) -> Self {
         Self {
             provider,
+            pushes: Pushes::new(settings),
+            calls: Calls::default(),
             udp_output: VecDeque::new(),
             settings: settings.clone(),
             relays: Table::default(),
@@ -67,6 +80,11 @@ impl Node {
                 Event::Closed(Owner::Relay(key), ending) => {
                     self.with_relay(now, key, |relay, ss7| relay.handle_closed(now, ss7, &ending))
                 }
+                Event::Closed(Owner::Push(key), ending) => {
+                    let last = if let Ending::Ended(components) = ending { components } else { Vec::new() };
+                    self.pushes.handle_closed(now, key, &last);
+                }
+                Event::Closed(Owner::Call(key), ending) => self.calls.handle_closed(key, ending),
                 Event::Closed(Owner::Menu(_), _) => {}
             }
         }
@@ -82,16 +100,15 @@ impl Node {
         }
     }
 
-    /// Handles a TC-BEGIN, which must carry ProcessUnstructuredSS-Request. The dialogue goes to the
-    /// subscriber's relay if its string is a UDCP service code followed by more octets, and to the menu
-    /// otherwise.
+    /// Handles a TC-BEGIN. ProcessUnstructuredSS-Request goes to the subscriber's relay if its string is a UDCP
+    /// service code followed by more octets, and to the menu otherwise. Anything else is for the HLR or the MSC.
     fn handle_opened(&mut self, now: Instant, id: TransactionId, opening: Opening) {
-        let Opening { remote_address, open, components, .. } = opening;
         let Some(Component::Invoke { id: invoke, operation: Operation::ProcessRequest(argument) }) =
-            components.first()
+            opening.components.first()
         else {
-            return self.respond(now, id, components.first().and_then(Component::reject_as_unexpected));
+            return self.pushes.handle_begin(now, &mut self.provider, id, opening);
         };
+        let Opening { remote_address, open, .. } = opening;
         let subscriber = open.subscriber(argument.msisdn, Numbering::NONE);
         let Some((service, string)) = self.find_udcp_service(&argument.string.octets) else {
             let (dialogue, component) =
@@ -135,6 +152,12 @@ impl Node {
                     self.respond(now, id, next);
                 }
             }
+            Some(&mut Owner::Push(key)) => {
+                self.pushes.handle_continue(now, &mut self.provider, key, components)
+            }
+            Some(&mut Owner::Call(key)) => {
+                self.calls.handle_continue(now, &mut self.provider, key, components)
+            }
             None => {}
         }
     }
@@ -165,9 +188,10 @@ impl Node {
         self.with_relay(now, socket.relay, |relay, _| relay.handle_udp(now, socket, from, data));
     }
 
-    /// Runs the timers of the SS7 stack and of the relays that are due.
+    /// Runs the timers of the SS7 stack, the pushes and the relays that are due.
     pub fn handle_timeout(&mut self, now: Instant) {
         self.provider.handle_timeout(now);
+        self.pushes.handle_timeout(now, &mut self.provider);
         while let Some(key) = self.relays.pop_due(now) {
             self.with_relay(now, key, |_, _| {});
         }
@@ -175,6 +199,6 @@ impl Node {
 
     /// Returns the time at which [`Self::handle_timeout`] must next be called.
     pub fn next_deadline(&self) -> Option<Instant> {
-        earliest([self.provider.next_deadline(), self.relays.next_deadline()])
+        earliest([self.provider.next_deadline(), self.pushes.next_deadline(), self.relays.next_deadline()])
     }
 }
