@@ -1,6 +1,9 @@
 # Runs ussid in a lab that does not authenticate handsets. See docs/deployment.md. To start the lab and dial a code:
 #   docker compose up --build -d
 #   docker compose run --rm handset dial '*135#' 1
+# To push to a subscriber who is not on IMS, and see the 2G handset's screen:
+#   docker compose exec ussid ussid push +15550100009 'Pay 5.00? 1 Yes 2 No'
+#   docker compose logs node
 
 x-ussid: &ussid
   build:

@@ -82,6 +82,17 @@ def test_the_lab_carries_a_dialogue_through_either_server(compose):
     assert [(record["subscriber"], record["outcome"]) for record in records] == [(NUMBER, "completed")] * 2
 
 
+def test_a_push_to_a_subscriber_who_is_not_on_ims_falls_back_to_2g(compose):
+    for number, (server, host) in enumerate(SERVERS.items()):
+        question = f"Pay {number}.00? 1 Yes 2 No"
+        push = ["ussid", "push", "+15550100009", question, "--json", "--server", f"http://{host}:8080"]
+        reply = json.loads(compose("exec", "-T", server, *push))
+        assert (reply["outcome"], reply["text"], reply["access"]) == ("answered", "1", "cs")
+        assert compose("logs", "node").count(f"+15550100009 sees: {question}") == 1
+    # The later tests count the records, so these must be in the database first.
+    wait_until(lambda: count(compose, "subscriber = '+15550100009'") == 2, "the records")
+
+
 def test_a_rolling_restart_fails_no_dialogue(lab, compose):
     sipp = under_load(lab, 25)
     for server in SERVERS:
