@@ -8,6 +8,7 @@ import re
 import shutil
 import struct
 import time
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median, quantiles
@@ -27,9 +28,15 @@ SCRIPT = Path(__file__).parent / "kamailio" / "as.cfg"
 # The paths of other ussid builds. They serve the menu in the same rounds, so they can be compared with this build.
 OTHER_BUILDS = os.environ.get("OTHER_BUILDS", "").split()
 OVER_MAP = MAP + LOGIN_AND_CREDIT[LOGIN_AND_CREDIT.index("[backend") :] + '[node]\nmenu = "login"\n'
+# The link on which `ussid load --cs` plays the HLR.
+HLR_LINK = f'{{ listen = "tcp://{SERVER}:2906", remote_point_code = 103, transfer_point = false }}'
+# This configuration serves both networks. It has the menu on *136#, and the MAP node on every other code.
+BOTH_NETWORKS = OVER_MAP.replace("link = [", f"link = [{HLR_LINK}, ") + (
+    '[[route]]\ncode = "*136#"\nbackend = "login"\n[cs]\ndial_from = ["155501088*"]\n'
+)
 
 
-def start(lab, server):
+def start(lab, server, over_map=OVER_MAP):
     """Starts the server to measure and returns its process. `server` is "menu", "MAP", "Kamailio" or a build's path."""
     lab.limits.clear()
     if server == "Kamailio":
@@ -37,7 +44,7 @@ def start(lab, server):
         kamailio = lab.start("kamailio", "-f", SCRIPT, "-DD", "-E", "-Y", lab.folder, *tuning)
         time.sleep(1.2)
         return kamailio
-    ussid = lab.serve(OVER_MAP if server == "MAP" else LOGIN_AND_CREDIT, log="info")
+    ussid = lab.serve(over_map if server == "MAP" else LOGIN_AND_CREDIT, log="info")
     if server in OTHER_BUILDS:
         ussid.stop()
         # An older build refuses a database that this build has made.
@@ -100,6 +107,41 @@ def test_cpu_with_checkpoints(tmp_path, server):
                 costs.append((process.cpu_seconds() - before) / (RATE * SECONDS) * 1e6)
     for think, costs in runs.items():
         print(f"\nA.2 {server}, answered after {think}: {median(costs):.1f} µs, of", *(f"{each:.1f}" for each in costs))
+
+
+def microseconds_from(folder, access, server):
+    """Returns the CPU time of a one-prompt dialogue that `ussid load` dials from `access`, "IMS" or "2G"."""
+    folder.mkdir()
+    with Lab(folder) as lab:
+        process = start(lab, "MAP", BOTH_NETWORKS)
+        code = {"menu": "*136#", "MAP": "*100#"}[server]
+        line = lab.line if access == "IMS" else ["--cs", "--config", "ussid.toml"]
+
+        def generate(seconds):
+            pace = ["--rate", RATE, "--duration", f"{seconds}s", "--expect", "4711 accepted"]
+            generator = lab.start(USSID, "load", code, "4711", *line, *pace)
+            assert generator.wait(seconds + 30) == 0, generator.log
+            time.sleep(DRAIN)
+
+        generate(WARM_UP)
+        before = process.cpu_seconds()
+        generate(SECONDS)
+        spent = process.cpu_seconds() - before
+        ends = Counter((record["access"], record["outcome"]) for record in lab.records())
+        assert ends == {("ims" if access == "IMS" else "cs", "completed"): RATE * (WARM_UP + SECONDS)}
+    return spent / (RATE * SECONDS) * 1e6
+
+
+def test_cpu_from_2g(tmp_path):
+    """Checks that a dialogue from 2G to a menu costs no more than one from IMS to a MAP node."""
+    runs = {("IMS", "MAP"): [], ("2G", "menu"): [], ("2G", "MAP"): []}
+    for number in range(ROUNDS):
+        for (access, server), costs in runs.items():
+            costs.append(microseconds_from(tmp_path / f"{access}-{server}-{number}", access, server))
+    for (access, server), costs in runs.items():
+        print(f"\nA.2 {access} to {server}: {median(costs):.1f} µs, of", *(f"{each:.1f}" for each in costs), end="")
+    print()
+    assert median(runs["2G", "menu"]) <= median(runs["IMS", "MAP"])
 
 
 def delays(capture):
