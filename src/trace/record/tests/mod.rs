@@ -41,7 +41,7 @@ fn start_with(folder: &tempfile::TempDir, tap: Tap, selection: Selection) -> Rec
         file_size: 1 << 20,
         files: 1,
         route_stems: ["*135".to_owned(), "*138".to_owned()].into(),
-        page_footers: ["98 More".to_owned()].into(),
+        page_footers: ["\n98 More".to_owned()].into(),
     };
     Recorder::start(settings, tap).unwrap()
 }

@@ -95,7 +95,7 @@ fn headings(steps: &[Step]) -> Vec<String> {
 
 /// Returns the steps as a capture would give them, which does not say who the server is.
 fn unmarked(recorded: &[Step]) -> Vec<Step> {
-    steps(text::write(recorded).replace(" role=server", "")).unwrap()
+    steps(text::write(recorded).replace(" server=1", "")).unwrap()
 }
 
 #[test]
