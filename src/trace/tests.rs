@@ -10,7 +10,7 @@ use proptest::prelude::*;
 
 use super::describe::describe;
 use super::record::{Recorder, Selection, Settings};
-use super::tracker::LegTracker;
+use super::tracker::{LegTracker, identify};
 use super::*;
 use crate::net::tap::{Packet, PacketDirection, Protocol, Tap};
 
@@ -180,6 +180,7 @@ fn recorded(trace: &str, selection: Selection, limits: FileLimits) -> Vec<Vec<St
         file_size,
         files,
         route_stems: Default::default(),
+        page_footers: Default::default(),
     };
     let mut recorder = Recorder::start(settings, Tap::default()).unwrap();
     let roles = roles::Roles::find(&original, None::<SocketAddr>);
@@ -284,6 +285,22 @@ fn a_subscriber_or_a_code_selects_both_legs_and_nothing_else() {
 }
 
 #[test]
+fn a_node_that_pushes_during_a_push_over_ims_is_not_taken_for_the_server() {
+    let over_ims = include_str!("../../sip-traces/annex-a3.trace");
+    let until_200 = &over_ims[..over_ims.find("\nACK ").unwrap()];
+    let mut read = steps(&until_200[..until_200.rfind("===").unwrap()]).unwrap();
+    let by_node = steps(include_str!("../../sip-traces/data-off.trace")).unwrap();
+    let begin = by_node.into_iter().find(|step| step.content.signal().is_some()).unwrap();
+    let number = begin.content.signal().unwrap().number().unwrap();
+    assert!(
+        over_ims.contains(&format!(r#""to":"+{}""#, number.digits())),
+        "both pushes must be to one subscriber"
+    );
+    read.push(begin.clone());
+    assert_eq!(roles::Roles::find(&read, None).direction(&begin), Some(PacketDirection::Received));
+}
+
+#[test]
 fn files_are_rotated_and_the_oldest_removed() {
     let files = recorded(ANNEX_A2, everything(), FileLimits { file_size: 1500, files: 2 });
     assert_eq!(files.len(), 2);
@@ -341,9 +358,13 @@ fn a_leg_is_followed_for_an_hour() {
     let mut tracker = LegTracker::default();
     let now = Instant::now();
     let steps = steps(ANNEX_A2).unwrap();
-    assert_eq!(tracker.track(now, &steps[0], crate::ussd::Numbering::NONE, |_| Some(())), Some(()));
+    let keys = |step| identify(step, None, crate::ussd::Numbering::NONE).0;
+    tracker.set(now, keys(&steps[0]), Some(()));
     let mut track = |seconds| {
-        tracker.track(now + Duration::from_secs(seconds), &steps[1], crate::ussd::Numbering::NONE, |_| None)
+        let now = now + Duration::from_secs(seconds);
+        let found = tracker.get(now, &keys(&steps[1]));
+        tracker.set(now, keys(&steps[1]), found);
+        found
     };
     assert_eq!([track(3599), track(7199)], [Some(()), None]);
 }

@@ -12,7 +12,10 @@ use serde_json::{Value, json};
 
 use crate::net::tap::PacketDirection;
 use crate::sip::{Header, Message};
-use crate::ss7::map::{Component, Operation};
+use crate::ss7::map::{self, Component, Operation};
+use crate::ss7::tcap::TcapMessage;
+use crate::trace::legs::Legs;
+use crate::trace::opening::Side;
 use crate::trace::roles::Roles;
 use crate::trace::{Content, Step};
 use crate::ussd::ScreenKind;
@@ -31,6 +34,10 @@ pub struct Entry {
     /// True for an API request that was inferred from the SIP leg. The trace has no response to such a
     /// request, so the response is not compared.
     pub is_implied: bool,
+    /// The side of the server on which an SS7 message lies.
+    pub side: Option<Side>,
+    /// True for a TC-BEGIN that the server in the trace refused without giving a reason.
+    pub is_refused: bool,
 }
 
 /// The messages of a replay in order, and the facts about them that affect how the fresh server is
@@ -70,7 +77,8 @@ impl Script {
         let mut seen = HashSet::new();
         let mut transactions = HashSet::new();
         let mut first_hops = HashMap::new();
-        for (step, direction) in steps.iter().filter_map(|step| Some((step, roles.direction(step)?))) {
+        for (step, leg) in steps.iter().zip(Legs::find(steps).of_each_step()) {
+            let Some(direction) = roles.direction(step) else { continue };
             let is_wanted = match (&step.content, step.content.sip()) {
                 (_, Some(message)) => {
                     // A Call-ID is replayed only if the trace has the request that opened it. This leaves out
@@ -104,7 +112,14 @@ impl Script {
                 _ => true,
             };
             if is_wanted {
-                script.entries.push(Entry { step: step.clone(), direction, is_implied: false });
+                let side = leg.and_then(|leg| leg.side(&roles));
+                script.entries.push(Entry {
+                    step: step.clone(),
+                    direction,
+                    is_implied: false,
+                    side,
+                    is_refused: false,
+                });
             }
         }
         if !script.entries.iter().any(|entry| entry.direction == PacketDirection::Sent) {
@@ -121,6 +136,10 @@ impl Script {
         };
         script.pushes_unregistered = has_initial_request(PacketDirection::Sent, "INVITE")
             && !has_initial_request(PacketDirection::Received, "REGISTER");
+        if script.pushes_unregistered {
+            script.keep_pushes_on_map();
+        }
+        script.mark_refusals();
         script.add_implied_requests();
         Ok(script)
     }
@@ -131,6 +150,53 @@ impl Script {
 
     pub fn has_ss7(&self) -> bool {
         self.entries.iter().any(|entry| entry.step.content.signal().is_some())
+    }
+
+    /// Marks each TC-BEGIN to which the server's first reply is the abort that a stranger gets.
+    fn mark_refusals(&mut self) {
+        let mut is_refused = HashMap::new();
+        for entry in self.entries.iter_mut().rev() {
+            let Some(signal) = entry.step.content.signal() else { continue };
+            match (entry.direction, signal.ids()) {
+                (PacketDirection::Sent, (_, Some(id))) => {
+                    // Phase 1 has no MAP-REFUSE.
+                    let is_refusal = matches!(&signal.tcap, TcapMessage::Abort(abort)
+                        if abort.reason.is_none() || map::abort_reason(abort.reason.as_ref()).starts_with("MAP-REFUSE"));
+                    is_refused.insert(id.clone(), is_refusal);
+                }
+                (PacketDirection::Received, (Some(id), None)) => {
+                    entry.is_refused = is_refused.remove(id) == Some(true)
+                }
+                (PacketDirection::Sent | PacketDirection::Received, _) => {}
+            }
+        }
+    }
+
+    /// Makes each API request insist on MAP if the server in the trace sent no INVITE for it. The fresh server is
+    /// about to take everyone for registered, and would send one.
+    fn keep_pushes_on_map(&mut self) {
+        let mut is_map_next = false;
+        for entry in self.entries.iter_mut().rev() {
+            let is_invite = entry.step.content.sip().is_some_and(|message| {
+                message.status().is_none()
+                    && message.method() == "INVITE"
+                    && message.recipient_tag().is_empty()
+            });
+            match (&mut entry.step.content, entry.direction) {
+                (Content::Ss7(signal), PacketDirection::Sent) if signal.is_begin() => {
+                    is_map_next |= entry.side == Some(Side::Subscriber);
+                }
+                (Content::Sip(_), PacketDirection::Sent) if is_invite => is_map_next = false,
+                (Content::ApiRequest { path, body: Value::Object(body), .. }, _)
+                    if path == "/v1/dialogues" =>
+                {
+                    if std::mem::take(&mut is_map_next) {
+                        body.entry("access").or_insert("cs".into());
+                    }
+                }
+                _ => {}
+            }
+        }
     }
 
     /// Inserts the API requests that would have caused each push of which only the SIP leg was captured.
@@ -161,6 +227,8 @@ impl Script {
                     step: Step { content, from, ..entry.step.clone() },
                     direction: PacketDirection::Received,
                     is_implied: true,
+                    side: None,
+                    is_refused: false,
                 });
             }
             self.entries.push(entry);
