@@ -123,5 +123,5 @@ fn isolate(config: &mut Config, hlr: &cs_phone::Settings) {
         signalling.ss7.links = vec![LinkSettings { transfer_point: Some(true), ..link }];
     }
     config.store.location = Location::Temporary;
-    config.trace.selection = Default::default();
+    config.trace.switch_off();
 }

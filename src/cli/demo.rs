@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use serde_json::{Value, json};
 use tokio::sync::oneshot;
 
+use super::app_arguments::AppArguments;
 use super::error::Error;
 use super::push;
 use super::terminal::{Keyboard, print, stop_signal};
@@ -63,6 +64,16 @@ pub async fn run() -> Result<(), Error> {
         result
     };
     tokio::join!(play, server.run(async { drop(stopped.await) })).0
+}
+
+/// Serves the console for an HTTP application, until the user interrupts it.
+pub async fn run_with_app(arguments: &AppArguments) -> Result<(), Error> {
+    let interrupted = stop_signal()?;
+    let server = arguments.start_server(true).await?;
+    let console = server.http_address().map(|address| format!("http://{address}/")).unwrap_or_default();
+    print(&format!("Open {console} and dial your code on its phone. Press Ctrl-C to stop."))?;
+    server.run(interrupted).await;
+    Ok(())
 }
 
 /// Pushes the bank's question through the API, and returns the response.

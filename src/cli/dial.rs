@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
-use clap::Args;
+use clap::{ArgGroup, Args};
 use tokio::runtime::Handle;
+use tokio::sync::oneshot;
 
+use super::app_arguments::AppArguments;
 use super::cs_arguments::CsArguments;
 use super::cs_network::CsNetwork;
 use super::error::Error;
@@ -15,10 +17,12 @@ use crate::backend::Kinds;
 use crate::tools::dialler::Dialler;
 use crate::tools::identity::PublicIdentity;
 use crate::tools::node::Caller;
+use crate::tools::phone::Phone;
 use crate::tools::registration::Registration;
 use crate::ussd::{Imsi, Language, Nature, Number};
 
 #[derive(Args)]
+#[command(group = ArgGroup::new("temporary").arg("app").conflicts_with_all(["cs", "server", "scscf", "ca", "domain"]))]
 pub struct Arguments {
     /// The code to dial, such as '*135#'
     code: String,
@@ -41,6 +45,8 @@ pub struct Arguments {
     json: bool,
     #[command(flatten)]
     cs_arguments: CsArguments,
+    #[command(flatten)]
+    app_arguments: AppArguments,
 }
 
 impl Arguments {
@@ -89,9 +95,30 @@ impl Arguments {
     }
 }
 
-/// Runs one dialogue, over IMS or with `--cs` over MAP.
+/// Runs one dialogue: over IMS, with `--cs` over MAP, or with `--app` through a temporary server.
 pub async fn run(arguments: Arguments, kinds: &Kinds) -> Result<(), Error> {
-    if arguments.cs_arguments.cs { over_map(&arguments, kinds).await } else { over_ims(&arguments).await }
+    if arguments.app_arguments.app.is_some() {
+        with_app(&arguments).await
+    } else if arguments.cs_arguments.cs {
+        over_map(&arguments, kinds).await
+    } else {
+        over_ims(&arguments).await
+    }
+}
+
+/// The server stops after the handset has hung up, and so still tells the application of that.
+async fn with_app(arguments: &Arguments) -> Result<(), Error> {
+    let stop = terminal::stop_signal()?;
+    let server = arguments.app_arguments.start_server(false).await?;
+    let (finished, is_finished) = oneshot::channel::<()>();
+    let listener = server.listeners()[0];
+    let dial = async move {
+        let _finished = finished;
+        let mut phone = Phone::new(listener, "ims.example.org", None)?;
+        phone.handsets.imsi = arguments.imsi;
+        arguments.converse(&mut arguments.handset(phone, arguments.phone_arguments.identity()), stop).await
+    };
+    tokio::join!(dial, server.run(async { drop(is_finished.await) })).0
 }
 
 /// With `--scscf`, the handset registers before it dials and deregisters afterwards.

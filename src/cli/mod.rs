@@ -4,6 +4,8 @@
 //! commands have a file of their own, with an `Arguments` struct and a `run` function. clap builds the text
 //! of `--help` from the `///` comments on the commands and on their arguments.
 
+mod app_arguments;
+mod app_report;
 mod backup;
 mod config_file;
 mod cs_arguments;
@@ -31,6 +33,7 @@ use std::sync::atomic::Ordering;
 use clap::{Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
+use self::app_arguments::AppArguments;
 use self::config_file::ConfigFile;
 use self::error::Error;
 use self::log::Log;
@@ -59,8 +62,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run a handset, a server and a legacy node on loopback, and show example dialogues
-    Demo,
+    /// Run a handset, a server and a legacy node on loopback, and show example dialogues. With --app, serve the console's phone for an HTTP application
+    Demo(AppArguments),
     /// Run the application server
     Serve(ConfigFile),
     /// Print a commented configuration to start from
@@ -98,7 +101,7 @@ impl Command {
             Self::Serve(_) | Self::Node(_) => LevelFilter::INFO,
             // A trace may provoke warnings from the replayed server, which the user need not act on.
             Self::Replay(_) => LevelFilter::ERROR,
-            Self::Demo
+            Self::Demo(_)
             | Self::Init
             | Self::Check(_)
             | Self::Dialect(_)
@@ -144,7 +147,8 @@ fn fail(log: &Log, error: &Error) -> ExitCode {
 
 async fn execute(command: Command, kinds: &Kinds) -> Result<(), Error> {
     match command {
-        Command::Demo => demo::run().await,
+        Command::Demo(arguments) if arguments.app.is_some() => demo::run_with_app(&arguments).await,
+        Command::Demo(_) => demo::run().await,
         Command::Serve(file) => serve::run_server(file, kinds).await,
         Command::Init => terminal::print(config::TEMPLATE.trim_end()),
         Command::Check(file) => {

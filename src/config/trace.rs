@@ -4,12 +4,23 @@ use std::path::Path;
 
 use crate::backend::Paging;
 use crate::bridge::{Pattern, Route};
-use crate::trace::record::{MAX_SELECTED, Selection, Settings};
+use crate::trace::record::{HepSettings, MAX_SELECTED, Selection, Settings};
 use crate::ussd::Numbering;
 use crate::ussi::identity;
 use crate::util::toml::{Section, SettingError, Value};
 
-const KEYS: &[&str] = &["everything", "subscribers", "codes", "mask", "folder", "file_mib", "files"];
+const KEYS: &[&str] = &[
+    "everything",
+    "subscribers",
+    "codes",
+    "mask",
+    "folder",
+    "file_mib",
+    "files",
+    "hep",
+    "hep_id",
+    "hep_password",
+];
 pub fn settings<'a>(
     root: &Section<'_>,
     folder: &Path,
@@ -26,12 +37,29 @@ pub fn settings<'a>(
     };
     Ok(Settings {
         selection,
+        hep: hep(&section, folder)?,
         route_stems: routes.iter().flat_map(Route::stems).cloned().collect(),
         page_footers: pagings.map(|paging| paging.footer()).collect(),
         folder: folder.join(section.optional("folder", Value::string)?.unwrap_or("traces")),
         file_size: section.optional("file_mib", |value| value.number(1..=1024u64))?.unwrap_or(16) << 20,
         files: section.optional("files", |value| value.number(1..=10_000))?.unwrap_or(8),
     })
+}
+
+/// Reads the keys for the export by HEP. Returns `None` if there is no `hep`.
+fn hep(section: &Section<'_>, folder: &Path) -> Result<Option<HepSettings>, SettingError> {
+    if ["hep", "hep_id", "hep_password"].iter().all(|key| section.get(key).is_none()) {
+        return Ok(None);
+    }
+    let value = section.required("hep", "\"udp://192.0.2.70:9060\"")?;
+    let address = value.string()?.trim().strip_prefix("udp://").and_then(|address| address.parse().ok());
+    Ok(Some(HepSettings {
+        address: address.ok_or_else(|| {
+            value.error("write udp://, an IP address and a port, such as \"udp://192.0.2.70:9060\"")
+        })?,
+        agent_id: section.optional("hep_id", |value| value.number(0..=u32::MAX))?.unwrap_or(0),
+        password: section.optional("hep_password", |value| value.secret(folder))?,
+    }))
 }
 
 /// Reads a list of subscribers or codes to record. Refuses a list of more than [`MAX_SELECTED`] entries.

@@ -46,6 +46,8 @@ pub type PacketReceiver = mpsc::Receiver<(PacketDirection, Packet)>;
 /// The state that all clones of a tap share.
 struct Shared {
     is_on: AtomicBool,
+    /// True if the tap can no longer be switched off.
+    is_kept_on: AtomicBool,
     /// The number of messages that were left out of the trace.
     missed: AtomicU64,
     /// The value of [`Tap::complete_since`], in nanoseconds.
@@ -66,18 +68,33 @@ impl Tap {
     /// Creates a tap that is switched off, and the receiver for its packets.
     pub fn new() -> (Self, PacketReceiver) {
         let (packets, receiver) = mpsc::channel(QUEUE_CAPACITY);
-        let shared = Shared { is_on: false.into(), missed: 0.into(), complete_since: 0.into(), packets };
+        let shared = Shared {
+            is_on: false.into(),
+            is_kept_on: false.into(),
+            missed: 0.into(),
+            complete_since: 0.into(),
+            packets,
+        };
         (Self(Some(Arc::new(shared))), receiver)
     }
 
     /// Switches capturing on or off, for all clones of this tap.
     pub fn set_on(&self, is_on: bool) {
         if let Some(shared) = &self.0 {
+            let is_on = is_on || shared.is_kept_on.load(Ordering::Relaxed);
             if is_on != self.is_on() {
                 self.note_gap();
             }
             shared.is_on.store(is_on, Ordering::Relaxed);
         }
+    }
+
+    /// Switches capturing on for good, for a reader that always wants it.
+    pub fn keep_on(&self) {
+        if let Some(shared) = &self.0 {
+            shared.is_kept_on.store(true, Ordering::Relaxed);
+        }
+        self.set_on(true);
     }
 
     pub fn is_on(&self) -> bool {

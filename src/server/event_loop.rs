@@ -145,9 +145,14 @@ impl Server {
     fn record(&mut self, direction: PacketDirection, packet: Packet) {
         let now = Instant::now();
         let registrar = &self.bridge.networks.ims.registrar;
-        self.recorder.handle_packet(now, direction, packet, &registrar.policy.numbering, |subscriber| {
-            registrar.complete(now, subscriber)
-        });
+        let numbering = &registrar.policy.numbering;
+        let complete = |subscriber: &_| registrar.complete(now, subscriber);
+        if let Some(hep) = &mut self.hep {
+            hep.handle_packet(now, direction, packet.clone(), numbering, complete);
+        }
+        if self.hep.is_none() || self.recorder.control.get().is_on() {
+            self.recorder.handle_packet(now, direction, packet, numbering, complete);
+        }
     }
 
     /// Logs how many messages have been dropped or refused, if that has changed. It logs totals, because a

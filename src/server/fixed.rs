@@ -25,6 +25,7 @@ impl FixedSettings {
             ("[store]", format!("{:?}", config.store)),
             ("[ss7]", format!("{signalling:?}")),
             ("[cs.euse]", format!("{:?}", config.cs.euse)),
+            ("trace.hep, trace.hep_id or trace.hep_password", format!("{:?}", trace.hep)),
             ("limits.registrations", config.policy.max_contacts.to_string()),
             (
                 "trace.folder, trace.file_mib or trace.files",

@@ -137,6 +137,9 @@ impl Server {
         self.settle_accounts().await;
         self.report_bad_input();
         self.recorder.close();
+        if let Some(hep) = self.hep {
+            hep.close();
+        }
         self.store.close().await;
     }
 

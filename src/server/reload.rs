@@ -29,6 +29,11 @@ impl Server {
         if let Some((api, settings)) = self.api.as_ref().zip(config.http) {
             api.configure(settings);
         }
+        if let Some(hep) = &mut self.hep {
+            hep.route_stems = config.trace.route_stems.clone();
+            hep.page_footers = config.trace.page_footers.clone();
+            hep.control.set(config.trace.hep_selection());
+        }
         self.recorder.route_stems = config.trace.route_stems;
         self.recorder.page_footers = config.trace.page_footers;
         // Tracing that was switched on through the API stays on, unless the file's own selection has changed.

@@ -45,6 +45,8 @@ pub struct Server {
     pub(super) commands: mpsc::Receiver<Command>,
     http_address: Option<SocketAddr>,
     pub(super) recorder: Recorder,
+    /// The recorder that exports SIP, or `None` without `trace.hep`.
+    pub(super) hep: Option<Recorder>,
     /// The messages that the tap has seen, on their way to the recorder. It is `None` after [`Self::watch`].
     pub(super) tapped: Option<PacketReceiver>,
     /// Which dialogues the configuration file asks to have traced. The API may have changed the selection in
@@ -68,6 +70,7 @@ impl Server {
         let fixed = FixedSettings::of(&config);
         let (tap, tapped) = Tap::new();
         let recorder = Recorder::start(config.trace.clone(), tap.clone())?;
+        let hep = Recorder::start_hep(config.trace.clone(), tap.clone())?;
         let has_cores = std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
         let threading = if has_cores { Threading::Dedicated } else { Threading::Inline };
         let sip = Sockets::bind(&mut config.sip, tap.clone(), threading)?;
@@ -134,6 +137,7 @@ impl Server {
             commands,
             http_address,
             recorder,
+            hep,
             tapped: Some(tapped),
             configured_selection: config.trace.selection,
             fixed,

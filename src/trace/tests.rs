@@ -175,6 +175,7 @@ fn recorded(trace: &str, selection: Selection, limits: FileLimits) -> Vec<Vec<St
     let folder = tempfile::tempdir().unwrap();
     let original = steps(trace).unwrap();
     let settings = Settings {
+        hep: None,
         selection,
         folder: folder.path().into(),
         file_size,

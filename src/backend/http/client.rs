@@ -4,6 +4,7 @@
 //! client therefore follows no redirect, and never sends a request twice.
 
 use std::error::Error;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use encoding_rs::{Encoding, UTF_8};
@@ -46,7 +47,7 @@ impl Request {
     }
 }
 
-/// An HTTP response with a 2xx status.
+/// The content of an HTTP response.
 pub struct Reply {
     /// The decoded body, without any byte order mark.
     pub text: String,
@@ -72,12 +73,25 @@ pub struct RequestError {
     pub status: Option<StatusCode>,
 }
 
+/// Something that a developer who tries an application is shown.
+pub enum Observed<'a> {
+    Request(&'a Request),
+    /// A response with any status.
+    Response(StatusCode, &'a Reply),
+    /// The text of a screen in a reply.
+    Screen(&'a str),
+}
+
+pub type Observer = Box<dyn Fn(Observed<'_>) + Send + Sync>;
+
 /// A pool of connections to one application, with limits on the requests in progress.
 pub struct Client {
     http: reqwest::Client,
     /// Limits the requests in progress. `max_dialogues` alone does not, because a request continues after its
     /// subscriber has hung up.
     requests: Semaphore,
+    /// Only `--app` sets this, because an observer sees what subscribers type.
+    pub observer: OnceLock<Observer>,
 }
 
 impl From<reqwest::Error> for RequestError {
@@ -112,7 +126,13 @@ impl Client {
             .connect_timeout(CONNECT_TIMEOUT)
             .pool_idle_timeout(IDLE_TIMEOUT);
         let requests = Semaphore::new(max_dialogues.saturating_mul(2).clamp(64, Semaphore::MAX_PERMITS));
-        Ok(Self { http: builder.build()?, requests })
+        Ok(Self { http: builder.build()?, requests, observer: OnceLock::new() })
+    }
+
+    pub fn observe(&self, observed: Observed<'_>) {
+        if let Some(observer) = self.observer.get() {
+            observer(observed);
+        }
     }
 
     /// Sends a request once and reads the reply. Any status other than 2xx is an error.
@@ -122,14 +142,17 @@ impl Client {
             ..RequestError::new("too many requests to it are under way")
         };
         let _permit = self.requests.try_acquire().map_err(busy)?;
+        self.observe(Observed::Request(request));
         let Request { method, url, headers, body } = request;
         let builder = self.http.request(method.clone(), url.clone()).headers(headers.clone());
         let builder = if body.is_empty() { builder } else { builder.body(body.clone()) };
         let mut response = builder.timeout(timeout).send().await?;
         let status = response.status();
         let unusable = |reason: String| RequestError { status: Some(status), ..RequestError::new(reason) };
-        if !status.is_success() {
-            return Err(unusable(format!("HTTP status {}", status.as_u16())));
+        let refused = || unusable(format!("HTTP status {}", status.as_u16()));
+        // Only an observer has a use for the body of an error.
+        if !status.is_success() && self.observer.get().is_none() {
+            return Err(refused());
         }
         let mut body = Vec::new();
         while let Some(chunk) = response.chunk().await? {
@@ -141,7 +164,9 @@ impl Client {
         let headers = std::mem::take(response.headers_mut());
         let content_type = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
         let Decoded { text, is_malformed } = decode(content_type.unwrap_or_default(), &body);
-        Ok(Reply { text, is_malformed, headers })
+        let reply = Reply { text, is_malformed, headers };
+        self.observe(Observed::Response(status, &reply));
+        if status.is_success() { Ok(reply) } else { Err(refused()) }
     }
 }
 

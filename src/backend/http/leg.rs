@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::client::{Reply, Request, RequestError};
+use super::client::{Observed, Reply, Request, RequestError};
 use super::session::{ApplicationTurns, Detail, DialectSession, EndReport, EndRequest};
 use super::settings::Settings;
 use crate::backend::{Dial, DialogueEnd, EndEvent, Evidence, LateFinal, LegChannel};
-use crate::ussd::{FromApplication, FromSubscriber, Outcome};
+use crate::ussd::{FromApplication, FromSubscriber, Outcome, Screen};
 
 /// How much longer a request may take than `timers.backend`. The bridge's timer therefore expires first, and
 /// the dialogue is recorded as a timeout, not as a failed request.
@@ -160,7 +160,13 @@ impl Leg<'_> {
                 "a reply has bytes that are not valid in its charset, which were replaced"
             );
         }
-        self.session.read_reply(reply)
+        let read = self.session.read_reply(reply)?;
+        for turn in &read.turns {
+            if let FromApplication::Show(Screen { text, .. }) | FromApplication::Final(text) = turn {
+                self.settings.client.observe(Observed::Screen(&text.string));
+            }
+        }
+        Ok(read)
     }
 
     async fn wait_for_end(&mut self, error: Option<String>) -> EndReport {

@@ -27,6 +27,7 @@ use std::sync::Arc;
 
 use reqwest::Url;
 
+pub use self::client::{Observed, Reply, Request};
 pub use self::config::dialect_names;
 use self::settings::Dialect;
 pub use self::settings::Settings;

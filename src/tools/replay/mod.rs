@@ -118,7 +118,7 @@ fn isolate(config: &mut Config, player: SocketAddr, script: &Script) {
     // osmo-hlr would pass its subscribers' dialogues to the fresh server, in place of the live one.
     config.cs.euse = None;
     config.store.location = Location::Temporary;
-    config.trace.selection = Default::default();
+    config.trace.switch_off();
     config.policy.reg_event &= script.server_subscribes;
     if script.pushes_unregistered {
         // The fresh server will see no REGISTER, so it must be able to push without a registration.

@@ -32,8 +32,8 @@ impl RecordingControl {
         if selection.is_on() || current.is_on() {
             tracing::info!(on = selection.is_on(), masked = !selection.keeps_input, "trace recording");
         }
-        // The masker is given no messages while input is kept.
-        if selection.keeps_input != current.keeps_input {
+        // The masker is given no messages while input is kept, or while nothing is selected.
+        if selection.keeps_input != current.keeps_input || selection.is_on() != current.is_on() {
             self.tap.note_gap();
         }
         self.tap.set_on(selection.is_on());

@@ -1,4 +1,5 @@
-//! Records the selected dialogues in pcapng files.
+//! Records the selected dialogues in pcapng files, or exports them by HEP. A server that does both has a recorder
+//! for each, so that unmasking the files never unmasks the export.
 //!
 //! The signalling thread only decides whether a message belongs to a selected dialogue. A thread named
 //! `trace` does the masking and the writing, so that a slow disk never delays signalling.
@@ -10,6 +11,7 @@
 
 mod control;
 mod files;
+mod hep;
 mod selector;
 mod settings;
 mod wire;
@@ -22,8 +24,9 @@ use std::time::Instant;
 
 pub use self::control::RecordingControl;
 use self::files::RotatingFiles;
+use self::hep::HepSender;
 use self::selector::{Circumstances, Found, Selector};
-pub use self::settings::{MAX_SELECTED, Selection, Settings};
+pub use self::settings::{HepSettings, MAX_SELECTED, Selection, Settings};
 use super::mask::{Context, Masker};
 use super::{Assembler, Position, Step};
 use crate::net::tap::{Packet, PacketDirection, Tap};
@@ -40,6 +43,12 @@ struct QueuedStep {
     step: Step,
     context: Context,
     keeps_input: bool,
+}
+
+/// Where a recorder's steps go.
+enum Destination {
+    Files(Box<RotatingFiles>),
+    Hep(HepSender),
 }
 
 /// Picks out the messages of the selected dialogues, and queues them for the writing thread.
@@ -63,12 +72,29 @@ impl Recorder {
     pub fn start(settings: Settings, tap: Tap) -> io::Result<Self> {
         let control = RecordingControl::new(tap.clone());
         control.set(settings.selection.clone());
-        let route_stems = settings.route_stems.clone();
-        let page_footers = settings.page_footers.clone();
-        let mut files = RotatingFiles::new(settings);
+        let mut files = Box::new(RotatingFiles::new(settings.clone()));
         if control.get().is_on() {
             files.prepare_folder()?;
         }
+        Self::start_with(settings, control, Destination::Files(files))
+    }
+
+    /// Starts a recorder that exports SIP. Returns `None` if no capture server is configured.
+    pub fn start_hep(settings: Settings, tap: Tap) -> io::Result<Option<Self>> {
+        let Some(hep) = settings.hep.clone() else { return Ok(None) };
+        tap.keep_on();
+        let control = RecordingControl::new(tap);
+        control.set(settings.hep_selection());
+        Self::start_with(settings, control, Destination::Hep(HepSender::open(hep)?)).map(Some)
+    }
+
+    fn start_with(
+        settings: Settings,
+        control: RecordingControl,
+        destination: Destination,
+    ) -> io::Result<Self> {
+        let Settings { route_stems, page_footers, .. } = settings;
+        let tap = control.tap.clone();
         let (queue, queued_steps) = sync_channel(QUEUE_CAPACITY);
         Ok(Self {
             control,
@@ -80,7 +106,7 @@ impl Recorder {
             queue,
             writer: std::thread::Builder::new()
                 .name("trace".to_owned())
-                .spawn(move || run_writer(files, &queued_steps, &tap))?,
+                .spawn(move || run_writer(destination, &queued_steps, &tap))?,
         })
     }
 
@@ -148,15 +174,20 @@ impl Recorder {
 }
 
 /// Masks and writes each queued step until the queue is closed. An error that repeats is logged only once.
-fn run_writer(mut files: RotatingFiles, queue: &Receiver<QueuedStep>, tap: &Tap) {
+fn run_writer(mut destination: Destination, queue: &Receiver<QueuedStep>, tap: &Tap) {
     let mut masker = Masker::default();
     let mut previous_failure = None;
     while let Ok(QueuedStep { mut step, context, keeps_input }) = queue.recv() {
         let omissions = (!keeps_input).then(|| masker.mask(Instant::now(), &context, &mut step.content));
         let comment =
             omissions.and_then(|omissions| Some(format!("Masking left out {}", omissions.summary()?)));
-        let failure =
-            files.write(&step, context.direction, comment.as_deref()).err().map(|error| error.to_string());
+        let written = match &mut destination {
+            Destination::Files(files) => {
+                files.write(&step, context.direction, comment.as_deref()).map_err(|error| error.to_string())
+            }
+            Destination::Hep(sender) => sender.send(&step).map_err(|error| format!("HEP: {error}")),
+        };
+        let failure = written.err();
         if let Some(error) = &failure {
             tap.count_missed();
             if failure != previous_failure {

@@ -1,5 +1,7 @@
 //! The settings of the trace recorder: which dialogues it records, and where it writes them.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -25,6 +27,38 @@ pub struct Settings {
     /// The last lines by which a page offers the next page, such as `"\n98 More"`. An input that a screen
     /// repeats may be split at such a line.
     pub page_footers: Arc<[String]>,
+    pub hep: Option<HepSettings>,
+}
+
+impl Settings {
+    /// Records and exports nothing, as a temporary server must not.
+    pub fn switch_off(&mut self) {
+        self.selection = Selection::default();
+        self.hep = None;
+    }
+
+    /// The dialogues that are exported by HEP: those that the configuration lists, or else all. They are always masked.
+    pub fn hep_selection(&self) -> Selection {
+        let everything = self.selection.everything || !self.selection.is_on();
+        Selection { everything, keeps_input: false, ..self.selection.clone() }
+    }
+}
+
+/// The capture server to which SIP is exported.
+#[derive(Clone, Hash)]
+pub struct HepSettings {
+    pub address: SocketAddr,
+    /// The number by which the capture server tells this server from others.
+    pub agent_id: u32,
+    pub password: Option<String>,
+}
+
+/// Shows a hash in place of the password, so that a reload can still see a change.
+impl std::fmt::Debug for HepSettings {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(self);
+        write!(f, "HepSettings({}, {hash:x})", self.address)
+    }
 }
 
 /// Says which dialogues are recorded. The default records nothing.

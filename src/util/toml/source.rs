@@ -32,6 +32,11 @@ impl Error {
             message: [&error.key, separator, &error.remedy].concat(),
         }
     }
+
+    /// The key and the remedy, without the file and the line.
+    pub fn message(&self) -> &str {
+        &self.message
+    }
 }
 
 impl fmt::Display for Error {

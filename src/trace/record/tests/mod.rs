@@ -36,6 +36,7 @@ fn start(folder: &tempfile::TempDir, tap: Tap) -> Recorder {
 
 fn start_with(folder: &tempfile::TempDir, tap: Tap, selection: Selection) -> Recorder {
     let settings = Settings {
+        hep: None,
         selection,
         folder: folder.path().into(),
         file_size: 1 << 20,
