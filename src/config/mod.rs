@@ -102,7 +102,13 @@ fn read_sections(root: &Section<'_>, folder: &Path, kinds: &Kinds) -> Result<Con
         cs,
         http: http::settings(root, folder, &numbering)?,
         store: store::settings(root, folder)?,
-        trace: trace::settings(root, folder, &numbering, &bridge.routes)?,
+        trace: trace::settings(
+            root,
+            folder,
+            &numbering,
+            &bridge.routes,
+            backends.iter().filter_map(|backend| backend.paging.as_ref()),
+        )?,
         bridge,
         node: node::settings(root, signalling.as_ref().map(|signalling| &signalling.ss7), &backends)?,
         backends: crate::backend::Settings {

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use crate::backend::Paging;
 use crate::bridge::{Pattern, Route};
 use crate::trace::record::{MAX_SELECTED, Selection, Settings};
 use crate::ussd::Numbering;
@@ -9,12 +10,15 @@ use crate::ussi::identity;
 use crate::util::toml::{Section, SettingError, Value};
 
 const KEYS: &[&str] = &["everything", "subscribers", "codes", "mask", "folder", "file_mib", "files"];
+/// The last line of a page on 2G, unless the back end has its own.
+const DEFAULT_FOOTER: &str = "98 More";
 
-pub fn settings(
+pub fn settings<'a>(
     root: &Section<'_>,
     folder: &Path,
     numbering: &Numbering,
     routes: &[Route],
+    pagings: impl Iterator<Item = &'a Paging>,
 ) -> Result<Settings, SettingError> {
     let section = root.section("trace", KEYS)?;
     let selection = Selection {
@@ -26,6 +30,10 @@ pub fn settings(
     Ok(Settings {
         selection,
         route_stems: routes.iter().flat_map(Route::stems).cloned().collect(),
+        page_footers: pagings
+            .map(|paging| format!("{} {}", paging.more_key, paging.more_label))
+            .chain([DEFAULT_FOOTER.to_owned()])
+            .collect(),
         folder: folder.join(section.optional("folder", Value::string)?.unwrap_or("traces")),
         file_size: section.optional("file_mib", |value| value.number(1..=1024u64))?.unwrap_or(16) << 20,
         files: section.optional("files", |value| value.number(1..=10_000))?.unwrap_or(8),

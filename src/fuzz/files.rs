@@ -8,7 +8,8 @@ use crate::config::Config;
 use crate::net::tap::PacketDirection;
 use crate::store::{self, Entry, export};
 use crate::tools::replay::script::Script;
-use crate::trace::mask::{Context, Masker};
+use crate::trace::legs::Legs;
+use crate::trace::mask::{Context, Identity, Masker};
 use crate::trace::roles::Roles;
 use crate::trace::{anonymise, ladder, read, text};
 use crate::ussd::Msisdn;
@@ -29,9 +30,12 @@ pub fn trace(data: &[u8]) {
     }
     let _ = Script::from_trace(&steps, None, true);
     let mut masker = Masker::default();
-    for step in &steps {
+    for (step, leg) in steps.iter().zip(Legs::find(&steps).of_each_step()) {
         let context = Context {
-            subscriber: "anyone".into(),
+            subscriber: Identity { name: "anyone".into(), imsi: None },
+            side: leg.and_then(|leg| leg.side(&roles)),
+            follows_operation: leg.is_some_and(|leg| leg.first.position != step.position),
+            footers: ["98 More".to_owned()].into(),
             direction: roles.direction(step).unwrap_or(PacketDirection::Received),
             stems: ["*384*1".to_owned()].into(),
             is_complete: true,

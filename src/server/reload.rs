@@ -30,6 +30,7 @@ impl Server {
             api.configure(settings);
         }
         self.recorder.route_stems = config.trace.route_stems;
+        self.recorder.page_footers = config.trace.page_footers;
         // Tracing that was switched on through the API stays on, unless the file's own selection has changed.
         if std::mem::replace(&mut self.configured_selection, config.trace.selection.clone())
             != config.trace.selection

@@ -4,11 +4,10 @@
 //! underneath.
 
 use std::collections::HashMap;
-use std::time::Instant;
 
 use super::describe::describe;
+use super::legs::Legs;
 use super::roles::Roles;
-use super::tracker::LegTracker;
 use super::{Content, Step};
 use crate::net::tap::PacketDirection;
 use crate::util::printable::printable;
@@ -23,14 +22,11 @@ const SERVER: &str = "server";
 /// Groups the steps by subscriber, and returns each subscriber's name with their steps. The groups are
 /// in the order of their first steps.
 pub fn by_subscriber(steps: &[Step]) -> Vec<(String, Vec<&Step>)> {
-    let now = Instant::now();
-    let mut tracker = LegTracker::default();
+    let legs = Legs::find(steps);
     let mut groups = Vec::new();
     let mut index_by_name = HashMap::new();
-    for step in steps {
-        let name = tracker.track(now, step, crate::ussd::Numbering::NONE, |opening| {
-            Some(opening.subscriber.name()).filter(|name| !name.is_empty())
-        });
+    for (step, leg) in steps.iter().zip(legs.of_each_step()) {
+        let name = leg.map(|leg| leg.opening.subscriber.name()).filter(|name| !name.is_empty());
         let index = *index_by_name.entry(name.clone()).or_insert_with(|| {
             groups.push((name.unwrap_or_else(|| "No subscriber".to_owned()), Vec::new()));
             groups.len() - 1
@@ -40,23 +36,34 @@ pub fn by_subscriber(steps: &[Step]) -> Vec<(String, Vec<&Step>)> {
     groups
 }
 
-/// Draws a ladder with the SIP parties on the server's left, and all other parties on its right.
+/// Draws a ladder with the subscriber's side on the server's left: the SIP parties, the HLR and the MSC. The
+/// applications are on its right.
 pub fn around_server(steps: &[&Step], roles: &Roles) -> String {
-    let mut sip_parties = Vec::new();
-    for party in steps.iter().flat_map(|step| party_labels(roles, step)) {
-        if party.starts_with("SIP") && !sip_parties.contains(&party) && sip_parties.len() < MAX_PARTIES {
-            sip_parties.push(party);
+    let legs = Legs::find(steps.iter().copied());
+    let mut labelled = Vec::new();
+    let mut left = Vec::new();
+    for (step, leg) in steps.iter().zip(legs.of_each_step()) {
+        let core_node = leg.and_then(|leg| leg.core_node(roles)).filter(|_| roles.direction(step).is_some());
+        let labels = party_labels(roles, step, core_node);
+        for party in &labels {
+            let is_left = party.starts_with("SIP") || Some(&**party) == core_node;
+            if is_left && !left.contains(party) && left.len() < MAX_PARTIES {
+                left.push(party.clone());
+            }
         }
+        labelled.push((*step, labels));
     }
-    let leftmost: Vec<&str> = sip_parties.iter().map(String::as_str).chain([SERVER]).collect();
-    render(steps, &leftmost, |step| party_labels(roles, step))
+    let leftmost: Vec<&str> = left.iter().map(String::as_str).chain([SERVER]).collect();
+    draw(labelled.into_iter(), &leftmost)
 }
 
-/// Returns the labels of a step's sender and recipient, in that order.
-fn party_labels(roles: &Roles, step: &Step) -> [String; 2] {
+/// Returns the labels of a step's sender and recipient, in that order. `core_node` names the server's peer if that
+/// is a node of the 2G or 3G core.
+fn party_labels(roles: &Roles, step: &Step, core_node: Option<&str>) -> [String; 2] {
     let [from, to] = match &step.content {
         Content::Sip(_) => [step.from, step.to].map(|address| format!("SIP {}", address.ip())),
-        Content::Ss7(signal) => [&signal.from, &signal.to].map(|party| format!("SS7 {}", party.point_code.0)),
+        Content::Ss7(signal) => [&signal.from, &signal.to]
+            .map(|party| core_node.map_or_else(|| format!("SS7 {}", party.point_code.0), str::to_owned)),
         Content::ApiRequest { .. } | Content::ApiResponse { .. } => ["API client"; 2].map(str::to_owned),
     };
     match roles.direction(step) {
@@ -82,10 +89,15 @@ fn column_of(parties: &mut Vec<String>, party: String) -> usize {
 /// Draws the steps as a ladder. `labels` names each step's sender and recipient. The parties in
 /// `leftmost` stand first, and the others follow in the order in which they appear.
 pub fn render(steps: &[&Step], leftmost: &[&str], labels: impl Fn(&Step) -> [String; 2]) -> String {
+    draw(steps.iter().map(|step| (*step, labels(step))), leftmost)
+}
+
+/// Does what [`render`] does, for steps that come with their labels.
+fn draw<'a>(steps: impl Iterator<Item = (&'a Step, [String; 2])>, leftmost: &[&str]) -> String {
     let mut arrows = Vec::new();
     let mut parties: Vec<String> = leftmost.iter().map(|party| (*party).to_owned()).collect();
-    for step in steps {
-        let [from, to] = labels(step).map(|party| column_of(&mut parties, party));
+    for (step, labels) in steps {
+        let [from, to] = labels.map(|party| column_of(&mut parties, party));
         arrows.push((from, to, describe(&step.content)));
     }
     let empty_row: Vec<char> = (0..=SPACING * parties.len().saturating_sub(1))

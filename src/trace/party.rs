@@ -20,11 +20,16 @@ const INTERNATIONAL: u8 = GlobalTitleFormat::INTERNATIONAL;
 pub struct Party {
     pub point_code: PointCode,
     pub address: Address,
+    /// Whether the trace states that this party is the server, as ussid's own recordings do.
+    pub is_server: bool,
 }
 
 impl fmt::Display for Party {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "pc={} ssn={}", self.point_code.0, ssn_of(&self.address).unwrap_or(0))?;
+        if self.is_server {
+            write!(f, " role=server")?;
+        }
         let title = &self.address.global_title;
         let Some(digits) = title.digits() else { return Ok(()) };
         write!(f, " gt={digits}")?;
@@ -64,7 +69,10 @@ impl Party {
         };
         let point_code = value_of("pc=")?.parse().ok()?;
         let without_title = point_code_address(point_code, value_of("ssn=")?.parse().ok()?);
-        let Some(digits) = value_of("gt=") else { return Some(Self { point_code, address: without_title }) };
+        let is_server = value_of("role=") == Some("server");
+        let Some(digits) = value_of("gt=") else {
+            return Some(Self { point_code, address: without_title, is_server });
+        };
         let digits =
             Some(digits).filter(|digits| digits.is_ascii() && digits.len() <= MAX_TITLE_DIGITS)?.to_owned();
         let translation_type = optional("tt=", 0, u8::MAX)?;
@@ -90,6 +98,7 @@ impl Party {
         Some(Self {
             point_code,
             address: Address { route_on_ssn, ..Address::with_gt(title, without_title.ssn) },
+            is_server,
         })
     }
 }

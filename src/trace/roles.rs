@@ -4,12 +4,12 @@
 use std::collections::HashSet;
 use std::net::{IpAddr, SocketAddr};
 
-use super::tracker::{Purpose, sip_opening};
+use super::opening::{Purpose, sip_opening};
+use super::point_code::server_point_code;
 use super::{Content, Step};
 use crate::net::tap::PacketDirection;
 use crate::sip::syntax::parse_ip;
 use crate::ss7::PointCode;
-use crate::ss7::map::{Component, Operation};
 
 /// The addresses by which the application server is recognised in one trace.
 #[derive(Default)]
@@ -85,7 +85,7 @@ fn server_sip_address(steps: &[Step]) -> Option<SocketAddr> {
     let by_ussd = requests("INVITE").find_map(|(step, invite)| match purpose(&invite)? {
         Purpose::Dial(_) => last_recipient("INVITE", &invite),
         Purpose::Push => Some(step.from),
-        Purpose::Other => None,
+        Purpose::RoutingQuery | Purpose::Pending | Purpose::Other => None,
     });
     // A third-party REGISTER has the handset's REGISTER as its body, so it has the largest body.
     let by_register =
@@ -93,24 +93,4 @@ fn server_sip_address(steps: &[Step]) -> Option<SocketAddr> {
     by_ussd
         .or_else(by_register)
         .or_else(|| messages().find(|(_, message)| message.status().is_none()).map(|(step, _)| step.to))
-}
-
-/// Guesses the server's point code. The server is the party that sends a dial string, or that is sent a
-/// prompt or a notification. In a trace with neither, it is the recipient of the first SS7 message.
-fn server_point_code(steps: &[Step]) -> Option<PointCode> {
-    let signals = || {
-        steps.iter().filter_map(|step| step.content.signal()).filter(|signal| signal.return_cause.is_none())
-    };
-    let by_operation = signals().find_map(|signal| {
-        signal.components().find_map(|component| match component {
-            Component::Invoke {
-                operation: Operation::ProcessRequest(_) | Operation::ProcessData(_), ..
-            } => Some(signal.from.point_code),
-            Component::Invoke { operation: Operation::Request(_) | Operation::Notify(_), .. } => {
-                Some(signal.to.point_code)
-            }
-            _ => None,
-        })
-    });
-    by_operation.or_else(|| signals().next().map(|signal| signal.to.point_code))
 }

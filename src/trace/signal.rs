@@ -10,10 +10,10 @@ use m3ua::{M3uaMessage, ProtocolData};
 use super::party::Party;
 use crate::ss7::PointCode;
 use crate::ss7::m3ua::SERVICE_SCCP;
-use crate::ss7::map::{Component, Open, Operation};
+use crate::ss7::map::{Component, Open, Operation, Reply};
 use crate::ss7::sccp::{self, Reassembler};
-use crate::ss7::tcap::{self, TcapMessage, TransactionId};
-use crate::ussd::{Number, Numbering, Subscriber};
+use crate::ss7::tcap::{self, DecodeError, TcapMessage, TransactionId};
+use crate::ussd::{Imsi, Number, Numbering, Subscriber};
 
 /// A TCAP message with its sender and its recipient.
 #[derive(Clone)]
@@ -32,6 +32,16 @@ fn truncated_begin(unit: &sccp::Indication) -> Option<TcapMessage> {
     Some(TcapMessage::Begin(tcap::Begin { otid, dialogue_portion: None, components: None }))
 }
 
+/// Reads a TCAP message. If one of its components is damaged, the components before it are kept. The server acts
+/// on those, so the masker must see any input in them.
+fn readable(data: &[u8]) -> Option<TcapMessage> {
+    match tcap::decode(data) {
+        Ok(message) => Some(message),
+        Err(DecodeError::Component { readable, .. }) => Some(readable),
+        Err(DecodeError::Message { .. }) => None,
+    }
+}
+
 impl Signal {
     /// Reads an M3UA message. Returns `None` unless it carries a whole TCAP message or the last segment of
     /// one.
@@ -42,9 +52,9 @@ impl Signal {
         reassembler.handle_timeout(now);
         let unit = reassembler.handle_message(now, PointCode(data.opc), &data.user_data).ok()??;
         Some(Self {
-            tcap: tcap::decode(&unit.data).ok().or_else(|| truncated_begin(&unit))?,
-            from: Party { point_code: PointCode(data.opc), address: unit.calling },
-            to: Party { point_code: PointCode(data.dpc), address: unit.called },
+            tcap: readable(&unit.data).or_else(|| truncated_begin(&unit))?,
+            from: Party { point_code: PointCode(data.opc), address: unit.calling, is_server: false },
+            to: Party { point_code: PointCode(data.dpc), address: unit.called, is_server: false },
             return_cause: unit.return_cause,
         })
     }
@@ -168,6 +178,17 @@ impl Signal {
                 Component::Invoke { operation, .. } => operation.number(),
                 Component::Result { .. } | Component::Error { .. } | Component::Reject(_) => None,
             })
+        })
+    }
+
+    /// Returns the IMSI in a result of sendRoutingInfoForSM, if the message has such a result.
+    pub fn routed_imsi(&self) -> Option<Imsi> {
+        self.components().find_map(|component| match component {
+            Component::Result { reply: Reply::RoutingInfo(info), .. } => Some(info.imsi),
+            Component::Invoke { .. }
+            | Component::Result { .. }
+            | Component::Error { .. }
+            | Component::Reject(_) => None,
         })
     }
 

@@ -10,7 +10,7 @@ use proptest::prelude::*;
 
 use super::describe::describe;
 use super::record::{Recorder, Selection, Settings};
-use super::tracker::LegTracker;
+use super::tracker::{LegTracker, identify};
 use super::*;
 use crate::net::tap::{Packet, PacketDirection, Protocol, Tap};
 
@@ -180,6 +180,7 @@ fn recorded(trace: &str, selection: Selection, limits: FileLimits) -> Vec<Vec<St
         file_size,
         files,
         route_stems: Default::default(),
+        page_footers: Default::default(),
     };
     let mut recorder = Recorder::start(settings, Tap::default()).unwrap();
     let roles = roles::Roles::find(&original, None::<SocketAddr>);
@@ -341,9 +342,13 @@ fn a_leg_is_followed_for_an_hour() {
     let mut tracker = LegTracker::default();
     let now = Instant::now();
     let steps = steps(ANNEX_A2).unwrap();
-    assert_eq!(tracker.track(now, &steps[0], crate::ussd::Numbering::NONE, |_| Some(())), Some(()));
+    let keys = |step| identify(step, None, crate::ussd::Numbering::NONE).0;
+    tracker.set(now, keys(&steps[0]), Some(()));
     let mut track = |seconds| {
-        tracker.track(now + Duration::from_secs(seconds), &steps[1], crate::ussd::Numbering::NONE, |_| None)
+        let now = now + Duration::from_secs(seconds);
+        let found = tracker.get(now, &keys(&steps[1]));
+        tracker.set(now, keys(&steps[1]), found);
+        found
     };
     assert_eq!([track(3599), track(7199)], [Some(()), None]);
 }

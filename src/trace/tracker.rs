@@ -1,42 +1,37 @@
 //! Works out which subscriber's dialogue each message of a trace belongs to.
 //!
-//! A leg is a SIP call, a TCAP dialogue or a dialogue that is driven through the API. Only the first
-//! message of a leg is sure to name the subscriber. The tracker therefore remembers the leg's
+//! A leg is a SIP call, a TCAP dialogue or a dialogue that is driven through the API. Only the start
+//! of a leg is sure to name the subscriber. The tracker therefore remembers the leg's
 //! identifiers (the Call-ID, the transaction IDs or the API's dialogue ID), and recognises the later
 //! messages by them.
 
 use std::time::{Duration, Instant};
 
+use super::opening::{Opening, Purpose, sip_opening};
 use super::party::Party;
-use super::{Content, Step};
-use crate::sip::{Header, Message, Uri};
-use crate::ussd::{Numbering, Subscriber};
-use crate::ussi::xml::Document;
-use crate::ussi::{Dial, identity};
+use super::{Content, Signal, Step};
+use crate::net::tap::PacketDirection;
+use crate::ss7::sccp::ssn_of;
+use crate::ss7::tcap::TransactionId;
+use crate::ussd::Numbering;
+use crate::ussi::identity;
 use crate::util::cache::Cache;
 
 /// How long a leg is remembered after its latest message. It is longer than any pause within a
 /// dialogue or a subscription.
 const LEG_LIFETIME: Duration = Duration::from_secs(3600);
 
-/// What the first message of a leg says: whose leg it is, and why it was opened.
-pub struct Opening {
-    pub subscriber: Subscriber,
-    pub purpose: Purpose,
-}
-
-/// The reason why a leg was opened.
-pub enum Purpose {
-    /// The subscriber dialled this string.
-    Dial(String),
-    /// The network started the dialogue.
-    Push,
-    /// The leg is an SS7 dialogue, a registration, a subscription or an INVITE without USSD.
-    Other,
+/// The identifiers in one message.
+#[derive(Default)]
+pub struct Keys {
+    /// The identifiers by which the message's leg is looked up, the most reliable first.
+    known: Vec<String>,
+    /// Identifiers that this message may be the first to use. An earlier leg may have had them.
+    new: Vec<String>,
 }
 
 /// Associates a value of type `T` with each leg, and finds that value again for the leg's later messages.
-pub struct LegTracker<T>(Cache<String, T>);
+pub struct LegTracker<T>(Cache<String, Option<T>>);
 
 impl<T: Clone> Default for LegTracker<T> {
     fn default() -> Self {
@@ -45,26 +40,19 @@ impl<T: Clone> Default for LegTracker<T> {
 }
 
 impl<T: Clone> LegTracker<T> {
-    /// Returns the value of the leg that `step` belongs to, or `None` if the leg is not tracked.
-    ///
-    /// If the step opens a leg, `on_opening` is called to make the value. The leg is not tracked if
-    /// `on_opening` returns `None`.
-    pub fn track(
-        &mut self,
-        now: Instant,
-        step: &Step,
-        numbering: &Numbering,
-        on_opening: impl FnOnce(Opening) -> Option<T>,
-    ) -> Option<T> {
-        let (keys, opening) = keys_and_opening(step, numbering);
-        let value = match opening {
-            Some(opening) => on_opening(opening),
-            None => keys.iter().find_map(|key| self.0.get(now, key.clone())),
-        }?;
-        for key in keys {
-            self.0.insert(now, key, value.clone());
+    /// Returns the value of the leg that has these keys, or `None` if the leg is not tracked.
+    pub fn get(&self, now: Instant, keys: &Keys) -> Option<T> {
+        keys.known.iter().find_map(|key| self.0.get(now, key.clone())?)
+    }
+
+    /// Gives the leg that has these keys a value. With `None` the leg is not tracked, and an earlier leg loses
+    /// any of the keys that it had, so that it is not credited with this leg's messages.
+    pub fn set(&mut self, now: Instant, keys: Keys, value: Option<T>) {
+        for key in keys.known.into_iter().chain(keys.new) {
+            if value.is_some() || self.0.get(now, key.clone()).flatten().is_some() {
+                self.0.insert(now, key, value.clone());
+            }
         }
-        Some(value)
     }
 }
 
@@ -74,49 +62,74 @@ fn truncated(id: &str) -> &str {
 }
 
 /// Returns the keys that identify the step's leg and, if the step is the first of its leg, the opening.
-fn keys_and_opening(step: &Step, numbering: &Numbering) -> (Vec<String>, Option<Opening>) {
-    let opening = |subscriber, purpose| Opening { subscriber, purpose };
+///
+/// The recorder gives the step's `direction`, and gets keys that never mistake one leg for another. The reader
+/// of a capture gives none, and gets keys that also follow a leg over hops and gaps.
+pub fn identify(
+    step: &Step,
+    direction: Option<PacketDirection>,
+    numbering: &Numbering,
+) -> (Keys, Option<Opening>) {
     let dialogue_key = |id: &str| format!("dialogue {}", truncated(id));
+    let known = |known| Keys { known, new: Vec::new() };
     match &step.content {
         Content::Sip(_) => step.content.sip().map_or_else(Default::default, |message| {
-            (vec![format!("call {}", truncated(message.call_id()))], sip_opening(&message, numbering))
+            (known(vec![format!("call {}", truncated(message.call_id()))]), sip_opening(&message, numbering))
         }),
         Content::Ss7(signal) => {
-            let (own, other) = signal.ids();
-            // A transaction ID is unique only at the node that chose it.
-            let key = |id: Option<_>, party: &Party| Some(format!("{:?} {:?}", party.point_code, id?));
-            let keys = [key(other, &signal.to), key(own, &signal.from)].into_iter().flatten().collect();
-            (keys, signal.is_begin().then(|| opening(signal.subscriber(numbering), Purpose::Other)))
+            let keys = direction.map_or_else(|| keys_in_capture(signal), |way| keys_at_server(signal, way));
+            (keys, signal.is_begin().then(|| Opening::of_signal(signal, numbering)))
         }
         // The first API request has no dialogue ID yet, so the client's address links it to its response.
         Content::ApiRequest { path, body, .. } => {
             let to = body["to"].as_str().and_then(|to| identity::parse(to, numbering).ok());
-            let keys = path.split('/').nth(3).map(dialogue_key).into_iter().chain([step.from.to_string()]);
-            (keys.collect(), to.map(|to| opening(to, Purpose::Push)))
+            let mut keys = known(path.split('/').nth(3).map(dialogue_key).into_iter().collect());
+            if direction.is_some() { &mut keys.new } else { &mut keys.known }.push(step.from.to_string());
+            (keys, to.map(|subscriber| Opening { subscriber, purpose: Purpose::Push }))
         }
         Content::ApiResponse { body, .. } => {
-            ([step.to.to_string()].into_iter().chain(body["id"].as_str().map(dialogue_key)).collect(), None)
+            let keys = [step.to.to_string()].into_iter().chain(body["id"].as_str().map(dialogue_key));
+            (known(keys.collect()), None)
         }
     }
 }
 
-/// Reads the subscriber and the purpose from a SIP request that opens a leg. Returns `None` unless the
-/// message is an INVITE, REGISTER or SUBSCRIBE that is outside any dialog and names a subscriber.
-pub fn sip_opening(message: &Message, numbering: &Numbering) -> Option<Opening> {
-    if message.status().is_some() || !message.recipient_tag().is_empty() {
-        return None;
+/// Names a transaction by its ID and the SCCP address of the node that chose the ID. The point code of a message
+/// is not enough, because all the nodes behind a transfer point may share it, and may choose the same IDs.
+fn key_by_address(party: &Party, id: &TransactionId) -> String {
+    let ssn = ssn_of(&party.address);
+    match party.address.global_title.digits() {
+        Some(digits) => format!("title {} {ssn:?} {id:?}", truncated(digits)),
+        None => {
+            let point_code = party.address.point_code.map_or(party.point_code.0, u32::from);
+            format!("point {point_code} {ssn:?} {id:?}")
+        }
     }
-    let of_uri = |text| identity::of_uri(&Uri::parse(text)?, numbering);
-    let named_in = |header| of_uri(message.addresses(header).next()?.text);
-    let is_push =
-        || Document::in_message(message).is_ok_and(|found| found.is_some_and(|found| found.marker.is_some()));
-    Some(match message.method() {
-        "REGISTER" | "SUBSCRIBE" => Opening { subscriber: named_in(Header::To)?, purpose: Purpose::Other },
-        "INVITE" if is_push() => Opening { subscriber: named_in(Header::To)?, purpose: Purpose::Push },
-        "INVITE" => Opening {
-            subscriber: identity::asserted(message, numbering).ok().or_else(|| named_in(Header::From))?,
-            purpose: Dial::read(message).map_or(Purpose::Other, |dial| Purpose::Dial(dial.text.string)),
+}
+
+/// Returns the keys of a message that the server sent or received. The server's own IDs are unique, and it
+/// replies to the address that a message came from.
+fn keys_at_server(signal: &Signal, direction: PacketDirection) -> Keys {
+    let (sender, recipient) = signal.ids();
+    let own_key = |id| format!("own {id:?}");
+    match direction {
+        PacketDirection::Received => Keys {
+            known: recipient.map(own_key).into_iter().collect(),
+            new: sender.map(|id| key_by_address(&signal.from, id)).into_iter().collect(),
         },
-        _ => return None,
-    })
+        PacketDirection::Sent => {
+            let keys = [sender.map(own_key), recipient.map(|id| key_by_address(&signal.to, id))];
+            Keys { known: keys.into_iter().flatten().collect(), new: Vec::new() }
+        }
+    }
+}
+
+/// Returns the keys of a message in a capture, in which a transfer point may have translated an address.
+fn keys_in_capture(signal: &Signal) -> Keys {
+    let (sender, recipient) = signal.ids();
+    let ids = [(&signal.to, recipient), (&signal.from, sender)];
+    let keys = ids.into_iter().filter_map(|(party, id)| {
+        Some([key_by_address(party, id?), format!("{:?} {:?}", party.point_code, id?)])
+    });
+    Keys { known: keys.flatten().collect(), new: Vec::new() }
 }

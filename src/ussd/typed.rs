@@ -69,6 +69,30 @@ impl Typed {
         }
     }
 
+    /// Remembers the inputs of `later` as the latest.
+    pub fn record_all(&mut self, later: &Self) {
+        for input in &later.0 {
+            self.record_input(input);
+        }
+    }
+
+    /// Returns the inputs of several lists together. It may hold more inputs than one list remembers.
+    pub fn union<'a>(lists: impl IntoIterator<Item = &'a Self>) -> Self {
+        let mut inputs: Vec<_> = lists.into_iter().flat_map(|list| list.0.iter().cloned()).collect();
+        inputs.sort_unstable();
+        inputs.dedup();
+        Self(inputs)
+    }
+
+    /// Whether the end of `segment` could be the start of an input, whose rest would be in the next segment.
+    pub fn is_begun_at_end_of(&self, segment: &str) -> bool {
+        let folded = Folded::new(segment).text;
+        self.0.iter().flat_map(|input| parts(input)).any(|part| {
+            let wanted: String = part.chars().filter_map(fold).collect();
+            wanted.char_indices().skip(1).any(|(at, _)| folded.ends_with(&wanted[..at]))
+        })
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

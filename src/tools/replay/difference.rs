@@ -9,8 +9,9 @@ use super::script::Entry;
 use crate::net::tap::PacketDirection;
 use crate::sip::syntax::value_and_params;
 use crate::sip::{Header, Message};
+use crate::ss7::map::{Component, Operation};
 use crate::trace::describe::{Description, describe};
-use crate::trace::{Content, Position};
+use crate::trace::{Content, Position, Signal};
 use crate::ussd::typed::MASK;
 use crate::ussi::PROFILE;
 use crate::ussi::xml::{self, Document};
@@ -31,8 +32,24 @@ pub fn summary(content: &Content) -> Vec<String> {
     let Description { title, text } = describe(content);
     let mut lines = vec![title];
     lines.extend(content.sip().iter().flat_map(ussi_fields).map(|field| format!("  {field}")));
+    lines.extend(
+        content.signal().and_then(alerting_pattern).map(|value| format!("  alertingPattern {value}")),
+    );
     lines.extend(text.iter().flat_map(|text| text.trim().lines()).map(|line| format!("  | {line}")));
     lines
+}
+
+/// Returns the alerting pattern of the prompt or the notification in an SS7 message.
+fn alerting_pattern(signal: &Signal) -> Option<u8> {
+    signal.components().find_map(|component| match component {
+        Component::Invoke {
+            operation: Operation::Request(argument) | Operation::Notify(argument), ..
+        } => argument.alerting_pattern,
+        Component::Invoke { .. }
+        | Component::Result { .. }
+        | Component::Error { .. }
+        | Component::Reject(_) => None,
+    })
 }
 
 /// Returns a line for each header value that TS 24.390 requires in this type of message and that is present,

@@ -20,6 +20,7 @@ mod ports;
 pub mod script;
 mod sip_core;
 mod ss7_node;
+mod transactions;
 
 use std::io;
 use std::net::SocketAddr;

@@ -22,9 +22,11 @@ use super::ports::PortMap;
 use super::script::{Entry, Script, implied_id, retransmission_key};
 use super::sip_core::SipCore;
 use super::ss7_node::Ss7Node;
+use super::transactions::Transactions;
 use crate::net::tap::PacketDirection;
 use crate::sip::{Header, Message};
 use crate::ss7::tcap::TransactionId;
+use crate::trace::opening::Side;
 use crate::trace::sip_text::SipText;
 use crate::trace::{Content, Signal};
 
@@ -87,8 +89,7 @@ pub struct Player {
     /// Maps the trace's Call-IDs, tags and API dialogue IDs to the fresh server's. The key for a tag is made
     /// by [`tag_key`]. This table also maps the address of each implied API client to its [`implied_id`].
     identifiers: HashMap<String, String>,
-    /// Maps the server's TCAP transaction IDs in the trace to the fresh server's.
-    transactions: HashMap<TransactionId, TransactionId>,
+    transactions: Transactions,
     ports: PortMap,
     /// The SIP requests that the fresh server has sent, each under the key of the same request in the trace.
     requests: HashMap<RequestKey, Message>,
@@ -108,9 +109,10 @@ fn leg_of(signal: &Signal) -> Leg {
 }
 
 /// Returns true if the server sends this message to give up on a dialogue, as it does when a timer expires.
-fn is_giving_up(content: &Content) -> bool {
-    let summary = summary(content);
+fn is_giving_up(entry: &Entry) -> bool {
+    let summary = summary(&entry.step.content);
     ["BYE error-code", "CANCEL", "ABORT"].iter().any(|title| summary[0].starts_with(title))
+        || (entry.side == Some(Side::Subscriber) && summary[0] == "END systemFailure")
 }
 
 impl Player {
@@ -124,7 +126,7 @@ impl Player {
             seen: HashSet::new(),
             hasher: RandomState::new(),
             identifiers: HashMap::new(),
-            transactions: HashMap::new(),
+            transactions: Transactions::default(),
             ports,
             requests: HashMap::new(),
             busy_implied_clients: HashSet::new(),
@@ -155,7 +157,7 @@ impl Player {
             let expected = &entry.step.content;
             // A server that gives up much sooner than in the trace differs, even if its message is the same.
             let gave_up_early =
-                is_giving_up(expected) && gap > Duration::from_secs(1) && wait_start.elapsed() < gap / 2;
+                is_giving_up(entry) && gap > Duration::from_secs(1) && wait_start.elapsed() < gap / 2;
             match actual {
                 Some(_) if gave_up_early => {
                     let mut difference = self.difference(entries, index, actual);
@@ -228,7 +230,7 @@ impl Player {
                 }
             }
             (Content::Ss7(expected), Content::Ss7(actual), _) => {
-                self.transactions.extend(expected.tcap.otid().cloned().zip(actual.tcap.otid().cloned()));
+                self.transactions.learn(expected, actual);
                 self.ports.learn(expected, actual);
             }
             (Content::ApiResponse { body: expected, .. }, Content::ApiResponse { body: actual, .. }, _) => {
@@ -251,11 +253,11 @@ impl Player {
             }
             Content::Ss7(signal) => {
                 let mut signal = signal.clone();
-                self.ports.translate(&mut signal);
-                if let Some(id) = signal.ids().1.and_then(|id| self.transactions.get(id)) {
-                    signal.set_recipients_id(id.clone());
+                if entry.side != Some(Side::Subscriber) {
+                    self.ports.translate(&mut signal);
                 }
-                self.ss7.readdress(&mut signal);
+                self.transactions.translate(&mut signal);
+                self.ss7.readdress(&mut signal, entry.side);
                 self.ss7.send(&signal);
             }
             Content::ApiRequest { method, path, body } => {

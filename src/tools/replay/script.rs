@@ -13,6 +13,8 @@ use serde_json::{Value, json};
 use crate::net::tap::PacketDirection;
 use crate::sip::{Header, Message};
 use crate::ss7::map::{Component, Operation};
+use crate::trace::legs::Legs;
+use crate::trace::opening::Side;
 use crate::trace::roles::Roles;
 use crate::trace::{Content, Step};
 use crate::ussd::ScreenKind;
@@ -31,6 +33,8 @@ pub struct Entry {
     /// True for an API request that was inferred from the SIP leg. The trace has no response to such a
     /// request, so the response is not compared.
     pub is_implied: bool,
+    /// The side of the server on which an SS7 message lies.
+    pub side: Option<Side>,
 }
 
 /// The messages of a replay in order, and the facts about them that affect how the fresh server is
@@ -70,7 +74,8 @@ impl Script {
         let mut seen = HashSet::new();
         let mut transactions = HashSet::new();
         let mut first_hops = HashMap::new();
-        for (step, direction) in steps.iter().filter_map(|step| Some((step, roles.direction(step)?))) {
+        for (step, leg) in steps.iter().zip(Legs::find(steps).of_each_step()) {
+            let Some(direction) = roles.direction(step) else { continue };
             let is_wanted = match (&step.content, step.content.sip()) {
                 (_, Some(message)) => {
                     // A Call-ID is replayed only if the trace has the request that opened it. This leaves out
@@ -104,7 +109,8 @@ impl Script {
                 _ => true,
             };
             if is_wanted {
-                script.entries.push(Entry { step: step.clone(), direction, is_implied: false });
+                let side = leg.and_then(|leg| leg.side(&roles));
+                script.entries.push(Entry { step: step.clone(), direction, is_implied: false, side });
             }
         }
         if !script.entries.iter().any(|entry| entry.direction == PacketDirection::Sent) {
@@ -121,6 +127,9 @@ impl Script {
         };
         script.pushes_unregistered = has_initial_request(PacketDirection::Sent, "INVITE")
             && !has_initial_request(PacketDirection::Received, "REGISTER");
+        if script.pushes_unregistered {
+            script.keep_pushes_on_map();
+        }
         script.add_implied_requests();
         Ok(script)
     }
@@ -131,6 +140,33 @@ impl Script {
 
     pub fn has_ss7(&self) -> bool {
         self.entries.iter().any(|entry| entry.step.content.signal().is_some())
+    }
+
+    /// Makes each API request insist on MAP if the server in the trace sent no INVITE for it. The fresh server is
+    /// about to take everyone for registered, and would send one.
+    fn keep_pushes_on_map(&mut self) {
+        let mut is_map_next = false;
+        for entry in self.entries.iter_mut().rev() {
+            let is_invite = entry.step.content.sip().is_some_and(|message| {
+                message.status().is_none()
+                    && message.method() == "INVITE"
+                    && message.recipient_tag().is_empty()
+            });
+            match (&mut entry.step.content, entry.direction) {
+                (Content::Ss7(signal), PacketDirection::Sent) if signal.is_begin() => {
+                    is_map_next |= entry.side == Some(Side::Subscriber);
+                }
+                (Content::Sip(_), PacketDirection::Sent) if is_invite => is_map_next = false,
+                (Content::ApiRequest { path, body: Value::Object(body), .. }, _)
+                    if path == "/v1/dialogues" =>
+                {
+                    if std::mem::take(&mut is_map_next) {
+                        body.entry("access").or_insert("cs".into());
+                    }
+                }
+                _ => {}
+            }
+        }
     }
 
     /// Inserts the API requests that would have caused each push of which only the SIP leg was captured.
@@ -161,6 +197,7 @@ impl Script {
                     step: Step { content, from, ..entry.step.clone() },
                     direction: PacketDirection::Received,
                     is_implied: true,
+                    side: None,
                 });
             }
             self.entries.push(entry);

@@ -1,4 +1,4 @@
-//! The player's end of the M3UA link, which stands in for the legacy node.
+//! The player's end of the M3UA link, which stands in for the legacy nodes, the HLR and the MSC.
 
 use std::collections::VecDeque;
 use std::io;
@@ -15,6 +15,7 @@ use crate::ss7::m3ua::message_length;
 use crate::ss7::sccp::{self, Reassembler};
 use crate::ss7::{LinkAddress, LinkSettings, PointCode};
 use crate::trace::Signal;
+use crate::trace::opening::Side;
 
 /// The SS7 addresses that the configuration gives to the two ends of the link.
 struct Addresses {
@@ -66,7 +67,11 @@ impl Ss7Node {
         let listener = listen::tcp(ANY_PORT)?;
         let ss7 = &mut signalling.ss7;
         let node_point_code = ss7.links.first().map_or(ss7.point_code, |link| link.remote_point_code);
-        ss7.links = vec![LinkSettings::new(LinkAddress::Tcp(listener.local_addr()?), node_point_code)];
+        // The one link must reach every node that the configuration names, whatever its point code.
+        ss7.links = vec![LinkSettings {
+            transfer_point: Some(true),
+            ..LinkSettings::new(LinkAddress::Tcp(listener.local_addr()?), node_point_code)
+        }];
         ss7.traffic_mode = None;
         let node_titles =
             signalling.backends.iter().filter_map(|backend| backend.node().addressing.global_title.as_ref());
@@ -89,7 +94,7 @@ impl Ss7Node {
 
     /// Rewrites the addresses of a recorded message to match the configuration, so that the fresh server
     /// accepts it. The calling global title is replaced only if the configuration does not know it.
-    pub fn readdress(&self, signal: &mut Signal) {
+    pub fn readdress(&self, signal: &mut Signal, _side: Option<Side>) {
         let Some(addresses) = &self.addresses else { return };
         signal.to.point_code = addresses.server_point_code;
         signal.to.address = addresses.server_address.clone();

@@ -9,6 +9,7 @@
 
 mod dialogues;
 mod numbers;
+mod pages;
 mod signal;
 mod strings;
 mod substitutes;
@@ -52,6 +53,7 @@ pub fn anonymise(mut steps: Vec<Step>) -> Result<(Vec<Step>, Omissions), TooMany
         check_size(&substitutes)?;
     }
     substitutes.finish_learning();
+    pages::replace_split_numbers(&mut steps, &substitutes);
 
     let mut unfinished = HashSet::new();
     for step in &mut steps {

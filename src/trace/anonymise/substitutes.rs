@@ -114,7 +114,7 @@ impl Substitutes {
     }
 
     /// Replaces the known numbers of seven digits or more.
-    fn replace_numbers(&self, text: &str) -> String {
+    pub fn replace_numbers(&self, text: &str) -> String {
         DIGITS.replace_all(text, |found: &Captures<'_>| self.replace_in_groups(&found[0])).into_owned()
     }
 

@@ -10,8 +10,9 @@ use crate::trace::payload::Author;
 use crate::ussd::Language;
 use crate::ussd::typed::MASK;
 
-const REQUEST_MEMBERS: [&str; 6] = ["to", "kind", "text", "language", "alerting_pattern", "keep_open"];
-const RESPONSE_MEMBERS: [&str; 11] = [
+const REQUEST_MEMBERS: [&str; 7] =
+    ["to", "kind", "text", "language", "alerting_pattern", "keep_open", "access"];
+const RESPONSE_MEMBERS: [&str; 13] = [
     "id",
     "outcome",
     "text",
@@ -23,6 +24,8 @@ const RESPONSE_MEMBERS: [&str; 11] = [
     "field",
     "error_code",
     "sip_status",
+    "map_error",
+    "access",
 ];
 
 /// Keeps the fixed segments of a path and the dialogue's ID.
@@ -57,7 +60,7 @@ pub fn mask_request(body: &Value, names: &mut SubscriberNames<'_>, strings: &mut
     rebuild(body, &REQUEST_MEMBERS, |name, value| match (name, value.as_str()) {
         ("to", Some(number)) if number.chars().all(is_in_number) => Some(value.clone()),
         ("to", Some(uri)) => Some(names.mask_identity(uri.trim().trim_matches(['<', '>'])).into()),
-        ("kind", Some("request" | "notify")) => Some(value.clone()),
+        ("kind", Some("request" | "notify")) | ("access", Some("ims" | "cs")) => Some(value.clone()),
         ("text", Some(text)) => Some(strings.mask(Author::Application, text).into()),
         ("language", Some(tag)) => Some(Language::from_tag(tag)?.as_str().into()),
         ("alerting_pattern", None) => value.as_u64().filter(|pattern| *pattern < 10).map(Value::from),
@@ -69,8 +72,8 @@ pub fn mask_request(body: &Value, names: &mut SubscriberNames<'_>, strings: &mut
 pub fn mask_response(body: &Value, strings: &mut Strings) -> Value {
     rebuild(body, &RESPONSE_MEMBERS, |name, value| match (name, value.as_str()) {
         ("text", Some(text)) => Some(strings.mask(Author::Answerer, text).into()),
-        ("id" | "outcome" | "title" | "code", Some(_)) => Some(value.clone()),
-        ("status" | "error_code" | "sip_status", None) => value.as_u64().map(Value::from),
+        ("id" | "outcome" | "title" | "code" | "access" | "map_error", Some(_)) => Some(value.clone()),
+        ("status" | "error_code" | "sip_status" | "map_error", None) => value.as_u64().map(Value::from),
         // The explanation of an invalid request may quote that request.
         ("detail", Some(_)) if body["code"] != "invalid" => Some(value.clone()),
         ("field", Some(field)) if REQUEST_MEMBERS.contains(&field) => Some(value.clone()),

@@ -10,8 +10,10 @@ use sccp::GlobalTitle;
 
 use super::strings::Strings;
 use super::udcp;
+use crate::ss7::map::{Component, Operation};
 use crate::ss7::tcap::TransactionId;
 use crate::trace::Signal;
+use crate::trace::opening::Side;
 use crate::trace::payload::Author;
 use crate::trace::rebuild::{Editor, Omission, Omissions, rebuild};
 use crate::ussd::dcs::{self, Coded};
@@ -21,12 +23,34 @@ use crate::util::cache::Cache;
 /// The most digits in a global title that is kept. E.164, E.212 and E.214 have 15, before any prefix.
 const MAX_TITLE_DIGITS: usize = 20;
 
+/// The fewest characters in a notification that is taken for a part of a longer one. It is half of what the
+/// smallest USSD string holds.
+const MIN_PART_LEN: usize = 40;
+
+pub fn has_notification(signal: &Signal) -> bool {
+    signal
+        .components()
+        .any(|component| matches!(component, Component::Invoke { operation: Operation::Notify(_), .. }))
+}
+
+/// Whether the next notification could continue an input that this one ends with. The parts of a long
+/// notification are not marked. A short part ends where the text had a line break, as within a number.
+fn may_continue(notification: &str) -> bool {
+    notification.chars().count() >= MIN_PART_LEN
+        || notification.split_whitespace().next_back().is_some_and(|word| word.contains(char::is_numeric))
+}
+
 /// Masks one message.
 pub struct SignalMasker<'a> {
     pub now: Instant,
     pub subscriber: &'a Arc<str>,
     /// Whether the server wrote the message, even if the network is returning it.
     pub is_from_server: bool,
+    pub side: Option<Side>,
+    /// Whether the message comes after the first operation of its dialogue.
+    pub follows_operation: bool,
+    /// Whether the message has an unstructuredSS-Notify.
+    pub has_notification: bool,
     pub strings: &'a mut Strings,
     /// Whether a subscriber's transaction has been sent part of a result, but not yet its end.
     pub unfinished: &'a mut Cache<(Arc<str>, TransactionId), bool>,
@@ -57,10 +81,21 @@ impl SignalMasker<'_> {
         }
     }
 
-    /// Corrects the author that a string's operation implies. The server acts for the subscriber on SS7, so
-    /// no string that it writes is a screen.
+    /// Corrects the author that a string's operation implies, because a node can put input in any operation.
+    ///
+    /// Screens travel towards the subscriber, so a string that travels the other way is input. A dial string in
+    /// mid-dialogue is an answer, of which no service code may be kept.
     fn true_author(&self, author: Author) -> Author {
-        if self.is_from_server && author == Author::Application { Author::Answerer } else { author }
+        let is_from_subscriber = match self.side {
+            Some(Side::Subscriber) => !self.is_from_server,
+            Some(Side::Application) => self.is_from_server,
+            None => false,
+        };
+        match author {
+            Author::Application if is_from_subscriber => Author::Answerer,
+            Author::Dialler if self.follows_operation => Author::Answerer,
+            Author::Application | Author::Dialler | Author::Answerer => author,
+        }
     }
 }
 
@@ -75,9 +110,17 @@ impl Editor for SignalMasker<'_> {
 
     fn edit_ussd_string(&mut self, author: Author, cuts: Cuts, string: &mut Coded) {
         let author = self.true_author(author);
-        if let Some(octets) = udcp::mask(author, string, self.strings) {
+        if author == Author::Answerer && (cuts.start || cuts.end) {
+            self.strings.join_answer(string, cuts);
+        }
+        let is_subscribers_side = self.side == Some(Side::Subscriber);
+        // The server speaks UDCP only to applications. Any other string that looks like UDCP is read as text.
+        let as_udcp = if is_subscribers_side { None } else { udcp::mask(author, string, self.strings) };
+        if let Some(octets) = as_udcp {
             string.octets = octets;
         } else if let Some(text) = dcs::decode(string) {
+            let is_notice = is_subscribers_side && self.has_notification && author == Author::Application;
+            let cuts = Cuts { end: cuts.end || (is_notice && may_continue(&text.string)), ..cuts };
             let masked = self.strings.mask_segment(author, &text.string, cuts);
             // A user data header is not part of the text. Encoding the text again drops the header.
             let has_header = string.dcs >> 4 == 9;

@@ -2,25 +2,48 @@
 
 use std::sync::Arc;
 
+use super::inputs::Progress;
+use crate::ss7::map::Reply;
 use crate::trace::payload::Author;
 use crate::ussd::DialString;
+use crate::ussd::dcs::{self, Coded};
 use crate::ussd::typed::{Cuts, MASK, Typed, masked_dial_string};
+
+/// The number of octets at which an answer in segments stops growing. Even in UCS2 they hold all that is
+/// remembered of an input.
+const MAX_PARTIAL_ANSWER: usize = 512;
 
 /// Masks the USSD strings of one message, and collects the inputs in them.
 pub struct Strings {
-    /// The subscriber's latest inputs.
-    typed: Typed,
+    /// The inputs that the subscriber typed before this message.
+    earlier: Typed,
+    /// The inputs in this message.
+    new: Typed,
+    progress: Progress,
     /// The service codes that stay readable.
     stems: Arc<[String]>,
-    /// Whether `typed` has all that the subscriber has typed on this leg.
+    /// The last lines by which a page offers the next page.
+    footers: Arc<[String]>,
+    /// Whether `earlier` has all that the subscriber has typed on this leg.
     is_complete: bool,
     /// Whether the message has had a string.
     is_used: bool,
 }
 
 impl Strings {
-    pub fn new(typed: Typed, stems: Arc<[String]>, is_complete: bool) -> Self {
-        Self { typed, stems, is_complete, is_used: false }
+    pub fn new(
+        earlier: Typed,
+        progress: Progress,
+        stems: Arc<[String]>,
+        footers: Arc<[String]>,
+        is_complete: bool,
+    ) -> Self {
+        Self { earlier, new: Typed::default(), progress, stems, footers, is_complete, is_used: false }
+    }
+
+    /// Returns every input that a screen could repeat.
+    fn typed(&self) -> Typed {
+        Typed::union([&self.earlier, &self.new])
     }
 
     /// Returns the masked form of a whole string.
@@ -32,24 +55,62 @@ impl Strings {
     pub fn mask_segment(&mut self, author: Author, text: &str, cuts: Cuts) -> String {
         self.is_used = true;
         match author {
-            Author::Dialler => self.typed.record_dial_string(text, &self.stems),
-            Author::Answerer => {
-                self.typed.record_input(text);
+            Author::Dialler => self.new.record_dial_string(text, &self.stems),
+            Author::Answerer => self.mask_answer(text),
+            Author::Application if self.is_complete => self.mask_screen(text, cuts),
+            Author::Application => {
+                self.progress.more_key = None;
                 MASK.to_owned()
             }
-            Author::Application if self.is_complete => self.typed.mask_in_segment(text, cuts, false),
-            Author::Application => MASK.to_owned(),
         }
+    }
+
+    /// Remembers an answer. The key that turns a page is no secret, and a replay needs it.
+    fn mask_answer(&mut self, text: &str) -> String {
+        if self.progress.more_key.as_deref() == Some(text) {
+            return text.to_owned();
+        }
+        self.new.record_input(text);
+        MASK.to_owned()
+    }
+
+    /// Masks the inputs in a screen. If the screen is a page, an input may be split between it and the next page.
+    fn mask_screen(&mut self, text: &str, cuts: Cuts) -> String {
+        let page = text.trim_end().rsplit_once('\n');
+        let page = page.filter(|(_, last_line)| self.footers.iter().any(|footer| footer == last_line));
+        let body = page.map_or(text, |(body, _)| body);
+        let cuts =
+            Cuts { start: cuts.start || self.progress.has_split_input, end: cuts.end || page.is_some() };
+        let typed = self.typed();
+        self.progress.has_split_input |= cuts.end && typed.is_begun_at_end_of(body);
+        self.progress.more_key = page.and_then(|(_, footer)| footer.split(' ').next()).map(str::to_owned);
+        typed.mask_in_segment(body, cuts, false) + &text[body.len()..]
+    }
+
+    /// Joins one segment of an answer to the earlier ones as the server does, and remembers the result. A segment
+    /// may be too short to count as an input, and need not be text by itself.
+    pub fn join_answer(&mut self, segment: &Coded, cuts: Cuts) {
+        self.is_used = true;
+        let answer = match self.progress.partial_answer.take().filter(|_| cuts.start) {
+            Some(earlier) if earlier.octets.len() >= MAX_PARTIAL_ANSWER => Reply::Request(earlier),
+            Some(earlier) => Reply::Request(earlier).join(Reply::Request(segment.clone())),
+            None => Reply::Request(segment.clone()),
+        };
+        let Reply::Request(answer) = answer else { return };
+        if let Some(text) = dcs::decode(&answer) {
+            self.new.record_input(&text.string);
+        }
+        self.progress.partial_answer = cuts.end.then_some(answer);
     }
 
     /// Does what [`Self::mask_segment`] does, but returns as many bytes as `text` has.
     pub fn mask_keeping_length(&mut self, author: Author, text: &str, cuts: Cuts) -> String {
         self.is_used = true;
         match author {
-            Author::Application if self.is_complete => self.typed.mask_in_segment(text, cuts, true),
+            Author::Application if self.is_complete => self.typed().mask_in_segment(text, cuts, true),
             Author::Dialler if self.mask(author, text) == text => text.to_owned(),
             Author::Answerer => {
-                self.typed.record_input(text);
+                self.new.record_input(text);
                 "x".repeat(text.len())
             }
             Author::Application | Author::Dialler => "x".repeat(text.len()),
@@ -68,16 +129,16 @@ impl Strings {
 
     /// Whether the text has an input in it that the subscriber typed earlier.
     pub fn repeats_input(&self, text: &str) -> bool {
-        self.typed.mask_in(text, false) != text
+        self.typed().mask_in(text, false) != text
     }
 
     /// Whether a screen could be repeating an input.
     pub fn may_repeat_input(&self) -> bool {
-        !self.is_complete || !self.typed.is_empty()
+        !self.is_complete || !self.earlier.is_empty() || !self.new.is_empty()
     }
 
-    /// Returns the inputs, if there are any and this message is a reason to go on remembering them.
-    pub fn into_inputs(self) -> Option<Typed> {
-        (self.is_used && !self.typed.is_empty()).then_some(self.typed)
+    /// Returns the new inputs and the state for the next string, if this message has had a string.
+    pub fn finish(self) -> Option<(Typed, Progress)> {
+        self.is_used.then_some((self.new, self.progress))
     }
 }

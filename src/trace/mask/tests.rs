@@ -3,6 +3,7 @@
 use super::*;
 use crate::sip::{Header, Message};
 use crate::trace::describe::describe;
+use crate::trace::legs::Legs;
 use crate::trace::roles::Roles;
 use crate::trace::sip_text::SipText;
 use crate::trace::tests::steps;
@@ -12,18 +13,31 @@ use crate::ussi::registration::reginfo;
 const HEAD: &str = "INFO sip:192.0.2.2 SIP/2.0\r\nVia: SIP/2.0/UDP 192.0.2.1;branch=z9hG4bK1\r\n\
     From: <sip:192.0.2.1>;tag=1\r\nTo: <sip:192.0.2.2>;tag=2\r\nCall-ID: 1\r\nCSeq: 1 INFO\r\n";
 
-fn mask(masker: &mut Masker, direction: PacketDirection, mut content: Content) -> Content {
+fn mask(
+    masker: &mut Masker,
+    direction: PacketDirection,
+    side: Option<Side>,
+    mut content: Content,
+) -> Content {
     let stems = ["*135".to_owned(), "*138".to_owned()].into();
     masker.mask(
         Instant::now(),
-        &Context { subscriber: "a".into(), direction, stems, is_complete: true },
+        &Context {
+            subscriber: Identity { name: "a".into(), imsi: None },
+            direction,
+            side,
+            follows_operation: false,
+            stems,
+            footers: ["98 More".to_owned()].into(),
+            is_complete: true,
+        },
         &mut content,
     );
     content
 }
 
 fn mask_sip(masker: &mut Masker, data: &str) -> Vec<u8> {
-    match mask(masker, PacketDirection::Received, Content::Sip(data.into())) {
+    match mask(masker, PacketDirection::Received, None, Content::Sip(data.into())) {
         Content::Sip(data) => data,
         _ => panic!("SIP must stay SIP"),
     }
@@ -56,8 +70,9 @@ fn every_shipped_trace_keeps_its_ladder_and_its_sip_heads() {
         let steps = steps(trace).unwrap();
         let roles = Roles::find(&steps, None);
         let mut masker = Masker::default();
-        for step in &steps {
-            let masked = mask(&mut masker, roles.direction(step).unwrap(), step.content.clone());
+        for (step, leg) in steps.iter().zip(Legs::find(&steps).of_each_step()) {
+            let side = leg.and_then(|leg| leg.side(&roles));
+            let masked = mask(&mut masker, roles.direction(step).unwrap(), side, step.content.clone());
             let before = describe(&step.content);
             let after = describe(&masked);
             assert_eq!(after.title, before.title);

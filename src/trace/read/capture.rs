@@ -4,11 +4,32 @@ use std::error::Error;
 use std::time::Duration;
 
 use pcap_file::pcap::{PcapParser, PcapTsResolution};
+use pcap_file::pcapng::blocks::enhanced_packet::EnhancedPacketOption;
+use pcap_file::pcapng::blocks::interface_description::{
+    InterfaceDescriptionBlock, InterfaceDescriptionOption,
+};
 use pcap_file::pcapng::{Block, PcapNgParser};
 
 use super::frames::{Dissector, Frame};
+use crate::net::tap::PacketDirection;
 use crate::trace::error::ReadError;
 use crate::trace::{Position, Step};
+
+/// The name of the interface in ussid's own recordings. A packet's direction on it shows which end is the server.
+pub const OWN_INTERFACE: &str = "ussid";
+/// The value of a packet's `epb_flags` for a packet that was received.
+pub const INBOUND: u32 = 1;
+/// The value of a packet's `epb_flags` for a packet that was sent.
+pub const OUTBOUND: u32 = 2;
+
+/// Says whether the server sent or received a packet, if the packet is in one of ussid's own recordings.
+fn own_direction(interface: &InterfaceDescriptionBlock<'_>, block: &Block<'_>) -> Option<PacketDirection> {
+    let Block::EnhancedPacket(packet) = block else { return None };
+    let is_own = interface.options.contains(&InterfaceDescriptionOption::IfName(OWN_INTERFACE.into()));
+    let directions = [(INBOUND, PacketDirection::Received), (OUTBOUND, PacketDirection::Sent)];
+    let has = |flags| is_own && packet.options.contains(&EnhancedPacketOption::Flags(flags));
+    directions.into_iter().find_map(|(flags, direction)| has(flags).then_some(direction))
+}
 
 /// Makes the error for a file that cannot be parsed. `rest` is the part of `data` that has not been read.
 fn damaged(position: Position, data: &[u8], rest: &[u8], error: impl Error) -> ReadError {
@@ -67,7 +88,11 @@ pub fn pcapng(data: &[u8], steps: &mut Vec<Step>) -> Result<(), ReadError> {
             .interfaces()
             .get(interface_id)
             .ok_or(ReadError::new(dissector.next_position(), "it names no known interface"))?;
+        let position = dissector.next_position();
         dissector.handle_frame(Frame { link: interface.linktype, at, data, original_length })?;
+        if let Some(direction) = own_direction(interface, &block) {
+            dissector.mark_server(position, direction);
+        }
     }
     dissector.finish()
 }

@@ -14,9 +14,9 @@ use pcap_file::DataLink;
 
 use super::mtp2;
 use super::streams::{Stream, is_sigtran};
-use crate::net::tap::{Packet, Protocol};
+use crate::net::tap::{Packet, PacketDirection, Protocol};
 use crate::trace::error::{MAX_STEPS, ReadError};
-use crate::trace::{Assembler, Position, Step};
+use crate::trace::{Assembler, Content, Position, Step};
 
 /// An IP fragment is kept for at least this many frames while the rest of its packet is awaited.
 const FRAGMENT_LIFETIME: usize = 4096;
@@ -86,6 +86,17 @@ impl<'a> Dissector<'a> {
     /// Returns the position of the frame that will be handled next.
     pub fn next_position(&self) -> Position {
         Position::Frame(self.frame_number + 1)
+    }
+
+    /// Marks the server in the SS7 message that the frame at `position` has just completed, if there is one.
+    pub fn mark_server(&mut self, position: Position, direction: PacketDirection) {
+        let step = self.steps.last_mut().filter(|step| step.position == position);
+        if let Some(Step { content: Content::Ss7(signal), .. }) = step {
+            match direction {
+                PacketDirection::Sent => signal.from.is_server = true,
+                PacketDirection::Received => signal.to.is_server = true,
+            }
+        }
     }
 
     /// Handles the next frame. Fails if a limit is reached, or if the capture has lost part of a message.

@@ -17,6 +17,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
+pub(super) use self::capture::{INBOUND, OUTBOUND, OWN_INTERFACE};
 use super::error::ReadError;
 use super::{Position, Step, text};
 

@@ -8,19 +8,23 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use pcap_file::DataLink;
 use pcap_file::pcapng::PcapNgWriter;
 use pcap_file::pcapng::blocks::enhanced_packet::{EnhancedPacketBlock, EnhancedPacketOption};
-use pcap_file::pcapng::blocks::interface_description::InterfaceDescriptionBlock;
+use pcap_file::pcapng::blocks::interface_description::{
+    InterfaceDescriptionBlock, InterfaceDescriptionOption,
+};
 use pcap_file::pcapng::blocks::opt_common::CommonOption;
 
 use super::settings::Settings;
 use super::wire::PacketEncoder;
+use crate::net::tap::PacketDirection;
 use crate::trace::Step;
+use crate::trace::read::{INBOUND, OUTBOUND, OWN_INTERFACE};
 
 /// The start of each file's name. Only files with this prefix and [`SUFFIX`] are ever deleted.
 const PREFIX: &str = "ussid-";
 /// The end of each file's name. The `Z` marks the time before it as UTC.
 const SUFFIX: &str = "Z.pcapng";
-/// The most bytes that an Enhanced Packet Block adds to its packet, including padding.
-const BLOCK_OVERHEAD: usize = 36;
+/// The most bytes that an Enhanced Packet Block adds to its packet, including padding and its flags.
+const BLOCK_OVERHEAD: usize = 48;
 /// The most bytes that a block's options add to the text of its comment.
 const COMMENT_OVERHEAD: usize = 12;
 
@@ -63,22 +67,30 @@ impl RotatingFiles {
 
     /// Appends a step to the current file, or to a new file if the step does not fit. After a failure, the
     /// next step starts a new file. Wireshark shows `comment` with each of the step's packets.
-    pub fn write(&mut self, step: &Step, comment: Option<&str>) -> io::Result<()> {
+    pub fn write(
+        &mut self,
+        step: &Step,
+        direction: PacketDirection,
+        comment: Option<&str>,
+    ) -> io::Result<()> {
         let packets = self.encoder.packets(step);
         let overhead = BLOCK_OVERHEAD + comment.map_or(0, |comment| comment.len() + COMMENT_OVERHEAD);
         let growth: u64 = packets.iter().map(|packet| (packet.len() + overhead) as u64).sum();
         let has_room = |open: &OpenFile| open.size + growth <= self.settings.file_size;
         let mut open = self.open.take().filter(has_room).map_or_else(|| self.rotate(), Ok)?;
+        let flags = match direction {
+            PacketDirection::Received => INBOUND,
+            PacketDirection::Sent => OUTBOUND,
+        };
         for data in packets {
+            let comment =
+                comment.map(|comment| EnhancedPacketOption::Common(CommonOption::Comment(comment.into())));
             let packet = EnhancedPacketBlock {
                 interface_id: 0,
                 timestamp: step.at,
                 original_len: data.len() as u32,
                 data: data.into(),
-                options: Vec::from_iter(
-                    comment
-                        .map(|comment| EnhancedPacketOption::Common(CommonOption::Comment(comment.into()))),
-                ),
+                options: comment.into_iter().chain([EnhancedPacketOption::Flags(flags)]).collect(),
             };
             open.blocks.write_pcapng_block(packet).map_err(io::Error::other)?;
         }
@@ -103,8 +115,11 @@ impl RotatingFiles {
         let name = format!("{PREFIX}{}{SUFFIX}", jiff::Timestamp::now().strftime("%Y%m%dT%H%M%S%.6f"));
         let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(folder.join(name))?;
         let mut blocks = PcapNgWriter::new(Vec::new()).map_err(io::Error::other)?;
-        let interface =
-            InterfaceDescriptionBlock { linktype: DataLink::RAW, snaplen: 0, options: Vec::new() };
+        let interface = InterfaceDescriptionBlock {
+            linktype: DataLink::RAW,
+            snaplen: 0,
+            options: vec![InterfaceDescriptionOption::IfName(OWN_INTERFACE.into())],
+        };
         blocks.write_pcapng_block(interface).map_err(io::Error::other)?;
         Ok(OpenFile { file, blocks, size: 0 })
     }

@@ -10,26 +10,30 @@
 
 mod control;
 mod files;
+mod selector;
 mod settings;
 mod wire;
 
+use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 pub use self::control::RecordingControl;
 use self::files::RotatingFiles;
+use self::selector::{Circumstances, Found, Selector};
 pub use self::settings::{MAX_SELECTED, Selection, Settings};
 use super::mask::{Context, Masker};
-use super::tracker::{LegTracker, Opening, Purpose};
 use super::{Assembler, Position, Step};
 use crate::net::tap::{Packet, PacketDirection, Tap};
-use crate::ussd::{DialString, Numbering, Subscriber};
-use crate::util::cache::Cache;
+use crate::ussd::{Numbering, Subscriber};
 
 /// The most steps that may wait for the writing thread. Further steps are dropped and counted.
 const QUEUE_CAPACITY: usize = 4096;
+/// The most steps that are held until the operation of their TCAP dialogue shows whether it is selected. The oldest
+/// is dropped first.
+const MAX_HELD: usize = 4096;
 
 /// A step that waits to be written, with all that the writing thread needs to mask it.
 struct QueuedStep {
@@ -38,26 +42,18 @@ struct QueuedStep {
     keeps_input: bool,
 }
 
-/// A leg that is being recorded.
-#[derive(Clone)]
-struct Leg {
-    /// The subscriber's name.
-    subscriber: Arc<str>,
-    /// When the leg's first message was seen, measured from the Unix epoch.
-    opened_at: Duration,
-}
-
 /// Picks out the messages of the selected dialogues, and queues them for the writing thread.
 pub struct Recorder {
     /// The handle that changes the selection.
     pub control: RecordingControl,
     /// The current value of [`Settings::route_stems`], which a reload replaces.
     pub route_stems: Arc<[String]>,
+    /// The current value of [`Settings::page_footers`], which a reload replaces.
+    pub page_footers: Arc<[String]>,
     assembler: Assembler,
-    legs: LegTracker<Leg>,
-    /// Whether each subscriber's latest dialogue was dialled with a selected code. If it was, the SS7 legs
-    /// that open for this subscriber are recorded too.
-    dialled_selected_code: Cache<Arc<str>, bool>,
+    selector: Selector,
+    /// The first steps of the TCAP dialogues that began without an operation, each with its leg's serial number.
+    held: VecDeque<(u64, Step, Context)>,
     queue: SyncSender<QueuedStep>,
     writer: std::thread::JoinHandle<()>,
 }
@@ -68,6 +64,7 @@ impl Recorder {
         let control = RecordingControl::new(tap.clone());
         control.set(settings.selection.clone());
         let route_stems = settings.route_stems.clone();
+        let page_footers = settings.page_footers.clone();
         let mut files = RotatingFiles::new(settings);
         if control.get().is_on() {
             files.prepare_folder()?;
@@ -76,9 +73,10 @@ impl Recorder {
         Ok(Self {
             control,
             route_stems,
+            page_footers,
             assembler: Assembler::default(),
-            legs: LegTracker::default(),
-            dialled_selected_code: Cache::new(Duration::from_secs(3600)),
+            selector: Selector::default(),
+            held: VecDeque::new(),
             queue,
             writer: std::thread::Builder::new()
                 .name("trace".to_owned())
@@ -89,7 +87,7 @@ impl Recorder {
     /// Handles a packet from the tap, and queues it for writing if it belongs to a selected dialogue.
     ///
     /// `complete_identity` adds what the registrations know about a subscriber. A subscriber who is
-    /// selected by number is then also recognised in a message that has only their SIP URI.
+    /// selected by number is then also recognised in a message that has only their SIP URI or IMSI.
     pub fn handle_packet(
         &mut self,
         now: Instant,
@@ -100,44 +98,43 @@ impl Recorder {
     ) {
         let Some(step) = self.assembler.handle_packet(Position::Nowhere, packet) else { return };
         let selection = self.control.get();
-        // Decides whether a new leg is recorded.
-        let select_leg = |Opening { subscriber, purpose }| {
-            let known = complete_identity(&subscriber);
-            let name: Arc<str> = known.name().into();
-            // This is `None` if the leg's first message does not show which code was dialled.
-            let has_code = match purpose {
-                Purpose::Dial(text) => {
-                    Some(selection.stems.iter().any(|stem| DialString(text.trim()).has_stem(stem)))
-                }
-                Purpose::Push => Some(false),
-                Purpose::Other => None,
-            };
-            let had_code = self.dialled_selected_code.get(now, name.clone()) == Some(true);
-            // `false` is stored only to overwrite `true`, so other subscribers take no room in the cache.
-            if let Some(has_code) = has_code.filter(|has_code| *has_code || had_code) {
-                self.dialled_selected_code.insert(now, name.clone(), has_code);
-            }
-            let is_this_subscriber = |selected: &Subscriber| {
-                (selected.msisdn.is_some() && selected.msisdn == known.msisdn)
-                    || [&subscriber.uri, &known.uri].contains(&&selected.uri)
-            };
-            let is_selected_by_code = has_code.unwrap_or(had_code && step.content.signal().is_some());
-            (selection.everything
-                || is_selected_by_code
-                || selection.subscribers.iter().any(is_this_subscriber))
-            .then_some(Leg { subscriber: name, opened_at: step.at })
-        };
-        let leg = self.legs.track(now, &step, numbering, select_leg);
-        if leg.is_none() && !selection.everything {
+        let at =
+            Circumstances { now, selection: &selection, numbering, complete_identity: &complete_identity };
+        let found = self.selector.find(&at, &step, direction);
+        if found.is_none() && !selection.everything {
             return;
         }
+        let leg = found.as_ref().map(|found| &found.leg);
         let context = Context {
-            is_complete: leg.as_ref().is_some_and(|leg| leg.opened_at >= self.control.tap.complete_since()),
-            subscriber: leg.map(|leg| leg.subscriber).unwrap_or_default(),
+            subscriber: leg.map(|leg| leg.identity.clone()).unwrap_or_default(),
             direction,
+            side: leg.and_then(|leg| leg.side),
+            follows_operation: found.as_ref().is_some_and(|found| !found.is_opening),
             stems: self.route_stems.clone(),
+            footers: self.page_footers.clone(),
+            is_complete: leg.is_some_and(|leg| leg.opened_at >= self.control.tap.complete_since()),
         };
-        let queued = QueuedStep { step, context, keeps_input: selection.keeps_input };
+        match found {
+            Some(Found { leg, .. }) if !leg.is_selected => {
+                self.held.drain(..self.held.len().saturating_sub(MAX_HELD - 1));
+                self.held.push_back((leg.serial, step, context));
+                return;
+            }
+            Some(Found { leg, is_opening: true })
+                if step.content.signal().is_some_and(|signal| !signal.is_begin()) =>
+            {
+                while let Some(index) = self.held.iter().position(|(serial, ..)| *serial == leg.serial)
+                    && let Some((_, step, context)) = self.held.remove(index)
+                {
+                    self.enqueue(QueuedStep { step, context, keeps_input: selection.keeps_input });
+                }
+            }
+            Some(_) | None => {}
+        }
+        self.enqueue(QueuedStep { step, context, keeps_input: selection.keeps_input });
+    }
+
+    fn enqueue(&self, queued: QueuedStep) {
         if self.queue.try_send(queued).is_err() {
             self.control.tap.count_missed();
         }
@@ -158,7 +155,8 @@ fn run_writer(mut files: RotatingFiles, queue: &Receiver<QueuedStep>, tap: &Tap)
         let omissions = (!keeps_input).then(|| masker.mask(Instant::now(), &context, &mut step.content));
         let comment =
             omissions.and_then(|omissions| Some(format!("Masking left out {}", omissions.summary()?)));
-        let failure = files.write(&step, comment.as_deref()).err().map(|error| error.to_string());
+        let failure =
+            files.write(&step, context.direction, comment.as_deref()).err().map(|error| error.to_string());
         if let Some(error) = &failure {
             tap.count_missed();
             if failure != previous_failure {

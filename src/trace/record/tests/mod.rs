@@ -1,7 +1,9 @@
 //! Property tests of masking. Each plants a secret in generated messages, damages some of them, passes them
 //! through the recorder, and searches the file that it wrote.
 
+mod cs;
 mod search;
+mod selection;
 mod sip;
 mod ss7;
 
@@ -29,12 +31,17 @@ struct Observed {
 
 /// Starts a recorder that records and masks everything.
 fn start(folder: &tempfile::TempDir, tap: Tap) -> Recorder {
+    start_with(folder, tap, Selection { everything: true, ..Selection::default() })
+}
+
+fn start_with(folder: &tempfile::TempDir, tap: Tap, selection: Selection) -> Recorder {
     let settings = Settings {
-        selection: Selection { everything: true, ..Selection::default() },
+        selection,
         folder: folder.path().into(),
         file_size: 1 << 20,
         files: 1,
         route_stems: ["*135".to_owned(), "*138".to_owned()].into(),
+        page_footers: ["98 More".to_owned()].into(),
     };
     Recorder::start(settings, tap).unwrap()
 }
@@ -165,6 +172,16 @@ proptest! {
     #[test]
     fn no_secret_that_an_ss7_screen_repeats_is_recorded(secret in secret(), echo in ss7::echo()) {
         check(&secret, |secret| echo.messages(secret))?;
+    }
+
+    #[test]
+    fn no_secret_from_2g_is_recorded_nor_any_screen_that_repeats_it(secret in secret(), case in cs::case()) {
+        check(&secret, |secret| case.messages(secret))?;
+    }
+
+    #[test]
+    fn no_secret_in_a_damaged_message_from_2g_is_recorded(secret in secret(), case in cs::damaged()) {
+        check(&secret, |secret| case.messages(secret))?;
     }
 
     #[test]

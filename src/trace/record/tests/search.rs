@@ -9,8 +9,9 @@ use crate::trace::{Pattern, pattern};
 use crate::ussd::gsm7;
 
 static CHARACTER_REFERENCE: Pattern = pattern!(r"&#(x?)([0-9a-fA-F]+);");
-/// Matches markup that may stand in the middle of a secret, and the label of a UDCP PDU in a ladder.
-static MARKUP: Pattern = pattern!(r"<!\[CDATA\[|\[Data[^\]]*\]");
+/// Matches markup that may stand in the middle of a secret, the label of a UDCP PDU in a ladder, and the
+/// turning of a page.
+static MARKUP: Pattern = pattern!(r"<!\[CDATA\[|\[Data[^\]]*\]|\n98 More(?:98|xxxx)?");
 
 /// Keeps only the letters and digits, in lower case. This removes visual separators and the zeros of UCS2.
 fn folded(octets: &[u8]) -> String {

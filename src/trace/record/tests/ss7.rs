@@ -16,13 +16,13 @@ use crate::ussd::dcs::Coded;
 use crate::ussd::gsm7;
 
 /// How many codings [`coded`] has. The first three are text.
-const CODINGS: usize = 6;
+pub const CODINGS: usize = 6;
 
 fn packed(text: &str) -> Vec<u8> {
     gsm7::pack(&gsm7::to_septets(text).unwrap())
 }
 
-fn coded(text: &str, coding: usize) -> Coded {
+pub fn coded(text: &str, coding: usize) -> Coded {
     let ucs2 = || text.encode_utf16().flat_map(u16::to_be_bytes).collect::<Vec<_>>();
     let (dcs, octets) = match coding {
         0 => (0x0f, packed(text)),
@@ -37,7 +37,7 @@ fn coded(text: &str, coding: usize) -> Coded {
 }
 
 /// Encodes USSD-Arg or USSD-Res, with further members after the string.
-fn parameter(string: &Coded, more: &[u8]) -> Vec<u8> {
+pub fn parameter(string: &Coded, more: &[u8]) -> Vec<u8> {
     let members = [ber::element(OCTET_STRING, &[string.dcs]), ber::element(OCTET_STRING, &string.octets)];
     ber::element(SEQUENCE, &[&members.concat(), more].concat())
 }
@@ -52,12 +52,12 @@ pub fn invoke(code: i64, parameter: Vec<u8>) -> Component {
     })
 }
 
-fn returned(code: i64, parameter: Vec<u8>) -> tcap::ReturnResult {
+pub fn returned(code: i64, parameter: Vec<u8>) -> tcap::ReturnResult {
     let value = tcap::ReturnResultValue { operation_code: Code::Local(code), parameter: Some(parameter) };
     tcap::ReturnResult { invoke_id: 1, result: Some(value) }
 }
 
-fn answer(string: &Coded, more: &[u8]) -> Component {
+pub fn answer(string: &Coded, more: &[u8]) -> Component {
     Component::ReturnResultLast(returned(60, parameter(string, more)))
 }
 
