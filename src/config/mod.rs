@@ -107,7 +107,7 @@ fn read_sections(root: &Section<'_>, folder: &Path, kinds: &Kinds) -> Result<Con
             folder,
             &numbering,
             &bridge.routes,
-            backends.iter().filter_map(|backend| backend.paging.as_ref()),
+            backends.iter().map(|backend| &backend.paging).chain([&bridge.push_paging]),
         )?,
         bridge,
         node: node::settings(root, signalling.as_ref().map(|signalling| &signalling.ss7), &backends)?,

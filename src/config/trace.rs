@@ -10,9 +10,6 @@ use crate::ussi::identity;
 use crate::util::toml::{Section, SettingError, Value};
 
 const KEYS: &[&str] = &["everything", "subscribers", "codes", "mask", "folder", "file_mib", "files"];
-/// The last line of a page on 2G, unless the back end has its own.
-const DEFAULT_FOOTER: &str = "98 More";
-
 pub fn settings<'a>(
     root: &Section<'_>,
     folder: &Path,
@@ -30,10 +27,7 @@ pub fn settings<'a>(
     Ok(Settings {
         selection,
         route_stems: routes.iter().flat_map(Route::stems).cloned().collect(),
-        page_footers: pagings
-            .map(|paging| format!("{} {}", paging.more_key, paging.more_label))
-            .chain([DEFAULT_FOOTER.to_owned()])
-            .collect(),
+        page_footers: pagings.map(|paging| paging.footer()).collect(),
         folder: folder.join(section.optional("folder", Value::string)?.unwrap_or("traces")),
         file_size: section.optional("file_mib", |value| value.number(1..=1024u64))?.unwrap_or(16) << 20,
         files: section.optional("files", |value| value.number(1..=10_000))?.unwrap_or(8),

@@ -35,7 +35,7 @@ pub fn trace(data: &[u8]) {
             subscriber: Identity { name: "anyone".into(), imsi: None },
             side: leg.and_then(|leg| leg.side(&roles)),
             follows_operation: leg.is_some_and(|leg| leg.first.position != step.position),
-            footers: ["98 More".to_owned()].into(),
+            footers: ["\n98 More".to_owned()].into(),
             direction: roles.direction(step).unwrap_or(PacketDirection::Received),
             stems: ["*384*1".to_owned()].into(),
             is_complete: true,

@@ -40,7 +40,11 @@ fn in_traces(pick: impl Fn(Content) -> Option<Vec<u8>>) -> Vec<Inputs> {
         steps.retain(|step| roles.direction(step) == Some(crate::net::tap::PacketDirection::Received));
         steps.into_iter().filter_map(|step| pick(step.content)).collect()
     };
-    files("sip-traces", ".trace").into_iter().map(messages).collect()
+    ["sip-traces", "sip-traces/cs"]
+        .into_iter()
+        .flat_map(|folder| files(folder, ".trace"))
+        .map(messages)
+        .collect()
 }
 
 /// Returns sample captures: an INVITE over UDP and TCP in a pcap file, the same INVITE in a text log, and the

@@ -28,7 +28,7 @@ impl fmt::Display for Party {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "pc={} ssn={}", self.point_code.0, ssn_of(&self.address).unwrap_or(0))?;
         if self.is_server {
-            write!(f, " role=server")?;
+            write!(f, " server=1")?;
         }
         let title = &self.address.global_title;
         let Some(digits) = title.digits() else { return Ok(()) };
@@ -69,7 +69,7 @@ impl Party {
         };
         let point_code = value_of("pc=")?.parse().ok()?;
         let without_title = point_code_address(point_code, value_of("ssn=")?.parse().ok()?);
-        let is_server = value_of("role=") == Some("server");
+        let is_server = optional("server=", 0, 1)? == 1;
         let Some(digits) = value_of("gt=") else {
             return Some(Self { point_code, address: without_title, is_server });
         };

@@ -285,6 +285,22 @@ fn a_subscriber_or_a_code_selects_both_legs_and_nothing_else() {
 }
 
 #[test]
+fn a_node_that_pushes_during_a_push_over_ims_is_not_taken_for_the_server() {
+    let over_ims = include_str!("../../sip-traces/annex-a3.trace");
+    let until_200 = &over_ims[..over_ims.find("\nACK ").unwrap()];
+    let mut read = steps(&until_200[..until_200.rfind("===").unwrap()]).unwrap();
+    let by_node = steps(include_str!("../../sip-traces/data-off.trace")).unwrap();
+    let begin = by_node.into_iter().find(|step| step.content.signal().is_some()).unwrap();
+    let number = begin.content.signal().unwrap().number().unwrap();
+    assert!(
+        over_ims.contains(&format!(r#""to":"+{}""#, number.digits())),
+        "both pushes must be to one subscriber"
+    );
+    read.push(begin.clone());
+    assert_eq!(roles::Roles::find(&read, None).direction(&begin), Some(PacketDirection::Received));
+}
+
+#[test]
 fn files_are_rotated_and_the_oldest_removed() {
     let files = recorded(ANNEX_A2, everything(), FileLimits { file_size: 1500, files: 2 });
     assert_eq!(files.len(), 2);

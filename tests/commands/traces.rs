@@ -33,14 +33,63 @@ fn read(name: &str) -> String {
 
 #[test]
 fn every_shipped_trace_replays() {
-    let files = std::fs::read_dir(shipped("")).unwrap().map(|file| file.unwrap().path());
-    let traces: Vec<PathBuf> = files.filter(|path| path.extension().unwrap() == "trace").collect();
-    assert!(traces.len() >= 14);
-    let start = |trace| ussid(&["replay", "--config", &shipped("ussid.toml")]).arg(trace).spawn().unwrap();
-    for replay in traces.iter().map(start).collect::<Vec<_>>() {
-        let output = replay.wait_with_output().unwrap();
-        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stdout));
+    for (folder, count) in [("", 14), ("cs/", 3)] {
+        let files = std::fs::read_dir(shipped(folder)).unwrap().map(|file| file.unwrap().path());
+        let traces: Vec<PathBuf> = files.filter(|path| path.extension() == Some("trace".as_ref())).collect();
+        assert!(traces.len() >= count);
+        let config = shipped(&format!("{folder}ussid.toml"));
+        let start = |trace| ussid(&["replay", "--config", &config]).arg(trace).spawn().unwrap();
+        for replay in traces.iter().map(start).collect::<Vec<_>>() {
+            let output = replay.wait_with_output().unwrap();
+            assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stdout));
+        }
     }
+}
+
+#[test]
+fn a_push_over_map_differs_in_its_text_its_alerting_pattern_and_its_route() {
+    let trace = read("cs/push-to-msc.trace");
+    let config = read("cs/ussid.toml");
+    for (trace, config, words) in [
+        (trace.replace(r#""Enter PIN""#, r#""Enter code""#), config.clone(), "+   | Enter code"),
+        (
+            trace.replace(r#""alerting_pattern":1"#, r#""alerting_pattern":2"#),
+            config.clone(),
+            "+   alertingPattern 2",
+        ),
+        (trace.clone(), config.replace(r#"push = "msc""#, r#"push = "hlr""#), "- BEGIN sendRoutingInfoForSM"),
+    ] {
+        let (status, output) = replay_text(&trace, &config);
+        assert!(status == 1 && output.contains(words), "{words} in {output}");
+    }
+}
+
+#[test]
+fn a_push_over_map_replays_beside_a_push_to_a_handset_that_registered_before_the_trace() {
+    let over_ims = read("annex-a3.trace");
+    let over_ims = over_ims.split("=== ").skip(1).filter(|step| !step.contains(" REGISTER\n"));
+    let trace =
+        read("cs/push-to-msc.trace") + &over_ims.map(|step| format!("\n=== 9{step}")).collect::<String>();
+    let (status, output) = replay_text(&trace, &read("cs/ussid.toml"));
+    assert_eq!(status, 0, "{output}");
+}
+
+#[test]
+fn a_replay_reaches_an_hlr_and_an_msc_that_have_point_codes_of_their_own() {
+    let config = read("cs/ussid.toml")
+        + "[ss7.hlr]\npoint_code = 102\nglobal_title = '15550108801'\n[cs.msc]\npoint_code = 103\n";
+    let (status, output) = replay_text(&read("cs/push-to-msc.trace"), &config);
+    assert_eq!(status, 0, "{output}");
+}
+
+#[test]
+fn a_reply_gets_the_invoke_id_that_the_fresh_server_chose() {
+    let trace = read("cs/push-to-msc.trace");
+    // Invoke ID 1 of unstructuredSS-Request becomes 7, in the invoke and in its result.
+    let other = trace.replace("02010102013c", "02010702013c").replace("020101301302013c", "020107301302013c");
+    assert_eq!(trace.bytes().zip(other.bytes()).filter(|(old, new)| old != new).count(), 2);
+    let (status, output) = replay_text(&other, &read("cs/ussid.toml"));
+    assert_eq!(status, 0, "{output}");
 }
 
 #[test]

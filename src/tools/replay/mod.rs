@@ -95,7 +95,7 @@ pub async fn replay(steps: &[Step], mut config: Config, options: Options) -> io:
 
 /// Changes `config` so that the fresh server is isolated from the real network. The server listens on
 /// loopback, sends every SIP request to `player` whatever its URI says, uses a temporary store, and records
-/// no trace.
+/// no trace. It does not connect to osmo-hlr as an external USSD entity.
 fn isolate(config: &mut Config, player: SocketAddr, script: &Script) {
     config.sip = sip::Settings {
         listen: vec![Endpoint { transport: Transport::Udp, address: ANY_PORT }],
@@ -115,6 +115,8 @@ fn isolate(config: &mut Config, player: SocketAddr, script: &Script) {
     if let Some(listener) = &mut config.backends.smpp {
         listener.address = ANY_PORT;
     }
+    // osmo-hlr would pass its subscribers' dialogues to the fresh server, in place of the live one.
+    config.cs.euse = None;
     config.store.location = Location::Temporary;
     config.trace.selection = Default::default();
     config.policy.reg_event &= script.server_subscribes;

@@ -257,7 +257,7 @@ impl Player {
                     self.ports.translate(&mut signal);
                 }
                 self.transactions.translate(&mut signal);
-                self.ss7.readdress(&mut signal, entry.side);
+                self.ss7.readdress(&mut signal, entry);
                 self.ss7.send(&signal);
             }
             Content::ApiRequest { method, path, body } => {

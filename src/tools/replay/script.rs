@@ -12,7 +12,8 @@ use serde_json::{Value, json};
 
 use crate::net::tap::PacketDirection;
 use crate::sip::{Header, Message};
-use crate::ss7::map::{Component, Operation};
+use crate::ss7::map::{self, Component, Operation};
+use crate::ss7::tcap::TcapMessage;
 use crate::trace::legs::Legs;
 use crate::trace::opening::Side;
 use crate::trace::roles::Roles;
@@ -35,6 +36,8 @@ pub struct Entry {
     pub is_implied: bool,
     /// The side of the server on which an SS7 message lies.
     pub side: Option<Side>,
+    /// True for a TC-BEGIN that the server in the trace refused without giving a reason.
+    pub is_refused: bool,
 }
 
 /// The messages of a replay in order, and the facts about them that affect how the fresh server is
@@ -110,7 +113,13 @@ impl Script {
             };
             if is_wanted {
                 let side = leg.and_then(|leg| leg.side(&roles));
-                script.entries.push(Entry { step: step.clone(), direction, is_implied: false, side });
+                script.entries.push(Entry {
+                    step: step.clone(),
+                    direction,
+                    is_implied: false,
+                    side,
+                    is_refused: false,
+                });
             }
         }
         if !script.entries.iter().any(|entry| entry.direction == PacketDirection::Sent) {
@@ -130,6 +139,7 @@ impl Script {
         if script.pushes_unregistered {
             script.keep_pushes_on_map();
         }
+        script.mark_refusals();
         script.add_implied_requests();
         Ok(script)
     }
@@ -140,6 +150,26 @@ impl Script {
 
     pub fn has_ss7(&self) -> bool {
         self.entries.iter().any(|entry| entry.step.content.signal().is_some())
+    }
+
+    /// Marks each TC-BEGIN to which the server's first reply is the abort that a stranger gets.
+    fn mark_refusals(&mut self) {
+        let mut is_refused = HashMap::new();
+        for entry in self.entries.iter_mut().rev() {
+            let Some(signal) = entry.step.content.signal() else { continue };
+            match (entry.direction, signal.ids()) {
+                (PacketDirection::Sent, (_, Some(id))) => {
+                    // Phase 1 has no MAP-REFUSE.
+                    let is_refusal = matches!(&signal.tcap, TcapMessage::Abort(abort)
+                        if abort.reason.is_none() || map::abort_reason(abort.reason.as_ref()).starts_with("MAP-REFUSE"));
+                    is_refused.insert(id.clone(), is_refusal);
+                }
+                (PacketDirection::Received, (Some(id), None)) => {
+                    entry.is_refused = is_refused.remove(id) == Some(true)
+                }
+                (PacketDirection::Sent | PacketDirection::Received, _) => {}
+            }
+        }
     }
 
     /// Makes each API request insist on MAP if the server in the trace sent no INVITE for it. The fresh server is
@@ -160,9 +190,10 @@ impl Script {
                 (Content::ApiRequest { path, body: Value::Object(body), .. }, _)
                     if path == "/v1/dialogues" =>
                 {
-                    if std::mem::take(&mut is_map_next) {
+                    if is_map_next {
                         body.entry("access").or_insert("cs".into());
                     }
+                    is_map_next = false;
                 }
                 _ => {}
             }
@@ -198,6 +229,7 @@ impl Script {
                     direction: PacketDirection::Received,
                     is_implied: true,
                     side: None,
+                    is_refused: false,
                 });
             }
             self.entries.push(entry);

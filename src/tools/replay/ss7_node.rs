@@ -8,12 +8,12 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
 use super::loopback::ANY_PORT;
-use super::script::Script;
+use super::script::{Entry, Script};
 use crate::config::Config;
 use crate::net::listen;
 use crate::ss7::m3ua::message_length;
 use crate::ss7::sccp::{self, Reassembler};
-use crate::ss7::{LinkAddress, LinkSettings, PointCode};
+use crate::ss7::{LinkAddress, LinkSettings, PointCode, TitlePattern};
 use crate::trace::Signal;
 use crate::trace::opening::Side;
 
@@ -42,8 +42,10 @@ pub struct Ss7Node {
     network_indicator: u8,
     /// The addresses to put on replayed messages, or `None` if the server has no global title.
     addresses: Option<Addresses>,
-    /// The global titles from which the server accepts new dialogues.
+    /// The global titles from which the server accepts pushes.
     known_titles: Vec<String>,
+    /// The global titles from which the server accepts dial strings.
+    dial_from: Vec<TitlePattern>,
 }
 
 impl Ss7Node {
@@ -88,24 +90,33 @@ impl Ss7Node {
                 .chain(signalling.push_from.iter().map(|pattern| &pattern.digits))
                 .map(|title| title.digits().to_owned())
                 .collect(),
+            dial_from: signalling.dial_from.clone(),
             ..Self::default()
         })
     }
 
     /// Rewrites the addresses of a recorded message to match the configuration, so that the fresh server
     /// accepts it. The calling global title is replaced only if the configuration does not know it.
-    pub fn readdress(&self, signal: &mut Signal, _side: Option<Side>) {
+    pub fn readdress(&self, signal: &mut Signal, entry: &Entry) {
         let Some(addresses) = &self.addresses else { return };
         signal.to.point_code = addresses.server_point_code;
         signal.to.address = addresses.server_address.clone();
         signal.from.point_code = addresses.node_point_code;
-        let is_unknown = signal
-            .from
-            .address
-            .global_title
-            .digits()
-            .is_some_and(|digits| !self.known_titles.iter().any(|title| title == digits));
-        if let Some(title) = self.known_titles.first().filter(|_| is_unknown) {
+        let Some(digits) = signal.from.address.global_title.digits() else { return };
+        // The server knows a push that has come back to it by its own title.
+        if Some(digits) == addresses.server_address.global_title.digits() {
+            return;
+        }
+        let may_dial = self.dial_from.iter().any(|pattern| pattern.matches(digits));
+        let may_push = self.known_titles.iter().any(|title| title == digits);
+        let dialler = self.dial_from.first().map(|pattern| pattern.digits.digits());
+        let pusher = self.known_titles.first().map(String::as_str);
+        let title = match entry.side {
+            Some(Side::Subscriber) => dialler.filter(|_| signal.is_begin() && !may_dial && !entry.is_refused),
+            Some(Side::Application) => pusher.filter(|_| !may_push),
+            None => pusher.or(dialler).filter(|_| !may_push && !may_dial),
+        };
+        if let Some(title) = title {
             signal.from.address = sccp::address(title, sccp::ssn_of(&signal.from.address).unwrap_or(0));
         }
     }

@@ -40,7 +40,7 @@ pub struct Context {
     pub follows_operation: bool,
     /// The service codes that the routes name. They hold no input, so they stay readable.
     pub stems: Arc<[String]>,
-    /// The last lines by which a page offers the next page, such as `98 More`.
+    /// The last lines by which a page offers the next page, such as `"\n98 More"`.
     pub footers: Arc<[String]>,
     /// Whether the masker has been given every earlier message of the leg. If it has not, a screen could
     /// repeat an input that the masker does not know, so screens are masked whole.

@@ -22,7 +22,7 @@ pub struct Strings {
     progress: Progress,
     /// The service codes that stay readable.
     stems: Arc<[String]>,
-    /// The last lines by which a page offers the next page.
+    /// The last lines by which a page offers the next page, each with the line break before it.
     footers: Arc<[String]>,
     /// Whether `earlier` has all that the subscriber has typed on this leg.
     is_complete: bool,
@@ -76,14 +76,14 @@ impl Strings {
 
     /// Masks the inputs in a screen. If the screen is a page, an input may be split between it and the next page.
     fn mask_screen(&mut self, text: &str, cuts: Cuts) -> String {
-        let page = text.trim_end().rsplit_once('\n');
-        let page = page.filter(|(_, last_line)| self.footers.iter().any(|footer| footer == last_line));
-        let body = page.map_or(text, |(body, _)| body);
+        let footer = self.footers.iter().find(|footer| text.trim_end().ends_with(footer.trim_end()));
+        let body = footer.and_then(|footer| text.trim_end().strip_suffix(footer.trim_end())).unwrap_or(text);
         let cuts =
-            Cuts { start: cuts.start || self.progress.has_split_input, end: cuts.end || page.is_some() };
+            Cuts { start: cuts.start || self.progress.has_split_input, end: cuts.end || footer.is_some() };
         let typed = self.typed();
         self.progress.has_split_input |= cuts.end && typed.is_begun_at_end_of(body);
-        self.progress.more_key = page.and_then(|(_, footer)| footer.split(' ').next()).map(str::to_owned);
+        self.progress.more_key =
+            footer.and_then(|footer| footer.split_whitespace().next()).map(str::to_owned);
         typed.mask_in_segment(body, cuts, false) + &text[body.len()..]
     }
 

@@ -28,7 +28,7 @@ fn mask(
             side,
             follows_operation: false,
             stems,
-            footers: ["98 More".to_owned()].into(),
+            footers: ["\n98 More".to_owned()].into(),
             is_complete: true,
         },
         &mut content,
@@ -46,8 +46,9 @@ fn mask_sip(masker: &mut Masker, data: &str) -> Vec<u8> {
 /// Returns the files with this extension in a folder of the repository.
 fn files(folder: &str, extension: &str) -> Vec<String> {
     let entries = std::fs::read_dir(format!("{}/{folder}", env!("CARGO_MANIFEST_DIR"))).unwrap();
-    let paths =
-        entries.map(|entry| entry.unwrap().path()).filter(|path| path.extension().unwrap() == extension);
+    let paths = entries
+        .map(|entry| entry.unwrap().path())
+        .filter(|path| path.extension() == Some(extension.as_ref()));
     paths.map(|path| std::fs::read_to_string(path).unwrap()).collect()
 }
 
@@ -66,7 +67,7 @@ fn assert_same_head(original: &[u8], masked: &[u8]) {
 
 #[test]
 fn every_shipped_trace_keeps_its_ladder_and_its_sip_heads() {
-    for trace in files("sip-traces", "trace") {
+    for trace in [files("sip-traces", "trace"), files("sip-traces/cs", "trace")].concat() {
         let steps = steps(trace).unwrap();
         let roles = Roles::find(&steps, None);
         let mut masker = Masker::default();

@@ -22,8 +22,8 @@ pub struct Settings {
     /// The service codes that the routes name, without their final `#`. They hold no typed input, so they
     /// are not masked.
     pub route_stems: Arc<[String]>,
-    /// The last lines by which a page offers the next page, such as `98 More`. An input that a screen repeats may
-    /// be split at such a line.
+    /// The last lines by which a page offers the next page, such as `"\n98 More"`. An input that a screen
+    /// repeats may be split at such a line.
     pub page_footers: Arc<[String]>,
 }
 

@@ -2,6 +2,7 @@
 //! through the recorder, and searches the file that it wrote.
 
 mod cs;
+mod nodes;
 mod search;
 mod selection;
 mod sip;
@@ -41,7 +42,7 @@ fn start_with(folder: &tempfile::TempDir, tap: Tap, selection: Selection) -> Rec
         file_size: 1 << 20,
         files: 1,
         route_stems: ["*135".to_owned(), "*138".to_owned()].into(),
-        page_footers: ["98 More".to_owned()].into(),
+        page_footers: ["\n98 More".to_owned()].into(),
     };
     Recorder::start(settings, tap).unwrap()
 }

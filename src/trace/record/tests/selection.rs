@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::json;
 
-use super::cs::{
+use super::nodes::{
     APPLICATION, Dialogue, HLR, IMSI, MSC, NUMBER, api, begin_activity, by_imsi, by_number, dial_with_number,
     final_text, routing_query, ussd,
 };
@@ -95,7 +95,7 @@ fn headings(steps: &[Step]) -> Vec<String> {
 
 /// Returns the steps as a capture would give them, which does not say who the server is.
 fn unmarked(recorded: &[Step]) -> Vec<Step> {
-    steps(text::write(recorded).replace(" role=server", "")).unwrap()
+    steps(text::write(recorded).replace(" server=1", "")).unwrap()
 }
 
 #[test]
