@@ -5,6 +5,7 @@
 //! Every method here waits for the disk.
 
 use std::collections::VecDeque;
+use std::io::{BufRead, BufReader};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -186,17 +187,28 @@ impl Log {
         if length <= 2 * live + 2 * SEGMENT_SIZE {
             return Ok(());
         }
-        let bytes = fs::read(folder.segment_path(oldest.number))?;
+        let kept = self.live_lines(&folder.segment_path(oldest.number), oldest.number)?;
+        self.append(&kept)
+    }
+
+    /// Returns the lines of a segment that are the latest of their entries.
+    ///
+    /// The file is read a line at a time, because one slow dialogue among thousands is enough to have its
+    /// segment copied.
+    fn live_lines(&self, path: &Path, segment: u64) -> io::Result<Vec<u8>> {
+        let mut file = BufReader::new(fs::File::open(path)?);
         let mut kept = Vec::new();
+        let mut line = Vec::new();
         let mut offset = 0;
-        for line in format::lines(&bytes) {
-            let place = Place { segment: oldest.number, offset, length: line.len() as u32 };
-            if format::parse_line(line).is_some_and(|(key, _)| self.places.get(&key) == Some(&place)) {
-                kept.extend_from_slice(line);
+        while file.read_until(b'\n', &mut line)? > 0 {
+            let place = Place { segment, offset, length: line.len() as u32 };
+            if format::parse_line(&line).is_some_and(|(key, _)| self.places.get(&key) == Some(&place)) {
+                kept.extend_from_slice(&line);
             }
             offset += place.length;
+            line.clear();
         }
-        self.append(&kept)
+        Ok(kept)
     }
 
     /// Records whether the files have every change that was submitted.

@@ -87,6 +87,26 @@ fn the_files_stay_small_although_one_entry_lasts() {
 }
 
 #[test]
+fn copying_one_lasting_entry_does_not_load_its_whole_segment() {
+    let parent = tempfile::tempdir().unwrap();
+    let mut log = Log::open(parent.path()).unwrap().0;
+    // A batch is never split, so this one makes a segment of the real size.
+    let mut changes = Changes::default();
+    while changes.0.len() < 2 << 20 {
+        changes.put(key(1), &"x".repeat(1000));
+        changes.remove(key(1));
+    }
+    changes.put(key(0), &"lasting");
+    log.append(&changes.0).unwrap();
+    let oldest = segments(parent.path()).remove(0);
+    let held = allocation_counter::measure(|| write(&mut log, 1, None)).bytes_max;
+    assert!(held < 64 << 10, "{held} bytes");
+    drop(log);
+    fs::remove_file(oldest).unwrap();
+    assert_eq!(recovered(parent.path()), "\"lasting\"\n");
+}
+
+#[test]
 fn a_running_servers_checkpoints_are_left_alone_and_dead_servers_are_all_taken_over() {
     let parent = tempfile::tempdir().unwrap();
     let mut logs = [(); 3].map(|()| Log::open(parent.path()).unwrap().0);
