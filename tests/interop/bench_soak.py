@@ -109,7 +109,14 @@ def test_memory_is_flat_and_nothing_is_left_open(lab):
         completed = completed + result["completed"]
         print(f"\n{ROUTES.get(code, 'menu')} over {transport}: {result['completed']} of {result['dialled']}", end=" ")
         print(result["causes"] or "", f"p99 {result['screen_ms']['p99']:.0f} ms", end="")
-    wait_until(lambda: time.sleep(1) or api("/v1/status")["open"] == 0, "every dialogue to end", 90)
+
+    def is_settled():
+        # A dialogue that has ended is not counted until its last BYE is answered or times out.
+        time.sleep(1)
+        status = api("/v1/status")
+        return status["open"] == 0 and sum(status["outcomes"].values()) >= dialled + pushes.total()
+
+    wait_until(is_settled, "every dialogue to end and be counted", 90)
     status = api("/v1/status")
     fifths = [max(size for at, size in resident if at * 5 // SECONDS == fifth) for fifth in range(5)]
     lost = [
