@@ -103,12 +103,12 @@ def test_the_console_shows_clients_and_records_in_doubt(lab):
             return page
 
         def expect_rows(page, clients, doubts):
-            expect(page.locator("#records td:nth-child(5)")).to_have_text(clients, timeout=TIMEOUT * 1000)
+            expect(page.locator("#records td:nth-child(6)")).to_have_text(clients, timeout=TIMEOUT * 1000)
             expect(page.locator("#records").get_by_text("in doubt")).to_have_count(doubts)
 
         page = sign_in("unnamed")
         expect_rows(page, [SCRIPT, "bank", "bank", ""], 2)
-        expect(page.locator("#records th:nth-child(5)")).to_have_text("Client")
+        expect(page.locator("#records th:nth-child(6)")).to_have_text("Client")
         expect(page.locator("#records .pill.bad", has_text="interrupted")).to_have_count(2)
         page.screenshot(path=Path(os.environ.get("USSID_SCREENSHOTS", lab.folder)) / "in-doubt.png")
         page.get_by_label("Only in doubt").check()
