@@ -8,11 +8,15 @@ from peers import guest, wireshark
 HERE = Path(__file__).parent
 
 
-def test_through_osmo_stp(tmp_path):
-    suite = ["-c", HERE / "pytest.ini", HERE / "guest_sctp.py", "--basetemp", tmp_path / "runs"]
-    status, output = guest.run(tmp_path, "pytest", *suite)
+def run_in_guest(folder, tests):
+    """Runs a file of tests in the guest, and returns the captures that they made."""
+    status, output = guest.run(folder, "pytest", "-c", HERE / "pytest.ini", HERE / tests, "--basetemp", folder / "runs")
     assert status == 0, output
-    captures = {capture.resolve() for capture in tmp_path.glob("runs/*/sctp.pcapng")}
+    return {capture.resolve() for capture in folder.glob("runs/*/sctp.pcapng")}
+
+
+def test_through_osmo_stp(tmp_path):
+    captures = run_in_guest(tmp_path, "guest_sctp.py")
     assert len(captures) == 8
     # Skip the capture of the one test that has no STP, because that test sends ussid invalid messages on purpose.
     for capture in (capture for capture in captures if "no_part" not in str(capture)):
@@ -26,6 +30,21 @@ def test_through_osmo_stp(tmp_path):
             ("3", True, True),
             ("3", False, False),
         }
+
+
+def test_2g_and_3g_through_osmo_stp(tmp_path):
+    captures = run_in_guest(tmp_path, "guest_cs.py")
+    assert len(captures) == 2
+    for capture in captures:
+        # tshark does not know Ericsson's MAP-OPEN, which the HLR sends once.
+        faults = wireshark.fields(capture, wireshark.FAULTS, "sctp.dstport", "gsm_map.ussd_string")
+        assert faults == [["2906", "*135#"]]
+        ours = "gsm_map && sctp.srcport == 2906"
+        rows = wireshark.fields(capture, ours, "gsm_old.localValue", "gsm_map.ussd_string")
+        operations = {code for codes, _ in rows for code in codes.split(",")}
+        asks_hlr = "msc" in capture.parent.name
+        assert operations == {"19", "59", "60", "61"} | ({"45"} if asks_hlr else set())
+        assert {"x" * 182, "Спасибо", "PIN?"} <= {text for _, text in rows}
 
 
 def test_a_host_without_sctp_says_so(tmp_path):

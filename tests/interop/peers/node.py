@@ -53,6 +53,7 @@ class Node:
         try:
             while True:
                 self.connection, _ = self.listener.accept()
+                self.connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 # A server that is killed resets its connection, and connects again when it restarts.
                 with contextlib.suppress(ConnectionError):
                     self._read()
@@ -95,12 +96,12 @@ class Node:
     def send_sccp(self, message):
         self.send_m3ua(mapcodec.m3ua_data_encode(self.point_code, 101, message, rc=self.routing_context))
 
-    def send(self, message, called=USSID_ADDRESS):
+    def send(self, message, called=USSID_ADDRESS, calling=ADDRESS):
         """Sends a TCAP message in a UDT, or in XUDT segments if it is too long for a UDT."""
         data = mapcodec.encode(message)
         fits = len(data) <= MAX_UDT_DATA
         for unit in (
-            [mapcodec.udt_encode(called, ADDRESS, data)] if fits else mapcodec.xudt_encode(called, ADDRESS, data)
+            [mapcodec.udt_encode(called, calling, data)] if fits else mapcodec.xudt_encode(called, calling, data)
         ):
             self.send_sccp(unit)
 
