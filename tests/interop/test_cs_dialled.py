@@ -1,7 +1,9 @@
 """Tests dial strings from 2G and 3G (GSM 03.90 clause 6). The pycrate node is the HLR and the MSC."""
 
+import shutil
 import subprocess
 import time
+from pathlib import Path
 
 import pytest
 
@@ -272,3 +274,13 @@ def test_a_restarted_server_aborts_the_dialogue_that_it_had_open(lab, network, s
     lab.serve_file(ready="HTTP on")
     dialogue.expect("abort")
     assert api.records(1, "access", "outcome", "in_doubt") == [("cs", "interrupted", True)]
+
+
+def test_what_a_killed_server_stored_in_format_3_is_finished(lab, network):
+    """The fixture has a record and the checkpoint of a payment, both from 2G. It must never be regenerated."""
+    shutil.copytree(Path(__file__).parents[1] / "data" / "format-3", lab.folder, dirs_exist_ok=True)
+    lab.serve_file(ready="HTTP on")
+    abort = network.hlr.receive()
+    assert (abort["type"], abort["dtid"], title_and_ssn(abort["sccp"]["called"])) == ("abort", "0c000002", HLR)
+    found = api.records(2, "access", "outcome", "in_doubt")
+    assert sorted(found) == [("cs", "completed", False), ("cs", "interrupted", True)]
