@@ -238,6 +238,10 @@ impl Cause {
             Self::Busy | Self::PushFailed(PushFailure::Refused(PushRefusal::Busy, _)) => {
                 FromSubscriber::Failed(Failure::Busy)
             }
+            // The HLR or the MSC has a fault or bars the subscriber, who may well be present.
+            Self::PushFailed(PushFailure::Refused(PushRefusal::Other, Status::Map { .. })) => {
+                FromSubscriber::Failed(Failure::Unspecified)
+            }
             Self::Unreachable(_) | Self::PushFailed(_) => FromSubscriber::Absent,
             Self::BackendFull | Self::TooFrequent | Self::Overloaded(_) => {
                 FromSubscriber::Failed(Failure::Unspecified)

@@ -43,6 +43,8 @@ pub struct Dialogue {
     pub initiator: Initiator,
     /// The pages of the present screen that the subscriber has not yet seen.
     pub pages: Option<Box<Pages>>,
+    /// True if the journal's latest screen was a page that another page may follow.
+    pub is_between_pages: bool,
     pub doubt: Doubt,
     /// True once a reply may have belonged to another dialogue. The record is then in doubt however it ends.
     pub has_ambiguous_reply: bool,

@@ -8,7 +8,7 @@ use serde::Serialize;
 use uuid::Uuid;
 
 use super::dialogue::Dialogue;
-use crate::ussd::typed::MASK;
+use crate::ussd::typed::{Cuts, MASK};
 
 /// When the journal has this many steps, each new step replaces the oldest.
 const MAX_STEPS: usize = crate::util::bound::scaled(50_000, 1000);
@@ -51,6 +51,15 @@ pub struct Step {
     text: Option<Box<str>>,
 }
 
+/// Masks a screen for the handset. If it is a page, the part of an input at either break is masked too.
+fn mask_screen(dialogue: &mut Dialogue, screen: &str) -> String {
+    let body = dialogue.pages.as_ref().and_then(|pages| screen.strip_suffix(&pages.footer));
+    let cuts = Cuts { start: dialogue.is_between_pages, end: body.is_some() };
+    dialogue.is_between_pages = cuts.end;
+    let (body, footer) = screen.split_at(body.unwrap_or(screen).len());
+    dialogue.typed.mask_in_segment(body, cuts, false) + footer
+}
+
 /// The steps, oldest first. A server without the HTTP API keeps none, because nobody could read them.
 pub struct Journal(Option<VecDeque<Step>>);
 
@@ -82,6 +91,7 @@ impl Journal {
                 dialogue.typed.record_input(text);
                 Some(MASK.to_owned())
             }
+            Content::Shown(text) if matches!(arrow, Arrow::ToHandset) => Some(mask_screen(dialogue, text)),
             Content::Shown(text) => Some(dialogue.typed.mask_in(text, false)),
         };
         if steps.len() == MAX_STEPS {

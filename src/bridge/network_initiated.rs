@@ -79,6 +79,7 @@ impl Bridge {
         }
         let may_fall_back = access.is_ims() && required_access.is_none() && self.networks.pushes_over_cs();
         let fallback = may_fall_back.then(|| Box::new(Fallback { subscriber, screen: first.clone() }));
+        let whole = first.text.string.clone();
         let pages =
             Pages::split_pushed(&mut first, &self.settings.push_paging, Networks::push_capabilities(&target));
         let shown = first.text.string.clone();
@@ -103,6 +104,7 @@ impl Bridge {
                 pages,
                 doubt: Doubt::NoInput,
                 has_ambiguous_reply: false,
+                is_between_pages: false,
                 written: None,
                 held_turns: 0,
             }
@@ -110,7 +112,7 @@ impl Bridge {
         self.activate(now, id);
         if let Some(dialogue) = self.dialogues.get_mut(id) {
             let title = self.networks.message_name(dialogue.subscriber_leg, LegMessage::Opening);
-            self.journal.add(now, dialogue, Arrow::FromApplication, "push", Content::Shown(&shown));
+            self.journal.add(now, dialogue, Arrow::FromApplication, "push", Content::Shown(&whole));
             self.journal.add(now, dialogue, Arrow::ToHandset, title, Content::Shown(&shown));
         }
         record_id

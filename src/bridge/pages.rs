@@ -10,6 +10,8 @@ use crate::ussd::{Screen, ScreenKind, Text};
 /// The pages of a screen that have not been shown yet.
 pub struct Pages {
     rest: VecDeque<Text>,
+    /// The line that ends each page but the last.
+    pub footer: String,
     /// What the subscriber types to see the next page.
     pub more_key: String,
     /// True if the screen is a final text, so that its last page ends the dialogue.
@@ -25,9 +27,10 @@ impl Pages {
         if fits(&screen.string) {
             return None;
         }
-        let pages = pages::split(&screen.string, &paging.footer(), fits);
+        let footer = paging.footer();
+        let pages = pages::split(&screen.string, &footer, fits);
         let rest = pages.into_iter().map(|page| Text::new(page, screen.language)).collect();
-        Some(Box::new(Self { rest, more_key: paging.more_key.clone(), is_final }))
+        Some(Box::new(Self { rest, footer, more_key: paging.more_key.clone(), is_final }))
     }
 
     /// Shortens a pushed prompt to its first page if the network cannot carry it whole, and returns the other pages.

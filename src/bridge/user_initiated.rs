@@ -115,6 +115,7 @@ impl Bridge {
                 pages: None,
                 doubt: Doubt::AwaitingResult,
                 has_ambiguous_reply: false,
+                is_between_pages: false,
                 written: None,
                 held_turns: 0,
             }

@@ -227,7 +227,7 @@ def test_from_a_gateway_that_asks_us_for_routing_information(network, mode):
 def test_a_gateway_gets_the_error_that_the_network_gave(network):
     """GSM 03.90 5.2.4 has a node that forwards an operation be transparent."""
     network.serve(push="hlr", ss7=TRUST)
-    for name in ["absentSubscriber", "ussd-Busy", "unknownAlphabet", "unexpectedDataValue"]:
+    for name in ["absentSubscriber", "ussd-Busy", "unknownAlphabet", "unexpectedDataValue", "systemFailure"]:
         gateway = from_gateway(network, invoke(5, 60, ussd("Pay?")), references=BY_NUMBER)
         network.take_push().fail(name)
         assert gateway.expect("end") == [error(5, name)]

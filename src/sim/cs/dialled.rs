@@ -140,6 +140,30 @@ fn a_long_screen_is_paged_in_the_alphabet_that_each_page_needs() {
 }
 
 #[test]
+fn the_journal_masks_an_input_that_a_page_break_divides() {
+    let mut rig = rig_with("backend.core.page_size = 40");
+    rig.bridge.keep_journal();
+    let (mut hlr, mut node) = through_to_node(&mut rig);
+    node.proceed(&mut rig, &invoke(2, 60, "PIN?"));
+    hlr.take(&mut rig);
+    hlr.proceed(&mut rig, &result(2, 60, "739146"));
+    node.take(&mut rig);
+    // The link to the node carries 182 characters, and the back end's pages hold fewer.
+    let start = "a".repeat(29);
+    node.end(&mut rig, &result(1, 59, &format!("{start}739146{start}")));
+    assert_eq!(hlr.read(&mut rig), format!("continue: request 3 {start}739\n98 More"));
+    hlr.proceed(&mut rig, &result(3, 60, "98"));
+    assert_eq!(hlr.read(&mut rig), format!("end: result 1 146{start}"));
+    rig.expect_end(&["completed"]);
+    let steps = serde_json::json!(rig.bridge.steps_of(rig.records[0].id));
+    let shown = steps.as_array().unwrap().iter().filter(|step| step["arrow"] == "to-handset");
+    assert_eq!(
+        shown.map(|step| step["text"].as_str().unwrap()).collect::<Vec<_>>(),
+        ["PIN?", &format!("{start}xxxx\n98 More"), &format!("xxxx{start}")]
+    );
+}
+
+#[test]
 fn a_notification_is_shown_and_the_next_screen_waits_for_its_acknowledgement() {
     let mut rig = rig_with("");
     let (mut hlr, mut node) = through_to_node(&mut rig);
