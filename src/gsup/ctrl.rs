@@ -94,7 +94,7 @@ impl Connection {
 }
 
 /// Reads the reply to a GET of `variable`. Returns `None` for any other message, such as a TRAP.
-fn read_reply(reply: &str, variable: &str) -> Option<io::Result<Option<Number>>> {
+pub fn read_reply(reply: &str, variable: &str) -> Option<io::Result<Option<Number>>> {
     match reply.strip_prefix("ERROR 1 ") {
         Some("No such subscriber.") => Some(Ok(None)),
         Some(error) => Some(Err(io::Error::other(format!("{error:.100?}")))),
