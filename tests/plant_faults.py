@@ -15,9 +15,9 @@ FAULTS = [
     (
         "no BYE after the user timer",
         "bridge/ending.rs",
-        "self.access.release(now, subscriber_leg, release);",
+        "self.networks.release(now, subscriber_leg, release);",
         "let release = if cause == Cause::UserTimeout { Release::Silent } else { release };"
-        "self.access.release(now, subscriber_leg, release);",
+        "self.networks.release(now, subscriber_leg, release);",
         "the SIP dialog",
     ),
     (
@@ -84,6 +84,83 @@ FAULTS = [
         "self.ports.source = self.ports.source.min(source_port);",
         "someone else's text|a late reply",
     ),
+    (
+        "a push falls back after 408",
+        "ussi/leg.rs",
+        "Status::Sip(408 | 487 |",
+        "Status::Sip(487 |",
+        "displayed twice|the wrong network is recorded",
+    ),
+    (
+        "a push falls back after its INVITE has met with silence",
+        "ussi/ims.rs",
+        "invite.is_some_and(|invite| !invite.may_have_arrived) &&",
+        "matches!(failure, PushFailure::NoResponse(_)) || invite.is_some_and(|sent| !sent.may_have_arrived) &&",
+        "displayed twice|the wrong network is recorded",
+    ),
+    (
+        "a push falls back although the handset has rung",
+        "sip/transaction/client/receive.rs",
+        "response.status() > Some(100)",
+        "false",
+        "displayed twice|the wrong network is recorded",
+    ),
+    (
+        "a push does not fall back after a 5xx",
+        "ussi/leg.rs",
+        "300..=599",
+        "300..=499",
+        "did not fall back",
+    ),
+    (
+        "a push falls back although its caller insisted on IMS",
+        "bridge/network_initiated.rs",
+        "required_access.is_none()",
+        "true",
+        "ruled out",
+    ),
+    (
+        "the record of a push that fell back names IMS",
+        "bridge/fallback.rs",
+        "record.access = Access::Cs;",
+        "",
+        "the wrong network|did not fall back",
+    ),
+    (
+        "a push that comes back by IMSI is sent over MAP again",
+        "backend/signalling/openings.rs",
+        "may_be_ours.then_some(Access::Ims)",
+        "None",
+        "a push looped",
+    ),
+    (
+        "the server answers its own sendRoutingInfoForSM",
+        "backend/signalling/routing_info.rs",
+        "self.has_come_back(&opening, service_centre)",
+        "false",
+        "a push looped",
+    ),
+    (
+        "a push is sent to the server's own number",
+        "cs/push.rs",
+        "Some(node) == settings.own_number",
+        "false",
+        "a push looped",
+    ),
+    (
+        "no TCAP abort when a push over MAP is withdrawn",
+        "cs/tcap.rs",
+        "drop(provider.abort(now, id))",
+        "provider.forget(id)",
+        "the TCAP dialogues",
+    ),
+    (
+        "a dialogue from 2G is watched for ever after its TC-END",
+        "cs/release.rs",
+        "self.outputs.tcap.push_back(Primitive::Forget(id));",
+        "",
+        "state is left",
+    ),
 ]
 
 
@@ -104,15 +181,19 @@ def verdict(copy, path, right, wrong, words):
 
 
 def main():
-    """Tries every fault. Returns True, which becomes exit status 1, if any fault was not caught."""
+    """Tries every fault, or those whose description has the first argument in it.
+
+    Returns True, which becomes exit status 1, if any fault was not caught.
+    """
+    wanted = [fault for fault in FAULTS if "".join(sys.argv[1:2]) in fault[0]]
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / "ussid"
         shutil.copytree(PROJECT, copy, ignore=shutil.ignore_patterns("target", "corpus", ".*"))
         verdicts = []
-        for name, *fault in FAULTS:
+        for name, *fault in wanted:
             verdicts.append(verdict(copy, *fault))
             print(f"{name}: {verdicts[-1]}", flush=True)
-    return not all(each.startswith("caught") for each in verdicts)
+    return not verdicts or not all(each.startswith("caught") for each in verdicts)
 
 
 if __name__ == "__main__":

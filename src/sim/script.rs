@@ -4,7 +4,7 @@
 //! Headers and bodies are written with LF line ends, which [`message`] converts to CRLF.
 
 use super::rig::{Rig, Sent};
-use crate::sip::Header;
+use crate::sip::{Header, Message};
 
 /// The Content-Type header of a USSD body.
 pub const USSD: &str = "Content-Type: application/vnd.3gpp.ussd+xml\n";
@@ -34,9 +34,10 @@ pub fn error_xml(code: u8) -> String {
 
 /// Builds a response to a request of the server, with extra headers and a body. If the request's To header
 /// has no tag, the response adds the tag `ue`.
-pub fn response_with(request: &Sent, status: u16, headers: &str, body: &str) -> String {
+pub fn response_with(request: &Message, status: u16, headers: &str, body: &str) -> String {
     let [via, from, to, call_id, cseq] =
-        [Header::Via, Header::From, Header::To, Header::CallId, Header::CSeq].map(|name| request.get(name));
+        [Header::Via, Header::From, Header::To, Header::CallId, Header::CSeq]
+            .map(|name| request.header(name).unwrap());
     let tag = if request.recipient_tag().is_empty() { ";tag=ue" } else { "" };
     message(
         &format!(
@@ -47,7 +48,7 @@ pub fn response_with(request: &Sent, status: u16, headers: &str, body: &str) -> 
 }
 
 /// Builds a response as [`response_with`] does, but with no body.
-pub fn response(request: &Sent, status: u16, headers: &str) -> String {
+pub fn response(request: &Message, status: u16, headers: &str) -> String {
     response_with(request, status, headers, "")
 }
 

@@ -1,5 +1,5 @@
 //! Simulated applications and API clients. They attach directly to the bridge, through a `LegChannel` or
-//! `Bridge::call`, so no HTTP is involved.
+//! `Bridge::call_as`, so no HTTP is involved.
 
 use std::collections::BTreeMap;
 use std::pin::Pin;
@@ -9,11 +9,11 @@ use tokio::sync::mpsc;
 use tokio::sync::oneshot::error::TryRecvError;
 use uuid::Uuid;
 
-use super::label::Label;
+use super::label::{self, Label};
 use super::world::World;
 use crate::backend::{DialogueEnd, LegChannel, TaskEvent, TaskLinks};
 use crate::bridge::{Failed, Message, PendingReply, Reply};
-use crate::ussd::{FromApplication, FromSubscriber, Screen, ScreenKind, Text};
+use crate::ussd::{Access, FromApplication, FromSubscriber, Screen, ScreenKind, Text};
 
 /// How long the server waits for a back end's turn.
 const BACKEND_TIMEOUT_MS: u64 = 15_000;
@@ -95,10 +95,16 @@ impl Applications {
 }
 
 impl World {
+    /// Builds a labelled text. One in ten is too long for one MAP operation.
+    fn random_text(&mut self, word: &str, label: Label) -> Text {
+        let repeats = if self.chance(0.1) { 20 } else { 1 };
+        Text::new(vec![format!("{word} {label}"); repeats].join(" "), None)
+    }
+
     /// Builds a labelled screen, which is a request or a notification at random.
     fn random_screen(&mut self, label: Label) -> Screen {
         let kind = if self.chance(0.75) { ScreenKind::Request } else { ScreenKind::Notify };
-        Screen { kind, text: Text::new(format!("Pay {label}?"), None), alerting_pattern: None }
+        Screen { kind, text: self.random_text("Pay", label), alerting_pattern: None }
     }
 
     /// Starts a push from the back end `app` to a random subscriber.
@@ -108,16 +114,19 @@ impl World {
         let screen = self.random_screen(label);
         let push = LegChannel::push(links, "app".into(), label.number().into(), screen);
         self.applications.pushes.push((label, Box::pin(push)));
-        *self.checker.pushes.entry("app").or_default() += 1;
+        self.note_push("app", label, None);
+        self.maybe_move_during_push(label.subscriber);
     }
 
-    /// Starts a push through the API. A client that vanishes drops its pending reply, as if it had
-    /// disconnected.
+    /// Starts a push through the API, which sometimes insists on one network. A client that vanishes drops its
+    /// pending reply, as if it had disconnected.
     pub fn push_from_api(&mut self) {
         let label = self.new_label();
         let message = Message { screen: self.random_screen(label), keep_open: self.chance(0.4) };
-        let (_, outcome) = self.bridge.call(self.now, &label.number().into(), message);
-        *self.checker.pushes.entry("api").or_default() += 1;
+        let required = self.chance(0.2).then(|| self.one_of(&[Access::Ims, Access::Cs]));
+        let (_, outcome) = self.bridge.call_as(self.now, None, &label.number().into(), required, message);
+        self.note_push("api", label, required);
+        self.maybe_move_during_push(label.subscriber);
         if !self.fault("application vanished") {
             self.applications.api_requests.push((label, outcome));
         }
@@ -130,7 +139,7 @@ impl World {
         while let Some(task) = self.bridge.backends.poll_task() {
             let dial = task.dial;
             let channel = task.channel.connect(dial.id, self.applications.links());
-            let label = Label::of_first_text(&dial.text.string, dial.subscriber.msisdn);
+            let label = Label::of_first_text(&dial.text.string, label::index_of(&dial.subscriber));
             let key = self.applications.add(channel, label, Some(dial.id));
             self.schedule_application_turn(key, true);
         }
@@ -159,10 +168,10 @@ impl World {
                 leg.is_unavailable || outcome != crate::ussd::Outcome::Shutdown,
                 "an application's leg was never ended"
             );
-            if let Some(id) = leg.id
-                && !leg.is_unavailable
-            {
-                self.checker.reported_outcomes.push((id, outcome.name()));
+            match leg.id {
+                _ if leg.is_unavailable => {}
+                Some(id) => self.checker.reported_outcomes.push((id, outcome.name())),
+                None => self.ledger.note_told_outcome(leg.label, outcome.name()),
             }
         }
         self.serve_api_clients();
@@ -184,7 +193,7 @@ impl World {
     fn take_application_turn(&mut self, key: u32, is_first: bool) {
         let Some(label) = self.applications.legs.get(&key).map(|leg| leg.label) else { return };
         let show = FromApplication::Show(self.random_screen(label));
-        let final_text = FromApplication::Final(Text::new(format!("Paid {label}"), None));
+        let final_text = FromApplication::Final(self.random_text("Paid", label));
         let turns = match self.fault("application lied").then(|| self.one_of(&Lie::ALL)) {
             None if is_first && self.chance(0.1) => vec![FromApplication::Unavailable("refused".to_owned())],
             None => vec![if self.chance(0.5) { show } else { final_text }],
@@ -208,11 +217,13 @@ impl World {
             match outcome.try_recv() {
                 Err(TryRecvError::Empty) => self.applications.api_requests.push((label, outcome)),
                 Err(TryRecvError::Closed) => panic!("an application's leg was never ended"),
-                Ok(Err(Failed::Ended(id, _, cause))) => {
+                Ok(Err(Failed::Ended(id, access, cause))) => {
+                    self.ledger.note_told_access(label, access);
                     self.checker.reported_outcomes.push((id, cause.outcome().name()))
                 }
                 Ok(Err(other)) => panic!("{other:?}"),
-                Ok(Ok(Reply { id, answer, is_open, .. })) => {
+                Ok(Ok(Reply { id, answer, is_open, access })) => {
+                    self.ledger.note_told_access(label, access);
                     if let Some(answer) = answer {
                         label.assert_owns(&answer.string);
                     }

@@ -8,11 +8,10 @@ use std::time::{Duration, Instant};
 
 use uuid::Uuid;
 
-use super::label::Label;
-use super::ss7::{CORE, title_of};
+use super::label::{self, Label};
+use super::ss7::title_of;
 use crate::bridge::{Direction, Record};
 use crate::sip::{Header, Message};
-use crate::ss7::sccp::Reassembler;
 use crate::ss7::tcap::{TcapMessage, TransactionId};
 use crate::trace::Signal;
 use crate::ussi::identity;
@@ -32,6 +31,10 @@ struct SipCall {
     is_established: bool,
     /// Whether the server has sent a BYE, or has received a BYE or a 481.
     is_released: bool,
+    /// Whether a 180 to the INVITE of a push has reached the server.
+    has_rung: bool,
+    /// The first final response to the INVITE of a push that reached the server.
+    final_status: Option<u16>,
 }
 
 /// The observations of one world, which `check` verifies at the end.
@@ -79,12 +82,38 @@ impl Checker {
         // The UDCP application only ever replies, so none of its texts may open a dialogue.
         assert!(!text.starts_with("Wap"), "a late reply was pushed: {text:?}");
         self.calls.entry(invite.call_id().to_owned()).or_insert(SipCall {
-            label: Label::of_first_text(text, subscriber.msisdn),
+            label: Label::of_first_text(text, label::index_of(&subscriber)),
             dialled_at,
             is_answered: false,
             is_established: false,
             is_released: false,
+            has_rung: false,
+            final_status: None,
         });
+    }
+
+    pub fn label_of(&self, call_id: &str) -> Label {
+        self.calls[call_id].label
+    }
+
+    /// Returns the Call-IDs of all of a subscriber's calls so far.
+    pub fn calls_of(&self, subscriber: u32) -> impl Iterator<Item = String> {
+        self.calls
+            .iter()
+            .filter(move |(_, call)| call.label.subscriber == subscriber)
+            .map(|(id, _)| id.clone())
+    }
+
+    /// Returns the Call-IDs of the pushes whose INVITE was refused in a way that shows that nothing was displayed.
+    pub fn harmless_refusals(&self) -> BTreeSet<&str> {
+        let is_harmless = |call: &SipCall| {
+            !call.has_rung
+                && matches!(
+                    call.final_status,
+                    Some(380 | 403 | 404 | 410 | 415 | 480 | 488 | 500 | 503 | 604 | 606)
+                )
+        };
+        self.calls.iter().filter(|(_, call)| is_harmless(call)).map(|(id, _)| id.as_str()).collect()
     }
 
     /// Observes a SIP message that is about to reach the server. Returns false if the network must drop the
@@ -97,7 +126,11 @@ impl Checker {
         let Some(call) = self.calls.get_mut(message.call_id()) else { return true };
         match (message.method(), message.status()) {
             ("INVITE", None) => return now < call.dialled_at.unwrap() + INVITE_LIFETIME,
-            ("INVITE", Some(200)) => call.is_answered = true,
+            ("INVITE", Some(180)) => call.has_rung |= call.final_status.is_none(),
+            ("INVITE", Some(status @ 200..)) => {
+                call.is_answered |= status == 200;
+                call.final_status.get_or_insert(status);
+            }
             ("BYE", None) | (_, Some(481)) => call.is_released = true,
             _ => {}
         }
@@ -120,9 +153,8 @@ impl Checker {
         }
     }
 
-    /// Observes an M3UA message that is about to reach the server.
-    pub fn server_receives_ss7(&mut self, data: &[u8]) {
-        let Some(signal) = Signal::from_m3ua(&mut Reassembler::default(), data) else { return };
+    /// Observes a TCAP message that is about to reach the server.
+    pub fn server_receives_ss7(&mut self, signal: &Signal) {
         let (theirs, ours) = signal.ids();
         let node = signal.from.address.global_title.digits().unwrap().to_owned();
         if signal.return_cause.is_some() {
@@ -133,8 +165,6 @@ impl Checker {
             self.tcap_opened.extend(theirs.map(|id| (id.to_vec(), node.clone())));
         }
         match (theirs, ours) {
-            // A TC-BEGIN from this node is a push.
-            (Some(_), None) if node == title_of(CORE) => *self.pushes.entry("core").or_default() += 1,
             (Some(theirs), Some(ours)) => _ = self.tcap_peers.entry(ours.to_vec()).or_insert(theirs.to_vec()),
             (None, Some(ours)) => self.tcap_closed.extend(self.tcap_peers.get(&ours[..]).cloned()),
             _ => {}

@@ -5,11 +5,12 @@ use std::collections::{BTreeSet, HashMap};
 
 use rand::Rng;
 
+use super::coverage::Coverage;
 use super::label::{self, Label};
 use super::world::World;
 use crate::config::Config;
 use crate::sim::rig::CORE;
-use crate::sip::{self, Endpoint, Message, SessionId, Transport};
+use crate::sip::{self, Endpoint, Header, Message, SessionId, Transport};
 use crate::tools::handset::{HandsetEvent, Handsets, Screen};
 use crate::tools::registration::Registration;
 
@@ -31,7 +32,9 @@ pub struct Subscribers {
     labels: HashMap<SessionId, Label>,
     /// The Call-IDs of the calls whose handsets have lost coverage. No message of these calls is delivered,
     /// in either direction.
-    vanished: BTreeSet<String>,
+    pub vanished: BTreeSet<String>,
+    /// The Call-IDs of the pushes whose fate the S-CSCF has decided.
+    pub routed: BTreeSet<String>,
     /// The dialog that a handset most recently acknowledged. A lying handset borrows its identifiers.
     last_acknowledged: Option<DialogId>,
 }
@@ -47,6 +50,7 @@ impl Subscribers {
             handsets: Handsets::new(settings, rng),
             labels: HashMap::new(),
             vanished: BTreeSet::new(),
+            routed: BTreeSet::new(),
             last_acknowledged: None,
         }
     }
@@ -58,8 +62,11 @@ impl Subscribers {
 }
 
 impl World {
-    /// Registers a subscriber. One registration in ten has PS data off.
+    /// Registers a subscriber, if they are on IMS. One registration in ten has PS data off.
     pub fn register(&mut self, subscriber: u32) {
+        if self.coverage_of(subscriber) != Coverage::Ims {
+            return;
+        }
         let registration = Registration {
             is_data_off: self.chance(0.1),
             ..Registration::new(label::number(subscriber).into())
@@ -70,16 +77,17 @@ impl World {
         self.subscribers.handsets.register(self.now, &registration);
     }
 
-    /// Makes a random subscriber dial a random code. `*999#` has no route. One subscriber in ten hangs up
-    /// within 6 s.
+    /// Makes a random subscriber dial a random code, on the network where they are. `*999#` has no route. One
+    /// subscriber in ten hangs up within 6 s.
     pub fn dial(&mut self) {
         let label = self.new_label();
         let code = self.one_of(&[100, 100, 100, 135, 135, 138, 138, 140, 140, 140, 999]);
-        let session = self.subscribers.handsets.dial(
-            self.now,
-            &label.number().into(),
-            format!("*{code}*{label}#").as_str().into(),
-        );
+        let string = format!("*{code}*{label}#");
+        if self.coverage_of(label.subscriber) != Coverage::Ims {
+            return self.dial_over_map(label, string);
+        }
+        let session =
+            self.subscribers.handsets.dial(self.now, &label.number().into(), string.as_str().into());
         self.subscribers.labels.insert(session, label);
         if self.chance(0.1) {
             self.schedule(0..6000, move |world| world.subscribers.handsets.hang_up(world.now, session));
@@ -120,6 +128,10 @@ impl World {
         };
         let is_request = message.status().is_none();
         let method = message.method();
+        // The handset of every tenth subscriber cannot take a push over IMS, and so registers without the feature tag.
+        if method == "REGISTER" && message.header(Header::To).is_some_and(|to| to.contains("7@")) {
+            return text.replace("nw-init-ussi", "another-feat").into();
+        }
         if method != "REGISTER" && self.chance(0.2) && self.fault("handset vanished") {
             self.subscribers.vanished.insert(own.call_id.clone());
         }

@@ -5,7 +5,7 @@
 
 use std::fmt;
 
-use crate::ussd::Msisdn;
+use crate::ussd::{Imsi, Msisdn, Subscriber};
 
 /// Identifies one dialogue. In a text it is ten digits: `77`, three for the subscriber and five for the
 /// serial number.
@@ -20,6 +20,29 @@ pub struct Label {
 /// Returns the MSISDN of the subscriber with this index.
 pub fn number(subscriber: u32) -> Msisdn {
     format!("+15550100{subscriber:03}").parse().unwrap()
+}
+
+/// Returns the IMSI of the subscriber with this index.
+pub fn imsi(subscriber: u32) -> Imsi {
+    Imsi::from_digits(&format!("001019999999{subscriber:03}")).unwrap()
+}
+
+/// Returns the index of the subscriber that a number or an IMSI names. Asserts that the two agree.
+#[track_caller]
+pub fn index_of(named: &Subscriber) -> u32 {
+    let index = index_in(&named.name());
+    assert!(
+        named.msisdn.is_none_or(|own| own == number(index))
+            && named.imsi.is_none_or(|own| own == imsi(index)),
+        "someone else's identity: {named:?}"
+    );
+    index
+}
+
+/// Returns the index of the subscriber whose name a record gives.
+#[track_caller]
+pub fn index_in(name: &str) -> u32 {
+    name[name.len() - 3..].parse().unwrap_or_else(|_| panic!("{name:?} is no subscriber's name"))
 }
 
 impl fmt::Display for Label {
@@ -39,9 +62,9 @@ impl Label {
     /// Returns the label in a dialogue's first text. Asserts that the label belongs to `subscriber`, to whom
     /// the server attributed the text.
     #[track_caller]
-    pub fn of_first_text(text: &str, subscriber: Option<Msisdn>) -> Self {
+    pub fn of_first_text(text: &str, subscriber: u32) -> Self {
         let label = Self::all_in(text).next().unwrap_or_else(|| panic!("no label in {text:?}"));
-        assert_eq!(Some(label.number()), subscriber, "someone else's text: {text:?}");
+        assert_eq!(label.subscriber, subscriber, "someone else's text: {text:?}");
         label
     }
 

@@ -1,24 +1,30 @@
 //! A randomised simulation of the whole server, in virtual time.
 //!
-//! The server runs among simulated handsets, legacy nodes and applications. These parties answer late
+//! The server runs among simulated handsets, core networks, legacy nodes and applications. These parties answer late
 //! ("stall"), break the protocol ("lie") and stop answering ("vanish"), while the network loses, duplicates
-//! and reorders messages. The `checker` module then verifies that every dialogue ended properly.
+//! and reorders messages. Subscribers move between IMS and 2G meanwhile. The `checker` module then verifies
+//! that every dialogue ended properly, and `ledger` that each push was displayed as its record says.
 //!
 //! One run is called a world. A single seed determines everything in a world, so a failure can be replayed
 //! from its seed.
 
 mod applications;
 mod checker;
+mod coverage;
 mod handsets;
 mod label;
+mod ledger;
+mod mobile_core;
 mod network;
 mod nodes;
+mod scscf;
 mod ss7;
 mod world;
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use self::coverage::CS_MODES;
 use self::world::{Counts, World};
 
 /// Reads a number from an environment variable, if the variable is set.
@@ -86,10 +92,34 @@ fn every_dialogue_ends_on_both_legs_with_one_record_and_its_own_text() {
     ];
     let faults =
         ["lost", "repeated", "overtaken", "stalled", "returned"].map(|fault| format!("message {fault}"));
-    let parties = ["handset", "node", "application"]
+    let parties = ["handset", "node", "mobile node", "application"]
         .map(|party| ["stalled", "lied", "vanished"].map(|fault| format!("{party} {fault}")));
+    let completed =
+        completed.map(|kind| ["ims", "cs"].map(|access| format!("completed {kind} over {access}")));
+    let fallbacks = ["not-registered", "not-capable", "data-off", "invite-failed"]
+        .map(|reason| format!("fallback {reason}"));
+    // After each of these, a fallback would display the push twice.
+    let traps = ["408", "487", "504", "silence", "180 and a refusal"]
+        .map(|ending| format!("displayed, then {ending}"));
+    let modes = CS_MODES.into_iter().flatten().map(|mode| format!("pushed by {}", mode.name()));
+    let on_2g = [
+        "moved to cs",
+        "moved to ims",
+        "moved during a push",
+        "push routed back",
+        "routing query routed back",
+        "server named as the MSC",
+        "version refused",
+        "final text in phase 1",
+        "page turned",
+        "send failed",
+    ];
     for expected in outcomes
-        .chain(completed.map(|kind| format!("completed {kind}")))
+        .chain(completed.concat())
+        .chain(fallbacks)
+        .chain(traps)
+        .chain(modes)
+        .chain(on_2g.map(str::to_owned))
         .chain(faults)
         .chain(["link dropped", "node died", "congestion reported"].map(str::to_owned))
         .chain(parties.concat())

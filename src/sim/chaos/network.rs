@@ -7,13 +7,15 @@ use std::time::{Duration, Instant};
 use super::ss7;
 use super::world::{BUSY_PERIOD_MS, World};
 use crate::sim::rig::CORE;
-use crate::sip::{self, Agent, Source, Transport};
+use crate::sip::{self, Agent, Source, Ticket, Transport};
 
 /// The direction and destination of a message.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Path {
     SipToServer,
     SipToHandsets,
+    /// To the server, from the S-CSCF itself.
+    ScscfToServer,
     /// To the server, over the M3UA link with this index.
     Ss7ToServer(usize),
     /// To the node with this point code.
@@ -58,11 +60,20 @@ impl World {
 
     /// Transmits every message that the server, the handsets and the nodes have queued.
     pub fn transmit_all(&mut self) {
-        for data in take_datagrams(&mut self.bridge.networks.ims.agent, self.now) {
+        for (data, ticket) in take_datagrams(&mut self.bridge.networks.ims.agent, self.now) {
             self.checker.server_sent_sip(&data);
-            self.transmit(Path::SipToHandsets, data);
+            match ticket
+                .filter(|_| data.starts_with(b"INVITE") && self.chance(0.3) && self.fault("send failed"))
+            {
+                Some(ticket) => {
+                    self.schedule(0..1, move |world| {
+                        world.bridge.networks.ims.agent.handle_send_failure(world.now, ticket)
+                    });
+                }
+                None => self.transmit(Path::SipToHandsets, data),
+            }
         }
-        for data in take_datagrams(&mut self.subscribers.handsets.agent, self.now) {
+        for (data, _) in take_datagrams(&mut self.subscribers.handsets.agent, self.now) {
             let data = self.maybe_corrupt_sip(data);
             self.transmit(Path::SipToServer, data);
         }
@@ -89,7 +100,7 @@ impl World {
 
     /// Hands a message to its recipient, unless the link is down, the node is dead, the handset has vanished,
     /// or the message is an INVITE that is too old.
-    fn deliver(&mut self, path: Path, data: &[u8]) {
+    pub fn deliver(&mut self, path: Path, data: &[u8]) {
         let from =
             |peer: &str| Source { transport: Transport::Udp, listener: 0, peer: peer.parse().unwrap() };
         let now = self.now;
@@ -99,22 +110,27 @@ impl World {
             Path::SipToServer
                 if self.subscribers.has_vanished(data) || !self.checker.server_receives_sip(now, data) => {}
             Path::SipToServer => self.bridge.networks.ims.agent.handle_message(now, from(CORE), data),
-            Path::SipToHandsets if self.subscribers.has_vanished(data) => {}
+            Path::ScscfToServer => {
+                self.checker.server_receives_sip(now, data);
+                self.bridge.networks.ims.agent.handle_message(now, from(CORE), data)
+            }
+            Path::SipToHandsets if !self.scscf_receives(data) => {}
             Path::SipToHandsets => {
                 self.subscribers.handsets.agent.handle_message(now, from("127.0.0.1:5060"), data)
             }
             Path::Ss7ToServer(link) => {
-                self.checker.server_receives_ss7(data);
+                self.observe_ss7_to_server(data);
                 self.bridge.backends.provider().unwrap().handle_message(now, link, data);
             }
+            Path::Ss7ToNode(node @ (ss7::HLR | ss7::MSC)) if !self.mobile_node_takes(node, data) => {}
             Path::Ss7ToNode(node) => self.nodes.handle_message(now, node, data),
         }
     }
 }
 
-/// Takes the datagrams that a SIP agent has queued. The simulation has no TCP, so a send over TCP is reported
+/// Takes the datagrams that a SIP agent has queued, with their tickets. The simulation has no TCP, so a send over TCP is reported
 /// as failed and the agent falls back to UDP.
-fn take_datagrams<T>(agent: &mut Agent<T>, now: Instant) -> Vec<Vec<u8>> {
+fn take_datagrams<T>(agent: &mut Agent<T>, now: Instant) -> Vec<(Vec<u8>, Option<Ticket>)> {
     let mut sent = Vec::new();
     while let Some(output) = agent.poll_output() {
         let sip::Output::Send { hop, data, ticket } = output else {
@@ -122,7 +138,7 @@ fn take_datagrams<T>(agent: &mut Agent<T>, now: Instant) -> Vec<Vec<u8>> {
         };
         match ticket.filter(|_| hop.transport.is_reliable()) {
             Some(ticket) => agent.handle_send_failure(now, ticket),
-            None => sent.push(data.to_vec()),
+            None => sent.push((data.to_vec(), ticket)),
         }
     }
     sent

@@ -1,21 +1,21 @@
 //! The simulated legacy nodes: two MAP nodes that misbehave at random, and the UDCP node of `ussid node` with
-//! a simulated UDP application behind it.
+//! a simulated UDP application behind it. The SS7 stacks of the HLR and the MSC are kept here too.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::Instant;
 
 use rand::Rng;
 
-use super::label::Label;
-use super::ss7::{CORE, RESERVE, WAP, title_of};
+use super::label::{self, Label};
+use super::mobile_core::Connection;
+use super::ss7::{CORE, HLR, MSC, RESERVE, WAP, server_address, title_of};
 use super::world::World;
 use crate::config::Config;
-use crate::ss7::m3ua::{self, Destination, Role};
+use crate::ss7::m3ua::{self, Role};
 use crate::ss7::map::{
     Component, Context, Open, Operation, Reference, Reply, SSN_GSM_SCF, SSN_HLR, UssdArg, error,
 };
-use crate::ss7::sccp;
-use crate::ss7::{self, Ending, Event, LinkSettings, PointCode, Provider, RemoteAddress, TransactionId};
+use crate::ss7::{self, Ending, Event, LinkSettings, PointCode, Provider, TransactionId};
 use crate::tools::node::{Node, SocketKey, UdpOutput};
 use crate::trace::Signal;
 use crate::ussd::dcs::{self, Coded};
@@ -57,11 +57,13 @@ impl Lie {
     ];
 }
 
-/// The state of the three nodes.
+/// The state of the nodes.
 pub struct Nodes {
     /// The SS7 stack of each MAP node, by point code.
     map: BTreeMap<u32, Provider<MapDialogue>>,
-    /// The settings that both MAP nodes share.
+    /// The SS7 stacks of the HLR and the MSC, by point code.
+    mobile: BTreeMap<u32, Provider<Connection>>,
+    /// The settings that all of those stacks share.
     map_settings: ss7::Settings,
     /// The point code of the node that each dial string has reached, by its label's serial number.
     dialled: HashMap<u32, u32>,
@@ -102,22 +104,32 @@ impl Nodes {
         };
         let mut nodes = Self {
             map: BTreeMap::new(),
+            mobile: BTreeMap::new(),
             map_settings,
             dialled: HashMap::new(),
             udcp: Node::new(&udcp, rng),
             relayed: HashMap::new(),
         };
-        nodes.restart(CORE, rng);
-        nodes.restart(RESERVE, rng);
+        for node in [CORE, RESERVE, HLR, MSC] {
+            nodes.restart(node, rng);
+        }
         nodes
     }
 
-    /// Gives a MAP node a new SS7 stack, which has no dialogues.
+    /// Gives a node a new SS7 stack, which has no dialogues.
     pub fn restart(&mut self, node: u32, rng: &mut impl Rng) {
         let global_title = title_of(node).parse().ok();
         let settings =
             ss7::Settings { point_code: PointCode(node), global_title, ..self.map_settings.clone() };
-        self.map.insert(node, Provider::new(&settings, Role::Sgp, rng));
+        match node {
+            HLR | MSC => _ = self.mobile.insert(node, Provider::new(&settings, Role::Sgp, rng)),
+            _ => _ = self.map.insert(node, Provider::new(&settings, Role::Sgp, rng)),
+        }
+    }
+
+    /// Returns the SS7 stack of the HLR or the MSC.
+    pub fn mobile(&mut self, node: u32) -> &mut Provider<Connection> {
+        self.mobile.get_mut(&node).unwrap()
     }
 
     /// Returns the SS7 stack of the MAP node with this point code.
@@ -127,12 +139,17 @@ impl Nodes {
 
     /// Returns the M3UA layer of the node with this point code.
     pub fn network(&mut self, node: u32) -> &mut m3ua::Network {
-        if node == WAP { &mut self.udcp.provider.network } else { &mut self.map(node).network }
+        match node {
+            WAP => &mut self.udcp.provider.network,
+            HLR | MSC => &mut self.mobile(node).network,
+            _ => &mut self.map(node).network,
+        }
     }
 
     pub fn handle_message(&mut self, now: Instant, node: u32, data: &[u8]) {
         match node {
             WAP => self.udcp.provider.handle_message(now, 0, data),
+            HLR | MSC => self.mobile(node).handle_message(now, 0, data),
             _ => self.map(node).handle_message(now, 0, data),
         }
     }
@@ -141,11 +158,20 @@ impl Nodes {
         for node in self.map.values_mut() {
             node.handle_timeout(now);
         }
+        for node in self.mobile.values_mut() {
+            node.handle_timeout(now);
+        }
         self.udcp.handle_timeout(now);
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {
-        self.map.values().filter_map(Provider::next_deadline).chain(self.udcp.next_deadline()).min()
+        let mobile = self.mobile.values().filter_map(Provider::next_deadline);
+        self.map
+            .values()
+            .filter_map(Provider::next_deadline)
+            .chain(mobile)
+            .chain(self.udcp.next_deadline())
+            .min()
     }
 }
 
@@ -153,11 +179,11 @@ impl World {
     /// Starts a push from the `CORE` node to a random subscriber.
     pub fn push_from_node(&mut self) {
         let mut dialogue = MapDialogue { label: self.new_label(), dial: None, last_invoke: 0 };
-        let server = Destination::Exactly(PointCode(101));
-        let peer = RemoteAddress { address: sccp::address("15550109001", SSN_HLR), destination: server };
+        let peer = server_address(SSN_HLR);
         let open = Open { destination: Some(Reference::from(dialogue.label.number())), ..Open::default() };
         let screen = self.next_invoke(&mut dialogue);
         self.nodes.map(CORE).begin(self.now, peer, Some((Context::Ussd, &open)), &[screen], dialogue);
+        self.maybe_move_during_push(dialogue.label.subscriber);
     }
 
     /// Builds the dialogue's next invoke, which is a request or a notification at random.
@@ -174,6 +200,8 @@ impl World {
         self.serve_map_node(CORE);
         self.serve_map_node(RESERVE);
         self.serve_udcp_node();
+        self.serve_mobile_node(HLR);
+        self.serve_mobile_node(MSC);
     }
 
     /// Checks what a MAP node has received, and schedules the node's next turn unless the node vanishes from
@@ -187,12 +215,16 @@ impl World {
                     else {
                         panic!("a TC-BEGIN without its dial string")
                     };
-                    let subscriber =
-                        opening.open.subscriber(argument.msisdn, crate::ussd::Numbering::NONE).msisdn;
+                    let subscriber = label::index_of(
+                        &opening.open.subscriber(argument.msisdn, crate::ussd::Numbering::NONE),
+                    );
                     let label =
                         Label::of_first_text(&dcs::decode(&argument.string).unwrap().string, subscriber);
                     let first = *self.nodes.dialled.entry(label.serial).or_insert(node);
-                    assert_eq!(first, node, "a dial string reached two nodes");
+                    assert!(
+                        first == node || self.ledger.is_repeated(label),
+                        "a dial string reached two nodes"
+                    );
                     self.nodes
                         .map(node)
                         .adopt(id, MapDialogue { label, dial: Some(*dial), last_invoke: *dial });

@@ -1,15 +1,20 @@
-//! The simulated SS7 network between the server and the three nodes.
+//! The simulated SS7 network between the server and the nodes.
 //!
 //! Links drop, signal transfer points report congestion, and nodes crash. A message goes only where its link
 //! and destination point code lead, so a routing mistake in the server fails the test.
 
+use std::collections::BTreeSet;
+
 use m3ua::{M3uaMessage, MessageType};
 
+use super::coverage::CsMode;
+use super::label::Label;
+use super::mobile_core::text_of;
 use super::network::Path;
 use super::world::{BUSY_PERIOD_MS, World};
-use crate::ss7::PointCode;
-use crate::ss7::m3ua::{Network, Output};
-use crate::ss7::sccp::Reassembler;
+use crate::ss7::m3ua::{Destination, Network, Output};
+use crate::ss7::sccp::{self, Reassembler};
+use crate::ss7::{PointCode, RemoteAddress};
 use crate::trace::Signal;
 
 /// The point code of the first-choice MAP node.
@@ -18,7 +23,11 @@ pub const CORE: u32 = 102;
 pub const WAP: u32 = 103;
 /// The point code of the MAP node to which the route fails over from `CORE`.
 pub const RESERVE: u32 = 104;
-const NODES: [u32; 3] = [CORE, WAP, RESERVE];
+pub const HLR: u32 = 105;
+pub const MSC: u32 = 106;
+const NODES: [u32; 5] = [CORE, WAP, RESERVE, HLR, MSC];
+/// The global title of the server.
+pub const SERVER_TITLE: &str = "15550109001";
 /// The point codes of the mated pair of signal transfer points.
 const TRANSFER_POINTS: [u32; 2] = [110, 111];
 /// The SCCP return cause "subsystem failure" (Q.713 3.12).
@@ -27,6 +36,14 @@ const SUBSYSTEM_FAILURE: u8 = 3;
 /// Returns the global title of the node with this point code.
 pub fn title_of(node: u32) -> String {
     format!("1555010900{}", node - 100)
+}
+
+/// Returns the address at which a node reaches one of the server's subsystems.
+pub fn server_address(ssn: u8) -> RemoteAddress {
+    RemoteAddress {
+        address: sccp::address(SERVER_TITLE, ssn),
+        destination: Destination::Exactly(PointCode(101)),
+    }
 }
 
 /// The topology of the server's links.
@@ -48,15 +65,25 @@ pub const LAYOUTS: [Layout; 3] = [
 
 impl Layout {
     /// Returns the part of the server's configuration that describes the links and the nodes' addresses.
-    pub fn config(&self) -> String {
-        let link = |far_end| format!("{{ address = 'tcp://127.0.0.3:2905', remote_point_code = {far_end} }}");
+    pub fn config(&self, cs_mode: Option<CsMode>) -> String {
+        let link = |far_end: &u32| {
+            // A link is taken to lead to a transfer point, unless the configuration names its far end as a node.
+            // `[cs.msc]` does not, because its point code may be that of a translator.
+            let kind = if *far_end == MSC { ", transfer_point = false" } else { "" };
+            format!("{{ address = 'tcp://127.0.0.3:2905', remote_point_code = {far_end}{kind} }}")
+        };
         let mut text =
             format!("ss7.link = [{}]\n", self.links.iter().map(link).collect::<Vec<_>>().join(", "));
-        for (name, node) in [("core", CORE), ("wap", WAP), ("reserve", RESERVE)] {
-            text += &format!("backend.{name}.global_title = '{}'\n", title_of(node));
+        for (name, node) in
+            [("backend.core", CORE), ("backend.wap", WAP), ("backend.reserve", RESERVE), ("ss7.hlr", HLR)]
+        {
+            text += &format!("{name}.global_title = '{}'\n", title_of(node));
             if self.has_point_codes {
-                text += &format!("backend.{name}.point_code = {node}\n");
+                text += &format!("{name}.point_code = {node}\n");
             }
+        }
+        if cs_mode.is_some_and(|mode| mode.push == "msc") && self.has_point_codes {
+            text += &format!("cs.msc.point_code = {MSC}\n");
         }
         text
     }
@@ -69,11 +96,13 @@ pub struct Ss7 {
     dropped_links: Vec<usize>,
     /// The point code of the node in each current node outage. A node can also appear twice.
     dead_nodes: Vec<u32>,
+    /// The TC-BEGINs and SCCP segments that have reached the HLR or the MSC.
+    received: BTreeSet<Vec<u8>>,
 }
 
 impl Ss7 {
     pub fn new(layout: &'static Layout) -> Self {
-        Self { layout, dropped_links: Vec::new(), dead_nodes: Vec::new() }
+        Self { layout, dropped_links: Vec::new(), dead_nodes: Vec::new(), received: BTreeSet::new() }
     }
 
     pub fn is_alive(&self, node: u32) -> bool {
@@ -175,10 +204,10 @@ impl World {
         });
     }
 
-    /// Crashes a MAP node for up to 30 s. The node loses all of its dialogues.
+    /// Crashes a node for up to 30 s. The node loses all of its dialogues.
     fn kill_node(&mut self) {
         self.count("node died".to_owned());
-        let node = self.one_of(&[CORE, CORE, RESERVE]);
+        let node = self.one_of(&[CORE, CORE, CORE, RESERVE, HLR, MSC]);
         self.change_network(|ss7| ss7.dead_nodes.push(node));
         self.nodes.restart(node, &mut self.rng);
         self.activate(node);
@@ -225,10 +254,17 @@ impl World {
 
     /// Routes the traffic that the server and the nodes have queued, and answers their management messages.
     pub fn transmit_ss7(&mut self) {
+        let mut reassembler = Reassembler::default();
+        let mut segments = Vec::new();
         while let Some((link, data)) = next_message(self.server_m3ua()) {
-            match Signal::from_m3ua(&mut Reassembler::default(), &data) {
-                Some(signal) => self.route_from_server(link, signal, data),
-                None => self.answer_server(link, &M3uaMessage::decode(&data).unwrap()),
+            if let Some(signal) = Signal::from_m3ua(&mut reassembler, &data) {
+                segments.push(data);
+                self.route_from_server(link, signal, std::mem::take(&mut segments));
+                continue;
+            }
+            match M3uaMessage::decode(&data).unwrap() {
+                segment if segment.message_type == MessageType::Data => segments.push(data),
+                request => self.answer_server(link, &request),
             }
         }
         for node in NODES {
@@ -250,8 +286,13 @@ impl World {
     /// Transmits a message from the server, and asserts that its link and point code lead to the node with
     /// the called global title. If that node is dead, a translating transfer point returns the message;
     /// otherwise the transfer points send DUNA.
-    fn route_from_server(&mut self, link: usize, mut signal: Signal, data: Vec<u8>) {
+    fn route_from_server(&mut self, link: usize, mut signal: Signal, segments: Vec<Vec<u8>>) {
         self.checker.server_sent_ss7(&signal);
+        assert_ne!(
+            signal.to.address.global_title.digits(),
+            Some(SERVER_TITLE),
+            "a push looped: the server called itself"
+        );
         let is_called = |node: &u32| signal.to.address.global_title.digits() == Some(&title_of(*node));
         let called = NODES.into_iter().find(is_called).expect("the called global title must be a node's");
         let far_end = self.ss7.layout.links[link];
@@ -266,20 +307,52 @@ impl World {
         };
         assert_eq!(reached, called, "a message reached a node that it was not meant for");
         if self.ss7.is_alive(called) {
-            self.transmit(Path::Ss7ToNode(called), data);
+            for segment in segments {
+                self.transmit(Path::Ss7ToNode(called), segment);
+            }
         } else if is_translated {
             self.count("message returned".to_owned());
             std::mem::swap(&mut signal.from, &mut signal.to);
             signal.return_cause = Some(SUBSYSTEM_FAILURE);
-            self.transmit(Path::Ss7ToServer(link), signal.to_m3ua(0).remove(0));
+            for returned in signal.to_m3ua(0) {
+                self.transmit(Path::Ss7ToServer(link), returned);
+            }
         } else {
             self.announce_availability(called);
         }
     }
 
+    /// Shows the checker and the ledger an M3UA message that is about to reach the server.
+    pub fn observe_ss7_to_server(&mut self, data: &[u8]) {
+        let Some(signal) = Signal::from_m3ua(&mut Reassembler::default(), data) else { return };
+        self.checker.server_receives_ss7(&signal);
+        let Some(text) = signal.components().find_map(|component| text_of(&component)) else { return };
+        let Some(label) = Label::all_in(&text).next().filter(|_| signal.return_cause.is_none()) else {
+            return;
+        };
+        if signal.is_begin() && signal.from.address.global_title.digits() == Some(&title_of(CORE)) {
+            self.note_push("core", label, None);
+        } else if text.starts_with('*') && self.cs_mode.is_some() {
+            self.ledger.note_dial_string(label, self.bridge.clock.micros_at(self.now), signal.is_begin());
+        } else if signal.is_begin() && !text.starts_with('*') {
+            self.ledger.note_return(label, self.bridge.clock.micros_at(self.now), signal.number().is_some());
+        }
+    }
+
+    /// Returns whether the HLR or the MSC handles an M3UA message. The copy of a TC-BEGIN is dropped, because the
+    /// handset would display it again through no fault of the server's.
+    pub fn mobile_node_takes(&mut self, node: u32, data: &[u8]) -> bool {
+        match Signal::from_m3ua(&mut Reassembler::default(), data) {
+            Some(signal) if !signal.is_begin() => true,
+            _ if !self.ss7.received.insert(data.to_vec()) => false,
+            Some(begin) => !self.maybe_refuse_version(node, &begin),
+            None => true,
+        }
+    }
+
     /// Transmits a node's message to the server over a random working link. Drops the message if there is no
     /// such link or the node is dead.
-    fn route_from_node(&mut self, node: u32, mut signal: Signal) {
+    pub fn route_from_node(&mut self, node: u32, mut signal: Signal) {
         let links = self.ss7.links_to(node);
         if links.is_empty() || !self.ss7.is_alive(node) {
             return;

@@ -13,17 +13,21 @@ use rand::{RngExt, SeedableRng};
 
 use super::applications::Applications;
 use super::checker::Checker;
+use super::coverage::{CS_MODES, Coverage, CsMode};
 use super::handsets::Subscribers;
 use super::label::Label;
+use super::ledger::Ledger;
 use super::network::Network;
 use super::nodes::Nodes;
 use super::ss7::{LAYOUTS, Ss7};
-use crate::bridge::{Bridge, Direction};
+use crate::bridge::{Bridge, Direction, Record};
 use crate::sim::rig::config;
+use crate::ussd::Access;
 use crate::util::clock::Clock;
 use crate::util::table::earliest;
 
-/// The server's configuration, apart from the SS7 links and node addresses that a `Layout` adds.
+/// The server's configuration, apart from the SS7 links and node addresses that a `Layout` adds, and
+/// from what a `CsMode` adds.
 const CONFIG: &str = r#"
 route = [
     { code = "*135#", backend = "menu" },
@@ -76,27 +80,39 @@ pub struct World {
     last_serial: u32,
     /// The server under test.
     pub bridge: Bridge,
+    /// How the server serves 2G, or `None` if it has no `[cs]`.
+    pub cs_mode: Option<CsMode>,
+    /// Where each subscriber is, by their index.
+    pub coverage: Vec<Coverage>,
     pub network: Network,
     pub ss7: Ss7,
     pub subscribers: Subscribers,
     pub nodes: Nodes,
     pub applications: Applications,
     pub checker: Checker,
+    pub ledger: Ledger,
     pub counts: Counts,
 }
 
 impl World {
-    /// Builds a world and schedules its traffic. The seed also selects the SS7 layout and the fault rate.
+    /// Builds a world and schedules its traffic. The seed also selects the SS7 layout, the fault rate and the
+    /// `[cs]` section.
     pub fn new(seed: u64) -> Self {
         let mut rng = StdRng::seed_from_u64(seed);
         let layout = &LAYOUTS[seed as usize % LAYOUTS.len()];
-        let config = config(&format!("{CONFIG}{}", layout.config()));
+        let cs_mode = CS_MODES[seed as usize % CS_MODES.len()];
+        let cs = cs_mode.map(CsMode::config).unwrap_or_default();
+        let config = config(&format!("{CONFIG}{}{cs}", layout.config(cs_mode)));
         let wall = SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000);
         let clock = Clock { instant: Instant::now(), wall };
         let bridge = crate::server::assemble(&config, clock, &mut rng);
         let mut world = Self {
             applications: Applications::new(),
             bridge,
+            cs_mode,
+            coverage: (0..SUBSCRIBERS)
+                .map(|_| if rng.random_bool(0.85) { Coverage::Ims } else { Coverage::Cs })
+                .collect(),
             subscribers: Subscribers::new(&config, &mut rng),
             nodes: Nodes::new(&config, &mut rng),
             network: Network::new(clock.instant),
@@ -107,6 +123,7 @@ impl World {
             scheduled: BTreeMap::new(),
             last_serial: 0,
             checker: Checker::default(),
+            ledger: Ledger::default(),
             counts: Counts::new(),
         };
         world.start_network();
@@ -116,6 +133,13 @@ impl World {
             for begin in [Self::dial, Self::dial, Self::push_from_any_origin, Self::dial] {
                 world.schedule(BUSY_PERIOD_MS, begin);
             }
+            if subscriber % 2 == 0 {
+                world.schedule(BUSY_PERIOD_MS, Self::push_from_any_origin);
+                world.schedule(BUSY_PERIOD_MS, move |world| {
+                    world.move_subscriber(subscriber);
+                    world.schedule(1000..90_000, move |world| world.move_subscriber(subscriber));
+                });
+            }
         }
         world
     }
@@ -123,6 +147,12 @@ impl World {
     /// Starts a push from a MAP node, an application or the API, chosen at random.
     fn push_from_any_origin(&mut self) {
         self.one_of(&[Self::push_from_node, Self::push_from_application, Self::push_from_api])(self);
+    }
+
+    /// Notes that the server is being asked for a push by the back end `origin`, or by the API.
+    pub fn note_push(&mut self, origin: &'static str, label: Label, required: Option<Access>) {
+        *self.checker.pushes.entry(origin).or_default() += 1;
+        self.ledger.note_request(label, self.bridge.clock.micros_at(self.now), required);
     }
 
     /// Schedules an action after a random delay within `delay_ms`.
@@ -191,16 +221,40 @@ impl World {
         while self.bridge.networks.ims.registrar.poll_change().is_some() {}
         self.bridge.networks.ims.handle_stored(now, self.bridge.networks.ims.registrar.revision());
         while let Some(record) = self.bridge.poll_record() {
-            self.count(format!("outcome {}", record.outcome));
-            if record.outcome == "completed" {
-                let direction = if record.direction == Direction::User { "user" } else { "network" };
-                self.count(format!("completed {direction} {}", record.backend.as_deref().unwrap()));
-            }
+            self.count_record(&record);
             self.checker.records.push(record);
         }
         self.serve_nodes();
         self.serve_handsets();
         self.transmit_all();
+    }
+
+    /// Counts a record's outcome, and what kind of dialogue it was if it completed.
+    fn count_record(&mut self, record: &Record) {
+        self.count(format!("outcome {}", record.outcome));
+        self.count(format!("{} over {}", record.direction.name(), record.access.name()));
+        if record.steps > 0 && record.backend.as_deref().is_some_and(|origin| origin.starts_with("1555")) {
+            self.count("returned push taken for a new one".to_owned());
+        }
+        if record.outcome != "completed" {
+            return;
+        }
+        let direction = if record.direction == Direction::User { "user" } else { "network" };
+        let backend = record.backend.as_deref().unwrap();
+        self.count(format!("completed {direction} {backend} over {}", record.access.name()));
+        if let (Direction::Network, Access::Cs, Some(mode)) = (record.direction, record.access, self.cs_mode)
+        {
+            self.count(format!("pushed by {}", mode.name()));
+        }
+    }
+
+    /// Counts the fallbacks by the reasons in the server's metric, and asserts that the records have as many.
+    fn count_fallbacks(&mut self) {
+        let fallbacks = &self.bridge.statistics.fallbacks;
+        let details = self.checker.records.iter().filter_map(|record| record.detail.as_deref());
+        let recorded = details.filter(|detail| detail.starts_with("fell back from IMS")).count();
+        assert_eq!(fallbacks.values().sum::<u64>(), recorded as u64, "the metric of fallbacks is wrong");
+        self.counts.extend(fallbacks.iter().map(|(reason, count)| (format!("fallback {reason}"), *count)));
     }
 
     /// Advances the clock from one action or timer to the next until none is left or `MAX_RUN_TIME` is
@@ -228,7 +282,9 @@ impl World {
             }
         }
         self.applications.assert_none_waiting();
+        self.ledger.check(&self.checker.records, self.cs_mode.is_some(), &self.checker.harmless_refusals());
         self.checker.check();
+        self.count_fallbacks();
         assert_eq!(
             self.bridge.footprint() + self.bridge.networks.ims.agent.footprint(),
             0,
