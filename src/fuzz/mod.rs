@@ -5,7 +5,10 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a finding is reported")]
 
 mod api;
+#[cfg(test)]
+mod cs_seeds;
 mod files;
+mod gsup;
 #[cfg(test)]
 mod seeds;
 mod server;
@@ -14,10 +17,10 @@ mod udcp;
 
 pub use self::api::api;
 pub use self::files::{capture, config, store, trace};
+pub use self::gsup::gsup;
 pub use self::server::{dialogues, ss7};
 pub use self::sip::{sip, xml};
 pub use self::udcp::udcp;
-pub use crate::backend::gsup::fuzz::gsup;
 pub use crate::backend::http::fuzz::http;
 
 /// The bytes that separate the messages within one fuzz input.

@@ -116,7 +116,8 @@ fn targets() -> Vec<(&'static str, Target, Inputs)> {
         signals.extend(vector[layer].as_str().map(|text| unhex(&[text])));
     }
     let dialled =
-        signals.iter().flat_map(|flow| (0..3).map(|choice| [vec![choice], flow.join(SEPARATOR)].concat()));
+        signals.iter().flat_map(|flow| (0..4).map(|choice| [vec![choice], flow.join(SEPARATOR)].concat()));
+    let inputs = |seeds: Vec<cs_seeds::Seed>| seeds.into_iter().map(|(input, _)| input);
     let replies =
         ["CON 1 Balance", "END Bye", r#"{"type": "prompt", "text": "PIN?", "language": "en"}"#, RESTCOMM];
     let configurations =
@@ -141,7 +142,7 @@ fn targets() -> Vec<(&'static str, Target, Inputs)> {
             gsup,
             unhex(&[
                 "0001fe04 0001fe00 002dee0522 010800010121436587f9 300400000001 310102 3516a114020101 02013c 300c04010f0407d0a4f307000000",
-            ]),
+            ]).into_iter().chain(inputs(cs_seeds::for_gsup())).collect(),
         ),
         (
             "http",
@@ -160,7 +161,7 @@ fn targets() -> Vec<(&'static str, Target, Inputs)> {
                  00000103 00000000 00000004 00 000000 0101 3135353500 00 00 08 020c00020009 020e000102 020f000102 0424000136",
             ]),
         ),
-        ("ss7", ss7, dialled.collect()),
+        ("ss7", ss7, dialled.chain(inputs(cs_seeds::for_ss7())).collect()),
         (
             "store",
             store,

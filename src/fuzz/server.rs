@@ -10,7 +10,8 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use super::messages;
-use crate::bridge::{self, Bridge};
+use crate::access::AccessNetwork;
+use crate::bridge::{self, Bridge, Record};
 use crate::config::Config;
 use crate::sip::{Message, Output, Source, Transport};
 use crate::ss7::{m3ua::Output as LinkOutput, sccp, tcap};
@@ -29,6 +30,35 @@ ss7 = { point_code = 101, global_title = "15550109001", link = [{ address = "tcp
 "#;
 pub static SETTINGS: LazyLock<Config> =
     LazyLock::new(|| Config::parse(Path::new("fuzz.toml"), CONFIG).unwrap());
+/// The same settings with `[cs]`: pushes to the MSC, pushes to the HLR, and pushes to the HLR that open first.
+pub static CS_SETTINGS: LazyLock<[Config; 3]> = LazyLock::new(|| {
+    ["push = 'msc'", "push = 'hlr'", "push = 'hlr', open_first = true"].map(|push| {
+        let cs = format!("cs = {{ {push}, dial_from = ['15550109002'], euse.address = '127.0.0.1:4222' }}");
+        Config::parse(Path::new("fuzz.toml"), &format!("{CONFIG}{cs}")).unwrap()
+    })
+});
+
+/// What has happened in the server when the `ss7` target sends its first message.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Prelude {
+    /// A subscriber on IMS has dialled this code, on a server without `[cs]`.
+    Dialled(&'static str),
+    /// Nothing has happened, and the server takes dial strings from 2G.
+    Idle,
+    /// A push has begun over 2G, with the settings that have this index in `CS_SETTINGS`.
+    Pushed(usize),
+}
+
+/// The preludes, among which the first byte of an input chooses.
+pub const PRELUDES: [Prelude; 7] = [
+    Prelude::Dialled("*100#"),
+    Prelude::Dialled("*138#"),
+    Prelude::Dialled("*1#"),
+    Prelude::Idle,
+    Prelude::Pushed(0),
+    Prelude::Pushed(1),
+    Prelude::Pushed(2),
+];
 
 /// A bridge with no sockets, in virtual time. It remembers the random identifiers that the bridge last sent
 /// and substitutes them into the input, because a fuzzer could not guess them.
@@ -45,8 +75,13 @@ pub struct Server {
 impl Server {
     /// Builds a server whose M3UA link is active.
     pub fn new() -> Self {
+        Self::with(&SETTINGS)
+    }
+
+    /// Builds such a server with other settings.
+    pub fn with(settings: &Config) -> Self {
         let clock = Clock::now();
-        let bridge = crate::server::assemble(&SETTINGS, clock, &mut StdRng::seed_from_u64(1));
+        let bridge = crate::server::assemble(settings, clock, &mut StdRng::seed_from_u64(1));
         let mut server =
             Self { bridge, now: clock.instant, request: None, tag: String::new(), transaction: None };
         server.bridge.keep_journal();
@@ -116,12 +151,23 @@ impl Server {
         self.settle();
     }
 
-    /// Lets every timer expire, and asserts that no dialogue is still open, whatever the input was.
-    fn finish(mut self) {
-        for seconds in [1, 40, 700] {
+    /// Pushes a prompt through the API, in a dialogue that is kept open.
+    fn push(&mut self) -> bridge::PendingReply {
+        let push = bridge::Message { screen: Screen::request("Pay?".into()), keep_open: true };
+        let (_, reply) = self.bridge.call(self.now, &"+15550100001".parse::<Msisdn>().unwrap().into(), push);
+        self.settle();
+        reply
+    }
+
+    /// Lets every timer expire, and asserts that no dialogue is still open, whatever the input was. Returns the
+    /// records.
+    pub fn finish(mut self) -> Vec<Record> {
+        for seconds in [1, 40, 700, 40, 2] {
             self.wait(seconds);
         }
         assert_eq!(self.bridge.open_count(), 0);
+        assert!(!self.bridge.networks.cs.is_busy());
+        std::iter::from_fn(|| self.bridge.poll_record()).collect()
     }
 }
 
@@ -135,9 +181,7 @@ pub fn dialogues(data: &[u8]) {
         }
         server.sip(message);
         if message.starts_with(b"REGISTER") {
-            let push = bridge::Message { screen: Screen::request("Pay?".into()), keep_open: true };
-            server.bridge.call(server.now, &"+15550100001".parse::<Msisdn>().unwrap().into(), push);
-            server.settle();
+            server.push();
         }
     }
     server.finish();
@@ -151,21 +195,38 @@ fn invite(code: &str) -> String {
     )
 }
 
-/// Dials a code, and then sends a sequence of SS7 messages to both the server and the simulated legacy node.
+/// Sends a sequence of SS7 messages to both the server and the simulated legacy node.
 ///
-/// The first byte of the input selects the MAP, UDCP or menu route. A message is taken as M3UA if it starts
+/// The first byte of the input selects one of `PRELUDES`. A message is taken as M3UA if it starts
 /// with the M3UA version, as SCCP if it starts with an SCCP message type, and otherwise as TCAP. The missing
-/// lower layers are added.
+/// lower layers are added. An empty message advances the clock by 20 s.
 pub fn ss7(data: &[u8]) {
-    let Some((choice, data)) = data.split_first() else { return };
-    let mut server = Server::new();
+    run_ss7(data);
+}
+
+/// Runs the `ss7` target, and returns the server's records.
+pub fn run_ss7(data: &[u8]) -> Vec<Record> {
+    let Some((choice, data)) = data.split_first() else { return Vec::new() };
+    let prelude = PRELUDES[usize::from(*choice) % PRELUDES.len()];
+    let mut server = match prelude {
+        Prelude::Dialled(_) => Server::new(),
+        Prelude::Idle => Server::with(&CS_SETTINGS[0]),
+        Prelude::Pushed(mode) => Server::with(&CS_SETTINGS[mode]),
+    };
     let mut node = Node::new(&SETTINGS.node, &mut StdRng::seed_from_u64(1));
     node.provider.network.handle_connected(server.now, 0);
     for request in [M3uaMessage::asp_up(None, None), M3uaMessage::asp_active(None, None)] {
         node.provider.handle_message(server.now, 0, &request.encode());
     }
-    server.sip(invite(["*100#", "*138#", "*1#"][usize::from(choice % 3)]).as_bytes());
+    if let Prelude::Dialled(code) = prelude {
+        server.sip(invite(code).as_bytes());
+    }
+    // The API's client waits until the end, because the push would otherwise be cancelled.
+    let _reply = matches!(prelude, Prelude::Pushed(_)).then(|| server.push());
     for message in messages(data) {
+        if message.is_empty() {
+            server.wait(20);
+        }
         tcap::compare_with_crate(message);
         let mut message = message.to_vec();
         // Replace the destination transaction ID 0a000001, which the seeds use, with the server's real ID.
@@ -190,5 +251,5 @@ pub fn ss7(data: &[u8]) {
             node.settle(server.now);
         }
     }
-    server.finish();
+    server.finish()
 }
