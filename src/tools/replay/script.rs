@@ -190,9 +190,10 @@ impl Script {
                 (Content::ApiRequest { path, body: Value::Object(body), .. }, _)
                     if path == "/v1/dialogues" =>
                 {
-                    if std::mem::take(&mut is_map_next) {
+                    if is_map_next {
                         body.entry("access").or_insert("cs".into());
                     }
+                    is_map_next = false;
                 }
                 _ => {}
             }

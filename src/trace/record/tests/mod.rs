@@ -2,6 +2,7 @@
 //! through the recorder, and searches the file that it wrote.
 
 mod cs;
+mod nodes;
 mod search;
 mod selection;
 mod sip;

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::json;
 
-use super::cs::{
+use super::nodes::{
     APPLICATION, Dialogue, HLR, IMSI, MSC, NUMBER, api, begin_activity, by_imsi, by_number, dial_with_number,
     final_text, routing_query, ussd,
 };
