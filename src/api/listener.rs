@@ -23,6 +23,7 @@ use super::backlog::WatchedStream;
 use super::caller::ClientAddress;
 use super::router::router;
 use super::state::Api;
+use super::trends;
 use crate::net::limiter::{ConnectionLimiter, Permit};
 
 /// The most connections that may be open at once. The limit is high because each push holds a connection
@@ -36,9 +37,11 @@ const MAX_HEADER: usize = 16 * 1024;
 /// for each client that does not read.
 const SEND_BUFFER: usize = 64 * 1024;
 
-/// Serves the API on `listener`, with a task for each connection. This function never returns.
+/// Serves the API on `listener`, with a task for each connection and one that keeps the history. This
+/// function never returns.
 pub async fn serve(listener: TcpListener, api: Api) {
     let backlog = api.listings.backlog.clone();
+    tokio::spawn(trends::keep_history(api.clone()));
     let router = router(api);
     let open_files = rlimit::increase_nofile_limit(u64::MAX).unwrap_or(1024);
     // Each connection takes two file descriptors, and half of the process's descriptors are reserved for

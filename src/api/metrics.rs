@@ -70,8 +70,9 @@ impl Exposition {
 /// Returns the server's metrics in Prometheus's text format.
 #[cfg_attr(test, utoipa::path(get, path = "/metrics", tag = "operations", responses((status = 200, description = "The text format", body = str))))]
 pub async fn metrics(State(api): State<Api>) -> Result<impl IntoResponse, Problem> {
-    let Snapshot { statistics, open, contacts, links, is_euse_up, backends, traffic, dropped, reasons } =
-        Snapshot::take(&api).await?;
+    let Snapshot {
+        statistics, open, contacts, links, is_euse_up, backends, traffic, dropped, reasons, ..
+    } = Snapshot::take(&api).await?;
     let mut out = Exposition::default();
     out.family("dialogues_total", "counter", "Dialogues that have ended or were refused.");
     for ((direction, route, outcome), count) in &statistics.ended {

@@ -18,12 +18,14 @@ mod tests {
     use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
     use utoipa::{Modify, OpenApi};
 
-    use crate::api::{dialogues, metrics, phone, records, restcomm, status, subscribers, trace};
+    use crate::api::{
+        dialogues, metrics, phone, records, restcomm, routes, status, subscribers, trace, trends,
+    };
 
     #[derive(OpenApi)]
     #[openapi(
         info(title = "ussid", description = "Network-initiated USSD over IMS, with registrations and dialogue records."),
-        paths(dialogues::start, dialogues::send_message, dialogues::list, dialogues::show, dialogues::release, subscribers::show, restcomm::push, records::list, trace::show, trace::set, trace::stop, dialogues::steps, phone::press, status::show, metrics::metrics, status::ready, status::health),
+        paths(dialogues::start, dialogues::send_message, dialogues::list, dialogues::show, dialogues::release, subscribers::show, restcomm::push, records::list, trace::show, trace::set, trace::stop, dialogues::steps, phone::press, status::show, trends::show, routes::show, metrics::metrics, status::ready, status::health),
         modifiers(&ApiDoc),
         security(("bearer" = []))
     )]

@@ -6,8 +6,8 @@ use axum::{Router, middleware};
 use super::problem::Problem;
 use super::state::Api;
 use super::{
-    auth, console, dialogues, metrics, openapi, phone, records, redirect, restcomm, status, subscribers,
-    trace,
+    auth, console, dialogues, metrics, openapi, phone, records, redirect, restcomm, routes, status,
+    subscribers, trace, trends,
 };
 
 /// Builds the router of the API and the console.
@@ -27,6 +27,8 @@ pub fn router(api: Api) -> Router {
         .route("/v1/dialogues/{id}/steps", get(dialogues::steps))
         .route("/v1/phone", post(phone::press))
         .route("/v1/status", get(status::show))
+        .route("/v1/history", get(trends::show))
+        .route("/v1/routes", get(routes::show))
         .route("/metrics", get(metrics::metrics))
         .route_layer(middleware::from_fn_with_state(api.clone(), trace::record_call))
         .route_layer(middleware::from_fn_with_state(api.clone(), redirect::to_owning_peer))

@@ -1,4 +1,4 @@
-//! A copy of the server's counters and state, from which `/readyz`, `/v1/status` and `/metrics` are written.
+//! A copy of the server's counters and state, from which its status, metrics and history are written.
 
 use std::time::{Duration, Instant};
 
@@ -10,6 +10,7 @@ use crate::backend::{Condition, Connection};
 use crate::bridge::{Bridge, Statistics};
 use crate::sip::Traffic;
 use crate::store::Health;
+use crate::util::clock::{Clock, rfc3339};
 
 /// How long to wait for the signalling thread before reporting that it has stalled.
 const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -23,6 +24,8 @@ pub(super) struct Link {
 
 /// The server's state at one instant.
 pub(super) struct Snapshot {
+    /// When the snapshot was taken, by the clock that dates the records.
+    pub clock: Clock,
     pub statistics: Statistics,
     /// The number of open dialogues.
     pub open: usize,
@@ -49,6 +52,13 @@ impl Snapshot {
         snapshot.reasons.extend(Health::of(&api.spool, &api.database).reason);
         Ok(snapshot)
     }
+
+    /// Writes an instant that is no later than the snapshot as an RFC 3339 time.
+    pub fn time_of(&self, instant: Instant) -> String {
+        rfc3339(
+            self.clock.micros() - self.clock.instant.saturating_duration_since(instant).as_micros() as i64,
+        )
+    }
 }
 
 /// Copies the bridge's state. This function runs on the signalling thread.
@@ -74,6 +84,7 @@ fn read_bridge(bridge: &mut Bridge, now: Instant) -> Snapshot {
         ),
     ];
     Snapshot {
+        clock: Clock::at(now, bridge.clock.micros_at(now)),
         statistics: bridge.statistics.clone(),
         open: bridge.open_count(),
         contacts: registry.len(),

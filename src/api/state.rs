@@ -1,9 +1,10 @@
 //! The state that all of the API's handlers share.
 
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
 
 use super::audit::Audit;
 use super::bridge_handle::BridgeHandle;
+use super::history::History;
 use super::listings::Listings;
 use super::settings::Settings;
 use super::test_phones::Phones;
@@ -32,12 +33,17 @@ pub struct Api {
     pub phones: Phones,
     pub listings: Arc<Listings>,
     pub audit: Audit,
+    pub history: Arc<Mutex<History>>,
 }
 
 impl Api {
     /// Returns the settings that are in force now.
     pub(super) fn current_settings(&self) -> Arc<Settings> {
         self.settings.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub(super) fn history(&self) -> MutexGuard<'_, History> {
+        self.history.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn has_tokens(&self) -> bool {

@@ -41,10 +41,7 @@ pub async fn ready(State(api): State<Api>) -> impl IntoResponse {
 pub async fn show(State(api): State<Api>) -> Result<Json<Value>, Problem> {
     let Snapshot { statistics, open, contacts, links, is_euse_up, backends, reasons, .. } =
         Snapshot::take(&api).await?;
-    let mut outcomes = BTreeMap::<_, u64>::new();
-    for ((.., outcome), count) in &statistics.ended {
-        *outcomes.entry(outcome.name()).or_default() += count;
-    }
+    let outcomes = statistics.by_outcome();
     let mut by_access = BTreeMap::<_, u64>::new();
     for ((access, ..), count) in &statistics.by_access {
         *by_access.entry(access.name()).or_default() += count;

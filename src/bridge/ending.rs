@@ -178,12 +178,7 @@ impl Bridge {
 
     /// Counts and logs a complete record, and queues it for the store.
     fn queue_record(&mut self, record: Record, route: Arc<str>, cause: &Cause) {
-        if record.in_doubt {
-            *self.statistics.in_doubt.entry((record.direction, route.clone())).or_default() += 1;
-        }
-        *self.statistics.ended.entry((record.direction, route, cause.outcome())).or_default() += 1;
-        *self.statistics.by_access.entry((record.access, record.direction, cause.outcome())).or_default() +=
-            1;
+        self.statistics.count_end(&record, route, cause.outcome());
         record.log(cause.is_fault());
         self.records.push_back(record);
     }

@@ -39,4 +39,4 @@ pub use self::machine::Bridge;
 pub use self::record::{Direction, LOGS_NUMBERS, Record};
 pub use self::route::{Pattern, Route, WhenDown};
 pub use self::settings::{Limits, Settings, Texts, Timers};
-pub use self::statistics::{BUCKETS, Histogram, Statistics};
+pub use self::statistics::{BUCKETS, ByScreens, DEPARTURES, Histogram, Statistics};

@@ -50,14 +50,29 @@ pub struct Arguments {
     /// Export only the dialogues that started at or after this date or RFC 3339 time
     #[arg(long, value_name = "TIME", value_parser = store::parse_time)]
     since: Option<i64>,
+    /// Export only the dialogues that started before this date or RFC 3339 time
+    #[arg(long, value_name = "TIME", value_parser = store::parse_time)]
+    until: Option<i64>,
     /// Export only the newest N records
     #[arg(long, value_name = "N")]
     limit: Option<u64>,
 }
 
 pub async fn run(arguments: Arguments, kinds: &Kinds) -> Result<(), Error> {
-    let Arguments { file, format, json, subscriber, code, outcome, in_doubt, client, access, since, limit } =
-        arguments;
+    let Arguments {
+        file,
+        format,
+        json,
+        subscriber,
+        code,
+        outcome,
+        in_doubt,
+        client,
+        access,
+        since,
+        until,
+        limit,
+    } = arguments;
     let config = file.load(kinds)?;
     let subscriber = subscriber.map(|typed| identity::parse(&typed, &config.policy.numbering)).transpose();
     let subscriber = subscriber.map_err(|remedy| Error::InvalidInput(format!("--subscriber {remedy}")))?;
@@ -75,7 +90,9 @@ pub async fn run(arguments: Arguments, kinds: &Kinds) -> Result<(), Error> {
         client,
         access,
         since,
+        until,
         after: None,
+        before: None,
     };
     let mut remaining = limit.unwrap_or(u64::MAX);
     loop {

@@ -61,6 +61,7 @@ static FIXTURE: LazyLock<Mutex<Fixture>> = LazyLock::new(|| {
         phones: Phones::new(&SETTINGS.sip, None),
         listings: Default::default(),
         audit: Default::default(),
+        history: Default::default(),
     });
     Mutex::new(Fixture { runtime, router, commands, _resources: (store, recorder, folder) })
 });

@@ -116,6 +116,7 @@ impl Server {
             phones: api::Phones::new(&config.sip, start_phone),
             listings: Default::default(),
             audit: Default::default(),
+            history: Default::default(),
         });
         if let Some((api, listener)) = api.clone().zip(listener) {
             bridge.keep_journal();

@@ -199,15 +199,23 @@ impl Database {
 
     /// Returns up to `limit` records that match `filter`, newest first.
     pub async fn records(&self, filter: &Filter, limit: u32) -> Result<Vec<Record>, Error> {
+        let since = filter.since.map(|since| Record::id_at(since, 0));
+        let until = filter.until.map(|until| Record::id_at(until, 0));
         let conditions = [
             (" AND subscriber = ", filter.subscriber.as_deref().map(storable)),
             (" AND service_code = ", filter.service_code.as_deref().map(storable)),
             (" AND outcome = ", filter.outcome.as_deref().map(storable)),
             (" AND client = ", filter.client.as_deref().map(storable)),
             (" AND access = ", filter.access.map(|access| access.name().to_owned())),
-            (" AND id >= ", filter.since.map(|since| Record::id_at(since, 0).to_string())),
-            (" AND id < ", filter.after.map(|id| id.to_string())),
+            // There is only one bound on each side, because SQLite may begin its scan at the looser of two.
+            if filter.before >= since {
+                (" AND id > ", filter.before.map(|id| id.to_string()))
+            } else {
+                (" AND id >= ", since.map(|id| id.to_string()))
+            },
+            (" AND id < ", until.into_iter().chain(filter.after).min().map(|id| id.to_string())),
         ];
+        let order = if filter.before.is_some() { " ORDER BY id LIMIT " } else { " ORDER BY id DESC LIMIT " };
         let _turn = match self {
             Self::Sqlite(_) => None,
             Self::Postgres(pool) => pool.client_turn().await,
@@ -223,7 +231,7 @@ impl Database {
             if let Some(in_doubt) = filter.in_doubt {
                 select.push(if in_doubt { " AND in_doubt" } else { " AND NOT in_doubt" });
             }
-            let rows = select.push(" ORDER BY id DESC LIMIT ").push_bind(i64::from(limit)).build().fetch_all(pool).await?;
+            let rows = select.push(order).push_bind(i64::from(limit)).build().fetch_all(pool).await?;
             let mut records = Vec::with_capacity(rows.len());
             for row in rows {
                 let text = |column: usize| row.try_get::<&str, _>(column);
@@ -244,6 +252,9 @@ impl Database {
                     client: row.try_get::<Option<&str>, _>(13)?.map(Into::into),
                     access: text(14)?.parse().unwrap_or_default(),
                 });
+            }
+            if filter.before.is_some() {
+                records.reverse();
             }
             Ok(records)
         })

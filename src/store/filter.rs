@@ -16,9 +16,14 @@ pub struct Filter {
     pub access: Option<Access>,
     /// The earliest start time to include, in microseconds since 1970.
     pub since: Option<i64>,
+    /// The earliest start time to leave out, in microseconds since 1970.
+    pub until: Option<i64>,
     /// The identifier of the last record on the previous page. Pages run from newest to oldest, so
     /// only older records are selected.
     pub after: Option<Uuid>,
+    /// The identifier of the first record on the following page. Only newer records are selected, and a limit
+    /// keeps the oldest of them.
+    pub before: Option<Uuid>,
 }
 
 impl Filter {

@@ -197,13 +197,17 @@ fn bad_input_gets_a_problem_that_names_the_field() {
     for (query, field) in [
         ("limit=0", "limit"),
         ("since=yesterday", "since"),
+        ("until=2026-01-31T09:00", "until"),
         ("after=1", "after"),
+        ("before=1", "before"),
+        (&format!("after={0}&before={0}", "0".repeat(32)), "before"),
         ("in_doubt=yes", "in_doubt"),
         ("subscriber=555", "subscriber"),
         ("x=1", "x"),
     ] {
         assert_eq!(server.get(&format!("/v1/records?{query}")).1["field"], field);
     }
+    assert_eq!(server.get("/v1/routes?period=week").1["field"], "period");
     assert_eq!((server.get("/v2").0, server.call_with("PUT /v1/records", "", "").0), (404, 405));
 }
 

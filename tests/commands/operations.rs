@@ -91,6 +91,7 @@ fn tokens_have_scopes_and_rates() {
             ],
             expected
         );
+        assert_eq!(["GET /v1/history", "GET /v1/routes"].map(|get| status(token, get, "")), [expected[0]; 2]);
     }
     assert!((0..3).any(|_| status("p", "POST /v1/dialogues", push) == 429));
     assert_eq!(status("all", "POST /v1/phone", r#"{"number": "+15550100001"}"#), 403);

@@ -4,6 +4,7 @@ import json
 import os
 import resource
 import socket
+import time
 import uuid
 from contextlib import ExitStack
 from pathlib import Path
@@ -108,6 +109,19 @@ def register(number, timeout=5, server=SERVER):
             return core.recv(4096).startswith(b"SIP/2.0 200")
         except TimeoutError:
             return False
+
+
+def seed(lab, changes):
+    """Writes a spool file with one record for each dictionary of fields in `changes`, oldest first."""
+    now = time.time_ns() // 1000
+    lines = [{"ussid_spool": 2}]
+    for number, fields in enumerate(changes):
+        record = {"id": f"{now // 1000:012x}70008000{number:012x}", "direction": "network-initiated"}
+        record |= {"subscriber": NUMBER, "backend": "api", "started_at": now, "duration_ms": 2, "steps": 1}
+        lines.append({"record": {**record, "outcome": "completed", "call_id": "c", "icid": "i", **fields}})
+    (lab.folder / "ussid.db.spool").mkdir()
+    text = "".join(json.dumps(line, separators=(",", ":")) + "\n" for line in lines)
+    (lab.folder / "ussid.db.spool/1.jsonl").write_text(text)
 
 
 def await_port(host, port):

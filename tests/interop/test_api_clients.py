@@ -4,12 +4,11 @@ import json
 import os
 import select
 import socket
-import time
 from pathlib import Path
 
 from playwright.sync_api import expect, sync_playwright
 
-from lab import HTTP, MENU, NUMBER, SCRIPT, SERVER, assert_succeeds, curl
+from lab import HTTP, MENU, NUMBER, SCRIPT, SERVER, assert_succeeds, curl, seed
 from peers.process import TIMEOUT, output_of, wait_until
 
 TOKENS = """tokens = [
@@ -18,19 +17,6 @@ TOKENS = """tokens = [
     { token = "key-unnamed", scopes = ["push", "read"] },
 ]
 """
-
-
-def seed(lab, changes):
-    """Writes a spool file with one record for each dictionary of fields in `changes`, oldest first."""
-    now = time.time_ns() // 1000
-    lines = [{"ussid_spool": 2}]
-    for number, fields in enumerate(changes):
-        record = {"id": f"{now // 1000:012x}70008000{number:012x}", "direction": "network-initiated"}
-        record |= {"subscriber": NUMBER, "backend": "api", "started_at": now, "duration_ms": 2, "steps": 1}
-        lines.append({"record": {**record, "outcome": "completed", "call_id": "c", "icid": "i", **fields}})
-    (lab.folder / "ussid.db.spool").mkdir()
-    text = "".join(json.dumps(line, separators=(",", ":")) + "\n" for line in lines)
-    (lab.folder / "ussid.db.spool/1.jsonl").write_text(text)
 
 
 def test_clients_that_never_read_hold_32_mib_and_do_not_starve_one_that_does(lab):

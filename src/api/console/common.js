@@ -5,12 +5,26 @@ export const byId = (id) => document.getElementById(id);
 
 /** Creates an HTML or SVG element. A child that is a string becomes a text node. */
 export function make(tag, attributes = {}, ...children) {
-  const isShape = ["svg", "polyline", "polygon"].includes(tag);
+  const isShape = ["svg", "g", "polyline", "polygon", "line", "rect", "text"].includes(tag);
   const element = isShape ? document.createElementNS("http://www.w3.org/2000/svg", tag) : document.createElement(tag);
   Object.entries(attributes).forEach(([name, value]) => element.setAttribute(name, value));
   element.append(...children.map((child) => child ?? ""));
   return element;
 }
+
+export const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
+/** Writes a count in full, with separators. */
+export const counted = (number) => number.toLocaleString("en");
+/** Writes a number to three significant digits. */
+export const rounded = (number) => number.toLocaleString("en", { maximumSignificantDigits: 3 });
+/** Writes a share as a percentage. Only none is written as 0%, and only all as 100%. */
+export function percent(part, whole) {
+  const tenths = Math.round(1000 * part / whole);
+  if (part && !tenths) return "<0.1%";
+  return `${(part < whole ? Math.min(tenths, 999) : tenths) / 10}%`;
+}
+/** Writes a time in the browser's zone as YYYY-MM-DD HH:MM:SS, which is how the Swedish locale writes it. */
+export const localTime = (time) => new Date(time).toLocaleString("sv");
 
 export const note = (text) => make("p", { class: "note" }, text);
 /** Creates a rounded label. `tone` is the CSS class that colours it: good, warn or bad. */
@@ -25,10 +39,12 @@ export function table(headings, rows, ifEmpty) {
 
 /**
  * Replaces an element's children, unless the element contains the focus. A refresh therefore never takes the
- * focus from someone who is using the keyboard.
+ * focus from someone who is using the keyboard. Returns whether the children were replaced.
  */
 export function fill(id, ...children) {
-  if (!byId(id).contains(document.activeElement)) byId(id).replaceChildren(...children);
+  if (byId(id).contains(document.activeElement)) return false;
+  byId(id).replaceChildren(...children);
+  return true;
 }
 
 /** Classifies a dialogue's outcome as good (a normal end), bad (a fault) or warn (anything else). */

@@ -1,34 +1,22 @@
-// The pages that list dialogues, draw one dialogue as a ladder diagram, and look up a subscriber.
+// The list of open dialogues, one dialogue's ladder diagram, and the page that looks up a subscriber.
 
-import { byId, call, fill, make, note, pill, table, toneOf } from "./common.js";
-
-/** The search form's fields, as query parameters to append to `/v1/records`. */
-let filter = "";
+import { byId, call, fill, localTime, make, note, pill, table } from "./common.js";
 
 /** What the console calls each value of `access`. */
 const NETWORKS = { ims: "IMS", cs: "2G/3G" };
-/** Links a dialogue's start time to its ladder. The Swedish locale writes dates as YYYY-MM-DD. */
-const link = (dialogue) => make("a", { href: `#dialogue/${dialogue.id}` }, new Date(dialogue.started_at).toLocaleString("sv"));
-/** Returns the cells under HEADINGS, with which the rows of both tables start. */
-const commonCells = (dialogue) => [link(dialogue), dialogue.subscriber, NETWORKS[dialogue.access], dialogue.service_code ?? "push", dialogue.backend, dialogue.client];
-const HEADINGS = ["Started", "Subscriber", "Network", "Code", "Back end", "Client"];
-/** Shows a record's outcome, with a second label if the subscriber may not have seen the result of an input. */
-const outcome = (record) => make("span", {}, pill(record.outcome, toneOf(record.outcome)), ...(record.in_doubt ? [" ", pill("in doubt", "bad")] : []));
+/** Links a dialogue's start time to its ladder. */
+const link = (dialogue) => make("a", { href: `#dialogue/${dialogue.id}` }, localTime(dialogue.started_at));
+/** Returns the cells under HEADINGS, with which the rows of open dialogues and of records start. */
+export const commonCells = (dialogue) => [link(dialogue), dialogue.subscriber, NETWORKS[dialogue.access], dialogue.service_code ?? "push", dialogue.backend, dialogue.client];
+export const HEADINGS = ["Started", "Subscriber", "Network", "Code", "Back end", "Client"];
 /** Fills an element with the children that `view` resolves to, or with the error's message if it fails. */
 const fillOrShowError = (id, view) => view().then((children) => fill(id, ...children), (error) => fill(id, note(error.message)));
 
-export const showDialogues = () => Promise.all([
-  fillOrShowError("open", async () => {
-    const { dialogues, total } = await call("/v1/dialogues?limit=10");
-    const rows = dialogues.map((open) => [...commonCells(open), open.awaiting]);
-    return [table([...HEADINGS, "Waiting for"], rows, "None."), total > rows.length ? note(`${total} in all`) : ""];
-  }),
-  fillOrShowError("records", async () => {
-    const { records } = await call(`/v1/records?limit=${filter ? 100 : 8}${filter}`);
-    const row = (record) => [...commonCells(record), `${record.duration_ms} ms`, outcome(record), record.detail];
-    return [table([...HEADINGS, "Took", "Outcome", "Detail"], records.map(row), "No record matches.")];
-  }),
-]);
+export const showOpen = () => fillOrShowError("open", async () => {
+  const { dialogues, total } = await call("/v1/dialogues?limit=10");
+  const rows = dialogues.map((open) => [...commonCells(open), open.awaiting]);
+  return [table([...HEADINGS, "Waiting for"], rows, "None."), total > rows.length ? note(`${total} in all`) : ""];
+});
 
 /** Draws one step of a dialogue as an arrow between ussid and either the handset or the application. */
 function ladderRow({ micros, arrow, title, text }) {
@@ -43,12 +31,6 @@ export const showLadder = (id) => fillOrShowError("ladder", async () => {
   if (!steps.length) return [note("No steps are in memory: it was refused, is too old, or ran before a restart.")];
   const parties = make("div", { class: "parties" }, ...["Handset", "ussid", "Application"].map((name) => make("span", {}, name)));
   return [note(`${id}. Typed input is masked.`), parties, make("ol", { class: "ladder" }, ...steps.map(ladderRow))];
-});
-
-byId("search").addEventListener("submit", (event) => {
-  event.preventDefault();
-  filter = [...new FormData(event.target)].map(([name, value]) => `&${name}=${encodeURIComponent(value.trim())}`).join("");
-  showDialogues();
 });
 
 byId("lookup").addEventListener("submit", async (event) => {

@@ -12,13 +12,16 @@ const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; st
     base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
 const JAVASCRIPT: &str = "text/javascript; charset=utf-8";
 /// The path, content type and text of each file.
-const FILES: [(&str, &str, &str); 8] = [
+const FILES: [(&str, &str, &str); 11] = [
     ("/", "text/html; charset=utf-8", include_str!("index.html")),
     ("/console/style.css", "text/css; charset=utf-8", include_str!("style.css")),
     ("/console/icon.svg", "image/svg+xml", include_str!("icon.svg")),
     ("/console/main.js", JAVASCRIPT, include_str!("main.js")),
     ("/console/common.js", JAVASCRIPT, include_str!("common.js")),
     ("/console/overview.js", JAVASCRIPT, include_str!("overview.js")),
+    ("/console/chart.js", JAVASCRIPT, include_str!("chart.js")),
+    ("/console/routes.js", JAVASCRIPT, include_str!("routes.js")),
+    ("/console/records.js", JAVASCRIPT, include_str!("records.js")),
     ("/console/dialogues.js", JAVASCRIPT, include_str!("dialogues.js")),
     ("/console/phone.js", JAVASCRIPT, include_str!("phone.js")),
 ];

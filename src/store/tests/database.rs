@@ -55,6 +55,13 @@ async fn records_come_back_whole_newest_first_filtered_and_paged() {
             &[0, 1],
         ),
         (Filter { after: Some(all[0].id), ..Filter::default() }, &[1, 2]),
+        (Filter { until: Some(HOUR + 1), ..Filter::default() }, &[2]),
+        (Filter { since: Some(HOUR + 1), until: Some(HOUR + 2), ..Filter::default() }, &[1]),
+        (Filter { until: Some(HOUR + 1), after: Some(all[0].id), ..Filter::default() }, &[2]),
+        (Filter { until: Some(3 * HOUR), after: Some(all[1].id), ..Filter::default() }, &[2]),
+        (Filter { before: Some(all[2].id), ..Filter::default() }, &[0, 1]),
+        (Filter { since: Some(0), before: Some(all[1].id), ..Filter::default() }, &[0]),
+        (Filter { since: Some(2 * HOUR), before: Some(all[2].id), ..Filter::default() }, &[0]),
     ] {
         let expected: Vec<Record> = expected.iter().map(|n| all[*n].clone()).collect();
         assert_eq!(fixture.database.records(&filter, 10).await.unwrap(), expected, "{filter:?}");
