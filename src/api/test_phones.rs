@@ -36,6 +36,9 @@ pub struct Display {
     #[cfg_attr(test, schema(value_type = String))]
     pub state: DisplayState,
     pub text: String,
+    /// Why the text is at risk on a 2G handset. It is left out if the text fits in the GSM alphabet.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
 }
 
 /// What a phone is doing.

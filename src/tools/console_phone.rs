@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use super::handset::{HandsetEvent, Screen};
 use super::phone::Phone;
 use super::registration::Registration;
+use super::screen_size::warning_for;
 use crate::api::{Display, DisplayState, Press, Presses};
 use crate::sip::{Endpoint, SessionId};
 use crate::ussd::{Msisdn, Text};
@@ -124,6 +125,10 @@ impl ConsolePhone {
     }
 
     fn show(&mut self, state: DisplayState, text: &str) {
-        self.display = Display { state, text: text.to_owned() };
+        self.display = Display {
+            state,
+            text: text.to_owned(),
+            warning: warning_for(text).filter(|_| state != DisplayState::Error),
+        };
     }
 }

@@ -8,6 +8,7 @@
 //! cs_phone       2G handsets behind an HLR, on an M3UA link
 //! dialler        what those two kinds of phone have in common
 //! console_phone  the handset behind the console's phone
+//! screen_size    the warning of a screen that will not fit a 2G handset
 //! load           a load generator, which dials from many handsets at a steady rate
 //! node           a simulator of a legacy USSD node, an HLR and an MSC on SS7
 //! replay         plays a trace to a fresh server, and compares what the server sends
@@ -23,3 +24,4 @@ pub mod node;
 pub mod phone;
 pub mod registration;
 pub mod replay;
+pub mod screen_size;

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from lab import HTTP, MENU, SELF_CARE, SERVER, USSID, curl, seed
+from lab import HTTP, MENU, NUMBER, SELF_CARE, SERVER, USSID, curl, seed
 from peers.process import TIMEOUT, output_of, wait_until
 
 NOON = datetime(2026, 1, 31, 12, tzinfo=UTC)
@@ -166,3 +166,13 @@ def test_the_console_turns_pages_of_records_within_a_time_range(lab, page):
     between = ["--since", "2026-01-31T12:03:00Z", "--until", "2026-01-31T17:50:00+05:45"]
     exported = output_of(USSID, "records", "--config", lab.folder / "ussid.toml", "--json", *between)
     assert [json.loads(line)["detail"] for line in exported.splitlines()] == ["4", "3"]
+
+
+def test_the_phone_names_the_character_that_forces_ucs2(lab, page):
+    lab.serve(MENU.replace("Your credit", "Zoë’s credit") + HTTP + f'test_numbers = "{NUMBER}"').await_log("HTTP on")
+    page.goto(f"http://{SERVER}:8080/")
+    page.get_by_label("Code or answer").fill("*135#")
+    expect(page.locator("#screen-warning")).to_be_hidden()
+    page.get_by_role("button", name="Send", exact=True).last.click()
+    expect(page.locator("#screen-warning")).to_contain_text("'ë' (U+00EB) forces UCS2")
+    photograph(lab, page, "warning")

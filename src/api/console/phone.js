@@ -11,10 +11,12 @@ const HINTS = { idle: "Dial a code, or wait for a push.", waiting: "…" };
  */
 let isOn = false;
 
-function show({ state, text }) {
+function show({ state, text, warning }) {
   const words = text || HINTS[state] || "";
   byId("display").dataset.state = state;
   if (byId("display").textContent !== words) byId("display").textContent = words;
+  byId("screen-warning").textContent = warning ? `Warning: ${warning}.` : "";
+  byId("screen-warning").hidden = !warning;
   form.keys.placeholder = state === "prompt" ? "Answer" : "*135#";
 }
 
