@@ -16,6 +16,7 @@ use super::outbox::{Outbox, SavedEvent};
 use super::settings::Settings;
 use super::smpp;
 use crate::checkpoint::{Checkpoints, Saved};
+use crate::net::tap::Tap;
 use crate::ussd::FromApplication;
 
 /// How many events can wait for the signalling thread. A task that finds the queue full waits for room.
@@ -39,11 +40,12 @@ impl AsyncBackends {
         settings: &Settings,
         runtime: Handle,
         checkpoints: Checkpoints,
+        tap: Tap,
     ) -> io::Result<(Self, mpsc::Receiver<TaskEvent>)> {
         let _in_runtime = runtime.enter();
         let (events, receiver) = mpsc::channel(EVENT_QUEUE);
         let links =
-            TaskLinks { events, outbox: Outbox::new(checkpoints), stopping: watch::Sender::new(false) };
+            TaskLinks { events, outbox: Outbox::new(checkpoints), stopping: watch::Sender::new(false), tap };
         runtime.spawn(links.outbox.clone().write_old_events());
         let smpp = settings.smpp.clone().map(|listener| smpp::listen(listener, links.clone())).transpose()?;
         let permits = Arc::new(Semaphore::new(MAX_TASKS as usize));
@@ -110,6 +112,10 @@ impl AsyncBackends {
         self.links.stopping.send_replace(true);
     }
 
+    pub fn links(&self) -> &TaskLinks {
+        &self.links
+    }
+
     pub fn outbox(&self) -> &Outbox {
         &self.links.outbox
     }
@@ -143,8 +149,13 @@ mod tests {
              backend.a = { kind = 'http', dialect = 'json', url = 'http://127.0.0.1:9' }",
         );
         Call::new("*1#").place(&mut rig);
-        let (backends, _) =
-            AsyncBackends::start(&Settings::default(), Handle::current(), Checkpoints::default()).unwrap();
+        let (backends, _) = AsyncBackends::start(
+            &Settings::default(),
+            Handle::current(),
+            Checkpoints::default(),
+            Tap::default(),
+        )
+        .unwrap();
         let _running = backends.permits.try_acquire_many(2_000_000).unwrap();
         let spawned = backends.spawn(rig.bridge.backends.poll_task().unwrap());
         assert!(matches!(spawned, Some(TaskEvent::Turn(_, FromApplication::Unavailable(_)))));

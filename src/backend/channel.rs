@@ -11,7 +11,10 @@ use tokio::sync::mpsc::error::TryRecvError;
 use tokio::sync::{mpsc, oneshot, watch};
 use uuid::Uuid;
 
+use super::dial::Dial;
 use super::outbox::{EndEvent, Outbox};
+use super::traced::{LegTrace, Turn};
+use crate::net::tap::Tap;
 use crate::ussd::{DialogueId, FromApplication, FromSubscriber, Outcome, Screen, Subscriber};
 
 /// How many of the subscriber's turns can wait for a task. Turns alternate, so several wait only when an
@@ -50,13 +53,19 @@ pub struct TaskLinks {
     pub outbox: Outbox,
     /// Becomes true when the server is about to exit. A drain lasts while this has receivers.
     pub stopping: watch::Sender<bool>,
+    pub tap: Tap,
 }
 
 #[cfg(test)]
 impl TaskLinks {
     /// Links that lead nowhere.
     pub fn dangling() -> Self {
-        Self { events: mpsc::channel(1).0, outbox: Outbox::default(), stopping: watch::Sender::new(false) }
+        Self {
+            events: mpsc::channel(1).0,
+            outbox: Outbox::default(),
+            stopping: watch::Sender::new(false),
+            tap: Tap::default(),
+        }
     }
 }
 
@@ -115,6 +124,7 @@ impl UnconnectedChannel {
             end: None,
             record_id,
             links,
+            trace: None,
         }
     }
 }
@@ -136,9 +146,23 @@ pub struct LegChannel {
     end: Option<DialogueEnd>,
     record_id: Uuid,
     links: TaskLinks,
+    /// If this is set, every turn that passes is reported to it.
+    pub(crate) trace: Option<Box<LegTrace>>,
 }
 
 impl LegChannel {
+    pub(crate) fn tap(&self) -> &Tap {
+        &self.links.tap
+    }
+
+    /// Reports the dial string to `trace`, and from then on every turn.
+    pub(crate) fn trace_dial(&mut self, trace: Option<Box<LegTrace>>, dial: &Dial) {
+        self.trace = trace;
+        if let Some(trace) = &mut self.trace {
+            trace.sent(Turn::Dial(dial.text.string.clone()));
+        }
+    }
+
     /// Asks the bridge to start a dialogue for the back end with this name. Returns `None` if it refuses.
     pub(crate) async fn push(
         links: TaskLinks,
@@ -181,6 +205,9 @@ impl LegChannel {
     /// Sends the application's turn. If the dialogue has ended, the turn is dropped, unless it is a final text
     /// and the back end has `late_final = "notify"`.
     pub async fn send(&self, turn: FromApplication) {
+        if let Some(trace) = &self.trace {
+            trace.received(vec![Turn::from(&turn)], false);
+        }
         let _ = self.links.events.send(TaskEvent::Turn(self.dialogue, turn)).await;
     }
 
@@ -195,11 +222,19 @@ impl LegChannel {
     ///
     /// Every later call returns the same error. Cancelling the wait loses nothing.
     pub async fn recv(&mut self) -> Result<FromSubscriber, DialogueEnd> {
-        if let Some(turn) = self.read_ahead.pop_front() {
-            return Ok(turn);
+        let received = match self.read_ahead.pop_front() {
+            Some(turn) => Ok(turn),
+            None => self.turns.recv().await.unwrap_or(Err(DROPPED)),
+        };
+        let received = received.map_err(|end| self.end.get_or_insert(end).clone());
+        if let Some(trace) = &mut self.trace {
+            trace.sent(match &received {
+                Ok(FromSubscriber::Answer(text)) => Turn::Answer(text.string.clone()),
+                Ok(_) => Turn::Acknowledged,
+                Err(end) => Turn::End(end.outcome.name().to_owned()),
+            });
         }
-        let received = self.turns.recv().await.unwrap_or(Err(DROPPED));
-        received.map_err(|end| self.end.get_or_insert(end).clone())
+        received
     }
 
     /// Returns how the dialogue ended, or `None` while it is open. It does not wait, and it loses no turn.

@@ -7,7 +7,7 @@ use uuid::Uuid;
 use crate::ussd::{DialogueId, Subscriber, Text, Whereabouts};
 
 /// A dial string, and what is known of the subscriber who dialled it.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Dial {
     /// The identifier of the dialogue's record, which the log and the API also use.

@@ -24,6 +24,7 @@ mod kinds;
 mod outbox;
 mod settings;
 pub mod signalling;
+pub mod traced;
 
 pub mod gsup;
 pub mod http;

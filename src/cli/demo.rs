@@ -204,7 +204,8 @@ impl Demo {
                 _ => PARTIES[1].to_owned(),
             })
         };
-        let shown: Vec<&Step> = steps.iter().filter(|step| step.content.http_parts().is_none()).collect();
+        let shown: Vec<&Step> =
+            steps.iter().filter(|step| matches!(step.content, Content::Sip(_) | Content::Ss7(_))).collect();
         print(&ladder::render(&shown, columns, party_names))
     }
 

@@ -31,8 +31,8 @@ pub struct Arguments {
     /// How much longer the server may take to send a message than it took in the trace
     #[arg(long, default_value = "3s", value_parser = parse_timeout)]
     timeout: Duration,
-    /// Allow the server to use applications on other machines, and also SS7 links to other machines if the
-    /// trace has no SS7 leg
+    /// Use the real applications, even on other machines, instead of playing them from the trace. Also allow
+    /// SS7 links to other machines if the trace has no SS7 leg
     #[arg(long)]
     live: bool,
     /// Also write the results to this file, as JUnit XML

@@ -4,6 +4,7 @@
 //! into a bounded queue. If the queue is full the copy is dropped and counted, so tracing never delays
 //! signalling.
 
+use std::any::Any;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -19,7 +20,10 @@ const QUEUE_CAPACITY: usize = 4096;
 pub enum Protocol {
     Sip,
     M3ua,
+    /// A call to the API.
     Http,
+    /// A message of an HTTP, SMPP or GSUP application's leg, which is in [`Packet::draft`].
+    Application,
 }
 
 /// One complete captured message, with its time and addresses.
@@ -31,6 +35,8 @@ pub struct Packet {
     pub from: SocketAddr,
     pub to: SocketAddr,
     pub data: Vec<u8>,
+    /// A message whose octets are written only after masking. Its type belongs to the back ends.
+    pub draft: Option<Arc<dyn Any + Send + Sync>>,
 }
 
 /// Whether the server received a packet or sent it.
@@ -111,17 +117,49 @@ impl Tap {
         peer: SocketAddr,
         data: &[u8],
     ) {
+        self.enqueue(direction, local, peer, |at, from, to| Packet {
+            protocol,
+            at,
+            from,
+            to,
+            data: data.to_vec(),
+            draft: None,
+        });
+    }
+
+    /// Does what [`Self::observe`] does, for a message of an application's leg.
+    pub fn observe_application(
+        &self,
+        direction: PacketDirection,
+        local: SocketAddr,
+        peer: SocketAddr,
+        draft: Arc<dyn Any + Send + Sync>,
+    ) {
+        let protocol = Protocol::Application;
+        self.enqueue(direction, local, peer, |at, from, to| Packet {
+            protocol,
+            at,
+            from,
+            to,
+            data: Vec::new(),
+            draft: Some(draft),
+        });
+    }
+
+    /// Queues the packet that `make` makes of the time, the sender and the recipient, if the tap is on.
+    fn enqueue(
+        &self,
+        direction: PacketDirection,
+        local: SocketAddr,
+        peer: SocketAddr,
+        make: impl FnOnce(Duration, SocketAddr, SocketAddr) -> Packet,
+    ) {
         let Some(shared) = self.0.as_ref().filter(|_| self.is_on()) else { return };
         let (from, to) = match direction {
             PacketDirection::Sent => (local, peer),
             PacketDirection::Received => (peer, local),
         };
-        let at = unix_time();
-        if shared
-            .packets
-            .try_send((direction, Packet { protocol, at, from, to, data: data.to_vec() }))
-            .is_err()
-        {
+        if shared.packets.try_send((direction, make(unix_time(), from, to))).is_err() {
             self.count_missed();
         }
     }

@@ -147,7 +147,8 @@ impl Server {
         let registrar = &self.bridge.networks.ims.registrar;
         let numbering = &registrar.policy.numbering;
         let complete = |subscriber: &_| registrar.complete(now, subscriber);
-        if let Some(hep) = &mut self.hep {
+        // HEP carries only SIP, so it has no use for the work of writing an application's message.
+        if let Some(hep) = self.hep.as_mut().filter(|_| packet.draft.is_none()) {
             hep.handle_packet(now, direction, packet.clone(), numbering, complete);
         }
         if self.hep.is_none() || self.recorder.control.get().is_on() {

@@ -74,7 +74,7 @@ impl Server {
         let has_cores = std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
         let threading = if has_cores { Threading::Dedicated } else { Threading::Inline };
         let sip = Sockets::bind(&mut config.sip, tap.clone(), threading)?;
-        let ss7 = Links::connect(config.backends.links(), tap)?;
+        let ss7 = Links::connect(config.backends.links(), tap.clone())?;
         let io = Worker::start("io")?;
         let mut bridge = assemble(&config, Clock::now(), &mut rand::rng());
         bridge.reserve();
@@ -103,7 +103,7 @@ impl Server {
         let opening = io.runtime.spawn_blocking(move || Checkpoints::open(&spool_folder));
         let (checkpoints, mut recovered) = announced("the checkpoints to be read", opening).await??;
         let (async_backends, task_events) =
-            AsyncBackends::start(&config.backends, io.runtime.clone(), checkpoints.clone())?;
+            AsyncBackends::start(&config.backends, io.runtime.clone(), checkpoints.clone(), tap)?;
         async_backends.redeliver(recovered.saved.split_off(Part::EndEvent));
         bridge.begin_recovery(Instant::now(), recovered);
         let (bridge_handle, commands) = BridgeHandle::new();
@@ -158,6 +158,11 @@ impl Server {
 
     pub fn http_address(&self) -> Option<SocketAddr> {
         self.http_address
+    }
+
+    /// What an application needs to begin a dialogue.
+    pub fn task_links(&self) -> crate::backend::TaskLinks {
+        self.async_backends.links().clone()
     }
 
     pub fn smpp_address(&self) -> Option<SocketAddr> {

@@ -6,7 +6,7 @@
 use serde_json::Value;
 
 use super::payload::{Payload, payload_of, udcp_unit};
-use super::{Content, Signal};
+use super::{Content, Signal, application};
 use crate::sip::Message;
 use crate::ss7::map::{self, Component, Operation};
 use crate::ss7::tcap::TcapMessage;
@@ -29,6 +29,10 @@ pub fn describe(content: &Content) -> Description {
         Content::Ss7(signal) => describe_ss7(signal),
         Content::ApiRequest { method, body, .. } => describe_json(method.clone(), body),
         Content::ApiResponse { status, body } => describe_json(format!("HTTP {status}"), body),
+        Content::Application(message) => {
+            let (title, text) = application::describe(message);
+            Description { title, text }
+        }
     }
 }
 

@@ -65,6 +65,9 @@ fn party_labels(roles: &Roles, step: &Step, core_node: Option<&str>) -> [String;
         Content::Ss7(signal) => [&signal.from, &signal.to]
             .map(|party| core_node.map_or_else(|| format!("SS7 {}", party.point_code.0), str::to_owned)),
         Content::ApiRequest { .. } | Content::ApiResponse { .. } => ["API client"; 2].map(str::to_owned),
+        Content::Application(message) => {
+            [(); 2].map(|()| format!("backend.{}", printable(&message.label.backend)))
+        }
     };
     match roles.direction(step) {
         Some(PacketDirection::Sent) => [SERVER.to_owned(), to],

@@ -1,4 +1,4 @@
-//! Records, reads and displays traces: the SIP, SS7 and API messages of some dialogues, in order.
+//! Records, reads and displays traces: the messages of some dialogues on all their legs, in order.
 //!
 //! In memory a trace is a list of [`Step`]s, one for each message, whichever format it came from.
 //!
@@ -11,6 +11,7 @@
 //! ```
 
 pub mod anonymise;
+mod application;
 pub mod describe;
 mod error;
 pub mod ladder;

@@ -68,6 +68,7 @@ fn sender_with_cause(steps: &[Step]) -> Option<PointCode> {
                 let client = step.to.to_string();
                 open.retain(|cause| cause.key != client);
             }
+            Content::Application(_) => {}
             Content::Ss7(signal) => {
                 let effect = Opening::of_signal(signal, Numbering::NONE);
                 if signal.return_cause.is_none() && open.iter().any(|cause| cause.leads_to(&effect)) {

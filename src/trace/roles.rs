@@ -57,6 +57,7 @@ impl Roles {
             Content::Ss7(signal) => [signal.from.point_code, signal.to.point_code].map(is_own),
             Content::ApiRequest { .. } => return Some(PacketDirection::Received),
             Content::ApiResponse { .. } => return Some(PacketDirection::Sent),
+            Content::Application(message) => return Some(message.direction()),
         };
         match (is_from_server, is_to_server) {
             (true, false) => Some(PacketDirection::Sent),

@@ -4,11 +4,13 @@
 use std::collections::HashSet;
 use std::fmt;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::Value;
 
 use super::Signal;
+use crate::backend::traced;
 use crate::net::tap::{Packet, Protocol};
 use crate::sip::{Message, find_blank_line};
 use crate::ss7::sccp::Reassembler;
@@ -51,7 +53,7 @@ pub struct Step {
     pub content: Content,
 }
 
-/// The message that a step holds. HTTP headers are never kept, because one of them holds the API token.
+/// The message that a step holds. The API's HTTP headers are never kept, because one of them holds the API token.
 #[derive(Clone)]
 pub enum Content {
     /// A SIP message, as it was on the wire.
@@ -62,6 +64,8 @@ pub enum Content {
     ApiRequest { method: String, path: String, body: Value },
     /// The API's response to such a request.
     ApiResponse { status: u16, body: Value },
+    /// A message to or from an HTTP, SMPP or GSUP application.
+    Application(Box<traced::Message>),
 }
 
 impl Content {
@@ -73,6 +77,11 @@ impl Content {
     /// Returns the SS7 message, or `None` for any other content.
     pub fn signal(&self) -> Option<&Signal> {
         if let Self::Ss7(signal) = self { Some(signal) } else { None }
+    }
+
+    /// Returns the message of an application's leg, or `None` for any other content.
+    pub fn application(&self) -> Option<&traced::Message> {
+        if let Self::Application(message) = self { Some(message) } else { None }
     }
 
     /// Parses an HTTP message. Returns `None` unless it is a final response, or a POST or DELETE under
@@ -92,12 +101,12 @@ impl Content {
         }
     }
 
-    /// Returns the start line and the JSON body of an API request or response, or `None` for SIP and SS7.
+    /// Returns the start line and the JSON body of an API request or response, or `None` for any other content.
     pub fn http_parts(&self) -> Option<(String, String)> {
         let (line, body) = match self {
             Self::ApiRequest { method, path, body } => (format!("{method} {path} HTTP/1.1"), body),
             Self::ApiResponse { status, body } => (format!("HTTP/1.1 {status}"), body),
-            Self::Sip(_) | Self::Ss7(_) => return None,
+            Self::Sip(_) | Self::Ss7(_) | Self::Application(_) => return None,
         };
         Some((line, if body.is_null() { String::new() } else { body.to_string() }))
     }
@@ -116,11 +125,14 @@ pub struct Assembler {
 impl Assembler {
     /// Takes the next packet, and returns the step that it completes, if any.
     pub fn handle_packet(&mut self, position: Position, packet: Packet) -> Option<Step> {
-        let Packet { protocol, at, from, to, data } = packet;
+        let Packet { protocol, at, from, to, data, draft } = packet;
         let content = match protocol {
             Protocol::Sip => Message::parse(&data).map(|_| Content::Sip(data))?,
             Protocol::M3ua => Content::Ss7(Box::new(Signal::from_m3ua(&mut self.reassembler, &data)?)),
             Protocol::Http => Content::of_http(&data)?,
+            Protocol::Application => {
+                Content::Application(Box::new(Arc::unwrap_or_clone(draft?.downcast().ok()?)))
+            }
         };
         match content {
             Content::ApiRequest { .. } => {
@@ -134,7 +146,7 @@ impl Assembler {
                     return None;
                 }
             }
-            Content::Sip(_) | Content::Ss7(_) => {}
+            Content::Sip(_) | Content::Ss7(_) | Content::Application(_) => {}
         }
         Some(Step { position, at, from, to, content })
     }

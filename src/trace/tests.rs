@@ -191,7 +191,7 @@ fn recorded(trace: &str, selection: Selection, limits: FileLimits) -> Vec<Vec<St
             other => (Protocol::M3ua, other.signal().unwrap().to_m3ua(0)),
         };
         for data in messages {
-            let packet = Packet { protocol, at: step.at, from: step.from, to: step.to, data };
+            let packet = Packet { protocol, at: step.at, from: step.from, to: step.to, data, draft: None };
             recorder.handle_packet(
                 Instant::now(),
                 roles.direction(step).unwrap_or(PacketDirection::Received),

@@ -17,7 +17,7 @@ use super::describe::{Description, describe};
 use super::error::{ReadError, push_step};
 use super::party::Party;
 use super::sip_text::SipText;
-use super::{Content, Position, Signal, Step};
+use super::{Content, Position, Signal, Step, application};
 use crate::sip::Header;
 use crate::ss7::tcap;
 use crate::ussi::xml::Document;
@@ -25,7 +25,7 @@ use crate::ussi::xml::Document;
 /// The characters with which every heading starts.
 pub const MARK: &str = "===";
 /// The error message for a heading that cannot be read.
-const HEADING_HELP: &str = "write `=== SECONDS sip|ss7|http ADDRESS:PORT -> ADDRESS:PORT`";
+const HEADING_HELP: &str = "write `=== SECONDS sip|ss7|http|application ADDRESS:PORT -> ADDRESS:PORT`";
 /// The most bytes of text that one message may take. It leaves room for the largest message written in
 /// hexadecimal.
 const MAX_MESSAGE: usize = 256 * 1024;
@@ -33,7 +33,7 @@ const MAX_MESSAGE: usize = 256 * 1024;
 /// The line that introduces each message.
 struct Heading<'a> {
     at: Duration,
-    /// The kind of message, which should be `sip`, `sip-hex`, `ss7` or `http`.
+    /// The kind of message, which should be `sip`, `sip-hex`, `ss7`, `http` or `application`.
     kind: &'a str,
     from: SocketAddr,
     to: SocketAddr,
@@ -62,6 +62,9 @@ impl Entry {
             }
             Content::Ss7(signal) => {
                 Self { kind: "ss7", comment: Some(describe(content)), message: write_signal(signal) }
+            }
+            Content::Application(message) => {
+                Self { kind: "application", comment: None, message: application::write_text(message) }
             }
             Content::ApiRequest { .. } | Content::ApiResponse { .. } => {
                 let message = content.http_parts().map(|(line, body)| format!("{line}\n\n{body}"));
@@ -138,6 +141,9 @@ pub fn read(text: &str, steps: &mut Vec<Step>) -> Result<(), ReadError> {
             "ss7" => read_signal(&message)
                 .ok_or("an ss7 message needs From and To with their values in range, and a whole TCAP message in hexadecimal"),
             "http" => read_http(&message),
+            "application" => application::read_text(&message)
+                .map(|message| Content::Application(Box::new(message)))
+                .ok_or("an application's message needs a line of JSON with its leg and turns, and then lines that start with |, or Octets"),
             _ => Err(HEADING_HELP),
         };
         push_step(

@@ -1,7 +1,7 @@
 //! Works out which subscriber's dialogue each message of a trace belongs to.
 //!
-//! A leg is a SIP call, a TCAP dialogue or a dialogue that is driven through the API. Only the start
-//! of a leg is sure to name the subscriber. The tracker therefore remembers the leg's
+//! A leg is a SIP call, a TCAP dialogue, a dialogue that is driven through the API, or one with an HTTP, SMPP or
+//! GSUP application. Only the start of a leg is sure to name the subscriber. The tracker therefore remembers the leg's
 //! identifiers (the Call-ID, the transaction IDs or the API's dialogue ID), and recognises the later
 //! messages by them.
 
@@ -90,6 +90,15 @@ pub fn identify(
         Content::ApiResponse { body, .. } => {
             let keys = [step.to.to_string()].into_iter().chain(body["id"].as_str().map(dialogue_key));
             (known(keys.collect()), None)
+        }
+        Content::Application(message) => {
+            let label = &message.label;
+            let dial = message.dial_string().map(|text| Purpose::Dial(text.to_owned()));
+            let purpose = dial.or(message.is_push.then_some(Purpose::Push));
+            (
+                known(vec![format!("application {} {}", label.id, truncated(&label.backend))]),
+                purpose.map(|purpose| Opening { subscriber: label.to_subscriber(), purpose }),
+            )
         }
     }
 }

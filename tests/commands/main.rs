@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod api;
+mod application_legs;
 mod backup;
 mod cs;
 mod dialling;

@@ -15,7 +15,7 @@ fn shipped(name: &str) -> String {
 
 /// Runs `ussid replay` on a trace and a configuration that are given as text. Returns the exit status, and
 /// standard output followed by standard error.
-fn replay_text(trace: &str, config: &str) -> (i32, String) {
+pub fn replay_text(trace: &str, config: &str) -> (i32, String) {
     let folder = tempfile::tempdir().unwrap();
     let [trace, config] = [("a.trace", trace), ("a.toml", config)].map(|(name, text)| {
         std::fs::write(folder.path().join(name), text).unwrap();

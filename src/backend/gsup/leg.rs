@@ -8,7 +8,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::client::{Client, Session};
+use super::traced;
 use crate::backend::map::leg::{DIAL_INVOKE_ID, Leg, declined};
+use crate::backend::traced::{LegTrace, Protocol};
 use crate::backend::{Dial, LegChannel};
 use crate::gsup::wire::{self, MAX_COMPONENT_LEN, SessionState, SsMessage};
 use crate::ss7::map::{Component, Operation, Reply, UssdArg};
@@ -22,6 +24,12 @@ const HLR_FAULT_CAUSES: [u8; 3] = [0x11, 0x16, 0x6f];
 
 /// Serves one dialled dialogue from start to end. `client` is `None` if the back end has not been started.
 pub(super) async fn serve(name: Arc<str>, client: Option<Arc<Client>>, dial: Dial, mut channel: LegChannel) {
+    let session = dial.subscriber.imsi.and(client.as_ref()).and_then(Client::open_session);
+    let mut trace = LegTrace::of_dial(channel.tap(), &name, Protocol::Gsup, &dial);
+    if let Some((trace, session)) = trace.as_mut().zip(session.as_ref()) {
+        trace.writer = traced::writer(session.id);
+    }
+    channel.trace_dial(trace, &dial);
     let Some(imsi) = dial.subscriber.imsi else {
         return channel
             .send(FromApplication::Unaddressable(
@@ -29,7 +37,7 @@ pub(super) async fn serve(name: Arc<str>, client: Option<Arc<Client>>, dial: Dia
             ))
             .await;
     };
-    let Some(session) = client.as_ref().and_then(Client::open_session) else {
+    let Some(session) = session else {
         return channel.send(FromApplication::Unavailable("the HLR is not connected".to_owned())).await;
     };
     let end = SessionEnd { imsi, session_id: session.id };

@@ -11,6 +11,7 @@ mod client;
 pub mod fuzz;
 mod leg;
 mod settings;
+pub(crate) mod traced;
 
 use std::sync::{Arc, OnceLock};
 

@@ -29,8 +29,8 @@ pub struct Session {
     storable_code: String,
     /// The subscriber's inputs so far, starting with any that were part of the dial string.
     inputs: Vec<String>,
-    /// When the dialogue began, for measuring its duration.
-    started_at: Instant,
+    /// When the dialogue began, for measuring its duration. A twin has no clock.
+    started_at: Option<Instant>,
     /// When the dialogue began, for the `date` field.
     start_time: jiff::Timestamp,
     /// How many of the subscriber's turns there have been, for the `hopsCount` field.
@@ -54,7 +54,7 @@ impl Session {
             ],
             storable_code,
             inputs: DialString(text.string.trim()).inputs_after(&stem).map(str::to_owned).collect(),
-            started_at: Instant::now(),
+            started_at: Some(Instant::now()),
             start_time: jiff::Timestamp::now(),
             hops: 0,
             last_reply: String::new(),
@@ -99,6 +99,11 @@ impl DialectSession for Session {
         }
     }
 
+    fn become_twin(&mut self) {
+        self.started_at = None;
+        self.start_time = jiff::Timestamp::UNIX_EPOCH;
+    }
+
     fn write_end_request(&self, report: &EndReport, detail: Detail) -> Option<EndRequest> {
         if !self.has_events {
             return None;
@@ -118,7 +123,7 @@ impl DialectSession for Session {
         let fields = [
             ("date", &*self.start_time.strftime("%Y-%m-%d %H:%M:%S").to_string()),
             ("status", status),
-            ("durationInMillis", &self.started_at.elapsed().as_millis().to_string()),
+            ("durationInMillis", &self.started_at.map_or(0, |start| start.elapsed().as_millis()).to_string()),
             ("hopsCount", &self.hops.to_string()),
             ("input", &input),
             ("lastAppResponse", last_reply),

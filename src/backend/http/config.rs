@@ -9,6 +9,7 @@ use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use super::client::Client;
 use super::dialect::{self, Definition};
 use super::settings::{Dialect, Settings};
+use super::traced::Credentials;
 use crate::backend::{BackendConfig, LateFinal};
 use crate::util::toml::{Section, SettingError, Value, source};
 
@@ -45,6 +46,9 @@ pub fn read(config: &BackendConfig<'_>) -> Result<Settings, SettingError> {
     let main_url = read_url(&section.required("url", "\"http://127.0.0.1:3000/ussd\"")?)?;
     let events_url = section.optional("events_url", read_url)?;
     let uses_tls = events_url.iter().chain([&main_url]).any(|url| url.scheme() == "https");
+    let mut credentials = Credentials::default();
+    events_url.iter().chain([&main_url]).for_each(|url| credentials.add_url(url));
+    definition.iter().flat_map(Definition::settings).for_each(|(_, value)| credentials.add(&value));
     let dialect = match (definition, name) {
         (Some(definition), _) => Dialect::File(Arc::new(definition)),
         (None, "africastalking") => Dialect::AfricasTalking {
@@ -56,6 +60,11 @@ pub fn read(config: &BackendConfig<'_>) -> Result<Settings, SettingError> {
         },
         (None, _) => {
             let secret = section.optional("secret", |value| value.secret(folder))?;
+            if let Some(secret) = &secret {
+                credentials.add(secret);
+                // This is in every signature.
+                credentials.add(",v1=");
+            }
             Dialect::Json {
                 key: secret.map(|secret| ring::hmac::Key::new(ring::hmac::HMAC_SHA256, secret.as_bytes())),
             }
@@ -66,6 +75,7 @@ pub fn read(config: &BackendConfig<'_>) -> Result<Settings, SettingError> {
         .optional("ca", |value| crate::net::config::certificates(value, folder))?
         .or((!uses_tls).then(Vec::new));
     let headers = read_headers(section, folder)?;
+    headers.values().for_each(|value| credentials.add(&String::from_utf8_lossy(value.as_bytes())));
     let client = crate::net::tls::client(authorities)
         .and_then(|tls| Client::new(tls, headers, config.max_dialogues).map_err(|error| error.to_string()));
     Ok(Settings {
@@ -74,6 +84,7 @@ pub fn read(config: &BackendConfig<'_>) -> Result<Settings, SettingError> {
         url: main_url,
         dialect,
         late_final: LateFinal::read(section)?,
+        credentials,
     })
 }
 

@@ -4,11 +4,14 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::mpsc;
 use uuid::Uuid;
 
 use super::client::{Observed, Reply, Request, RequestError};
 use super::session::{ApplicationTurns, Detail, DialectSession, EndReport, EndRequest};
 use super::settings::Settings;
+use super::traced::{self, Played, Transcript};
+use crate::backend::traced::{LegTrace, Message, Protocol};
 use crate::backend::{Dial, DialogueEnd, EndEvent, Evidence, LateFinal, LegChannel};
 use crate::ussd::{FromApplication, FromSubscriber, Outcome, Screen};
 
@@ -23,7 +26,29 @@ const INTERRUPTED: EndReport = EndReport {
 };
 
 /// Serves one dialogue, and then sends the application the dialect's end request, if there is any.
-pub(super) async fn serve(settings: Arc<Settings>, dial: Dial, channel: LegChannel) {
+pub(super) fn serve(settings: Arc<Settings>, dial: Dial, channel: LegChannel) -> impl Future<Output = ()> {
+    let trace = LegTrace::of_dial(channel.tap(), &settings.name, Protocol::Http, &dial);
+    run(settings, dial, channel, trace, None)
+}
+
+/// Serves one dialogue of a replay. No request is sent, and `replies` has the application's part.
+pub fn serve_played(
+    settings: Arc<Settings>,
+    dial: Dial,
+    channel: LegChannel,
+    trace: Box<LegTrace>,
+    replies: mpsc::Receiver<Message>,
+) -> impl Future<Output = ()> {
+    run(settings, dial, channel, Some(trace), Some(replies))
+}
+
+async fn run(
+    settings: Arc<Settings>,
+    dial: Dial,
+    channel: LegChannel,
+    trace: Option<Box<LegTrace>>,
+    replies: Option<mpsc::Receiver<Message>>,
+) {
     let end_event = channel.end_event(&settings.name);
     let margin = match settings.late_final {
         LateFinal::Drop => TIMEOUT_MARGIN,
@@ -36,11 +61,20 @@ pub(super) async fn serve(settings: Arc<Settings>, dial: Dial, channel: LegChann
             end_event: &end_event,
             id: dial.id,
             timeout: dial.timeout + margin,
+            transcript: trace.map(|trace| Transcript::new(trace, &settings, &dial, replies.is_some())),
+            replies,
             session: settings.dialect.new_session(dial, settings.url.clone()),
             channel,
         };
         let report = leg.exchange_turns().await?;
-        leg.end_request(&report)
+        let request = leg.end_request(&report)?;
+        leg.trace_end(&report);
+        if leg.replies.is_some() {
+            // Nothing is owed in a replay.
+            end_event.deliver(&request, Box::pin(async { Ok(()) })).await;
+            return None;
+        }
+        Some(request)
     });
     if let Some(request) = &exchange.await {
         end_event.deliver(request, Box::pin(async move { settings.send_end(request).await })).await;
@@ -56,6 +90,10 @@ struct Leg<'a> {
     timeout: Duration,
     session: Box<dyn DialectSession>,
     channel: LegChannel,
+    /// It is `None` unless the leg is being traced.
+    transcript: Option<Box<Transcript>>,
+    /// The application's recorded replies, in a replay.
+    replies: Option<mpsc::Receiver<Message>>,
 }
 
 impl Leg<'_> {
@@ -68,12 +106,23 @@ impl Leg<'_> {
         loop {
             let is_first = turn.is_none();
             let reply = match self.session.write_request(turn.as_ref()) {
-                Ok(request) => self.send(&request).await?,
+                Ok(request) => {
+                    if let Some(transcript) = &mut self.transcript {
+                        transcript.request(turn.as_ref());
+                    }
+                    match &mut self.replies {
+                        Some(replies) => traced::play(replies.recv().await),
+                        None => self.send(&request).await?.map(Played::Reply),
+                    }
+                }
                 Err(last_turn) => {
                     self.channel.send(last_turn).await;
                     return if is_first { None } else { Some(self.wait_for_end(None).await) };
                 }
             };
+            if let (Some(transcript), Err(error)) = (&mut self.transcript, &reply) {
+                transcript.failure(error);
+            }
             let result = match reply {
                 Err(RequestError { reason, is_unsent: true, .. }) if is_first => {
                     self.channel.send(FromApplication::Unavailable(reason)).await;
@@ -85,7 +134,13 @@ impl Leg<'_> {
                     }
                     Err(reason)
                 }
-                Ok(reply) => self.read(&reply),
+                Ok(Played::Reply(reply)) => self.read(&reply),
+                Ok(Played::Turns(turns)) => {
+                    if let Some(transcript) = &mut self.transcript {
+                        transcript.reply(None, Some(&turns));
+                    }
+                    Ok(turns)
+                }
             };
             let ApplicationTurns { turns, user_timeout } = match result {
                 Ok(turns) => turns,
@@ -140,6 +195,9 @@ impl Leg<'_> {
             reply = &mut reply => return Some(reply),
             () = self.channel.wait_for_exit() => {}
         }
+        if request.is_some() {
+            self.trace_end(&report);
+        }
         // The step stays in progress, because some applications abandon a request whose connection closes.
         let end_event = self.end_event;
         let deliver = async {
@@ -160,13 +218,23 @@ impl Leg<'_> {
                 "a reply has bytes that are not valid in its charset, which were replaced"
             );
         }
-        let read = self.session.read_reply(reply)?;
+        let read = self.session.read_reply(reply);
+        if let Some(transcript) = &mut self.transcript {
+            transcript.reply(Some(reply), read.as_ref().ok());
+        }
+        let read = read?;
         for turn in &read.turns {
             if let FromApplication::Show(Screen { text, .. }) | FromApplication::Final(text) = turn {
                 self.settings.client.observe(Observed::Screen(&text.string));
             }
         }
         Ok(read)
+    }
+
+    fn trace_end(&mut self, report: &EndReport) {
+        if let Some(transcript) = &mut self.transcript {
+            transcript.end(report);
+        }
     }
 
     async fn wait_for_end(&mut self, error: Option<String>) -> EndReport {

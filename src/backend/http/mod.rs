@@ -22,6 +22,7 @@ mod leg;
 pub mod restcomm;
 mod session;
 mod settings;
+mod traced;
 
 use std::sync::Arc;
 
@@ -29,8 +30,11 @@ use reqwest::Url;
 
 pub use self::client::{Observed, Reply, Request};
 pub use self::config::dialect_names;
+pub(super) use self::leg::serve_played;
 use self::settings::Dialect;
 pub use self::settings::Settings;
+#[cfg(test)]
+pub use self::traced::tests::trace_dialogue;
 use super::contract::MAX_TASK_DIALOGUES;
 use super::{Backend, BackendConfig, Connection, Handler};
 use crate::sip::syntax::parse_ip;

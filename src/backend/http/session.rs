@@ -70,4 +70,8 @@ pub trait DialectSession: Send {
     /// Writes the request that tells the application how the dialogue ended. Returns `None` if the dialect
     /// sends no such request for this end.
     fn write_end_request(&self, report: &EndReport, detail: Detail) -> Option<EndRequest>;
+
+    /// Makes this session one that writes requests for a trace. It then uses no settings, and its clock stands at the
+    /// start of 1970, so that a replay writes the same requests.
+    fn become_twin(&mut self) {}
 }

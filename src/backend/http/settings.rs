@@ -7,6 +7,7 @@ use reqwest::{StatusCode, Url};
 
 use super::client::{Client, Request};
 use super::session::{DialectSession, EndRequest};
+use super::traced::Credentials;
 use super::{africastalking, dialect, json, restcomm};
 use crate::backend::{Dial, LateFinal};
 
@@ -24,6 +25,8 @@ pub struct Settings {
     pub url: Url,
     pub dialect: Dialect,
     pub late_final: LateFinal,
+    /// What a trace must not have, even if a reply repeats it.
+    pub(super) credentials: Credentials,
 }
 
 impl Settings {
@@ -90,7 +93,7 @@ impl Dialect {
 
     /// Addresses and signs an end request. Returns `None` if this dialect, as it is now configured, has no
     /// place for the request.
-    fn address_end(&self, url: &Url, request: &EndRequest) -> Option<Request> {
+    pub(super) fn address_end(&self, url: &Url, request: &EndRequest) -> Option<Request> {
         let body = request.body.clone();
         let (name, addressed) = match self {
             Self::AfricasTalking { events_url, .. } => (

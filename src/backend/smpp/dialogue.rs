@@ -17,6 +17,8 @@ use super::release::Release;
 use super::router::{Closing, DialogueEvent};
 use super::session::{DialogueKey, SessionId};
 use super::smsc::{Outgoing, ReceiverBind, Smsc, SubmitRequest};
+use super::traced;
+use crate::backend::traced::{LegTrace, Protocol, Turn};
 use crate::backend::{Dial, Evidence, LegChannel};
 use crate::ussd::{DialString, FromApplication, FromSubscriber, Subscriber};
 
@@ -54,15 +56,20 @@ pub async fn serve_dial(
     dial: Dial,
     mut channel: LegChannel,
 ) {
+    let trace = LegTrace::of_dial(channel.tap(), &name, Protocol::Smpp, &dial);
     let Some(msisdn) = dial.subscriber.msisdn else {
+        channel.trace_dial(trace, &dial);
         return channel.send(FromApplication::no_msisdn()).await;
     };
     let Some(receiver) = smsc.next_receiver(&name) else {
+        channel.trace_dial(trace, &dial);
         return channel.send(FromApplication::Unavailable("the application is not bound".to_owned())).await;
     };
     let code = DialString(&dial.stem).to_code();
     let mut dialogue =
         Dialogue::open(smsc, DialogueKey { backend: name, msisdn }, account, receiver, code, None);
+    channel
+        .trace_dial(trace.map(|trace| dialogue.with_writer(trace, Some(dial.storable_code.clone()))), &dial);
     dialogue.storable_code = dial.storable_code;
     match dialogue.deliver(PSSR_INDICATION, &dial.text.string, &mut channel).await {
         Ok(()) => dialogue.run(channel, true).await,
@@ -102,6 +109,12 @@ impl Push {
     /// the queue of the connection on which the request arrived.
     pub async fn run(self, to: Subscriber, submitter: mpsc::Sender<Outgoing>, request: SubmitRequest) {
         let Self { dialogue, opening: PushOpening { screen, is_last } } = self;
+        let trace = LegTrace::of_push(&dialogue.smsc.links.tap, &dialogue.key.backend, Protocol::Smpp, &to)
+            .map(|trace| dialogue.with_writer(trace, None));
+        if let Some(trace) = &trace {
+            let first = Turn::from(&FromApplication::Show(screen.clone()));
+            trace.received([first].into_iter().chain(is_last.then_some(Turn::Release)).collect(), true);
+        }
         let channel =
             LegChannel::push(dialogue.smsc.links.clone(), dialogue.key.backend.clone(), to, screen).await;
         if channel.is_none() {
@@ -114,7 +127,10 @@ impl Push {
         let _ = submitter.send(Outgoing::Response(request, status)).await;
         match channel {
             Some(channel) if is_last => channel.send(FromApplication::Released).await,
-            Some(channel) => dialogue.run(channel, false).await,
+            Some(mut channel) => {
+                channel.trace = trace;
+                dialogue.run(channel, false).await
+            }
             None => {}
         }
     }
@@ -145,6 +161,12 @@ impl Dialogue {
             error_statuses,
             error_sender,
         }
+    }
+
+    /// Makes `trace` write this dialogue's PDUs.
+    fn with_writer(&self, mut trace: Box<LegTrace>, storable_code: Option<String>) -> Box<LegTrace> {
+        trace.writer = traced::writer(self.account.clone(), self.session, self.code.clone(), storable_code);
+        trace
     }
 
     fn close(&self, closing: Closing) {

@@ -11,7 +11,7 @@ use super::session::{SessionId, SessionTlvs};
 use crate::ussd::{Failure, FromApplication, Screen, ScreenKind, Text};
 
 /// The ussd_service_op of a prompt, which the subscriber must answer (SMPP 3.4 5.3.2.44).
-const USSR_REQUEST: u8 = 2;
+pub const USSR_REQUEST: u8 = 2;
 /// The ussd_service_op of a notification.
 pub const USSN_REQUEST: u8 = 3;
 /// The values of ussd_service_op that always mark a final text: PSSD response (16), PSSR response (17), and

@@ -29,15 +29,18 @@ mod router;
 mod session;
 mod smsc;
 mod submit;
+mod traced;
 
 use std::io;
 use std::sync::{Arc, OnceLock};
 
 use self::account::Account;
 use self::release::Release;
+use self::session::SessionId;
 use self::smsc::ReceiverCount;
 pub use self::smsc::{ListenerSettings, Smsc};
 use super::contract::MAX_TASK_DIALOGUES;
+use super::traced::Writer;
 use super::{Backend, BackendConfig, ConfiguredBackend, Connection, Dial, Handler, LegChannel, TaskLinks};
 use crate::ussd::FromApplication;
 use crate::util::toml::SettingError;
@@ -79,6 +82,15 @@ pub(super) fn attach(smsc: &Arc<Smsc>, listener: ListenerSettings, backends: &[A
 }
 
 impl Application {
+    pub(super) fn may_push(&self) -> bool {
+        self.account.may_push
+    }
+
+    /// Makes a writer whose PDUs have this account's codings and operations, with any session and no code.
+    pub(crate) fn writer_for_replay(&self) -> Writer {
+        traced::writer(self.account.clone(), SessionId::next_after(None, 0), String::new(), None)
+    }
+
     /// Makes one attempt to send a release that an earlier process owed.
     async fn redeliver(self: Arc<Self>, release: Release) -> Result<(), String> {
         let Attachment { smsc, .. } = self.attachment.get().ok_or("the SMPP listener is not running")?;

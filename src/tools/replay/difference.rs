@@ -5,6 +5,7 @@
 
 use std::fmt;
 
+use super::applications::compared_fields;
 use super::script::Entry;
 use crate::net::tap::PacketDirection;
 use crate::sip::syntax::value_and_params;
@@ -34,6 +35,9 @@ pub fn summary(content: &Content) -> Vec<String> {
     lines.extend(content.sip().iter().flat_map(ussi_fields).map(|field| format!("  {field}")));
     lines.extend(
         content.signal().and_then(alerting_pattern).map(|value| format!("  alertingPattern {value}")),
+    );
+    lines.extend(
+        content.application().into_iter().flat_map(compared_fields).map(|field| format!("  {field}")),
     );
     lines.extend(text.iter().flat_map(|text| text.trim().lines()).map(|line| format!("  | {line}")));
     lines
@@ -94,6 +98,10 @@ pub struct Difference {
 /// Describes a message in one line, with its title and its USSD text.
 fn one_line(content: &Content) -> String {
     let Description { title, text } = describe(content);
+    let title = match content.application() {
+        Some(message) => format!("{title} (backend.{})", message.label.backend),
+        None => title,
+    };
     text.map_or(title.clone(), |text| format!("{title}: {}", text.lines().collect::<Vec<_>>().join(" / ")))
 }
 
@@ -115,7 +123,9 @@ impl Difference {
                 && describe(&entry.step.content).text.is_some_and(|text| text.contains(MASK))
         };
         let mut hints = Vec::new();
-        if before.iter().any(is_masked) {
+        let plays_application =
+            before.iter().chain(expected).any(|entry| entry.step.content.application().is_some());
+        if before.iter().any(is_masked) && !plays_application {
             hints.push("the trace is masked: record it with mask = false to replay it".to_owned());
         }
         let or_nothing = |content: Option<&Content>| content.map_or(vec!["nothing".to_owned()], summary);

@@ -4,7 +4,8 @@
 //! ```text
 //!                              ┌─ sip_core ───┐
 //! trace ─► script ─► player ◄──┼─ ss7_node ───┼──► fresh server
-//!                       │      └─ api_client ─┘
+//!                       │      ├─ api_client ─┤
+//!                       │      └ applications ┘
 //!                       └► difference
 //! ```
 //!
@@ -12,6 +13,7 @@
 //! script over real sockets on loopback, and stops at the first difference.
 
 mod api_client;
+mod applications;
 mod difference;
 pub mod junit;
 mod loopback;
@@ -29,6 +31,7 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 
 use self::api_client::ApiClient;
+use self::applications::Applications;
 pub use self::difference::Comparison;
 use self::loopback::ANY_PORT;
 use self::player::Player;
@@ -50,16 +53,25 @@ pub struct Options {
     pub server: Option<SocketAddr>,
     /// How much longer the fresh server may take to send a message than the original server took.
     pub timeout: Duration,
-    /// True if the fresh server may use applications on other machines, and also SS7 links to other machines
-    /// if the trace has no SS7 leg.
+    /// True if the fresh server uses the real applications, wherever they are and whatever the trace has. It may
+    /// then also use SS7 links to other machines, if the trace has no SS7 leg.
     pub is_live: bool,
 }
 
 /// Starts a fresh server from `config`, plays the trace `steps` to it, and returns how the two servers
 /// compare. An error means that the replay could not be carried out.
 pub async fn replay(steps: &[Step], mut config: Config, options: Options) -> io::Result<Comparison> {
+    let without_applications: Vec<Step>;
+    let steps = if options.is_live {
+        without_applications =
+            steps.iter().filter(|step| step.content.application().is_none()).cloned().collect();
+        &without_applications
+    } else {
+        steps
+    };
     let script =
         Script::from_trace(steps, options.server, config.policy.reg_event).map_err(io::Error::other)?;
+    let mut applications = Applications::take_over(&mut config, &script);
     if let Some(backend) = config.backends.all.iter().find(|backend| !options.is_live && backend.is_remote())
     {
         let remedy = format!(
@@ -75,7 +87,9 @@ pub async fn replay(steps: &[Step], mut config: Config, options: Options) -> io:
     let ports = PortMap::new(&config.backends.all);
     let mut server = Server::start(config, None).await?;
     sip.server = server.listeners()[0].address;
-    let mut player = Player::new(sip, ss7, ApiClient::new(server.http_address())?, ports, options.timeout);
+    applications.links = Some(server.task_links());
+    let mut player =
+        Player::new(sip, ss7, ApiClient::new(server.http_address())?, applications, ports, options.timeout);
     if awaits_link {
         // If the link does not come up, the replay goes ahead, and the missing node shows as a difference.
         tokio::select! {

@@ -12,11 +12,14 @@ use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
+use uuid::Uuid;
 
 use super::api_client::ApiClient;
+use super::applications::{Applications, finish_like, may_be_overtaken};
 use super::difference::{Comparison, Difference, summary};
 use super::ports::PortMap;
 use super::script::{Entry, Script, implied_id, retransmission_key};
@@ -54,6 +57,8 @@ enum Leg {
     Tcap(TransactionId),
     /// The requests of one API client, named by the client's address in the trace.
     Api(SocketAddr),
+    /// A leg to an HTTP, SMPP or GSUP application, named by its identifier in the trace and its back end.
+    Application((Uuid, Arc<str>)),
 }
 
 /// The fields that a SIP request shares with its responses, by which the player pairs them.
@@ -79,6 +84,7 @@ pub struct Player {
     sip: SipCore,
     ss7: Ss7Node,
     api: ApiClient,
+    applications: Applications,
     /// How much longer the fresh server may take to send a message than the original server took.
     timeout: Duration,
     /// The messages from the server that have not been matched with an entry of the script yet, oldest first.
@@ -116,11 +122,19 @@ fn is_giving_up(entry: &Entry) -> bool {
 }
 
 impl Player {
-    pub fn new(sip: SipCore, ss7: Ss7Node, api: ApiClient, ports: PortMap, timeout: Duration) -> Self {
+    pub fn new(
+        sip: SipCore,
+        ss7: Ss7Node,
+        api: ApiClient,
+        applications: Applications,
+        ports: PortMap,
+        timeout: Duration,
+    ) -> Self {
         Self {
             sip,
             ss7,
             api,
+            applications,
             timeout,
             unmatched: Vec::new(),
             seen: HashSet::new(),
@@ -153,8 +167,13 @@ impl Player {
             let deadline = Instant::now() + allowed.min(LONGEST_TIMER) + self.timeout;
             let wait_start = Instant::now();
             self.receive_until(deadline, |player| player.find_match(entry).is_some()).await?;
-            let actual = self.find_match(entry).map(|position| self.unmatched.remove(position).1);
+            let mut actual = self.find_match(entry).map(|position| self.unmatched.remove(position).1);
             let expected = &entry.step.content;
+            if let (Some(Content::Application(actual)), Some(expected)) =
+                (&mut actual, expected.application())
+            {
+                finish_like(actual, expected);
+            }
             // A server that gives up much sooner than in the trace differs, even if its message is the same.
             let gave_up_early =
                 is_giving_up(entry) && gap > Duration::from_secs(1) && wait_start.elapsed() < gap / 2;
@@ -175,12 +194,18 @@ impl Player {
             compared += 1;
         }
         self.receive_until(Instant::now() + GRACE_PERIOD, |_| false).await?;
-        Ok(match self.unmatched.first() {
-            Some((_, extra)) => {
-                Comparison::Different(self.difference(entries, entries.len(), Some(extra.clone())))
-            }
-            None => Comparison::Same(compared),
-        })
+        Ok(
+            match self
+                .unmatched
+                .iter()
+                .find(|(_, content)| !content.application().is_some_and(may_be_overtaken))
+            {
+                Some((_, extra)) => {
+                    Comparison::Different(self.difference(entries, entries.len(), Some(extra.clone())))
+                }
+                None => Comparison::Same(compared),
+            },
+        )
     }
 
     /// Builds the report for a difference at `entries[index]`, where the server sent `actual` or nothing.
@@ -197,6 +222,7 @@ impl Player {
         let leg = match (expected, expected.sip()) {
             (_, Some(message)) => self.identifiers.get(message.call_id()).cloned().map(Leg::Sip),
             (Content::Ss7(signal), _) => Some(leg_of(signal)).filter(|_| !signal.is_begin()),
+            (Content::Application(message), _) => Some(Leg::Application(message.label.key())),
             _ => Some(Leg::Api(entry.step.to)),
         };
         let opens_leg = |content: &Content| match (expected, content) {
@@ -277,6 +303,7 @@ impl Player {
                     self.identifiers.insert(client.to_string(), implied_id(client.port()));
                 }
             }
+            Content::Application(message) => self.applications.send(message),
             // Only the server sends API responses.
             Content::ApiResponse { .. } => {}
         }
@@ -338,6 +365,9 @@ impl Player {
             signal = self.ss7.receive() => {
                 let signal = signal?;
                 Some((leg_of(&signal), Content::Ss7(Box::new(signal))))
+            }
+            message = self.applications.receive() => {
+                Some((Leg::Application(message.label.key()), Content::Application(Box::new(message))))
             }
             response = self.api.receive() => {
                 let (client, response) = response?;

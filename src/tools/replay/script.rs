@@ -10,15 +10,16 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
+use crate::backend::traced::{Protocol, Turn};
 use crate::net::tap::PacketDirection;
 use crate::sip::{Header, Message};
 use crate::ss7::map::{self, Component, Operation};
 use crate::ss7::tcap::TcapMessage;
 use crate::trace::legs::Legs;
-use crate::trace::opening::Side;
+use crate::trace::opening::{Purpose, Side};
 use crate::trace::roles::Roles;
 use crate::trace::{Content, Step};
-use crate::ussd::ScreenKind;
+use crate::ussd::{Msisdn, ScreenKind};
 use crate::ussi::xml::Document;
 
 /// The longest time between a request for a push and the server's INVITE, for that request to count as the
@@ -77,9 +78,32 @@ impl Script {
         let mut seen = HashSet::new();
         let mut transactions = HashSet::new();
         let mut first_hops = HashMap::new();
+        let mut diallers = HashSet::<Option<Msisdn>>::new();
+        // Each application's leg that is replayed, and whether an HTTP request on it awaits its reply.
+        let mut application_legs = HashMap::new();
         for (step, leg) in steps.iter().zip(Legs::find(steps).of_each_step()) {
             let Some(direction) = roles.direction(step) else { continue };
+            if let Some(leg) = leg.filter(|leg| matches!(leg.opening.purpose, Purpose::Dial(_)))
+                && step.content.application().is_none()
+            {
+                diallers.insert(leg.opening.subscriber.msisdn);
+            }
             let is_wanted = match (&step.content, step.content.sip()) {
+                (Content::Application(message), _) => {
+                    // The replay cannot cause a dialogue that came through `[cs.euse]`, whose subscriber's leg is
+                    // not recorded.
+                    let numbers = [message.label.to_subscriber().msisdn, None];
+                    let has_cause = numbers.iter().any(|number| diallers.contains(number));
+                    if message.is_push || (message.dial_string().is_some() && has_cause) {
+                        application_legs.insert(message.label.key(), false);
+                    }
+                    // Only a server that is stopping sends an end event beside a request, and the fresh one is not.
+                    let is_request =
+                        message.label.protocol == Protocol::Http && direction == PacketDirection::Sent;
+                    application_legs.get_mut(&message.label.key()).is_some_and(|awaits_reply| {
+                        !(std::mem::replace(awaits_reply, is_request) && is_request)
+                    })
+                }
                 (_, Some(message)) => {
                     // A Call-ID is replayed only if the trace has the request that opened it. This leaves out
                     // dialogs that began before the capture. The server's own keep-alives are left out too.
@@ -237,13 +261,16 @@ impl Script {
     }
 }
 
-/// Returns true if a message asks the server to push: a MAP request or notification, or an API request that
-/// opens a dialogue.
+/// Returns true if a message asks the server to push: a MAP request or notification, or an API request or
+/// an application's message that opens a dialogue. A final text may come late, and is then pushed too.
 fn asks_for_push(content: &Content) -> bool {
     let is_screen = |component| {
         matches!(component, Component::Invoke { operation: Operation::Request(_) | Operation::Notify(_), .. })
     };
     content.signal().is_some_and(|signal| signal.components().any(is_screen))
+        || content
+            .application()
+            .is_some_and(|message| message.is_push || matches!(message.turns[..], [Turn::Final(_)]))
         || matches!(content, Content::ApiRequest { path, .. } if path == "/v1/dialogues")
 }
 

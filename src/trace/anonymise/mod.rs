@@ -68,6 +68,7 @@ pub fn anonymise(mut steps: Vec<Step>) -> Result<(Vec<Step>, Omissions), TooMany
             Content::ApiRequest { body, .. } | Content::ApiResponse { body, .. } => {
                 substitutes.replace_in_json(body)
             }
+            Content::Application(message) => substitutes.replace_in_application(message, &mut omissions),
         }
         check_size(&substitutes)?;
     }

@@ -7,11 +7,12 @@ use regex_lite::Captures;
 use serde_json::Value;
 
 use super::numbers::{Form, Numbers, SHORTEST_IMSI, TAIL};
+use crate::backend::traced::{Message, Protocol, Turn};
 use crate::trace::rebuild::{Omission, Omissions};
 use crate::trace::sip_text::SipText;
 use crate::trace::{Content, Pattern, pattern};
 use crate::ussd::typed::Cuts;
-use crate::ussd::{Numbering, typed_digits};
+use crate::ussd::{Imsi, Numbering, typed_digits};
 use crate::ussi::identity;
 
 /// Matches a number or an IMSI of 7 to 15 digits after a plus sign, a URI scheme or `username=`.
@@ -76,7 +77,7 @@ impl Substitutes {
         self.numbers.len() + self.addresses.len() + self.users.len()
     }
 
-    /// Learns the numbers that SIP and the API name.
+    /// Learns the numbers that SIP, the API and applications' legs name.
     pub fn learn(&mut self, content: &Content) {
         match content {
             Content::Sip(data) => {
@@ -103,6 +104,14 @@ impl Substitutes {
                 if let Some(number) = pushed_number(body) {
                     let form = if number.starts_with('+') { Form::International } else { Form::Other };
                     self.numbers.learn(number.trim_start_matches('+'), form);
+                }
+            }
+            Content::Application(message) => {
+                if let Some(number) = message.label.to_subscriber().msisdn {
+                    self.numbers.learn(number.digits(), Form::International);
+                }
+                if let Some(imsi) = message.label.imsi {
+                    self.numbers.learn(imsi.digits(), Form::Imsi);
                 }
             }
             Content::Ss7(_) | Content::ApiResponse { .. } => {}
@@ -232,6 +241,34 @@ impl Substitutes {
                 .collect()
         });
         message.to_bytes()
+    }
+
+    /// Replaces the identities in a message of an application's leg. Octets that are not text are left out.
+    pub fn replace_in_application(&mut self, message: &mut Message, omissions: &mut Omissions) {
+        let label = &mut message.label;
+        label.imsi =
+            label.imsi.and_then(|imsi| Imsi::from_digits(&self.numbers.replace(imsi.digits(), Form::Imsi)));
+        let name = self.replace_in_screen(&label.subscriber);
+        let real_name = std::mem::replace(&mut label.subscriber, name);
+        for text in message.turns.iter_mut().filter_map(Turn::text_mut) {
+            *text = self.replace_in_screen(text);
+        }
+        match message.label.protocol {
+            Protocol::Http => {
+                // A subscriber who has no number is named by a URI, which a request may have percent-encoded.
+                let [real, substitute] = [&real_name, &message.label.subscriber]
+                    .map(|name| name.replace(':', "%3A").replace('@', "%40"));
+                message.wire = edit_text(&message.wire, |text| {
+                    let text = self.replace_in_screen(text);
+                    if real.contains("%40") { text.replace(&real, &substitute) } else { text }
+                });
+            }
+            Protocol::Smpp | Protocol::Gsup => {
+                if !std::mem::take(&mut message.wire).is_empty() {
+                    omissions.add(Omission::ApplicationOctets);
+                }
+            }
+        }
     }
 
     /// Replaces the identities in the top-level strings of an API request or response, except its `id`.

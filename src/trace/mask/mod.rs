@@ -96,6 +96,10 @@ impl Masker {
                 *body = api::mask_request(body, &mut names, &mut strings);
             }
             Content::ApiResponse { status: _, body } => *body = api::mask_response(body, &mut strings),
+            Content::Application(message) => {
+                message.turns.iter().for_each(|turn| strings.record_turn(turn));
+                message.finish_masked(|screen| strings.mask_unpaged(screen));
+            }
         }
         if let Some((new, progress)) = strings.finish() {
             self.inputs.update(now, &context.subscriber, &new, progress);

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::inputs::Progress;
+use crate::backend::traced::Turn;
 use crate::ss7::map::Reply;
 use crate::trace::payload::Author;
 use crate::ussd::DialString;
@@ -85,6 +86,21 @@ impl Strings {
         self.progress.more_key =
             footer.and_then(|footer| footer.split_whitespace().next()).map(str::to_owned);
         typed.mask_in_segment(body, cuts, false) + &text[body.len()..]
+    }
+
+    /// Remembers the input in a turn that is sent to an application. The subscriber's leg may not be in the trace.
+    pub fn record_turn(&mut self, turn: &Turn) {
+        self.is_used = true;
+        if let Turn::Answer(text) = turn {
+            self.new.record_input(text);
+        } else if let Turn::Dial(text) = turn {
+            self.new.record_dial_string(text, &self.stems);
+        }
+    }
+
+    /// Masks a screen as its application sent it, before ussid split it into pages.
+    pub fn mask_unpaged(&self, screen: &str) -> String {
+        if self.is_complete { self.typed().mask_in(screen, false) } else { MASK.to_owned() }
     }
 
     /// Joins one segment of an answer to the earlier ones as the server does, and remembers the result. A segment

@@ -8,6 +8,7 @@ use pcap_file::pcapng::blocks::enhanced_packet::EnhancedPacketOption;
 use pcap_file::pcapng::blocks::interface_description::{
     InterfaceDescriptionBlock, InterfaceDescriptionOption,
 };
+use pcap_file::pcapng::blocks::opt_common::CommonOption;
 use pcap_file::pcapng::{Block, PcapNgParser};
 
 use super::frames::{Dissector, Frame};
@@ -29,6 +30,18 @@ fn own_direction(interface: &InterfaceDescriptionBlock<'_>, block: &Block<'_>) -
     let directions = [(INBOUND, PacketDirection::Received), (OUTBOUND, PacketDirection::Sent)];
     let has = |flags| is_own && packet.options.contains(&EnhancedPacketOption::Flags(flags));
     directions.into_iter().find_map(|(flags, direction)| has(flags).then_some(direction))
+}
+
+/// Returns a packet's first comment.
+fn comment_of<'a>(block: &'a Block<'_>) -> Option<&'a str> {
+    let Block::EnhancedPacket(packet) = block else { return None };
+    packet.options.iter().find_map(|option| {
+        if let EnhancedPacketOption::Common(CommonOption::Comment(text)) = option {
+            Some(&**text)
+        } else {
+            None
+        }
+    })
 }
 
 /// Makes the error for a file that cannot be parsed. `rest` is the part of `data` that has not been read.
@@ -89,7 +102,13 @@ pub fn pcapng(data: &[u8], steps: &mut Vec<Step>) -> Result<(), ReadError> {
             .get(interface_id)
             .ok_or(ReadError::new(dissector.next_position(), "it names no known interface"))?;
         let position = dissector.next_position();
-        dissector.handle_frame(Frame { link: interface.linktype, at, data, original_length })?;
+        let frame = Frame { link: interface.linktype, at, data, original_length };
+        if let Some(comment) = comment_of(&block)
+            && dissector.handle_commented(&frame, comment)?
+        {
+            continue;
+        }
+        dissector.handle_frame(frame)?;
         if let Some(direction) = own_direction(interface, &block) {
             dissector.mark_server(position, direction);
         }

@@ -5,18 +5,18 @@
 //! skipped.
 
 use std::collections::{HashMap, HashSet};
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use etherparse::defrag::IpDefragPool;
-use etherparse::{EtherType, IpNumber, NetSlice, SlicedPacket, TcpSlice, UdpSlice};
+use etherparse::{EtherType, IpNumber, NetSlice, SlicedPacket, TcpSlice, TransportSlice, UdpSlice};
 use pcap_file::DataLink;
 
 use super::mtp2;
 use super::streams::{Stream, is_sigtran};
 use crate::net::tap::{Packet, PacketDirection, Protocol};
-use crate::trace::error::{MAX_STEPS, ReadError};
-use crate::trace::{Assembler, Content, Position, Step};
+use crate::trace::error::{MAX_STEPS, ReadError, push_step};
+use crate::trace::{Assembler, Content, Position, Step, application};
 
 /// An IP fragment is kept for at least this many frames while the rest of its packet is awaited.
 const FRAGMENT_LIFETIME: usize = 4096;
@@ -97,6 +97,23 @@ impl<'a> Dissector<'a> {
                 PacketDirection::Received => signal.to.is_server = true,
             }
         }
+    }
+
+    /// Handles the next frame if its comment says that it is a message of an application's leg. Returns false if it
+    /// is not.
+    pub fn handle_commented(&mut self, frame: &Frame<'_>, comment: &str) -> Result<bool, ReadError> {
+        let Ok(SlicedPacket { transport: Some(TransportSlice::Tcp(segment)), .. }) =
+            SlicedPacket::from_ip(frame.data)
+        else {
+            return Ok(false);
+        };
+        let Some(message) = application::read_packet(comment, segment.payload()) else { return Ok(false) };
+        let [from, to] = [segment.source_port(), segment.destination_port()]
+            .map(|port| (Ipv4Addr::LOCALHOST, port).into());
+        let position = self.next_position();
+        self.frame_number += 1;
+        let content = Content::Application(Box::new(message));
+        push_step(self.steps, Step { position, at: frame.at, from, to, content }).map(|()| true)
     }
 
     /// Handles the next frame. Fails if a limit is reached, or if the capture has lost part of a message.
@@ -239,12 +256,12 @@ impl<'a> Dissector<'a> {
     fn emit(&mut self, protocol: Protocol, flow: Flow, data: Vec<u8>) {
         let data = match protocol {
             Protocol::M3ua => mtp2::as_m3ua(data),
-            Protocol::Sip | Protocol::Http => Some(data),
+            Protocol::Sip | Protocol::Http | Protocol::Application => Some(data),
         };
         let Some(data) = data else { return };
         self.steps.extend(self.assembler.handle_packet(
             Position::Frame(self.frame_number),
-            Packet { protocol, at: self.at, from: flow.from, to: flow.to, data },
+            Packet { protocol, at: self.at, from: flow.from, to: flow.to, data, draft: None },
         ));
     }
 

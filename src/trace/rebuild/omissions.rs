@@ -15,6 +15,7 @@ pub enum Omission {
     SplitNumber,
     SipBody,
     GlobalTitle,
+    ApplicationOctets,
 }
 
 impl Omission {
@@ -31,6 +32,7 @@ impl Omission {
             Self::SplitNumber => "digits at the joins of segments",
             Self::SipBody => "SIP bodies that are binary or in UTF-16",
             Self::GlobalTitle => "global titles that are not numbers",
+            Self::ApplicationOctets => "octets of SMPP and GSUP messages, whose turns are kept",
         }
     }
 }

@@ -74,6 +74,9 @@ impl RotatingFiles {
         comment: Option<&str>,
     ) -> io::Result<()> {
         let packets = self.encoder.packets(step);
+        if comment.is_some_and(|comment| comment.len() > u16::MAX.into()) {
+            return Err(io::Error::other("a message is too large for a packet"));
+        }
         let overhead = BLOCK_OVERHEAD + comment.map_or(0, |comment| comment.len() + COMMENT_OVERHEAD);
         let growth: u64 = packets.iter().map(|packet| (packet.len() + overhead) as u64).sum();
         let has_room = |open: &OpenFile| open.size + growth <= self.settings.file_size;

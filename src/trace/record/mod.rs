@@ -28,7 +28,7 @@ use self::hep::HepSender;
 use self::selector::{Circumstances, Found, Selector};
 pub use self::settings::{HepSettings, MAX_SELECTED, Selection, Settings};
 use super::mask::{Context, Masker};
-use super::{Assembler, Position, Step};
+use super::{Assembler, Content, Position, Step, application};
 use crate::net::tap::{Packet, PacketDirection, Tap};
 use crate::ussd::{Numbering, Subscriber};
 
@@ -181,6 +181,12 @@ fn run_writer(mut destination: Destination, queue: &Receiver<QueuedStep>, tap: &
         let omissions = (!keeps_input).then(|| masker.mask(Instant::now(), &context, &mut step.content));
         let comment =
             omissions.and_then(|omissions| Some(format!("Masking left out {}", omissions.summary()?)));
+        let comment = if let Content::Application(message) = &mut step.content {
+            message.finish();
+            Some(application::write_comment(message))
+        } else {
+            comment
+        };
         let written = match &mut destination {
             Destination::Files(files) => {
                 files.write(&step, context.direction, comment.as_deref()).map_err(|error| error.to_string())

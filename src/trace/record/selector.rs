@@ -32,7 +32,8 @@ pub struct Leg {
     pub opened_at: Duration,
     /// The direction of the leg's first message.
     first_direction: PacketDirection,
-    /// The side on which the leg lies, if it is a TCAP dialogue whose operation has come.
+    /// The side on which the leg lies, if it is a TCAP dialogue whose operation has come, or a dial string's
+    /// way to an application.
     pub side: Option<Side>,
     /// What the leg has said about its subscriber, for as long as its operation has not come.
     pending: Option<Arc<Subscriber>>,
@@ -91,7 +92,10 @@ impl Selector {
         }
         let is_opening = opening.is_some();
         if let Some((leg, opening)) = leg.as_mut().zip(opening) {
-            leg.side = signal.and(opening.purpose.side(leg.first_direction));
+            let is_dialled = step.content.application().is_some_and(|message| !message.is_push);
+            leg.side = signal
+                .and(opening.purpose.side(leg.first_direction))
+                .or(is_dialled.then_some(Side::Application));
             self.decide(at, leg, opening);
         }
         let leg = leg.filter(|leg| leg.is_selected || leg.pending.is_some());

@@ -1,15 +1,18 @@
 //! Wraps steps in made-up IP packets that Wireshark decodes on any port.
 //!
 //! SIP is put in UDP, whichever transport really carried it. M3UA is put in SCTP. Each API request and its
-//! response appear as a TCP connection of their own.
+//! response appear as a TCP connection of their own, and so does each leg to an HTTP, SMPP or GSUP application.
 
+use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
 
 use etherparse::{IpNumber, PacketBuilder};
 
-use crate::trace::{Content, Step};
+use crate::trace::{Content, Step, application};
 
 const HOP_LIMIT: u8 = 64;
+/// The most octets of an application's message that are put in a packet.
+const MAX_PAYLOAD: usize = 65_000;
 
 /// Turns steps into IP packets.
 #[derive(Default)]
@@ -17,6 +20,9 @@ pub struct PacketEncoder {
     /// The transmission sequence number of the latest SCTP chunk. Each chunk needs a new number, because
     /// Wireshark skips a chunk whose number it has already seen.
     tsn: u32,
+    /// How many octets of applications' legs have gone from each port to each other, because Wireshark also skips a
+    /// TCP segment that it has seen. One of the two ports is fixed for each protocol, which bounds the table.
+    tcp_octets: HashMap<(u16, u16), u32>,
 }
 
 impl PacketEncoder {
@@ -46,6 +52,22 @@ impl PacketEncoder {
                         .map(|()| packet)
                 };
                 return signal.to_m3ua(0).into_iter().filter_map(wrap).collect();
+            }
+            Content::Application(message) => {
+                let builder = |sequence: u32, acknowledged: u32| {
+                    ip().tcp(from, to, sequence.wrapping_add(1), u16::MAX)
+                        .psh()
+                        .ack(acknowledged.wrapping_add(1))
+                };
+                let acknowledged = self.tcp_octets.get(&(to, from)).copied().unwrap_or(0);
+                let sent = self.tcp_octets.entry((from, to)).or_default();
+                // The comment still has the turns of a message that is too large.
+                let payload =
+                    Some(application::write_payload(message)).filter(|payload| payload.len() <= MAX_PAYLOAD);
+                let payload = payload.unwrap_or_default();
+                let is_written = builder(*sent, acknowledged).write(&mut packet, &payload).is_ok();
+                *sent = sent.wrapping_add(payload.len() as u32);
+                is_written
             }
             Content::ApiRequest { .. } | Content::ApiResponse { .. } => {
                 let (line, body) = step.content.http_parts().unwrap_or_default();

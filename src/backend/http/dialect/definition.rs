@@ -6,12 +6,15 @@ use std::sync::Arc;
 
 use minijinja::{Error, Value};
 use reqwest::Url;
+use reqwest::header::HeaderName;
 
 use super::reply::ReplyFormat;
 use super::request::RequestTemplate;
 use super::template::Templates;
 use super::variables::{Event, Variables};
-use crate::backend::http::client::Request;
+use crate::backend::http::client::{Reply, Request};
+use crate::ussd::FromApplication;
+use crate::ussd::typed::MASK;
 use crate::util::toml::{Section, SettingError};
 
 pub struct Definition {
@@ -41,6 +44,22 @@ impl Definition {
         Ok(())
     }
 
+    /// Lists the settings in force.
+    pub(in crate::backend::http) fn settings(&self) -> impl Iterator<Item = (&String, String)> {
+        let value_of = |name| Some(self.settings.get_attr(name).ok()?.as_str()?.to_owned());
+        self.defaults.keys().map(move |name| (name, value_of(name).unwrap_or_default()))
+    }
+
+    /// Lists the headers in which the dialect looks for something in a reply.
+    pub(in crate::backend::http) fn reply_headers(&self) -> impl Iterator<Item = &HeaderName> {
+        self.reply.headers()
+    }
+
+    /// Writes the least that an application could reply for this turn, for a masked trace.
+    pub(in crate::backend::http) fn write_reply(&self, turn: &FromApplication) -> Option<Reply> {
+        self.reply.write(turn)
+    }
+
     pub(super) fn request_for(&self, event: Event) -> Option<&RequestTemplate> {
         self.requests.iter().find(|(known, _)| *known == event).map(|(_, request)| request)
     }
@@ -48,9 +67,14 @@ impl Definition {
     /// Writes the request for the variables' event. Returns `None` if the dialect sends none for that event.
     pub(super) fn render(&self, variables: Variables, url: &Url) -> Option<Result<Request, Error>> {
         let request = self.request_for(variables.event)?;
+        let mask = |(name, value): (&String, String)| {
+            (name.clone(), if value.is_empty() { "" } else { MASK }.to_owned())
+        };
+        let masked =
+            variables.is_twin.then(|| Value::from(self.settings().map(mask).collect::<BTreeMap<_, _>>()));
         Some(request.render(
             &self.templates,
-            &variables.into_context(&self.settings, &self.carried_names),
+            &variables.into_context(masked.as_ref().unwrap_or(&self.settings), &self.carried_names),
             url,
         ))
     }

@@ -72,7 +72,7 @@ fn follow(json: &serde_json::Value, tokens: &[String]) -> Option<String> {
     }
 }
 
-enum Source {
+pub enum Source {
     Body,
     Json(Vec<String>),
     Xml(XmlPath),
@@ -80,7 +80,7 @@ enum Source {
 }
 
 /// Which part of the source is the value.
-enum Part {
+pub enum Part {
     Whole,
     /// The first group of the first match, or the whole match if there is no group.
     Match(Regex),
@@ -89,8 +89,8 @@ enum Part {
 }
 
 pub struct Extractor {
-    source: Source,
-    part: Part,
+    pub source: Source,
+    pub part: Part,
     /// What it looks for, in the words of the file, for the operator.
     pub description: String,
 }

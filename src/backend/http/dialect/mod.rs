@@ -11,6 +11,7 @@
 mod definition;
 mod extractor;
 mod file;
+mod rebuild;
 mod reply;
 mod request;
 mod session;

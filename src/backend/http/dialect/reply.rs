@@ -2,9 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use super::extractor::{Extractor, ParsedReply};
+use reqwest::header::HeaderName;
+
+use super::extractor::{Extractor, ParsedReply, Source};
+use super::rebuild::rebuild;
 use crate::backend::http::client::Reply;
-use crate::ussd::{FromApplication, Screen, Text};
+use crate::ussd::typed::MASK;
+use crate::ussd::{FromApplication, Screen, ScreenKind, Text};
 use crate::util::toml::{Section, SettingError, Value};
 
 pub const KEYS: &[&str] = &[
@@ -102,6 +106,29 @@ impl ReplyFormat {
     pub fn can_notify(&self) -> bool {
         let listed = self.actions.iter().map(|(_, action)| *action);
         listed.chain(self.if_missing).chain(self.otherwise).any(|action| action == Action::Notify)
+    }
+
+    /// Lists the headers that are looked at.
+    pub fn headers(&self) -> impl Iterator<Item = &HeaderName> {
+        let listed = self.status.iter().map(|(status, _)| status).chain(self.carry.iter().map(|(_, it)| it));
+        listed.chain(&self.state).chain([&self.text]).filter_map(|extractor| {
+            if let Source::Header(name) = &extractor.source { Some(name) } else { None }
+        })
+    }
+
+    /// Writes a reply that has only this turn's text and state, and a mask for each carried value.
+    pub fn write(&self, turn: &FromApplication) -> Option<Reply> {
+        let (action, text) = if let FromApplication::Show(screen) = turn {
+            (if screen.kind == ScreenKind::Request { Action::Prompt } else { Action::Notify }, &screen.text)
+        } else if let FromApplication::Final(text) = turn {
+            (Action::Final, text)
+        } else {
+            return None;
+        };
+        let listed = self.actions.iter().find(|(_, listed)| *listed == action).map(|(state, _)| &**state);
+        let state = self.state.as_ref().zip(listed.or((self.otherwise == Some(action)).then_some(MASK)));
+        let carried = self.carry.iter().map(|(_, extractor)| (extractor, MASK));
+        rebuild(state.into_iter().chain([(&self.text, &*text.string)]).chain(carried))
     }
 
     /// Reads a reply, and updates the values that are carried to the next request.

@@ -98,6 +98,10 @@ impl DialectSession for Session {
         self.definition.reply.interpret(reply, &mut self.variables.carried).map(ApplicationTurns::from)
     }
 
+    fn become_twin(&mut self) {
+        self.variables.is_twin = true;
+    }
+
     fn write_end_request(&self, report: &EndReport, detail: Detail) -> Option<EndRequest> {
         let outcome = report.end.as_ref()?.outcome;
         let is_timeout =

@@ -49,7 +49,7 @@ impl Place {
 
 /// Escapes text for an element or an attribute. White space is escaped too, because a parser would change it.
 /// Returns `None` for a character that XML 1.0 does not allow.
-fn escape_xml(text: &str) -> Option<Cow<'_, str>> {
+pub fn escape_xml(text: &str) -> Option<Cow<'_, str>> {
     let mut escaped = String::with_capacity(text.len());
     for c in text.chars() {
         match c {

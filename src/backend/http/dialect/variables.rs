@@ -76,6 +76,9 @@ pub struct Variables {
     pub step: u32,
     pub event: Event,
     pub outcome: String,
+    /// Whether the request is written for a trace, without the settings and the time.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_twin: bool,
     // The remaining fields may hold typed input.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub dial_string: String,
@@ -169,6 +172,9 @@ impl Object for Context {
             "event" => variables.event.name().into(),
             "outcome" => variables.outcome.as_str().into(),
             "settings" => self.settings.clone(),
+            "now" if variables.is_twin => Value::from_function(|format: &str| {
+                jiff::fmt::strtime::format(format, jiff::Timestamp::UNIX_EPOCH).unwrap_or_default()
+            }),
             "carried" => {
                 let value_of =
                     |name: &String| (name.clone(), variables.carried.get(name).cloned().unwrap_or_default());

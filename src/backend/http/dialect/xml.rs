@@ -49,6 +49,11 @@ impl FromStr for XmlPath {
 }
 
 impl XmlPath {
+    /// Lists the steps: each one's name, and the name and text of the element that it must contain.
+    pub fn steps(&self) -> impl Iterator<Item = (&str, Option<&(String, String)>)> {
+        self.0.iter().map(|step| (&*step.name, step.condition.as_ref()))
+    }
+
     /// Returns the text of the first element that the path leads to.
     pub fn find(&self, document: &str) -> Option<String> {
         find(document, &self.0).map(text_of)

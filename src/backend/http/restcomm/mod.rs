@@ -10,6 +10,7 @@ use reqwest::Url;
 
 pub use self::read::{Address, Attributes, Instruction, read};
 use self::write::DIAL_INVOKE_ID;
+pub(super) use self::write::write_reply;
 pub use self::write::{AbnormalEnd, Dialog, Message, MessageType};
 pub use super::client::decode;
 use super::client::{Reply, Request};
@@ -34,7 +35,8 @@ pub(super) struct Session {
 
 impl Session {
     pub(super) fn new(dial: Dial, url: Url, network_id: u32) -> Self {
-        let local_id = Some(rand::random_range(1..1 << 31));
+        // The last bits of the identifier are random. A trace's twin of this session gets the same number from them.
+        let local_id = Some(((dial.id.as_u128() as u32) >> 1).max(1).into());
         let attributes = Attributes { network_id, local_id, ..Attributes::default() };
         let dialog = Dialog { attributes, imsi: dial.subscriber.imsi };
         Self { dial, url, dialog, invoke_id: DIAL_INVOKE_ID, cookies: Cookies::default() }

@@ -7,7 +7,7 @@ use std::fmt::{Display, Write};
 
 use super::read::Attributes;
 use crate::ss7::map::error;
-use crate::ussd::{FromSubscriber, Imsi, Msisdn, Outcome, Text, dcs};
+use crate::ussd::{FromApplication, FromSubscriber, Imsi, Msisdn, Outcome, ScreenKind, Text, dcs};
 
 /// The invoke ID of the dial string, which the application's final response repeats.
 pub const DIAL_INVOKE_ID: i64 = 1;
@@ -151,6 +151,23 @@ impl Message<'_> {
             }
         }
     }
+}
+
+/// Writes the least that an application could send for a screen or a final text, for a masked trace.
+pub fn write_reply(turn: &FromApplication) -> Option<String> {
+    let (name, text, end) = if let FromApplication::Show(screen) = turn {
+        let name = match screen.kind {
+            ScreenKind::Request => "unstructuredSSRequest_Request",
+            ScreenKind::Notify => "unstructuredSSNotify_Request",
+        };
+        (name, &screen.text, None)
+    } else if let FromApplication::Final(text) = turn {
+        ("processUnstructuredSSRequest_Response", text, Some(false))
+    } else {
+        return None;
+    };
+    let attributes = attribute("mapMessagesSize", 1) + &optional_attribute("prearrangedEnd", end);
+    Some(element("dialog", &attributes, &element(name, &string_attributes(text), "")))
 }
 
 /// Writes `<errComponents>` with one MAP error. The error's `type` names the Java class that the gateway's

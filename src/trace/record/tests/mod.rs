@@ -1,6 +1,7 @@
 //! Property tests of masking. Each plants a secret in generated messages, damages some of them, passes them
 //! through the recorder, and searches the file that it wrote.
 
+mod applications;
 mod cs;
 mod nodes;
 mod search;
@@ -53,7 +54,7 @@ fn feed(recorder: &mut Recorder, at: Duration, Observed { protocol, direction, d
     let server = "192.0.2.2:5060".parse().unwrap();
     let peer = "192.0.2.1:5060".parse().unwrap();
     let [from, to] = if *direction == Sent { [server, peer] } else { [peer, server] };
-    let packet = Packet { protocol: *protocol, at, from, to, data: data.clone() };
+    let packet = Packet { protocol: *protocol, at, from, to, data: data.clone(), draft: None };
     recorder.handle_packet(Instant::now(), *direction, packet, Numbering::NONE, Clone::clone);
 }
 

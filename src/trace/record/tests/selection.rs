@@ -44,7 +44,7 @@ fn recorded(selection: Selection, is_registered: bool, messages: &[Vec<Observed>
         let server = "192.0.2.2:2905".parse().unwrap();
         let peer = "192.0.2.1:2905".parse().unwrap();
         let [from, to] = if direction == Sent { [server, peer] } else { [peer, server] };
-        let packet = Packet { protocol, at: Duration::ZERO, from, to, data };
+        let packet = Packet { protocol, at: Duration::ZERO, from, to, data, draft: None };
         recorder.handle_packet(Instant::now(), direction, packet, Numbering::NONE, complete);
     }
     steps(finish(recorder, &folder)).unwrap_or_default()
