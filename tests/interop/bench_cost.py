@@ -7,6 +7,7 @@ import os
 import re
 import shutil
 import struct
+import sys
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
@@ -15,11 +16,17 @@ from statistics import median, quantiles
 
 import pytest
 
-from lab import LOGIN_AND_CREDIT, MAP, SERVER, USSID, Lab, register
+from lab import LOGIN_AND_CREDIT, MAP, SERVER, USSID, Lab, await_port, register
 from peers import load, sipp_bench
+from peers.applications import WEB
+from peers.cheap_application import PIN
+from peers.gateways import ROUTE, URL
 
 RATE = int(os.environ.get("RATE", "3000"))
 ROUNDS = int(os.environ.get("ROUNDS", "3"))
+# The rate with an HTTP application is lower, because the application needs a share of the cores.
+HTTP_RATE = int(os.environ.get("RATE", "1000"))
+PRESETS = os.environ.get("PRESETS", "safaricom hubtel flares-xml xmlrpc").split()
 WARM_UP = 6
 SECONDS = 10
 # The seconds to wait after a load, because Kamailio frees a transaction 5 s after the transaction ends.
@@ -142,6 +149,43 @@ def test_cpu_from_2g(tmp_path):
         print(f"\nA.2 {access} to {server}: {median(costs):.1f} µs, of", *(f"{each:.1f}" for each in costs), end="")
     print()
     assert median(runs["2G", "menu"]) <= median(runs["IMS", "MAP"])
+
+
+def microseconds_in(folder, dialect):
+    """Returns the CPU time of a one-prompt dialogue with a very cheap HTTP application in `dialect`."""
+    folder.mkdir()
+    with Lab(folder) as lab:
+        lab.limits.clear()
+        environment = {**os.environ, "PYTHONPATH": Path(__file__).parent}
+        lab.start(sys.executable, "-m", "peers.cheap_application", dialect, env=environment)
+        await_port(WEB, 3000)
+        backend = f'[backend.core]\nkind = "http"\ndialect = "{dialect}"\nurl = "{URL}"\n'
+        process = lab.serve(ROUTE + backend, log="info")
+
+        def generate(seconds):
+            pace = ["--rate", HTTP_RATE, "--duration", f"{seconds}s", "--expect", "Accepted"]
+            generator = lab.start(USSID, "load", "*136#", PIN, *lab.line, *pace)
+            assert generator.wait(seconds + 30) == 0, generator.log
+            # The store writes the last records in this time.
+            time.sleep(0.5)
+            return process.cpu_seconds()
+
+        before = generate(2)
+        return (generate(SECONDS) - before) / (HTTP_RATE * SECONDS) * 1e6
+
+
+def test_cpu_of_presets(tmp_path):
+    """Checks that a dialogue in a preset costs at most 1.15 times as much as one in the built-in `africastalking`."""
+    runs = {dialect: [] for dialect in ["africastalking", *PRESETS]}
+    for number in range(ROUNDS):
+        for dialect, costs in runs.items():
+            costs.append(microseconds_in(tmp_path / f"{dialect}-{number}", dialect))
+    ratios = {dialect: median(costs) / median(runs["africastalking"]) for dialect, costs in runs.items()}
+    for dialect, costs in runs.items():
+        each = " ".join(f"{cost:.1f}" for cost in costs)
+        print(f"\nA.2 {dialect}: {median(costs):.1f} µs, {ratios[dialect]:.2f} times, of {each}", end="")
+    print()
+    assert {dialect: ratio for dialect, ratio in ratios.items() if ratio > 1.15} == {}
 
 
 def delays(capture):

@@ -6,7 +6,9 @@ pytest.register_assert_rewrite("lab", "peers")
 
 from lab import Lab  # noqa: E402
 from peers import cs_network, wireshark  # noqa: E402
+from peers.applications import WEB  # noqa: E402
 from peers.postgres import Postgres  # noqa: E402
+from peers.web import Web  # noqa: E402
 
 
 @pytest.fixture
@@ -37,3 +39,11 @@ def network(lab, map_traffic):
     node = lab.node()
     yield cs_network.Network(lab, node, node)
     map_traffic.extend(node.wire)
+
+
+@pytest.fixture
+def web(lab):
+    """An HTTP server whose requests the test answers."""
+    server = Web(WEB)
+    lab.callback(server.close)
+    return server

@@ -13,12 +13,13 @@ class Exchange(BaseHTTPRequestHandler):
     """A request handler that queues the request for the test, and then sends the test's reply."""
 
     protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
 
     def do_POST(self):
-        self.body = self.rfile.read(int(self.headers["Content-Length"])).decode()
+        self.body = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode()
         self.replies = queue.Queue()
         self.server.connections = [*self.server.connections, self.connection]
-        request = Request(self.path, self.headers, self.body, self.client_address, self.replies)
+        request = Request(self.command, self.path, self.headers, self.body, self.client_address, self.replies)
         self.server.requests.put(request)
         with contextlib.suppress(queue.Empty, OSError):
             status, headers, body = self.replies.get(timeout=TIMEOUT)
@@ -28,6 +29,8 @@ class Exchange(BaseHTTPRequestHandler):
             self.end_headers()
             self.wfile.write(body)
 
+    do_GET = do_PUT = do_POST
+
     def log_message(self, *_):
         pass
 
@@ -35,7 +38,8 @@ class Exchange(BaseHTTPRequestHandler):
 class Request:
     """A received request that is waiting for the test to call `reply`."""
 
-    def __init__(self, path, headers, body, client, replies):
+    def __init__(self, method, path, headers, body, client, replies):
+        self.method = method
         self.path = path
         self.headers = headers
         self.body = body
