@@ -114,14 +114,14 @@ pub fn print_screen(screen: &Screen, as_json: bool) -> Result<(), Error> {
         ),
         Screen::NoResponse => (
             json!({"kind": "no-response"}),
-            Err("no response: is the server running at that address?".to_owned()),
+            Err("no response: is the server running at that address, and does its application answer in time?".to_owned()),
         ),
         Screen::MapError(code) => (
             json!({"kind": "error", "error_code": error::to_failure(*code).error_code(), "map_error": code}),
             Err(format!(
                 "the network ended the dialogue with MAP error {} ({code}){}",
                 error::name(*code),
-                if *code == error::UNEXPECTED_DATA_VALUE { ": is there a route for this code?" } else { "" }
+                if *code == error::UNEXPECTED_DATA_VALUE { ": is there a route for this code, and can it carry this input?" } else { "" }
             )),
         ),
         Screen::NotAccepted(reason) => {

@@ -83,7 +83,7 @@ fn a_plain_link_takes_a_number_an_imsi_or_both_in_either_phase() {
     let (status, output, errors) = dial("*999# --json");
     let error = json!({"kind": "error", "error_code": 3, "map_error": 36});
     assert_eq!((status, serde_json::from_str::<Value>(&output).unwrap()), (1, error));
-    assert!(errors.contains("is there a route for this code?"), "{errors}");
+    assert!(errors.contains("is there a route for this code"), "{errors}");
     let (status, _, errors) = dial(&format!("*135# 2 {}", "x".repeat(183)));
     assert!(status == 1 && errors.contains("182 GSM characters"), "{errors}");
     let (status, _, errors) = dial("*135# --hlr-title 4930901820");
