@@ -58,6 +58,9 @@ impl Parameters {
             .map(|(name, value)| (decode(name), decode(value)))
             .collect();
         match pairs.iter().find(|(name, _)| !known.contains(&&**name)) {
+            Some((name, _)) if known.is_empty() => {
+                Err(Problem::invalid(name, "is not a parameter here: leave it out"))
+            }
             Some((name, _)) => {
                 Err(Problem::invalid(name, format_args!("is not a parameter here: use {}", known.join(", "))))
             }

@@ -4,9 +4,11 @@ use std::collections::BTreeMap;
 
 use axum::Json;
 use axum::extract::State;
+use axum::http::Uri;
 use serde::Serialize;
 
 use super::history::{Baseline, INTERVAL};
+use super::input::Parameters;
 use super::problem::Problem;
 use super::snapshot::Snapshot;
 use super::state::Api;
@@ -60,7 +62,8 @@ pub struct SampleView {
     (status = 200, description = "The samples", body = LastHour),
     (status = "default", description = "See `code`", body = Problem, content_type = "application/problem+json"),
 )))]
-pub async fn show(State(api): State<Api>) -> Result<Json<LastHour>, Problem> {
+pub async fn show(State(api): State<Api>, uri: Uri) -> Result<Json<LastHour>, Problem> {
+    Parameters::read(&uri, &[])?;
     let snapshot = Snapshot::take(&api).await?;
     let history = api.history();
     let samples = history.samples(snapshot.clock.instant).map(|sample| SampleView {

@@ -15,7 +15,7 @@ use tokio::sync::oneshot;
 use super::app_arguments::AppArguments;
 use super::error::Error;
 use super::push;
-use super::terminal::{Keyboard, print, stop_signal};
+use super::terminal::{Keyboard, print, stop_or_hang_up_signal, stop_signal};
 use super::terminal_handset::TerminalHandset;
 use crate::config::Config;
 use crate::net::tap::PacketReceiver;
@@ -68,7 +68,7 @@ pub async fn run() -> Result<(), Error> {
 
 /// Serves the console for an HTTP application, until the user interrupts it.
 pub async fn run_with_app(arguments: &AppArguments) -> Result<(), Error> {
-    let interrupted = stop_signal()?;
+    let interrupted = stop_or_hang_up_signal()?;
     let server = arguments.start_server(true).await?;
     let console = server.http_address().map(|address| format!("http://{address}/")).unwrap_or_default();
     print(&format!("Open {console} and dial your code on its phone. Press Ctrl-C to stop."))?;

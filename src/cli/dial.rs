@@ -108,7 +108,7 @@ pub async fn run(arguments: Arguments, kinds: &Kinds) -> Result<(), Error> {
 
 /// The server stops after the handset has hung up, and so still tells the application of that.
 async fn with_app(arguments: &Arguments) -> Result<(), Error> {
-    let stop = terminal::stop_signal()?;
+    let stop = terminal::stop_or_hang_up_signal()?;
     let server = arguments.app_arguments.start_server(false).await?;
     let (finished, is_finished) = oneshot::channel::<()>();
     let listener = server.listeners()[0];

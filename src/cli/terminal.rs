@@ -59,6 +59,19 @@ fn spawn_reader() -> mpsc::Receiver<String> {
     lines
 }
 
+/// Does what [`stop_signal`] does, and also completes when the terminal is closed. A command with a temporary server
+/// uses it, so that the server's files are removed.
+pub fn stop_or_hang_up_signal() -> io::Result<impl Future<Output = ()>> {
+    let stop = stop_signal()?;
+    let mut hang_up = signal(SignalKind::hangup())?;
+    Ok(async move {
+        tokio::select! {
+            () = stop => {}
+            _ = hang_up.recv() => {}
+        }
+    })
+}
+
 /// Returns a future that completes on SIGINT or SIGTERM. The signals are caught from the time of this call,
 /// even before the future is first polled.
 pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {

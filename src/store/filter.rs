@@ -38,7 +38,23 @@ impl Filter {
 /// Parses an RFC 3339 time into microseconds since 1970. A date without a time means midnight in UTC.
 pub fn parse_time(text: &str) -> Result<i64, &'static str> {
     let text = text.trim();
+    // People write this day to mean "no end", and jiff's times stop just before it.
+    if text.starts_with("9999-12-31") {
+        return Ok(jiff::Timestamp::MAX.as_microsecond());
+    }
     let time = text.parse::<jiff::Timestamp>().or_else(|_| format!("{text}T00:00:00Z").parse());
     time.map(jiff::Timestamp::as_microsecond)
         .map_err(|_| "is not a date, or a time with its zone such as 2026-01-31T09:00:00Z")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_last_day_of_the_calendar_is_a_time() {
+        for last in ["9999-12-31", "9999-12-31T23:59:59Z"] {
+            assert!(parse_time(last).unwrap() > parse_time("9999-12-30").unwrap());
+        }
+    }
 }

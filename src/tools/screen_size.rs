@@ -18,11 +18,15 @@ pub fn warning_for(text: &str) -> Option<String> {
     }
     let foreign = text.chars().find(|c| gsm7::to_septets(c.encode_utf8(&mut [0; 4])).is_none())?;
     let cause = format!("{foreign:?} (U+{:04X}) forces UCS2, in which {MAX_UCS2} fit", u32::from(foreign));
-    Some(match text.encode_utf16().count() {
+    let length = text.encode_utf16().count();
+    let counting = if length > text.chars().count() { ", counting each emoji twice" } else { "" };
+    Some(match length {
         length if length > MAX_UCS2 => {
-            format!("this screen will not fit a 2G handset: it has {length} characters, and {cause}")
+            format!(
+                "this screen will not fit a 2G handset: it has {length} characters{counting}, and {cause}"
+            )
         }
-        length => format!("this screen has {length} characters, and {cause} on a 2G handset"),
+        length => format!("this screen has {length} characters{counting}, and {cause} on a 2G handset"),
     })
 }
 
@@ -36,6 +40,7 @@ mod tests {
         for (text, warning) in [
             ("a".repeat(183), "will not fit a 2G handset: it has 183 characters, and 182 fit"),
             ("€".repeat(92), "it has 184 characters, counting each of"),
+            ("Hi 😀".to_owned(), "has 5 characters, counting each emoji twice, and"),
             ("It’s".to_owned(), "has 4 characters, and '’' (U+2019) forces UCS2"),
             (
                 format!("{}ê", "a".repeat(80)),

@@ -208,6 +208,7 @@ fn bad_input_gets_a_problem_that_names_the_field() {
         assert_eq!(server.get(&format!("/v1/records?{query}")).1["field"], field);
     }
     assert_eq!(server.get("/v1/routes?period=week").1["field"], "period");
+    assert_eq!(server.get("/v1/history?period=day").1["field"], "period");
     assert_eq!((server.get("/v2").0, server.call_with("PUT /v1/records", "", "").0), (404, 405));
 }
 

@@ -166,6 +166,8 @@ fn a_changed_request_reply_or_screen_is_a_difference() {
     assert_differs(replay_text(&recording.text, &config.replace("bank", "shop")), "(backend.shop)");
     let edited = recording.text.replace(r#""message":"Paid""#, r#""message":"Refused""#);
     assert_differs(replay_text(&edited, &config), "+   | Refused");
+    let failed = recording.text.replacen("| HTTP/1.1 200 OK", "| HTTP/1.1 500 Oops", 1);
+    assert_differs(replay_text(&failed, &config), "+ BYE error-code 1");
 }
 
 #[test]

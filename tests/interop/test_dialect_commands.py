@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -125,6 +126,16 @@ def test_dial_says_why_a_dialogue_failed(lab, web):
     web.next().reply()
     assert handset.wait() == 1
     assert "the reply is not JSON, and so has no state (json /Type)" in handset.log
+
+
+@pytest.mark.parametrize("command", [["demo"], ["dial", "*384#"]])
+def test_closing_the_terminal_leaves_no_file(lab, web, command):
+    (temporary := lab.folder / "tmp").mkdir()
+    process = lab.start(USSID, *command, *APP, env={**os.environ, "TMPDIR": temporary})
+    wait_until(lambda: list(temporary.iterdir()), "the temporary folder")
+    process.popen.send_signal(signal.SIGHUP)
+    process.wait()
+    assert list(temporary.iterdir()) == []
 
 
 def test_the_phone_of_the_demo_dials_the_application_and_leaves_no_file(lab, web):

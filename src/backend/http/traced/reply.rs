@@ -111,10 +111,20 @@ fn read_message(wire: &[u8]) -> Option<Reply> {
     has_body.then(|| Reply { text: body.to_owned(), is_malformed: false, headers })
 }
 
+/// Returns the status of a recorded reply, if that status is a failure.
+fn failed_status(wire: &[u8]) -> Option<StatusCode> {
+    let status = wire.split(u8::is_ascii_whitespace).nth(1)?;
+    StatusCode::from_bytes(status).ok().filter(|status| !status.is_success())
+}
+
 /// Turns a recorded reply into what the client would return. `message` is `None` if the replay has ended.
 pub fn play(message: Option<Message>) -> Result<Played, RequestError> {
     let error = |is_unsent| RequestError { reason: "as in the trace".to_owned(), is_unsent, status: None };
     let message = message.ok_or_else(|| error(false))?;
+    // The turns of a failure say whether the application can have acted on the request.
+    if let Some(status) = failed_status(&message.wire) {
+        return Err(RequestError { status: Some(status), ..error(message.turns == [Turn::Unavailable]) });
+    }
     match (read_message(&message.wire), &message.turns[..]) {
         (Some(reply), _) => Ok(Played::Reply(reply)),
         (None, [Turn::Unavailable]) => Err(error(true)),
