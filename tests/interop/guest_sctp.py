@@ -147,8 +147,8 @@ def test_dialogues_move_when_a_node_dies_behind_the_stp_and_return_with_it(lab):
     server.await_log("point_code=102 available=false")
     handset.popen.communicate(b"4711\n", timeout=10)
     assert handset.wait() == 1 and second.inbox.empty()
-    for _ in range(3):
-        dial(lab, second)
+    # There is time for only one dialogue, because osmo-stp answers the audit after 5 s with a false DAVA.
+    dial(lab, second)
     first = attach(lab, 102)
     server.await_log("point_code=102 available=true")
     dial(lab, first)

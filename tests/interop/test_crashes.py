@@ -89,8 +89,10 @@ def test_twenty_kills_under_load(lab):
         if is_prompt_old and (payer.answered_at or float("inf")) > killed_at + 0.15:
             assert not record["in_doubt"], context
             tally["certainly not paid"] += 1
+        # A record may come sooner than the end event, which is promised only after 200 ms.
+        is_promised = is_prompt_old and account.dialled_at < killed_at - 0.2
         # osmo-hlr does not pass an end on. An application that sent its final text has ended the dialogue itself.
-        if is_prompt_old and record["backend"] != "gsup" and not account.final_at:
+        if is_promised and record["backend"] != "gsup" and not account.final_at:
             wait_until(lambda account=account: account.is_ended, lambda context=context: f"the end of {context}", 1)
             tally["end events checked"] += 1
     print(len(bank.accounts), "dialogues:", dict(sorted(tally.items())))
