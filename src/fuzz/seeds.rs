@@ -151,7 +151,7 @@ fn targets() -> Vec<(&'static str, Target, Inputs)> {
         (
             "http",
             http,
-            replies.map(|body| format!("text/xml; charset=utf-8\nid=1; Path=/\n{body}").into_bytes()).into(),
+            replies.map(|body| format!("text/xml; charset=utf-8\nid=1; Path=/\n{body}").into_bytes()).into_iter().chain(files("src/backend/http/dialect/presets", ".toml")).collect(),
         ),
         ("sip", sip, flows.concat()),
         (
