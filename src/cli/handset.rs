@@ -102,17 +102,10 @@ async fn answer_pushes(
             }
         };
         prompted = matches!(screen, Screen::Prompt(_)).then_some(session);
-        match screen {
-            Screen::Prompt(_) | Screen::Notification(_) => print_screen(&screen, as_json)?,
-            Screen::Final(_)
-            | Screen::Error(_)
-            | Screen::Refused(..)
-            | Screen::NoResponse
-            | Screen::MapError(_)
-            | Screen::NotAccepted(_)
-            | Screen::Aborted(_) => {
-                remaining = remaining.map(|left| left - 1);
-            }
+        if screen.ends_dialogue() {
+            remaining = remaining.map(|left| left - 1);
+        } else {
+            print_screen(&screen, as_json)?;
         }
     }
     Ok(())

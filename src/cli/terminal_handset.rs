@@ -62,18 +62,11 @@ impl<P: Dialler> TerminalHandset<P> {
                 (Screen::NotAccepted(_), Some(remedy)) => Error::Failed(format!("{error}. {remedy}")),
                 _ => error,
             })?;
-            match screen {
-                Screen::Prompt(_) => {}
-                Screen::Notification(_) => continue,
-                Screen::Final(_)
-                | Screen::Error(_)
-                | Screen::Refused(..)
-                | Screen::NoResponse
-                | Screen::MapError(_)
-                | Screen::NotAccepted(_)
-                | Screen::Aborted(_) => {
-                    return Ok(());
-                }
+            if screen.ends_dialogue() {
+                return Ok(());
+            }
+            if let Screen::Notification(_) = screen {
+                continue;
             }
             tokio::select! {
                 (_, screen) = self.phone.next_screen() => next = Some(screen),

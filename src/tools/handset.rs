@@ -25,8 +25,7 @@ use crate::ussi::xml::Document;
 /// and `*`.
 const ESCAPED_IN_DIAL_STRING: &AsciiSet = &NON_ALPHANUMERIC.remove(b'*');
 
-/// What the handset shows to the subscriber. Every variant except `Prompt` and `Notification` ends the
-/// dialogue.
+/// What the handset shows to the subscriber.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Screen {
     /// A screen that waits for the subscriber's answer.
@@ -47,6 +46,21 @@ pub enum Screen {
     NotAccepted(String),
     /// The server, the network or the handset gave up a 2G dialogue for this reason.
     Aborted(String),
+}
+
+impl Screen {
+    pub fn ends_dialogue(&self) -> bool {
+        match self {
+            Self::Prompt(_) | Self::Notification(_) => false,
+            Self::Final(_)
+            | Self::Error(_)
+            | Self::Refused(..)
+            | Self::NoResponse
+            | Self::MapError(_)
+            | Self::NotAccepted(_)
+            | Self::Aborted(_) => true,
+        }
+    }
 }
 
 /// An event that [`Handsets`] reports to its user.

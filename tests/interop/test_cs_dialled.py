@@ -35,6 +35,17 @@ def serve(lab, network):
     return serve
 
 
+def assert_one_prompt_is_carried(network, app, final_text):
+    dialogue = network.dial("*135#")
+    assert app.heard() == "*135#"
+    app.prompt("Name?")
+    assert dialogue.next_screen() == (60, "Name?")
+    dialogue.answer("Bob")
+    assert app.heard() == "Bob"
+    app.final(final_text)
+    assert dialogue.final_text() == final_text
+
+
 def test_each_way_of_naming_the_subscriber(lab, network, serve):
     app = serve()
 
@@ -151,15 +162,7 @@ def test_phase_1_gets_one_screen_in_its_own_protocol(network, serve):
     ids=lambda kind: kind.__name__,
 )
 def test_applications_of_each_kind(network, serve, kind):
-    app = serve(kind=kind)
-    dialogue = network.dial("*135#")
-    assert app.heard() == "*135#"
-    app.prompt("Name?")
-    assert dialogue.next_screen() == (60, "Name?")
-    dialogue.answer("Bob")
-    assert app.heard() == "Bob"
-    app.final("Paid €5")
-    assert dialogue.final_text() == "Paid €5"
+    assert_one_prompt_is_carried(network, serve(kind=kind), "Paid €5")
 
 
 @pytest.mark.parametrize("kind", [applications.Map, applications.Udcp], ids=lambda kind: kind.__name__)
@@ -167,14 +170,7 @@ def test_a_legacy_node_on_the_same_link_as_the_hlr(lab, network, kind):
     network.serve(kind.config[: kind.config.index("[ss7]")])
     app = kind(lab)
     app.peer = network.hlr
-    dialogue = network.dial("*135#")
-    assert app.heard() == "*135#"
-    app.prompt("Name?")
-    assert dialogue.next_screen() == (60, "Name?")
-    dialogue.answer("Bob")
-    assert app.heard() == "Bob"
-    app.final("Paid")
-    assert dialogue.final_text() == "Paid"
+    assert_one_prompt_is_carried(network, app, "Paid")
 
 
 def test_a_dial_string_that_a_back_end_routes_back_to_us_does_not_loop(network):
