@@ -35,6 +35,8 @@ struct Place {
 }
 
 pub struct Log {
+    /// It comes before `folder`, so that it is dropped, and stops deleting, before the folder is unlocked.
+    syncer: Syncer,
     /// The spool's folder.
     parent: PathBuf,
     /// This server's folder. It is `None` until there is something to write.
@@ -48,7 +50,6 @@ pub struct Log {
     stale: Index<Key, ()>,
     /// What the folder's marker says, or `None` if that is not known.
     is_marked: Option<bool>,
-    syncer: Syncer,
 }
 
 impl Log {
